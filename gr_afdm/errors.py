@@ -1,0 +1,21 @@
+"""The one exception that users see, and the log that carries warnings."""
+
+import logging
+
+log = logging.getLogger("gr_afdm")
+
+
+class AfdmError(Exception):
+    """Bad input or a failed device. The message is one line: the cause, then the remedy."""
+
+
+class Once:
+    """Gives each kind of warning once, however many intervals show the same fault."""
+
+    def __init__(self) -> None:
+        self._given: set[str] = set()
+
+    def warn(self, kind: str, message: str) -> None:
+        if kind not in self._given:
+            self._given.add(kind)
+            log.warning(message)

@@ -1,0 +1,18 @@
+"""The largest jobs that are accepted. Larger ones are refused before anything is allocated."""
+
+RX_ELEMENTS = 16_384
+TX_ELEMENTS = 64
+SUBCARRIERS = 4_096
+PREFIX = 128
+INTERVAL_BYTES = 1 << 30  # the complex64 samples of one coherent interval, on every channel
+PATHS = 1_000  # in a scene
+TARGETS = 64  # in a report
+
+
+def size(count: float) -> str:
+    """Return a number of bytes in words."""
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if count < 1000:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} TB"

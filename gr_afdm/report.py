@@ -1,0 +1,67 @@
+"""What the receiver says about one coherent interval."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class Target:
+    """One echo. A value is None where the data or the profile cannot give it."""
+
+    aoa_deg: float
+    range_m: float | None  # None where the wavefront cannot be told from a plane one
+    aod_deg: float | None  # None with one transmit antenna
+    delay_s: float
+    doppler_hz: float
+    snr_db: float | None = None  # integrated over the whole tensor
+    aoa_std_deg: float | None = None
+    range_std_m: float | None = None
+    aod_std_deg: float | None = None
+    delay_std_s: float | None = None
+    doppler_std_hz: float | None = None
+    near_field: bool = False
+    path_length_m: float | None = None  # transmitter to target to receiver
+    path_rate_mps: float | None = None  # positive when that path grows
+    x_m: float | None = None
+    y_m: float | None = None
+    x_std_m: float | None = None
+    y_std_m: float | None = None
+    xy_correlation: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lock:
+    """The synchroniser's state over one interval."""
+
+    locked: bool = True
+    carrier_offset_hz: float  # of the received carrier
+    clock_offset_ppm: float  # positive when the receiver samples fast
+    direct_snr_db: float  # per element, inside the bandwidth
+    lost_intervals: int  # since the start
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """The targets of the interval that starts `time_s` after the first sample."""
+
+    time_s: float
+    targets: tuple[Target, ...]
+    levels_db: tuple[float, ...] | None = None  # mean power per channel, for up to 16 channels
+    sync: Lock | None = None
+    calibration_error_deg: float | None = None  # against the profile's direct path
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the report as plain values, as a line of `--format jsonl` has them."""
+        data = {key: value for key, value in asdict(self).items() if value is not None}
+        return {key: list(v) if isinstance(v, tuple) else v for key, v in data.items()}
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> "Report":
+        """Return the report that `to_dict` gave."""
+        return cls(
+            time_s=data["time_s"],
+            targets=tuple(Target(**target) for target in data["targets"]),
+            levels_db=tuple(data["levels_db"]) if "levels_db" in data else None,
+            sync=Lock(**data["sync"]) if "sync" in data else None,
+            calibration_error_deg=data.get("calibration_error_deg"),
+        )
