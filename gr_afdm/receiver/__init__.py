@@ -1,0 +1,1 @@
+"""From a stream of samples to tensors: synchronise, remove the prefix, demodulate, gather."""

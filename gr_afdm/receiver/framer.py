@@ -1,0 +1,71 @@
+"""The receiver for `sync = "shared_clock"`: the stream starts on a frame, so it only counts."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gr_afdm.arrays import Array
+from gr_afdm.errors import AfdmError, log
+from gr_afdm.profile import Profile
+from gr_afdm.receiver.health import Health
+from gr_afdm.receiver.interval import Interval
+from gr_afdm.receiver.symbols import remove_prefix
+from gr_afdm.report import Report
+
+
+class Framer:
+    """Cuts a stream into intervals. `weights` are a calibration's, [tx, channel, M]."""
+
+    def __init__(self, profile: Profile, weights: Array | None = None) -> None:
+        self._profile, self._weights = profile, weights
+        self._health = Health()
+        self._pieces: list[Array] = []
+        self._held = 0
+        self._position = 0  # of the next sample, counting lost ones
+        self._intervals = 0
+
+    def push(self, samples: Array) -> Iterator[Interval]:
+        whole = self._profile.interval_samples
+        while len(samples):
+            skip = 0 if self._held else -self._position % self._profile.frame_samples
+            piece = samples[: skip or whole - self._held]
+            samples = samples[len(piece) :]
+            self._position += len(piece)
+            if skip:
+                continue
+            self._held += len(piece)
+            self._pieces.append(piece)
+            if self._held == whole:
+                joined = np.concatenate(self._pieces) if len(self._pieces) > 1 else piece
+                self._pieces, self._held = [], 0
+                self._intervals += 1
+                yield self._interval(joined)
+
+    def _interval(self, samples: Array) -> Interval:
+        profile, wave = self._profile, self._profile.waveform
+        time_s = (self._position - len(samples)) / wave.sample_rate_hz
+        heading = Report(time_s=time_s, targets=(), levels_db=self._health.check(samples))
+        slots = samples.reshape(profile.frames, profile.tx.elements, wave.slot_samples, -1)
+        return Interval(wave, heading, remove_prefix(slots.swapaxes(2, 3), wave, self._weights))
+
+    def gap(self, lost: int | None) -> None:
+        at_s = self._position / self._profile.waveform.sample_rate_hz
+        if lost is None and self._position % self._profile.frame_samples:
+            log.warning(
+                f"the stream breaks at {at_s:.6f} s, inside a frame, by an unknown count. That "
+                "interval is dropped; later ones are right only if whole frames or none were lost."
+            )
+        elif lost or self._held:
+            log.warning(f"samples were lost at {at_s:.6f} s. The torn interval is dropped.")
+        self._pieces, self._held = [], 0
+        self._position += lost or 0
+
+    def finish(self) -> None:
+        if not self._intervals:
+            raise AfdmError(
+                f"the stream ended after {self._position} samples, without one whole interval of "
+                f"{self._profile.interval_samples}. Record longer, or lower the profile's "
+                "processing.frames_per_estimate."
+            )
+        if self._held:
+            log.warning(f"the last {self._held} samples make no whole interval and were not used.")

@@ -1,0 +1,66 @@
+"""Faults that show in the raw samples: clipping, and channels that hear nothing."""
+
+import numpy as np
+
+from gr_afdm.arrays import Array, decibels, power
+from gr_afdm.errors import AfdmError, Once
+
+LOOKED_AT = 32_768  # values per check, spread over the samples
+CLIPPED_SHARE = 0.005
+LISTED_LEVELS = 16
+
+
+def clipped_share(samples: Array) -> Array:
+    """Return the share of each channel's values that pile up at the largest one.
+
+    A file does not say where full scale is (12 bits often travel in 16), but only a converter at
+    its limit gives the same extreme value again and again.
+    """
+    parts = np.abs(np.concatenate([samples.real, samples.imag]))
+    top = parts.max(axis=0)
+    hits = np.count_nonzero(parts >= top * 0.999, axis=0)
+    near = np.count_nonzero(parts >= top * 0.97, axis=0)
+    return np.where((top > 0) & (hits > 16) & (hits > 0.6 * near), hits / len(parts), 0.0)
+
+
+def weak(powers: Array, below_db: float) -> list[int]:
+    """Return the indices of the powers that lie far under the typical one."""
+    typical = np.sort(powers)[len(powers) // 2]
+    return np.flatnonzero(powers < typical * 10 ** (-below_db / 10)).tolist()
+
+
+def listed(indices: list[int]) -> str:
+    """Return a few indices in words."""
+    return ", ".join(map(str, indices[:8])) + (" and more" if len(indices) > 8 else "")
+
+
+class Health:
+    """Looks at some of each interval's samples, and warns once of each fault."""
+
+    def __init__(self) -> None:
+        self._once = Once()
+
+    def check(self, samples: Array) -> tuple[float, ...] | None:
+        """Warn of faults in [sample, channel]; return the levels in dB if the channels are few."""
+        samples = samples[:: samples.size // LOOKED_AT | 1].astype(complex)
+        powers = power(samples).mean(axis=0)
+        if not np.isfinite(powers).all():
+            raise AfdmError("the samples hold NaN or infinity. Check their source and their type.")
+        if not powers.any():
+            self._once.warn("silent", "no signal: every sample is zero. Check the source.")
+        if clipped := np.flatnonzero(clipped_share(samples) > CLIPPED_SHARE).tolist():
+            self._once.warn(
+                "clipped", f"receive channel {listed(clipped)} is clipping. Lower the gain."
+            )
+        self.dead("receive channel", weak(powers, 30))
+        if len(powers) > LISTED_LEVELS:
+            return None
+        return tuple(round(decibels(level), 2) for level in powers)
+
+    def dead(self, what: str, indices: list[int]) -> None:
+        if indices:
+            self._once.warn(
+                what,
+                f"{what} {listed(indices)} (counting from 0) looks dead: it is far weaker than "
+                "the others. Check its cable and port.",
+            )

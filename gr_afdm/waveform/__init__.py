@@ -1,0 +1,1 @@
+"""The transmitted signal: pilot, DAFT, prefix and frame."""

@@ -1,0 +1,31 @@
+"""The two known sequences: the pilot that every antenna sends, and the marker of a frame."""
+
+import numpy as np
+
+from gr_afdm.arrays import Array, cis
+from gr_afdm.profile import Waveform
+from gr_afdm.waveform.daft import modulate
+
+
+def zadoff_chu(length: int, root: int = 1) -> Array:
+    """Return exp(-jπ root n (n + length mod 2) / length)."""
+    n = np.arange(length, dtype=np.int64)
+    return cis(-np.pi * (root * n * (n + length % 2) % (2 * length)) / length)
+
+
+def pilot_symbol(wave: Waveform) -> Array:
+    """Return the pilot's time samples, at the bandwidth."""
+    return modulate(zadoff_chu(wave.subcarriers, wave.pilot_root), wave.c1, wave.c2)
+
+
+def marker_symbol(wave: Waveform) -> Array:
+    """Return the time samples that open a frame: a cubic-phase (Alltop) sequence.
+
+    A chirp would confuse a carrier offset with a delay. This sequence correlates with itself at
+    one delay and one offset only, and with no chirp.
+    """
+    prime = wave.subcarriers
+    while any(prime % k == 0 for k in range(2, int(prime**0.5) + 1)):
+        prime += 1
+    n = np.arange(wave.subcarriers, dtype=np.int64)
+    return cis(2 * np.pi * (n**3 % prime) / prime)
