@@ -1,0 +1,81 @@
+"""The Cramér-Rao bound of the tensor, for exact spherical wavefronts and unknown complex gains."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gr_afdm.arrays import Array, cis
+from gr_afdm.errors import AfdmError
+from gr_afdm.estimation import model
+from gr_afdm.estimation.response import subspace
+from gr_afdm.profile import Profile
+from gr_afdm.scene import Path, Scene
+from gr_afdm.waveform.frame import mean_power
+
+
+class Bound(NamedTuple):
+    """The least standard deviation of each parameter. It is infinite where none can be had."""
+
+    aoa_deg: float
+    curvature_per_m: float  # of 1 / range; times range² it is that of the range
+    aod_deg: float
+    delay_s: float
+    doppler_hz: float
+
+
+def _tie(profile: Profile) -> Array:
+    """Return the model's six parameters per unit of (sine, curvature, tx sine, delay, Doppler)."""
+    wave, tie = profile.waveform, np.zeros((6, 5))
+    tie[model.SINE, 0] = tie[model.CURVATURE, 1] = 1
+    tie[model.SLOT_TURN, 2] = 2 * np.pi * profile.tx.spacing_wavelengths
+    tie[model.DELAY, 3] = wave.bandwidth_hz
+    tie[model.DOPPLER, 4] = 1 / wave.spacing_hz
+    tie[model.SLOT_TURN, 4] = 2 * np.pi * wave.slot_s
+    tie[model.FRAME_TURN, 4] = 2 * np.pi * profile.frame_s
+    return tie
+
+
+def _vector(path: Path) -> list[float]:
+    sines = np.sin(np.radians([path.aoa_deg, path.aod_deg]))
+    return [sines[0], 1 / (path.range_m or np.inf), sines[1], path.delay_s, path.doppler_hz]
+
+
+def cramer_rao_bound(profile: Profile, scene: Scene) -> list[Bound]:
+    """Return the joint bound of each of a scene's echoes at its start, for one interval.
+
+    It assumes a shared clock, and the scene's faults play no part. An echo without `phase_deg`
+    has phase zero, which matters only where echoes overlap in every parameter.
+    """
+    wave, paths = profile.waveform, scene.paths_at(profile, 0.0)
+    if scene.snr_db is None:
+        raise AfdmError("the scene has no snr_db, and without noise there is no bound.")
+    if not paths:
+        return []
+    tie = _tie(profile)
+    parameters = np.array([_vector(path) for path in paths]) @ tie.T
+    most_doppler = np.ceil(np.abs(parameters[:, model.DOPPLER]).max() + 0.1)
+    if parameters[:, model.DELAY].max() > wave.prefix or most_doppler > 9:
+        raise AfdmError(
+            "the scene has a delay_s past the prefix or a doppler_hz over 8 subcarriers."
+        )
+    factors = model.Model(profile, subspace(wave, most_doppler, 1e-12)).factors(parameters)
+
+    middle_s = (profile.interval_s - wave.slot_s + profile.free_running * wave.slot_s) / 2
+    middle_s += (wave.prefix + (wave.subcarriers - 1 / wave.oversampling) / 2) / wave.bandwidth_hz
+    phases = [np.radians(p.phase_deg or 0) + 2 * np.pi * p.doppler_hz * middle_s for p in paths]
+    gains = 10 ** (np.array([path.gain_db for path in paths]) / 20) * cis(np.array(phases))
+    noise = mean_power(profile) * 10 ** (-scene.snr_db / 10)
+
+    known = np.array([False, profile.rx.elements < 3, profile.tx.elements < 2, False, False])
+    chain = np.kron(tie[:, ~known], np.eye(len(paths)))
+    try:
+        fisher = chain.T @ model.information(model.gram(factors), gains) @ chain * (2 / noise)
+        size = np.sqrt(np.abs(np.diag(fisher))) + 1e-150
+        inverse = np.linalg.inv(fisher / np.outer(size, size) + 1e-14 * np.eye(len(size)))
+    except np.linalg.LinAlgError:
+        raise AfdmError("two of the scene's paths are the same, so they have no bound.") from None
+    deviations = np.full((5, len(paths)), np.inf)
+    deviations[~known] = (np.sqrt(np.abs(np.diag(inverse))) / size).reshape(-1, len(paths))
+    for row, angles in ((0, [p.aoa_deg for p in paths]), (2, [p.aod_deg for p in paths])):
+        deviations[row] = np.degrees(deviations[row] / np.cos(np.radians(angles)))
+    return [Bound(*column) for column in deviations.T.tolist()]

@@ -1,0 +1,52 @@
+"""Baseband reconstruction and analytical exact gradient: delay and Doppler (section III-B2).
+
+β is the delay in samples and α the Doppler in subcarriers.
+"""
+
+import numpy as np
+from scipy import fft
+
+from gr_afdm.arrays import Array, centred, cis
+from gr_afdm.estimation.cpd.descent import descend
+from gr_afdm.profile import Waveform
+from gr_afdm.waveform.daft import modulate
+from gr_afdm.waveform.pilot import pilot_symbol
+from gr_afdm.waveform.prefix import bins, extend
+
+GRID_STEP = 0.5
+
+
+class BrAeg:
+    """The prediction v(β, α) = Δ(α) Π(β) s, and its coarse grid."""
+
+    def __init__(self, wave: Waveform, most_doppler: float) -> None:
+        self._wave, size = wave, wave.subcarriers
+        self._free = np.array([True, most_doppler > 0])
+        # Delaying the chirp-periodic extension stands for Γ_CPP Π. The ramp runs over centred bins,
+        # and Doppler turns by + within the symbol as it does between slots.
+        self._spectrum = fft.fft(extend(pilot_symbol(wave), wave.c1, np.arange(-size, 2 * size)))
+        self._by_delay = -2j * np.pi * bins(3 * size) / (3 * size)
+        self._by_doppler = 2j * np.pi * centred(size) / size
+        self._delays = np.arange(-1, wave.prefix + 1.5, GRID_STEP)
+        steps = np.ceil(most_doppler / GRID_STEP)
+        self._dopplers = np.arange(-steps, steps + 1) * GRID_STEP
+        self._delayed = self._delay(cis(np.outer(self._delays, self._by_delay.imag))).conj()
+        self._turns = cis(-np.outer(self._by_doppler.imag, self._dopplers))
+
+    def _delay(self, ramps: Array) -> Array:
+        size = self._wave.subcarriers
+        return fft.ifft(self._spectrum * ramps)[:, size : 2 * size]
+
+    def _predict(self, state: Array) -> Array:
+        ramp = np.exp(self._by_delay * state[0])
+        delayed = self._delay(np.array([ramp, ramp * self._by_delay]))
+        vector, by_delay = delayed * np.exp(self._by_doppler * state[1])
+        return np.array([vector, by_delay, vector * self._by_doppler])
+
+    def __call__(self, factor: Array) -> tuple[Array, Array]:
+        """Return (β, α) of one DAFT-domain factor, and their standard deviations."""
+        baseband = modulate(factor, self._wave.c1, self._wave.c2)
+        match = np.abs((self._delayed * baseband) @ self._turns)
+        delay, doppler = np.unravel_index(match.argmax(), match.shape)
+        start = np.array([self._delays[delay], self._dopplers[doppler]])
+        return descend(baseband, self._predict, start, self._free)

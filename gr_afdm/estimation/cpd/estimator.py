@@ -1,0 +1,153 @@
+"""The published estimator: its steps in order, and their use on several frames."""
+
+import numpy as np
+from scipy import fft
+
+from gr_afdm.arrays import Array, centred, cis, energy, power, wrap
+from gr_afdm.errors import AfdmError
+from gr_afdm.estimation.cpd.br_aeg import BrAeg
+from gr_afdm.estimation.cpd.decomposition import (
+    MODEL_ERROR,
+    MOST_COUNTED,
+    Factors,
+    Svd,
+    decompose,
+    most_targets,
+    truncated_svd,
+)
+from gr_afdm.estimation.cpd.sd_rdmo import sd_rdmo
+from gr_afdm.estimation.response import guarded_doppler, unit_scale
+from gr_afdm.estimation.targets import Echo, make_target, remove_doppler, resolve_doppler
+from gr_afdm.profile import Profile
+from gr_afdm.receiver.tensor import checked_symbols
+from gr_afdm.report import Target
+
+
+class Published:
+    """Vandermonde CPD, then SD-RDMO, BR-AEG and the AoD for each component."""
+
+    def __init__(self, profile: Profile, targets: int | None, svd: Svd = truncated_svd) -> None:
+        wave = profile.waveform
+        if profile.tx.elements < 2 or profile.rx.positions_wavelengths is not None:
+            raise AfdmError(
+                "method cpd needs two or more tx.elements and a uniform receive array. "
+                "Use --method ml."
+            )
+        most = most_targets(profile.tx.elements, profile.rx.elements, wave.subcarriers)
+        if targets and targets > most:
+            raise AfdmError(
+                f"method cpd separates at most {most} targets with these arrays, not {targets}. "
+                "Lower --targets, or use --method ml."
+            )
+        self._profile, self._targets, self._svd = profile, targets, svd
+        self._br_aeg = BrAeg(wave, guarded_doppler(profile))
+
+    def estimate(self, tensor: Array, clutter: Array | None = None) -> list[Target]:
+        symbols = checked_symbols(tensor, self._profile)
+        scale = unit_scale(symbols)
+        if not scale:
+            return []
+        symbols = (symbols * scale).astype(np.complex64, copy=False)
+        if len(symbols) == 1:
+            return self._frame(symbols[0], self._targets)
+        found = [
+            target
+            for turn, line in _doppler_lines(symbols, clutter is not None)
+            for target in self._frame(line, None, turn)
+        ]
+        return sorted(found, key=lambda target: -(target.snr_db or 0))[: self._targets]
+
+    def _frame(self, symbols: Array, count: int | None, turn: float | None = None) -> list[Target]:
+        factors = decompose(symbols, count, self._svd)
+        energies = len(symbols) * power(factors.rx).sum(0) * power(factors.delay_doppler).sum(0)
+        noise = _noise(symbols, factors)
+        return [
+            self._target(*(factor[..., q] for factor in factors), energies[q] / noise, turn)
+            for q in np.argsort(-energies)
+        ]
+
+    def _target(
+        self, generator: Array, rx: Array, delay_doppler: Array, snr: float, turn: float | None
+    ) -> Target:
+        profile, wave = self._profile, self._profile.waveform
+        (sine, rho), (sine_std, rho_std) = sd_rdmo(rx, profile.rx_positions_m, wave.wavelength_m)
+        sine = wrap(sine, 1 / profile.rx.spacing_wavelengths)
+        cosine_squared = max(1 - sine**2, 1e-6)
+
+        state, deviations = self._br_aeg(delay_doppler)
+        units = np.array([1 / wave.bandwidth_hz, wave.spacing_hz])
+        (delay_s, doppler_hz), (delay_std, doppler_std) = state * units, deviations * units
+        if turn is not None:
+            per_turn = 1 / (2 * np.pi * profile.frame_s)
+            doppler_hz = resolve_doppler(profile, doppler_hz, doppler_std, turn * per_turn)
+            doppler_std = _step_deviation(profile.frames, snr) * per_turn
+
+        tx_sine = remove_doppler(float(np.angle(generator)), doppler_hz, profile)
+        step_std = _step_deviation(profile.tx.elements, snr)
+        tx_std = np.hypot(step_std / (2 * np.pi), doppler_std * wave.slot_s)
+        return make_target(
+            profile,
+            Echo(sine, 2 * rho / cosine_squared, tx_sine, delay_s, doppler_hz),
+            Echo(
+                sine_std,
+                2 * rho_std / cosine_squared,
+                tx_std / profile.tx.spacing_wavelengths,
+                delay_std,
+                doppler_std,
+            ),
+            snr,
+        )
+
+
+def _step_deviation(count: int, snr: float) -> float:
+    """Return the deviation, in radians, of a phase step measured over `count` values."""
+    return float(np.sqrt(6 / (max(snr, 1e-9) * (count**2 - 1))))
+
+
+def _noise(symbols: Array, factors: Factors) -> float:
+    """Return the power per entry that the factors leave in the first slot."""
+    left = symbols[0] - factors.rx @ factors.delay_doppler.T
+    return max(energy(left), 1e-14 * energy(symbols), 1e-30) / left.size
+
+
+def _doppler_lines(symbols: Array, zero_mean: bool) -> list[tuple[float, Array]]:
+    """Return the turn per frame and the coherent sum of each line in the spectrum over frames.
+
+    The paper has one frame. With more, each line is a frame with less noise, and the method
+    runs on it unchanged.
+    """
+    frames = len(symbols)
+    rows = symbols.reshape(frames, -1)
+    gram = (rows @ rows.conj().T).astype(complex)  # all that the search needs
+    chosen: list[float] = []
+
+    def tones(turns: Array) -> Array:
+        waves = cis(np.outer(centred(frames), turns))
+        return waves - waves.mean(axis=0) * zero_mean
+
+    def heights(turns: Array, others: list[float]) -> Array:
+        waves, known = tones(turns), np.linalg.qr(tones(np.array(others)))[0]
+        waves -= known @ (known.conj().T @ waves)
+        sizes = power(waves).sum(axis=0)
+        height = np.einsum("ft,ft->t", waves.conj(), gram @ waves).real / (sizes + 1e-9)
+        return np.where(sizes > 0.3 * frames, height, 0)
+
+    def peak(turn: float, others: list[float]) -> float:
+        for width in np.pi / frames * 0.25 ** np.arange(6):
+            turns = turn + width * np.linspace(-1, 1, 9)
+            turn = turns[heights(turns, others).argmax()]
+        return turn
+
+    grid = 2 * np.pi * fft.fftfreq(2 * frames)
+    strongest = 0.0
+    while len(chosen) < min(MOST_COUNTED, frames - zero_mean):
+        spectrum = heights(grid, chosen)
+        floor = np.median(spectrum) * (1 + 6 / np.sqrt(rows.shape[1]))
+        strongest = max(strongest, spectrum.max() - floor)
+        if chosen and spectrum.max() - floor <= MODEL_ERROR * strongest:
+            break
+        chosen.append(peak(grid[spectrum.argmax()], chosen))
+        for k in range(len(chosen) - 1):
+            chosen[k] = peak(chosen[k], chosen[:k] + chosen[k + 1 :])
+    weights = np.linalg.pinv(tones(np.array(chosen))).astype(np.complex64)
+    return list(zip(chosen, (weights @ rows).reshape(-1, *symbols.shape[1:]), strict=True))

@@ -1,0 +1,42 @@
+"""The one interface behind which every estimator stands."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from gr_afdm import limits
+from gr_afdm.arrays import Array
+from gr_afdm.errors import AfdmError
+from gr_afdm.plugins import resolve
+from gr_afdm.profile import Profile
+from gr_afdm.report import Target
+
+METHODS = {
+    "ml": "gr_afdm.estimation.ml.estimator:MaximumLikelihood",
+    "cpd": "gr_afdm.estimation.cpd.estimator:Published",
+}
+
+
+class Estimator(Protocol):
+    """Made once as `Estimator(profile, targets)`, then called for each interval."""
+
+    def estimate(self, tensor: Array, clutter: Array | None = None) -> list[Target]:
+        """Return the targets in a tensor, (Nr, M, Nt) or (frames, Nr, M, Nt).
+
+        `clutter` is the mean over frames, if that has been subtracted from the tensor.
+        """
+
+
+Method = str | Callable[[Profile, int | None], Estimator]
+
+
+def make_estimator(
+    profile: Profile, method: Method = "ml", targets: int | None = None
+) -> Estimator:
+    """Return the estimator `ml`, `cpd`, or a user's own as `FILE.py:Class` or `module:Class`.
+
+    `targets` fixes the count; without it the estimator finds the count itself.
+    """
+    if targets is not None and not 1 <= targets <= limits.TARGETS:
+        raise AfdmError(f"the count of targets must be 1 to {limits.TARGETS}, not {targets}.")
+    factory = resolve(method, METHODS, "method") if isinstance(method, str) else method
+    return factory(profile, targets)

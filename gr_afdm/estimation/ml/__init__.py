@@ -1,0 +1,1 @@
+"""Detection and joint maximum likelihood: search, locate, refine, subtract, and repeat."""

@@ -1,0 +1,161 @@
+"""Finding the count: add what stands out of the residual, refine all, drop what is not needed."""
+
+import numpy as np
+
+from gr_afdm import limits
+from gr_afdm.arrays import Array, energy, power
+from gr_afdm.estimation.ml.refine import Fit, refine
+from gr_afdm.estimation.ml.search import MANY_FRAMES, Cell, Search
+from gr_afdm.estimation.ml.thresholds import (
+    ModelError,
+    for_estimated_noise,
+    likeness,
+    noise_threshold,
+)
+from gr_afdm.estimation.model import FRAME, Factors, Model
+
+ON_GRID = 0.6  # of the threshold, which an echo must reach before it is refined
+TOGETHER = 0.2  # cells down to this share of the best are added at once; sidelobes are lower
+LEAST_NOISE = 1e-12  # of the data's energy: single precision gives no more
+
+
+class Detector:
+    """What stays the same from one tensor to the next."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.search = model, Search(model)
+        self.threshold, self.model_error = noise_threshold(model), ModelError(model)
+
+
+class Detection:
+    """The echoes in one tensor, given as [frame, tx, rx, subspace].
+
+    `quiet` holds values that only noise reaches. `nuisance` has been projected out of each frame,
+    and `tracked` is the energy that was there.
+    """
+
+    def __init__(
+        self, detector: Detector, data: Array, quiet: Array, nuisance: Array | None, tracked: float
+    ) -> None:
+        self._detector, self._search = detector, detector.search
+        self._data, self._nuisance, self._tracked = data, nuisance, tracked
+        self._freedom = data.size - data[0].size * detector.model.zero_mean
+        self._quiet_count = quiet.size * self._freedom / data.size
+        self._quiet = energy(quiet) / self._quiet_count if quiet.size else np.inf
+        self._least_noise = LEAST_NOISE * (energy(data) + tracked) + 1e-30
+        self._refused: set[Cell] = set()
+        self._forced = False
+        self.fit: Fit | None = None
+        self._take(None)
+
+    def __len__(self) -> int:
+        return len(self.fit or ())
+
+    def _take(self, fit: Fit | None) -> None:
+        """Adopt a fit. The residual and the quiet values each bound the noise from above."""
+        self.fit = fit
+        self._residual = fit.residual if fit else self._data
+        count = max(self._freedom - 4 * len(self), 1)
+        noise = left = energy(self._residual) / count
+        margin = 1 + 4 / np.sqrt(self._quiet_count + 1e-9)
+        if self._quiet < left * margin:
+            noise, count = self._quiet, self._quiet_count
+        self.noise = max(noise, self._least_noise)
+        self._crowded = left > self.noise * margin
+        self.threshold = for_estimated_noise(self._detector.threshold, count)
+
+    def run(self, at_least: int = 0) -> None:
+        """Add echoes until none stands out, and then until there are `at_least`."""
+        for _ in range(3 * limits.TARGETS):
+            if len(self) >= limits.TARGETS or not self._round():
+                break
+        self._forced, self._refused = True, set()
+        while len(self) < at_least and self._round():
+            pass
+
+    def _round(self) -> bool:
+        """Look for more echoes; return whether looking again could find others."""
+        search, before = self._search, len(self)
+        lines = search.lines(self._residual)
+        found: dict[Cell, Array] = {}
+        if self._crowded or not search.has_beams:
+            found = self._candidates(lines, search.summed(lines, self.noise), 1)
+        if not found and search.has_beams:
+            found = self._candidates(lines, search.beams(lines, self.noise), lines.shape[2])
+        if not found:
+            return False
+        parameters = np.vstack([*([self.fit.parameters] if self.fit else []), *found.values()])
+        fit = Fit(self._detector.model, self._data, self._nuisance, parameters)
+        self._take(refine(fit, self.noise))
+        while self.fit and not self._forced and (margins := self._margins(self.fit)).min() < 1:
+            kept = np.delete(self.fit.parameters, margins.argmin(), axis=0)
+            self._take(refine(self.fit.at(kept), self.noise) if len(kept) else None)
+        if len(self) <= before:
+            self._refused.update(found)
+        return len(self._refused) < self._patience
+
+    @property
+    def _patience(self) -> int:
+        """How many cells may disappoint. Each strong echo leaves a few that look promising."""
+        return 12 + 4 * len(self)
+
+    def _candidates(self, lines: Array, scores: Array, windows: int) -> dict[Cell, Array]:
+        """Return the parameters of the echoes worth refining in the best cells."""
+        least = min(np.log(scores.size * windows) - 0.5, 0.55 * self.threshold)
+        found: dict[Cell, Array] = {}
+        taken: list[tuple[Factors, float]] = []
+        patience, best = self._patience, 0.0
+        for cell, score in self._search.peaks(scores, -1 if self._forced else least):
+            if score < TOGETHER * best or not patience or len(self) + len(found) >= limits.TARGETS:
+                break
+            if cell in self._refused:
+                continue
+            parameters = self._search.inspect(lines, cell, self.noise)
+            place = self._detector.model.factors(parameters[None])
+            (strength,), (noise,) = self._listen(place)
+            if self._forced:
+                return {cell: parameters}
+            needed = ON_GRID * self.threshold * noise
+            if self.fit:
+                needed += self._errors(place, self.fit).sum()
+            for other, other_strength in taken:  # is it the same echo, seen from the next cell?
+                needed += 2 * other_strength * likeness(place, other)[1].prod()
+            if strength < needed:
+                patience -= 1
+                continue
+            found[cell], best = parameters, max(best, score)
+            taken.append((place, strength))
+        return found
+
+    def _listen(self, places: Factors) -> tuple[Array, Array]:
+        """Return the residual's energy at each place, and the noise there.
+
+        Phase noise and jitter spread a strong path over all Dopplers, so with enough frames the
+        noise is also measured along Doppler, at the place's own delay and angles.
+        """
+        frame, tx, rx, symbol = (unit.conj().astype(np.complex64) for unit in places.units)
+        shape = self._residual.shape
+        heard = (symbol @ self._residual.reshape(-1, shape[3]).T).reshape(len(rx), -1, shape[2])
+        series = ((heard @ rx[..., None]).reshape(len(rx), *shape[:2]) @ tx[..., None])[..., 0]
+        noise = np.full(len(series), self.noise)
+        if shape[FRAME] >= MANY_FRAMES:
+            spectrum = power(np.fft.fft(series * np.hanning(shape[FRAME])))
+            local = np.median(spectrum, axis=1) / (np.log(2) * 0.375 * shape[FRAME])
+            doubt = 1 + 5 / np.sqrt(shape[FRAME])
+            noise = np.where(local > noise * doubt, local * doubt, noise)
+        return power((series * frame).sum(axis=1)), noise
+
+    def _errors(self, places: Factors, fit: Fit) -> Array:
+        return self._detector.model_error.at(places, fit.factors, fit.energies, self._tracked)
+
+    def _margins(self, fit: Fit) -> Array:
+        """Return each echo's energy over what noise and the stronger echoes could explain."""
+        stronger = fit.energies[None] > fit.energies[:, None]
+        errors = (self._errors(fit.factors, fit) * stronger).sum(axis=1)
+        return fit.needed / (self.threshold * self.local_noise(fit) + errors)
+
+    def local_noise(self, fit: Fit) -> Array:
+        """Return the noise at each echo."""
+        if len(self._data) < MANY_FRAMES:
+            return np.full(len(fit), self.noise)
+        return self._listen(fit.factors)[1]

@@ -1,0 +1,116 @@
+"""Joint Gauss-Newton refinement of all echoes, with the gains solved at each step."""
+
+from functools import cached_property
+
+import numpy as np
+
+from gr_afdm.arrays import Array
+from gr_afdm.estimation.model import FRAME, FRAME_TURN, Model, gram, information
+
+LONGEST_STEP = 0.4  # of the resolution
+SETTLED = 0.3  # the likelihood, in nats, that one more step would gain
+SLOWEST_BINS = 0.1  # nearer to zero Doppler, an echo without its mean vanishes
+MOST_STEPS = 40
+
+
+def without(data: Array, nuisance: Array | None) -> Array:
+    """Return data with nothing left, in any frame, along the orthonormal `nuisance`."""
+    if nuisance is None:
+        return data
+    rows, along = data.reshape(len(data), -1), nuisance.reshape(len(nuisance), -1)
+    return data - ((rows @ along.conj().T) @ along).reshape(data.shape)
+
+
+class Fit:
+    """Echoes at given parameters [echo, 6], with the gains that best explain the data."""
+
+    def __init__(
+        self, model: Model, data: Array, nuisance: Array | None, parameters: Array
+    ) -> None:
+        self.model, self.data, self.nuisance, self.parameters = model, data, nuisance, parameters
+        count = len(parameters)
+        self.factors = model.factors(parameters)
+        self._products = gram(self.factors, nuisance)
+        own = self._products[:count, :count]
+        own[np.diag_indices(count)] *= 1 + 1e-12  # two echoes may meet while they move
+        own[np.diag_indices(count)] += 1e-20
+        match = (self.factors.terms[FRAME].conj() * self.factors.correlate(data)).sum(axis=1)
+        self._inverse = np.linalg.inv(own)
+        self.gains = self._inverse @ match[:count]
+        self.explained = float(np.vdot(match[:count], self.gains).real)
+        left = match[count:] - self._products[count:, :count] @ self.gains
+        self.gradient = (np.tile(self.gains, 6).conj() * left).real
+
+    def __len__(self) -> int:
+        return len(self.parameters)
+
+    @cached_property
+    def energies(self) -> Array:
+        """Each echo's energy."""
+        return np.abs(self.gains) ** 2 * np.diag(self._products)[: len(self)].real
+
+    @cached_property
+    def needed(self) -> Array:
+        """The energy that the others could not explain without each echo."""
+        return np.abs(self.gains) ** 2 / np.abs(np.diag(self._inverse))
+
+    @cached_property
+    def residual(self) -> Array:
+        echoes = without(self.factors.synthesise(self.gains), self.nuisance)
+        return np.subtract(self.data, echoes, out=echoes)
+
+    @cached_property
+    def _information(self) -> Array:
+        return information(self._products, self.gains)
+
+    def covariance(self, noise: float, damping: float = 0.0) -> Array:
+        """Return the covariance of the parameters, ordered by kind and then by echo.
+
+        A parameter at its limit and pushing past it is held there. One that the data cannot give
+        gets a deviation of many resolutions rather than an infinite one.
+        """
+        model, flat = self.model, self.parameters.T.ravel()
+        low, high, free, resolution = (
+            np.repeat(values, len(self))
+            for values in (model.low, model.high, model.free, model.resolution)
+        )
+        held = np.where(self.gradient > 0, flat >= high, flat <= low) & (damping > 0)
+        moving = np.ix_(free & ~held, free & ~held)
+        diagonal = np.abs(np.diag(self._information)) * (damping + 1e-13)
+        normal = self._information + np.diag(diagonal + noise / (10 * resolution) ** 2)
+        covariance = np.zeros_like(normal)
+        covariance[moving] = np.linalg.inv(normal[moving]) * (noise / 2)
+        return covariance
+
+    def stepped(self, noise: float, damping: float = 1e-9) -> tuple[Array, float]:
+        """Return the parameters after one step, and the energy that the step should gain."""
+        model = self.model
+        step = self.covariance(noise, damping) @ self.gradient * (2 / noise)
+        promise = float(step @ self.gradient)
+        step = step.reshape(6, -1).T
+        reach = np.abs(step / model.resolution).max(axis=1, keepdims=True)
+        moved = self.parameters + step / np.maximum(reach / LONGEST_STEP, 1)
+        if model.zero_mean:
+            slowest = SLOWEST_BINS * model.resolution[FRAME_TURN]
+            turn = moved[:, FRAME_TURN]
+            turn[:] = np.copysign(np.maximum(np.abs(turn), slowest), turn)
+        return np.clip(moved, model.low, model.high), promise
+
+    def at(self, parameters: Array) -> "Fit":
+        """Return the fit of the same data with other echoes."""
+        return Fit(self.model, self.data, self.nuisance, parameters)
+
+
+def refine(fit: Fit, noise: float) -> Fit:
+    """Return the fit at the likelihood's nearest peak, or one negligible step short of it."""
+    damping, rounding = 1e-9, 2e-6 * fit.explained  # of sums in single precision
+    for _ in range(MOST_STEPS):
+        parameters, promise = fit.stepped(noise, damping)
+        if promise < SETTLED * noise:
+            break
+        trial = fit.at(parameters)
+        if trial.explained > fit.explained - rounding:
+            fit, damping = trial, max(damping / 10, 1e-9)
+        else:
+            damping = max(damping * 10, 0.03)
+    return fit

@@ -1,0 +1,94 @@
+"""How strong an echo must be: over the noise, and over what stronger echoes leave behind."""
+
+import numpy as np
+
+from gr_afdm.arrays import Array, power
+from gr_afdm.estimation.model import FRAME, RX, SYMBOL, TX, Factors, Model
+from gr_afdm.estimation.targets import widest_sine
+from gr_afdm.geometry import LIGHT_MPS
+
+# What an exact sphere leaves out, as shares of an echo's energy. Beam squint, amplitude taper and
+# a mirror's coupling of the two arrays (-28 dB) all lie along the echo's own derivatives.
+SMOOTH_ERROR = 10 ** (-24 / 10)
+ROUGH_ERROR = 10 ** (-55 / 10)  # their higher orders, anywhere near the echo's direction
+BAND_EDGE_ERROR = 10 ** (-30 / 10)  # without oversampling, the tails of neighbouring slots
+ROUNDING = 1e-10
+
+
+def noise_threshold(model: Model) -> float:
+    """Return the SNR that noise alone passes at the profile's false-alarm rate.
+
+    The matched filter's output over continuous parameters is a smooth Gaussian field. Along one
+    parameter its power crosses T upward L·σ·sqrt(T/π)·exp(-T) times, where L is the span searched
+    and σ the spread of the phase's slope; over several, the factors multiply.
+    """
+    profile, positions = model.profile, model.positions_m / model.wavelength_m
+    uniform = 2 * np.pi / np.sqrt(12)
+    bend = model.high[1] * model.wavelength_m * 2 / 3  # cos²θ averages two thirds
+    spans = np.array(
+        [
+            2 * widest_sine(profile) * 2 * np.pi * positions.std(),
+            bend * np.pi * (positions**2).std(),
+            profile.waveform.prefix * uniform,
+            2 * model.space.most_doppler * uniform,
+            uniform * np.sqrt(profile.tx.elements**2 - 1),
+            uniform * np.sqrt(profile.frames**2 - 1),
+        ]
+    )
+    threshold = 10.0
+    for _ in range(8):
+        cells = np.prod(1 + spans * np.sqrt(threshold / np.pi))
+        threshold = float(np.log(cells / profile.processing.false_alarm_rate))
+    return threshold
+
+
+def for_estimated_noise(threshold: float, count: float) -> float:
+    """Return the threshold with the same false alarms when `count` values gave the noise level."""
+    return float(count * np.expm1(min(threshold / count, 20)))
+
+
+class ModelError:
+    """The energy that an imperfect model may put at one place because of an echo at another."""
+
+    def __init__(self, model: Model) -> None:
+        profile, wave = model.profile, model.profile.waveform
+        squint = (2 * np.pi * wave.bandwidth_hz * model.positions_m.std() / LIGHT_MPS) ** 2 / 12
+        self._smooth = max(SMOOTH_ERROR, 2 * squint)
+        self._rough = max(ROUGH_ERROR, squint**2)
+        self._band_edge = BAND_EDGE_ERROR * (wave.oversampling == 1)
+        # Element errors scatter evenly over an array's beams; this is the highest likely peak.
+        variance = np.radians(profile.processing.element_error_deg) ** 2
+        self._rx, self._tx = (
+            variance * min(np.log(count) + 9, 3 * (count - 1)) / count
+            for count in (profile.rx.elements, profile.tx.elements)
+        )
+
+    def at(self, places: Factors, echoes: Factors, energies: Array, tracked: float) -> Array:
+        """Return the error's energy, [place, echo].
+
+        `tracked` is the static signal's energy if the synchroniser followed its phase. Moving
+        echoes disturb that phase a little, which copies each of them to other Dopplers.
+        """
+        same, near = likeness(places, echoes)
+        spread = (same[RX] + self._rx) * (same[TX] + self._tx) - same[RX] * same[TX]
+        share = self._smooth * near.prod(axis=0) + near[FRAME] * near[SYMBOL] * spread
+        share += near[FRAME] * near[RX] * (self._band_edge + self._rough) + ROUNDING
+        if tracked:
+            share += near[1:].prod(axis=0) * min(energies.sum() / tracked, 1) / 2
+        return share * energies
+
+
+def likeness(places: Factors, echoes: Factors) -> tuple[Array, Array]:
+    """Return the share of each place that lies along an echo, and along it or its derivatives.
+
+    Both are [mode, place, echo].
+    """
+    same, near = [], []
+    for unit, mode in zip(places.units, echoes.modes, strict=True):
+        vectors = mode.swapaxes(0, 1)  # [echo, derivative, length]
+        vectors = vectors / (np.linalg.norm(vectors, axis=2, keepdims=True) + 1e-30)
+        match = vectors.conj() @ unit.T
+        products = vectors.conj() @ vectors.swapaxes(1, 2) + 1e-9 * np.eye(len(mode))
+        same.append(power(match[:, 0]).T)
+        near.append((match.conj() * np.linalg.solve(products, match)).sum(axis=1).real.T)
+    return np.array(same), np.array(near)

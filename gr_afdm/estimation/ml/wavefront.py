@@ -1,0 +1,121 @@
+"""Finding the angle and curvature of the strongest wave in one vector across the receive array."""
+
+import numpy as np
+from scipy import fft
+
+from gr_afdm.arrays import Array, cis, power
+from gr_afdm.errors import AfdmError
+from gr_afdm.estimation.targets import widest_sine
+from gr_afdm.geometry import steering, steering_with_slopes
+from gr_afdm.profile import Profile
+
+FEW_ELEMENTS = 32
+FIRST_APERTURE = 128  # elements
+BEND_STEP = 2.0  # radians at the array's ends, between two curvatures that are tried
+MOST_BENDS = 64
+TRUSTED_SNR = 60.0  # at which a fit carries over to twice its aperture
+LARGEST_DICTIONARY = 2e7
+
+
+def is_dense(profile: Profile) -> bool:
+    """Return whether the array is uniform and long enough for an FFT to pay."""
+    return profile.rx.positions_wavelengths is None and profile.rx.elements > FEW_ELEMENTS
+
+
+class _Locator:
+    def __init__(self, profile: Profile) -> None:
+        self._positions = profile.rx_positions_m
+        self._wavelength = profile.waveform.wavelength_m
+        self._widest = widest_sine(profile)
+        self._most_curved = 1 / profile.min_range_m if profile.rx.elements > 2 else 0.0
+
+    def _polish(self, vectors: Array, part: slice, waves: Array) -> Array:
+        """Return waves [2, start] after a Gauss-Newton step on the phase over part of the array."""
+        response, *slopes = steering_with_slopes(self._positions[part], self._wavelength, *waves)
+        aligned = vectors[..., part] * response.conj()
+        error = (aligned / (aligned.mean(axis=1, keepdims=True) + 1e-30)).imag
+        turns = (np.array(slopes) * response.conj()).imag
+        turns -= turns.mean(axis=2, keepdims=True)
+        sizes = (turns**2).sum(axis=2) + 1e-30
+        step = (turns * error).sum(axis=2) / sizes  # the two are all but orthogonal
+        limit = np.sqrt(error.shape[1] / sizes)  # one radian, root mean square
+        sine, curvature = waves + np.clip(step, -limit, limit)
+        return np.array([sine, np.clip(curvature, -self._most_curved, self._most_curved)])
+
+    def _bend_step(self, half_aperture_m: float) -> float:
+        """Return the step in cos²θ / range that moves the ends' phase by `BEND_STEP`."""
+        return BEND_STEP * self._wavelength / (np.pi * half_aperture_m**2)
+
+
+class DenseLocator(_Locator):
+    """For a long uniform array: a bank of dechirped FFTs on the middle, then the fit grows."""
+
+    def __init__(self, profile: Profile) -> None:
+        super().__init__(profile)
+        count, size = profile.rx.elements, FIRST_APERTURE
+        self._spacing = profile.rx.spacing_wavelengths
+        self._parts = []
+        while 1.5 * size < count:
+            self._parts.append(slice((count - size) // 2, count - (count - size) // 2))
+            size *= 2
+        self._parts.append(slice(0, count))
+        self._banks = [self._bank(self._positions[part]) for part in self._parts]
+
+    def _bank(self, positions: Array) -> tuple[Array, Array]:
+        step = self._bend_step(positions[-1])
+        bends = step * np.arange(min(int(self._most_curved / step) + 2, MOST_BENDS))
+        chirps = cis(np.pi / self._wavelength * np.outer(bends, positions**2))
+        return bends, chirps.astype(np.complex64)
+
+    def __call__(self, vectors: Array, noise: float) -> tuple[int, Array]:
+        """Return which of `vectors` holds the strongest wave, and that wave's sine and curvature."""
+        best = int(power(vectors).sum(axis=1).argmax())
+        vector = vectors[best]
+        for first, (part, (bends, chirps)) in enumerate(zip(self._parts, self._banks, strict=True)):  # noqa: B007
+            size = fft.next_fast_len(2 * chirps.shape[1])
+            sines = fft.fftfreq(size, self._spacing)
+            beams = power(fft.fft(vector[part] * chirps, size))
+            beams *= np.abs(sines) <= self._widest + 1 / (size * self._spacing)
+            bend, beam = np.unravel_index(beams.argmax(), beams.shape)
+            if beams[bend, beam] > TRUSTED_SNR * noise * chirps.shape[1]:
+                break
+        curvature = min(bends[bend] / max(1 - sines[beam] ** 2, 0.01), self._most_curved)
+        waves = np.array([[sines[beam]], [curvature]])
+        for part in self._parts[first:]:
+            waves = self._polish(vector, part, waves)
+        return best, waves[:, 0]
+
+
+class DictionaryLocator(_Locator):
+    """For a short or a sparse array: every wavefront on a grid, and the best few polished."""
+
+    def __init__(self, profile: Profile) -> None:
+        super().__init__(profile)
+        beams = int(8 * self._widest * profile.aperture_m / self._wavelength) + 3
+        step = self._bend_step(profile.aperture_m / 2) / 2
+        if beams * (self._most_curved / step + 1) * profile.rx.elements > LARGEST_DICTIONARY:
+            raise AfdmError(
+                "this sparse array has too many angles and ranges to search. Raise "
+                "processing.min_range_m, or shorten rx.positions_wavelengths."
+            )
+        waves = [
+            (sine, bend / max(1 - sine**2, 0.01))
+            for sine in np.linspace(-self._widest, self._widest, beams)
+            for bend in np.arange(0, self._most_curved * (1 - sine**2) + step / 2, step)
+        ]
+        self._waves = np.minimum(np.array(waves), [1, self._most_curved]).T
+        responses = steering(self._positions, self._wavelength, *self._waves)
+        self._matched = responses.conj().T.astype(np.complex64)
+        self._tried = 1 if profile.rx.positions_wavelengths is None else 24  # lobes may nearly tie
+
+    def __call__(self, vectors: Array, noise: float) -> tuple[int, Array]:
+        """Return which of `vectors` holds the strongest wave, and that wave's sine and curvature."""
+        match = power(vectors @ self._matched)
+        best = int(match.max(axis=1).argmax())
+        waves = self._waves[:, np.argsort(-match[best])[: self._tried]]
+        if self._tried == 1:
+            return best, waves[:, 0]
+        for _ in range(3):
+            waves = self._polish(vectors[best], slice(None), waves)
+        responses = steering(self._positions, self._wavelength, *waves)
+        return best, waves[:, power(responses.conj() @ vectors[best]).argmax()]

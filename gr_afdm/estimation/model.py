@@ -1,0 +1,123 @@
+"""The signal model: each echo is a gain times the outer product of four vectors.
+
+The four modes are frame, transmit antenna, receive element and delay-Doppler subspace. So the
+inner product of two echoes, or of their derivatives, is a product of four small ones, and nothing
+of the tensor's size is ever formed to fit it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gr_afdm.arrays import Array, centred, cis
+from gr_afdm.estimation.response import Subspace
+from gr_afdm.geometry import steering_with_slopes
+from gr_afdm.profile import Profile
+
+# An echo's parameters. The two turns, in radians per slot and per frame, are left free of the
+# Doppler within a symbol while fitting, and are tied to it afterwards.
+SINE, CURVATURE, DELAY, DOPPLER, SLOT_TURN, FRAME_TURN = range(6)
+FRAME, TX, RX, SYMBOL = range(4)
+
+# For each mode, which of (vector, derivatives…) enters the echo itself and its six derivatives.
+_TERMS = np.array(
+    [[0, 0, 0, 0, 0, 0, 1], [0, 0, 0, 0, 0, 1, 0], [0, 1, 2, 0, 0, 0, 0], [0, 0, 0, 1, 2, 0, 0]]
+)
+
+
+def tones(turns: Array, count: int) -> Array:
+    """Return exp(j turn n) over centred n, and its derivative by the turn: [2, echo, count]."""
+    index = centred(count)
+    waves = cis(turns[:, None] * index)
+    return np.stack([waves, 1j * index * waves])
+
+
+@dataclass
+class Factors:
+    """For each mode, the echoes' vectors and their derivatives: [1 + derivatives, echo, length]."""
+
+    modes: tuple[Array, Array, Array, Array]
+
+    @cached_property
+    def terms(self) -> list[Array]:
+        """For each mode, its vector in each echo and each derivative: [7 · echo, length]."""
+        pairs = zip(self.modes, _TERMS, strict=True)
+        return [mode[which].reshape(-1, mode.shape[2]) for mode, which in pairs]
+
+    @cached_property
+    def units(self) -> list[Array]:
+        """For each mode, the echoes' vectors at unit length."""
+        return [m[0] / (np.linalg.norm(m[0], axis=1, keepdims=True) + 1e-30) for m in self.modes]
+
+    def correlate(self, data: Array) -> Array:
+        """Return each term's inner product with each frame of data: [7 · echo, frame]."""
+        frames, antennas, elements, size = data.shape
+        symbol = self.modes[SYMBOL].conj().astype(data.dtype)
+        reduced = symbol.reshape(-1, size) @ data.reshape(-1, size).T
+        reduced = reduced.reshape(3, -1, frames * antennas, elements)[_TERMS[SYMBOL]]
+        rx = self.terms[RX].conj().astype(data.dtype)[..., None]
+        reduced = reduced.reshape(len(rx), -1, elements) @ rx
+        return (reduced.reshape(-1, frames, antennas) @ self.terms[TX].conj()[..., None])[..., 0]
+
+    def synthesise(self, gains: Array) -> Array:
+        """Return the echoes' sum, [frame, tx, rx, subspace], in single precision."""
+        frame, tx, rx, symbol = (mode[0].astype(np.complex64) for mode in self.modes)
+        frame = frame * gains.astype(np.complex64)[:, None]
+        outer = frame[:, :, None, None] * tx[:, None, :, None] * rx[:, None, None, :]
+        return (outer.reshape(len(gains), -1).T @ symbol).reshape(*outer.shape[1:], -1)
+
+
+class Model:
+    """A profile's echoes. With `zero_mean`, the mean over frames is missing from each."""
+
+    def __init__(self, profile: Profile, space: Subspace, zero_mean: bool = False) -> None:
+        self.profile, self.space, self.zero_mean = profile, space, zero_mean
+        self.positions_m = profile.rx_positions_m
+        self.wavelength_m = profile.waveform.wavelength_m
+        frames, antennas, aperture = profile.frames, profile.tx.elements, profile.aperture_m
+        self.free = np.array(
+            [True, profile.rx.elements > 2, True, space.most_doppler > 0, antennas > 1, frames > 1]
+        )
+        bend = 1 / profile.min_range_m
+        self.low = np.array([-np.inf, -bend, space.delay.low, space.doppler.low, -np.inf, -np.inf])
+        self.high = np.array([np.inf, bend, space.delay.high, space.doppler.high, np.inf, np.inf])
+        # How far each parameter moves before the echo no longer resembles itself.
+        beam = self.wavelength_m / aperture
+        self.resolution = np.array(
+            [beam, 8 * beam / aperture, 1, 1, 2 * np.pi / antennas, 2 * np.pi / frames]
+        )
+
+    def factors(self, parameters: Array) -> Factors:
+        """Return the factors of echoes [echo, 6]."""
+        sine, curvature, delay, doppler, slot_turn, frame_turn = parameters.T
+        frame = tones(frame_turn, self.profile.frames)
+        if self.zero_mean:
+            frame -= frame.mean(axis=2, keepdims=True)
+        return Factors(
+            (
+                frame,
+                tones(slot_turn, self.profile.tx.elements),
+                steering_with_slopes(self.positions_m, self.wavelength_m, sine, curvature),
+                self.space.coordinates(delay, doppler),
+            )
+        )
+
+
+def gram(factors: Factors, nuisance: Array | None = None) -> Array:
+    """Return the inner products of all terms, less what lies along `nuisance` in each frame."""
+    frame, tx, rx, symbol = (terms.conj() @ terms.T for terms in factors.terms)
+    within = tx * rx * symbol
+    if nuisance is not None:
+        along = factors.correlate(nuisance)
+        within -= along @ along.conj().T
+    return frame * within
+
+
+def information(products: Array, gains: Array) -> Array:
+    """Return half the Fisher information at unit noise, [6 · echo, 6 · echo], for unknown gains."""
+    count = len(gains)
+    own, cross = products[:count, :count], products[count:, :count]
+    reduced = products[count:, count:] - cross @ np.linalg.solve(own, cross.conj().T)
+    scale = np.tile(gains, 6)
+    return (scale.conj()[:, None] * reduced * scale).real

@@ -1,0 +1,126 @@
+"""What the demodulator makes of the pilot after a delay and a Doppler shift.
+
+Delay counts samples at the bandwidth and Doppler counts subcarriers. The responses that a profile
+allows span a few dozen of the M dimensions, so estimation projects on those once and stays there.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import fft
+
+from gr_afdm.arrays import Array, centred, cis, complex_noise
+from gr_afdm.errors import AfdmError
+from gr_afdm.profile import Profile, Waveform
+from gr_afdm.receiver.symbols import cut_windows, from_band, to_band
+from gr_afdm.waveform.daft import demodulate
+from gr_afdm.waveform.pilot import pilot_symbol
+from gr_afdm.waveform.prefix import add_prefix
+
+DELAY_MARGIN = 1.5  # a fit may stray this far outside the prefix
+DOPPLER_MARGIN = 0.3
+
+
+def searched_doppler(profile: Profile) -> float:
+    """Return the largest Doppler that is searched first, in subcarriers."""
+    chosen = profile.processing.max_doppler_hz
+    if chosen is not None:
+        return chosen / profile.waveform.spacing_hz
+    return 1 / 3 if profile.free_running else 1.0
+
+
+def guarded_doppler(profile: Profile) -> float:
+    """Return the largest Doppler that is ever searched: by default, the k in c1 = (2k + 1) / 2M."""
+    if profile.processing.max_doppler_hz is not None or profile.free_running:
+        return searched_doppler(profile)
+    wave = profile.waveform
+    return float(np.clip(abs(wave.c1) * wave.subcarriers - 0.5, 1, 4))
+
+
+def unit_scale(values: Array) -> float:
+    """Return a factor that brings values near 1, so that single precision holds; 0 if all are 0."""
+    flat = values.ravel(order="K")
+    peak = float(np.abs(flat[:: flat.size // 1024 | 1]).max() or np.abs(flat).max())
+    if not np.isfinite(peak):
+        raise AfdmError("the samples hold NaN or infinity. Check their source and their type.")
+    return 1 / peak if peak > 1e-36 else 0.0
+
+
+def responses(wave: Waveform, delays: Array, dopplers: Array) -> Array:
+    """Return the demodulated pilot, [delay, Doppler, M], with its taper and its band edge.
+
+    The Doppler's phase is zero in the middle of the symbol.
+    """
+    size = 4 * wave.slot_samples
+    spectrum = fft.fft(add_prefix(pilot_symbol(wave), wave).astype(complex), size)
+    ramps = cis(-2 * np.pi * np.outer(delays * wave.oversampling, fft.fftfreq(size)))
+    windows = cut_windows(fft.ifft(spectrum * ramps), wave)
+    length = windows.shape[-1]
+    turns = cis(2 * np.pi * np.outer(dopplers, centred(length) / length))
+    return demodulate(from_band(to_band(windows[:, None] * turns, wave)), wave.c1, wave.c2)
+
+
+class _Axis:
+    """Chebyshev interpolation of a function that turns by at most π per unit."""
+
+    def __init__(self, low: float, high: float) -> None:
+        self.low, self.high = low, high
+        self._middle, self._half = (low + high) / 2, (high - low) / 2
+        turn = np.pi * self._half
+        self._orders = np.arange(int(turn + 5.5 * turn ** (1 / 3)) + 3)
+        nodes = chebyshev.chebpts1(len(self._orders))
+        self.nodes = self._middle + self._half * nodes
+        self.fit = np.linalg.inv(chebyshev.chebvander(nodes, len(self._orders) - 1))
+
+    def terms(self, values: Array) -> tuple[Array, Array]:
+        """Return the polynomials and their derivatives, each [value, order]."""
+        inside = np.clip((values - self._middle) / self._half, -1 + 1e-12, 1 - 1e-12)
+        angle = np.arccos(inside)[:, None]
+        turns = angle * self._orders
+        return np.cos(turns), self._orders * np.sin(turns) / (np.sin(angle) * self._half)
+
+
+class Subspace:
+    """A basis for the responses inside the prefix, and any response's coordinates in it.
+
+    The coordinates are those of the exact response, so a coarse basis loses a little signal but
+    biases nothing. `tolerance` is the weakest direction kept, in power.
+    """
+
+    def __init__(self, wave: Waveform, most_doppler: float, tolerance: float) -> None:
+        self.most_doppler = most_doppler
+        delays = np.linspace(-0.5, wave.prefix + 0.5, 2 * wave.prefix + 3)
+        dopplers = np.linspace(-most_doppler, most_doppler, int(4 * most_doppler) + 3)
+        samples = responses(wave, delays, dopplers).reshape(-1, wave.subcarriers)
+        _, values, rows = np.linalg.svd(samples, full_matrices=False)
+        self.size = int(np.count_nonzero(values**2 > tolerance * values[0] ** 2))
+        self.basis = rows[: self.size].conj().T  # [M, size]: coordinates are symbols @ basis
+        self._heard = rows[values > 1e-6 * values[0]].conj().T
+
+        self.delay = _Axis(-DELAY_MARGIN, wave.prefix + DELAY_MARGIN)
+        self.doppler = _Axis(-most_doppler - DOPPLER_MARGIN, most_doppler + DOPPLER_MARGIN)
+        table = self.doppler.fit @ (
+            responses(wave, self.delay.nodes, self.doppler.nodes) @ self.basis
+        )
+        self._table = (self.delay.fit @ table.reshape(len(table), -1)).view(float)
+
+    def coordinates(self, delays: Array, dopplers: Array) -> Array:
+        """Return responses and their derivatives by delay and by Doppler: [3, echo, size]."""
+        by_delay = np.concatenate(self.delay.terms(delays)) @ self._table
+        value, slope = by_delay.reshape(2, len(delays), len(self.doppler.nodes), 2 * self.size)
+        terms, slopes = (part[:, None] for part in self.doppler.terms(dopplers))
+        return np.stack([terms @ value, terms @ slope, slopes @ value])[:, :, 0].view(complex)
+
+    def quiet(self, count: int) -> Array:
+        """Return up to `count` directions, [M, count], that no allowed echo reaches."""
+        size, used = self._heard.shape
+        drawn = complex_noise(np.random.default_rng(0), size, min(count, size - used))
+        drawn = drawn - self._heard @ (self._heard.conj().T @ drawn)
+        return np.linalg.qr(drawn)[0] if drawn.size else drawn
+
+
+@lru_cache(maxsize=8)
+def subspace(wave: Waveform, most_doppler: float, tolerance: float = 3e-3) -> Subspace:
+    """Return the waveform's subspace, made once."""
+    return Subspace(wave, most_doppler, tolerance)

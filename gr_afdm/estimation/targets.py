@@ -1,0 +1,84 @@
+"""From an estimator's own parameters to a target in the units of a report."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gr_afdm.arrays import decibels, wrap
+from gr_afdm.profile import Profile
+from gr_afdm.report import Target
+
+RANGE_SIGMAS = 3  # a curvature must be this many deviations above zero to give a range
+
+
+class Echo(NamedTuple):
+    """The five parameters, or their standard deviations."""
+
+    rx_sine: float
+    curvature: float  # 1 / range, in 1/m
+    tx_sine: float
+    delay_s: float
+    doppler_hz: float
+
+
+def remove_doppler(step: float, doppler_hz: float, profile: Profile) -> float:
+    """Return the sine of the AoD from the phase step between two slots.
+
+    Antennas send in turn, so a moving target adds 2π ν T_slot to each step. That is taken off
+    and the rest is wrapped before it is scaled; the paper's formula adds a frequency to a sine.
+    """
+    turn = wrap(step - 2 * np.pi * doppler_hz * profile.waveform.slot_s)
+    return float(turn / (2 * np.pi * profile.tx.spacing_wavelengths))
+
+
+def widest_sine(profile: Profile) -> float:
+    """Return the largest sine of an AoA that the receive array tells from every smaller one."""
+    if profile.rx.positions_wavelengths is not None:
+        return 1.0
+    return min(1.0, 0.5 / profile.rx.spacing_wavelengths)
+
+
+def _angle(sine: float, deviation: float) -> tuple[float, float]:
+    """Return an angle and its deviation in degrees. Near endfire the slope is not finite."""
+    sine = min(max(sine, -1.0), 1.0)
+    cosine = math.sqrt(max(1 - sine**2, min(deviation / 2, 1), 1e-30))
+    return math.degrees(math.asin(sine)), min(math.degrees(deviation / cosine), 90.0)
+
+
+def make_target(profile: Profile, echo: Echo, deviation: Echo, snr: float) -> Target:
+    """Return the target with these parameters and deviations; `snr` is a power ratio."""
+    echo, deviation = Echo(*map(float, echo)), Echo(*map(float, deviation))
+    aoa, aoa_std = _angle(echo.rx_sine, deviation.rx_sine)
+    aod, aod_std = _angle(echo.tx_sine, deviation.tx_sine)
+    curved = echo.curvature > RANGE_SIGMAS * deviation.curvature
+    steered = profile.tx.elements > 1
+    return Target(
+        aoa_deg=aoa,
+        range_m=1 / echo.curvature if curved else None,
+        aod_deg=aod if steered else None,
+        delay_s=echo.delay_s,
+        doppler_hz=echo.doppler_hz,
+        snr_db=decibels(snr),
+        aoa_std_deg=aoa_std,
+        range_std_m=deviation.curvature / echo.curvature**2 if curved else None,
+        aod_std_deg=aod_std if steered else None,
+        delay_std_s=deviation.delay_s,
+        doppler_std_hz=deviation.doppler_hz,
+        near_field=curved and echo.curvature * profile.near_field_m > 1,
+    )
+
+
+def resolve_doppler(
+    profile: Profile, within_hz: float, within_std_hz: float, across_hz: float
+) -> float:
+    """Return the alias of the Doppler across frames that agrees with the Doppler within a symbol.
+
+    The first is precise but repeats at the frame rate. Most targets are slow, so a faster alias
+    has to be about a thousand times likelier than the slowest before it is believed.
+    """
+    rate = 1 / profile.frame_s
+    slowest = wrap(across_hz, rate)
+    nearest = slowest + round((within_hz - slowest) / rate) * rate
+    gain = (within_hz - slowest) ** 2 - (within_hz - nearest) ** 2
+    return float(nearest if gain > 14 * within_std_hz**2 else slowest)
