@@ -1,0 +1,61 @@
+"""Sensing with AFDM: arrival angle, near-field range, departure angle, delay and Doppler.
+
+The names here and in `gr_afdm.blocks` are the public interface. They load on first use, so that
+the command line starts quickly.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gr_afdm.calibration.result import Calibration, load_calibration
+    from gr_afdm.errors import AfdmError
+    from gr_afdm.estimation.bound import cramer_rao_bound
+    from gr_afdm.estimation.interface import Estimator, make_estimator
+    from gr_afdm.offline import calibrate, estimate, stitch, tensors
+    from gr_afdm.profile import Profile, load_profile
+    from gr_afdm.recording.reader import open_recording
+    from gr_afdm.report import Report, Target
+    from gr_afdm.scene import Scene, load_scene
+
+__all__ = [
+    "AfdmError",
+    "Calibration",
+    "Estimator",
+    "Profile",
+    "Report",
+    "Scene",
+    "Target",
+    "calibrate",
+    "cramer_rao_bound",
+    "estimate",
+    "load_calibration",
+    "load_profile",
+    "load_scene",
+    "make_estimator",
+    "open_recording",
+    "stitch",
+    "tensors",
+]
+_HOMES = (
+    "errors",
+    "report",
+    "profile",
+    "scene",
+    "calibration.result",
+    "estimation.interface",
+    "estimation.bound",
+    "offline",
+)
+
+
+def __getattr__(name: str) -> Any:
+    for home in _HOMES if name in __all__ else ():
+        module = importlib.import_module(f"{__name__}.{home}")
+        if hasattr(module, name):
+            return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -27,6 +27,25 @@ def phasor(cycles_per_sample: Array | float, count: int, start_cycles: Array | f
     return ramp.reshape(*ramp.shape[:-2], -1)[..., :count]
 
 
+def delay_ramp(delay: Array | float, size: int, cycles: Array | float = 0) -> Array:
+    """Return the spectrum, in FFT order, that delays by `delay` samples and turns by `cycles`."""
+    return np.fft.ifftshift(phasor(-delay / size, size, cycles + delay * (size // 2) / size), -1)
+
+
+def parabola_peak(values: Array, index: int) -> float:
+    """Return where the parabola through a peak and its two neighbours is highest."""
+    if not 0 < index < len(values) - 1:
+        return float(index)
+    before, at, after = values[index - 1 : index + 2]
+    return index + float((before - after) / (2 * (before - 2 * at + after) - 1e-300))
+
+
+def surprise(total: Array | float, count: float) -> Array:
+    """Return about -ln of the chance that `count` unit noise powers sum to `total` or more."""
+    total = np.maximum(total, count)
+    return total - count - count * np.log(total / count)
+
+
 def centred(count: int) -> Array:
     """Return `count` indices one apart, with zero in the middle."""
     return np.arange(count) - (count - 1) / 2

@@ -2,12 +2,14 @@
 
 import codecs
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from gr_afdm.errors import AfdmError
+from gr_afdm.limits import size
 
 PathLike = str | os.PathLike[str]
 LARGEST_TEXT_BYTES = 64 << 20
@@ -76,3 +78,10 @@ def write_text(path: Path, text: str, overwrite: bool) -> None:
     """Write a whole text file, or nothing."""
     with atomic(path, overwrite) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+def check_room(path: Path, needed_bytes: int) -> None:
+    """Refuse a file that the disk cannot hold."""
+    free = shutil.disk_usage(path.parent).free
+    if needed_bytes > free:
+        raise AfdmError(f"{path} would take {size(needed_bytes)}, but only {size(free)} are free.")

@@ -306,6 +306,18 @@ class Profile(Table):
             data[name] = None if keys is None else (data.get(name) or {}) | keys
         return validate(Profile, data, "profile")
 
+    def frozen(self) -> "Profile":
+        """Return the profile of a scene that stands still, seen as the mean of its frames."""
+        still = {"frames_per_estimate": 1, "remove_static": False, "max_doppler_hz": 0}
+        return self.changed(processing=still)
+
+    def at_one_stop(self) -> "Profile":
+        """Return the profile of the subarray alone, or this one if it has none."""
+        part = self.rx.subarray
+        if part is None:
+            return self
+        return self.changed(rx={"elements": max(part.channels, 2), "subarray": None})
+
 
 def load_profile(name: PathLike | Profile) -> Profile:
     """Return the profile in a TOML file, or the shipped one of that name."""

@@ -49,6 +49,7 @@ class Report:
     levels_db: tuple[float, ...] | None = None  # mean power per channel, for up to 16 channels
     sync: Lock | None = None
     calibration_error_deg: float | None = None  # against the profile's direct path
+    joint_misfit_db: tuple[float, ...] | None = None  # of a rail's neighbouring stops
 
     def to_dict(self) -> dict[str, Any]:
         """Return the report as plain values, as a line of `--format jsonl` has them."""
@@ -58,10 +59,7 @@ class Report:
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Report":
         """Return the report that `to_dict` gave."""
-        return cls(
-            time_s=data["time_s"],
-            targets=tuple(Target(**target) for target in data["targets"]),
-            levels_db=tuple(data["levels_db"]) if "levels_db" in data else None,
-            sync=Lock(**data["sync"]) if "sync" in data else None,
-            calibration_error_deg=data.get("calibration_error_deg"),
-        )
+        keys = {key: tuple(v) if isinstance(v, list) else v for key, v in data.items()}
+        keys["targets"] = tuple(Target(**target) for target in data["targets"])
+        keys["sync"] = Lock(**data["sync"]) if "sync" in data else None
+        return cls(**keys)

@@ -3,17 +3,12 @@
 import numpy as np
 from scipy import fft
 
-from gr_afdm.arrays import Array, cis, phasor
+from gr_afdm.arrays import Array, cis, delay_ramp
 from gr_afdm.geometry import LIGHT_MPS
 from gr_afdm.profile import Profile
 from gr_afdm.scene import Path
 
 ACCURACY = 1e-6  # of the interpolation between delays
-
-
-def delay_ramp(delay: Array, size: int) -> Array:
-    """Return the spectrum, in FFT order, that delays by `delay` samples: [..., size]."""
-    return fft.ifftshift(phasor(-delay / size, size, delay * (size // 2) / size), axes=-1)
 
 
 def _lateness_m(positions_m: Array, angle_deg: float, range_m: float | None) -> Array:

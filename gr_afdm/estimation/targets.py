@@ -82,3 +82,29 @@ def resolve_doppler(
     nearest = slowest + round((within_hz - slowest) / rate) * rate
     gain = (within_hz - slowest) ** 2 - (within_hz - nearest) ** 2
     return float(nearest if gain > 14 * within_std_hz**2 else slowest)
+
+
+def ambiguities(profile: Profile) -> list[str]:
+    """Return a warning for each array on which two different angles look alike."""
+    warnings = []
+    for name, angle, site in (("rx", "AoA", profile.rx), ("tx", "AoD", profile.tx)):
+        listed = getattr(site, "positions_wavelengths", None)
+        if listed is None and site.elements > 1 and site.spacing_wavelengths > 0.5 + 1e-9:
+            limit = math.degrees(math.asin(0.5 / site.spacing_wavelengths))
+            warnings.append(
+                f"{name}.spacing_wavelengths is over 0.5, so an {angle} beyond ±{limit:.0f}° is "
+                "ambiguous and is reported inside that span."
+            )
+    if profile.rx.positions_wavelengths is not None:
+        offsets = profile.rx.offsets_wavelengths
+        apart = np.arange(1 / np.ptp(offsets), 1.8, 0.05 / np.ptp(offsets))
+        lobes = np.abs(sum(np.exp(2j * np.pi * apart * offset) for offset in offsets)) / len(
+            offsets
+        )
+        if len(lobes) and lobes.max() ** 2 > 0.5:
+            warnings.append(
+                f"rx.positions_wavelengths give a lobe only {-decibels(lobes.max() ** 2):.1f} dB "
+                f"down, {apart[lobes.argmax()]:.2f} away in the sine of the AoA. A weak target's "
+                "AoA is ambiguous by that much."
+            )
+    return warnings

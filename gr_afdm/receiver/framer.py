@@ -8,7 +8,7 @@ from gr_afdm.arrays import Array
 from gr_afdm.errors import AfdmError, log
 from gr_afdm.profile import Profile
 from gr_afdm.receiver.health import Health
-from gr_afdm.receiver.interval import Interval
+from gr_afdm.receiver.interval import Gap, Interval
 from gr_afdm.receiver.symbols import remove_prefix
 from gr_afdm.report import Report
 
@@ -34,7 +34,7 @@ class Framer:
             if skip:
                 continue
             self._held += len(piece)
-            self._pieces.append(piece)
+            self._pieces.append(piece if self._held == whole else piece.copy())
             if self._held == whole:
                 joined = np.concatenate(self._pieces) if len(self._pieces) > 1 else piece
                 self._pieces, self._held = [], 0
@@ -46,16 +46,17 @@ class Framer:
         time_s = (self._position - len(samples)) / wave.sample_rate_hz
         heading = Report(time_s=time_s, targets=(), levels_db=self._health.check(samples))
         slots = samples.reshape(profile.frames, profile.tx.elements, wave.slot_samples, -1)
-        return Interval(wave, heading, remove_prefix(slots.swapaxes(2, 3), wave, self._weights))
+        symbols = remove_prefix(slots.swapaxes(2, 3), wave, self._weights)
+        return Interval(wave, heading, symbols, self._health.clipped)
 
-    def gap(self, lost: int | None) -> None:
-        at_s = self._position / self._profile.waveform.sample_rate_hz
+    def gap(self, gap: Gap) -> None:
+        lost, at_s = gap.lost, self._position / self._profile.waveform.sample_rate_hz
         if lost is None and self._position % self._profile.frame_samples:
             log.warning(
                 f"the stream breaks at {at_s:.6f} s, inside a frame, by an unknown count. That "
                 "interval is dropped; later ones are right only if whole frames or none were lost."
             )
-        elif lost or self._held:
+        elif (lost or self._held) and not gap.planned:
             log.warning(f"samples were lost at {at_s:.6f} s. The torn interval is dropped.")
         self._pieces, self._held = [], 0
         self._position += lost or 0

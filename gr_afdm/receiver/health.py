@@ -39,6 +39,7 @@ class Health:
 
     def __init__(self) -> None:
         self._once = Once()
+        self.clipped: list[int] = []  # channels, at the last check
 
     def check(self, samples: Array) -> tuple[float, ...] | None:
         """Warn of faults in [sample, channel]; return the levels in dB if the channels are few."""
@@ -48,7 +49,8 @@ class Health:
             raise AfdmError("the samples hold NaN or infinity. Check their source and their type.")
         if not powers.any():
             self._once.warn("silent", "no signal: every sample is zero. Check the source.")
-        if clipped := np.flatnonzero(clipped_share(samples) > CLIPPED_SHARE).tolist():
+        self.clipped = np.flatnonzero(clipped_share(samples) > CLIPPED_SHARE).tolist()
+        if clipped := self.clipped:
             self._once.warn(
                 "clipped", f"receive channel {listed(clipped)} is clipping. Lower the gain."
             )

@@ -1,6 +1,6 @@
 """What both kinds of receiver make of a stream: coherent intervals."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -19,20 +19,42 @@ class Interval:
     wave: Waveform
     heading: Report  # the interval's time and the receiver's state; no targets yet
     symbols: Array  # time samples, [frame, tx, channel, M]
+    clipped: list[int]  # channels
 
     @cached_property
     def tensor(self) -> Array:
         return as_tensor(demodulate(self.symbols, self.wave.c1, self.wave.c2))
 
 
+@dataclass(frozen=True)
+class Gap:
+    """A break in a stream of samples."""
+
+    lost: int | None = None  # how many samples, if that is known
+    planned: bool = False  # a radio that captures in bursts breaks between them; that is no fault
+
+
+Stream = Iterable[Array | Gap]  # pieces of [sample, channel]
+
+
 class Receiver(Protocol):
     """Cuts a stream [sample, channel] into intervals, however the stream arrives."""
 
     def push(self, samples: Array) -> Iterator[Interval]:
-        """Take the next samples, and yield the intervals that they complete."""
+        """Borrow the next samples, and yield the intervals that they complete."""
 
-    def gap(self, lost: int | None) -> None:
-        """Note that samples were lost before the next ones: how many, if that is known."""
+    def gap(self, gap: Gap) -> None:
+        """Note a break before the next samples."""
 
     def finish(self) -> None:
         """Note the end of the stream, and say what was left over."""
+
+
+def intervals(receiver: Receiver, stream: Stream) -> Iterator[Interval]:
+    """Yield a whole stream's intervals."""
+    for piece in stream:
+        if isinstance(piece, Gap):
+            receiver.gap(piece)
+        else:
+            yield from receiver.push(piece)
+    receiver.finish()

@@ -64,10 +64,10 @@ class Detection:
         self._crowded = left > self.noise * margin
         self.threshold = for_estimated_noise(self._detector.threshold, count)
 
-    def run(self, at_least: int = 0) -> None:
-        """Add echoes until none stands out, and then until there are `at_least`."""
-        for _ in range(3 * limits.TARGETS):
-            if len(self) >= limits.TARGETS or not self._round():
+    def run(self, at_least: int, most: int) -> None:
+        """Add echoes until none stands out or there are `most`, then until there are `at_least`."""
+        for _ in range(3 * most):
+            if len(self) >= most or not self._round():
                 break
         self._forced, self._refused = True, set()
         while len(self) < at_least and self._round():

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import fft
 
+from gr_afdm import limits
 from gr_afdm.arrays import Array, energy, power
 from gr_afdm.errors import AfdmError, Once
 from gr_afdm.estimation.ml.detection import Detection, Detector
@@ -40,26 +41,32 @@ class MaximumLikelihood:
         return self._prepared[most_doppler, zero_mean]
 
     def estimate(self, tensor: Array, clutter: Array | None = None) -> list[Target]:
-        symbols = np.ascontiguousarray(checked_symbols(tensor, self._profile))
+        targets, strays = self.fit(tensor, clutter)
+        if strays:
+            self._warn_of_strays()
+        return targets
+
+    def fit(
+        self, tensor: Array, clutter: Array | None = None, most: int = limits.TARGETS
+    ) -> tuple[list[Target], bool]:
+        """Return up to `most` targets, strongest first, and whether signal lay outside the search."""
+        profile = self._profile
+        symbols = np.ascontiguousarray(checked_symbols(tensor, profile))
         scale = unit_scale(symbols)
         if not scale:
-            return []
-        for most_doppler in sorted(
-            {searched_doppler(self._profile), guarded_doppler(self._profile)}
-        ):
+            return [], False
+        for most_doppler in sorted({searched_doppler(profile), guarded_doppler(profile)}):
             detection = self._detect(symbols, scale, clutter, most_doppler)
+            detection.run(self._targets or 0, most)
             fit = detection.fit
             if fit is None:
-                return []
+                return [], False
             stray = self._stray(symbols, scale, fit, detection)
             if not stray.any() and np.abs(fit.parameters[:, DOPPLER]).max() <= most_doppler + 0.1:
                 break
-        else:
-            if stray.any() or np.abs(fit.parameters[:, DOPPLER]).max() >= fit.model.high[DOPPLER]:
-                self._warn_of_strays(most_doppler)
         targets = read_targets(fit, detection.noise, detection.local_noise(fit))
         kept = [targets[q] for q in np.argsort(-fit.energies) if self._targets or not stray[q]]
-        return [target for target in kept if target][: self._targets]
+        return [target for target in kept if target][: self._targets], bool(stray.any())
 
     def _detect(
         self, symbols: Array, scale: float, clutter: Array | None, most_doppler: float
@@ -76,11 +83,7 @@ class MaximumLikelihood:
             static = self._tracked(as_symbols(clutter)[0]) @ directions[:, :size]
             tracked = energy(static[0]) * len(symbols)
             nuisance = np.linalg.qr(static.reshape(2, -1).T)[0].T.reshape(static.shape).astype("c8")
-        detection = Detection(
-            detector, without(data, nuisance), projected[:, size:], nuisance, tracked
-        )
-        detection.run(self._targets or 0)
-        return detection
+        return Detection(detector, without(data, nuisance), projected[:, size:], nuisance, tracked)
 
     def _tracked(self, static: Array) -> Array:
         """Return the static signal and its derivative by delay.
@@ -111,12 +114,11 @@ class MaximumLikelihood:
         outside = power(steered).sum(axis=1) - inside * (1 + LEAKAGE)
         outside -= detection.noise * (others + 5 * np.sqrt(others))
         share = max(2 * detection.threshold / max(others, 1), 0.3) if others > 8 else 0.0
-        delays = fit.parameters[:, DELAY]
-        pinned = (delays <= fit.model.low[DELAY]) | (delays >= fit.model.high[DELAY])
-        return pinned | (fit.energies < share * outside)
+        at_limit = (fit.parameters <= fit.model.low) | (fit.parameters >= fit.model.high)
+        return at_limit[:, [DELAY, DOPPLER]].any(axis=1) | (fit.energies < share * outside)
 
-    def _warn_of_strays(self, most_doppler: float) -> None:
-        wave = self._profile.waveform
+    def _warn_of_strays(self) -> None:
+        wave, most_doppler = self._profile.waveform, guarded_doppler(self._profile)
         self._once.warn(
             "stray",
             f"some signal lies outside the delays (to {wave.prefix / wave.bandwidth_hz:.3g} s) and "

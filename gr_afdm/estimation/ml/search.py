@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from gr_afdm.arrays import Array, power, wrap
+from gr_afdm.arrays import Array, power, surprise, wrap
 from gr_afdm.estimation.ml.wavefront import DenseLocator, DictionaryLocator, is_dense
 from gr_afdm.estimation.model import Model, tones
 from gr_afdm.estimation.targets import widest_sine
@@ -29,12 +29,6 @@ class Cell(NamedTuple):
     doppler: int
     delay: int
     beam: int | None
-
-
-def surprise(total: Array, count: float) -> Array:
-    """Return about -ln of the chance that `count` unit noise powers sum to `total` or more."""
-    total = np.maximum(total, count)
-    return total - count - count * np.log(total / count)
 
 
 class Search:

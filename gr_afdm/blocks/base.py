@@ -1,0 +1,196 @@
+"""What makes a Python block safe: failures that end the run, and output that waits for room."""
+
+import atexit
+import json
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pmt
+from gnuradio import gr
+from threadpoolctl import threadpool_limits
+
+from gr_afdm.arrays import Array
+from gr_afdm.profile import Profile, load_profile
+from gr_afdm.report import Report
+
+WORK_DONE = -1
+BUFFER_BYTES = 4 << 20  # the default buffers are too small for Python to keep up
+END = "afdm_end"  # tags a finite stream's last item
+INTERVAL = "afdm_interval"  # tags an interval's first item with its report, as yet without targets
+
+ProfileLike = str | os.PathLike[str] | Profile
+
+
+class Failures:
+    """Exceptions raised inside blocks. The scheduler would hang on one, or drop it."""
+
+    errors: list[BaseException] = []  # noqa: RUF012
+    watchers = 0
+
+    @classmethod
+    def add(cls, error: BaseException) -> None:
+        cls.errors.append(error)
+        if not cls.watchers and len(cls.errors) == 1:  # a graph from Companion, without `run`
+            print(f"Error: {error}", file=sys.stderr, flush=True)
+            atexit.register(cls._exit)
+
+    @classmethod
+    def _exit(cls) -> None:
+        if cls.errors:
+            sys.stdout.flush()
+            os._exit(1)
+
+
+def run(graph: gr.top_block, stop: threading.Event | None = None) -> None:
+    """Run a flowgraph until it ends or `stop` is set. A block's exception is raised here.
+
+    Unlike `top_block.run`, it lets Ctrl-C through, and stops every block on each way out.
+    """
+    ended = threading.Event()
+
+    def wait() -> None:
+        graph.wait()
+        ended.set()
+
+    Failures.errors.clear()
+    Failures.watchers += 1
+    try:
+        with threadpool_limits(1, "blas"):  # BLAS threads fight the scheduler's
+            graph.start()
+            threading.Thread(target=wait, daemon=True).start()
+            try:
+                while not (ended.wait(0.05) or Failures.errors or (stop and stop.is_set())):
+                    pass
+            finally:
+                graph.stop()
+                ended.wait(10)
+    finally:
+        Failures.watchers -= 1
+        errors, Failures.errors = Failures.errors, []
+    if errors:
+        raise errors[0]
+
+
+def to_tag(heading: Report) -> Any:
+    """Return a report as a tag's value: JSON in bytes, since GNU Radio never frees a string."""
+    text = json.dumps(heading.to_dict()).encode()
+    return pmt.init_u8vector(len(text), list(text))
+
+
+def from_tag(value: Any) -> Report:
+    """Return the report that `to_tag` made."""
+    return Report.from_dict(json.loads(bytes(pmt.u8vector_elements(value))))
+
+
+class Tag(NamedTuple):
+    at: int  # within its piece
+    key: str
+    value: Any
+
+
+class Piece(NamedTuple):
+    """Items for each output port, and their tags."""
+
+    ports: list[Array]
+    tags: tuple[Tag, ...] = ()
+
+
+class Block(gr.basic_block):
+    """A block whose `process` takes whatever has arrived and yields whatever that completes.
+
+    `inputs` and `outputs` give each port's vector length; every stream is complex. A source has
+    no inputs, and its `process` is called once.
+    """
+
+    def __init__(self, profile: ProfileLike, inputs: list[int], outputs: list[int]) -> None:
+        types = [
+            [(np.complex64, (n,)) if n > 1 else np.complex64 for n in side]
+            for side in (inputs, outputs)
+        ]
+        gr.basic_block.__init__(self, f"afdm_{type(self).__name__}", *types)
+        self.profile = load_profile(profile)
+        self._lengths = inputs
+        self._job: Iterator[Piece] | None = None if inputs else self._started()
+        self._piece: Piece | None = None
+        self._sent = 0  # of the piece
+        self._taken = 0  # input items on loan to the job
+        self.set_tag_propagation_policy(gr.TPP_DONT)
+        if outputs:
+            self.set_min_output_buffer(max(BUFFER_BYTES // (8 * sum(outputs)), 2))
+
+    def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
+        """Yield the output of the next items, [item, length] per port. They are only on loan."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        """Called once when the flowgraph stops."""
+
+    def _started(self) -> Iterator[Piece]:
+        yield from self.process([], [])
+
+    def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
+        return [1] * ninputs  # input is consumed only when its job is done, so some is there
+
+    def general_work(self, input_items: list[Array], output_items: list[Array]) -> int:
+        try:
+            return self._work(input_items, output_items)
+        except BaseException as error:
+            Failures.add(error)
+            return WORK_DONE
+
+    def _work(self, input_items: list[Array], output_items: list[Array]) -> int:
+        if self._job is None:
+            if not input_items:
+                return WORK_DONE
+            self._taken = min(map(len, input_items))
+            first = self.nitems_read(0)
+            tags = [
+                Tag(tag.offset - first, pmt.symbol_to_string(tag.key), tag.value)
+                for tag in self.get_tags_in_window(0, 0, self._taken)
+            ]
+            pairs = zip(input_items, self._lengths, strict=True)
+            ports = [items[: self._taken].reshape(-1, length) for items, length in pairs]
+            self._job = self.process(ports, sorted(tags, key=lambda tag: tag.at))
+        if self._piece is None:
+            self._piece, self._sent = next(self._job, None), 0
+        if self._piece is None:
+            self._job = None
+            if input_items:
+                self.consume_each(self._taken)
+            return 0
+        return self._emit(self._piece, output_items)
+
+    def _emit(self, piece: Piece, output_items: list[Array]) -> int:
+        sent, total = self._sent, len(piece.ports[0])
+        count = min(total - sent, *map(len, output_items))
+        for port, (items, room) in enumerate(zip(piece.ports, output_items, strict=True)):
+            room[:count] = items[sent : sent + count].reshape(room[:count].shape)
+            for at, key, value in piece.tags:
+                if sent <= at < sent + count:
+                    offset = self.nitems_written(port) + at - sent
+                    self.add_item_tag(port, offset, pmt.intern(key), value)
+        self._sent += count
+        if self._sent == total:
+            self._piece = None
+        return count
+
+    def stop(self) -> bool:
+        try:
+            self.close()
+        except BaseException as error:
+            Failures.add(error)
+        return True
+
+
+def ends(tags: list[Tag]) -> bool:
+    """Return whether these items are a stream's last."""
+    return any(tag.key == END for tag in tags)
+
+
+def last_of(count: int) -> tuple[Tag, ...]:
+    """Return the tags of a piece of `count` items that ends its stream."""
+    return (Tag(count - 1, END, pmt.PMT_T),)

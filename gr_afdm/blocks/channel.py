@@ -1,0 +1,39 @@
+"""The channel emulator as a block."""
+
+import os
+from collections.abc import Iterator
+
+import numpy as np
+
+from gr_afdm.arrays import Array
+from gr_afdm.blocks.base import Block, Piece, ProfileLike, Tag, ends, last_of
+from gr_afdm.channel.emulator import Channel, Emulator
+from gr_afdm.profile import load_profile
+from gr_afdm.scene import Scene, load_scene
+
+
+class ChannelEmulator(Block):
+    """One stream per transmit antenna to vectors of one sample per receive channel.
+
+    A fractional delay needs samples from the future, so the last frames come out only if the
+    input's last item is tagged `afdm_end`, as that of a finite `PilotSource` is.
+    """
+
+    def __init__(self, profile: ProfileLike, scene: str | os.PathLike[str] | Scene) -> None:
+        profile = load_profile(profile).at_one_stop()
+        self._channel = Channel(profile, load_scene(scene))
+        super().__init__(profile, [1] * profile.tx.elements, [profile.rx.channels])
+        self._emulator = Emulator(self._channel)
+
+    def set_snr_db(self, snr_db: float) -> None:
+        """Change the scene's SNR while running."""
+        self._channel.snr_db = self._channel.scene.changed(snr_db=snr_db).snr_db
+
+    def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
+        for heard in self._emulator.push(np.hstack(ports).T):
+            yield Piece([heard])
+        if ends(tags):
+            *before, last = [heard for heard in self._emulator.finish() if len(heard)] or [None]
+            yield from (Piece([heard]) for heard in before)
+            if last is not None:
+                yield Piece([last], last_of(len(last)))

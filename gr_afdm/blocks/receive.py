@@ -1,0 +1,104 @@
+"""The receiver up to the tensor: prefix removal or synchronisation, demodulator, tensor buffer."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from gr_afdm.arrays import Array
+from gr_afdm.blocks.base import INTERVAL, Block, Piece, ProfileLike, Tag, ends, to_tag
+from gr_afdm.blocks.streams import Untagger
+from gr_afdm.calibration.result import Calibration, weights_for
+from gr_afdm.errors import AfdmError
+from gr_afdm.files import PathLike
+from gr_afdm.profile import Profile, load_profile
+from gr_afdm.receiver.interval import Gap
+from gr_afdm.receiver.synchroniser import make_receiver
+from gr_afdm.receiver.tensor import symbols_shape
+from gr_afdm.waveform.daft import demodulate
+
+PAGE_SAMPLES = 512  # an item that is no whole number of memory pages gets a huge buffer
+
+
+def tensor_length(profile: Profile) -> int:
+    """Return the length of a tensor on a stream: [frame, tx, rx, M], then padding."""
+    return -(-math.prod(symbols_shape(profile)) // PAGE_SAMPLES) * PAGE_SAMPLES
+
+
+class _FrontEnd(Block):
+    """Vectors of one sample per channel to vectors of M time samples, [frame, tx, channel]."""
+
+    sync: str
+    other: str
+
+    def __init__(
+        self, profile: ProfileLike, calibration: PathLike | Calibration | None = None
+    ) -> None:
+        profile = load_profile(profile).at_one_stop()
+        if profile.processing.sync != self.sync:
+            raise AfdmError(
+                f'the profile has processing.sync = "{profile.processing.sync}", which needs the '
+                f"{self.other} block in place of {type(self).__name__}."
+            )
+        super().__init__(profile, [profile.rx.channels], [profile.waveform.subcarriers])
+        self._receiver = make_receiver(profile, weights_for(profile, calibration))
+        self._untagger = Untagger(profile.waveform.sample_rate_hz)
+
+    def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
+        for piece in self._untagger.split(ports[0], tags):
+            if isinstance(piece, Gap):
+                self._receiver.gap(piece)
+                continue
+            for interval in self._receiver.push(piece):
+                symbols = interval.symbols.reshape(-1, interval.wave.subcarriers)
+                yield Piece([symbols], (Tag(0, INTERVAL, to_tag(interval.heading)),))
+        if ends(tags):
+            self._receiver.finish()
+
+
+class PrefixRemover(_FrontEnd):
+    """For `shared_clock`: cuts slots by counting, and removes their prefix and oversampling."""
+
+    sync, other = "shared_clock", "Synchroniser"
+
+
+class Synchroniser(_FrontEnd):
+    """For `direct_path`: finds and follows the frames, then does as `PrefixRemover` does."""
+
+    sync, other = "direct_path", "PrefixRemover"
+
+
+class Demodulator(Block):
+    """Time samples to DAFT-domain symbols, vectors of M."""
+
+    def __init__(self, profile: ProfileLike) -> None:
+        profile = load_profile(profile)
+        super().__init__(profile, [profile.waveform.subcarriers], [profile.waveform.subcarriers])
+
+    def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
+        wave = self.profile.waveform
+        yield Piece([demodulate(ports[0], wave.c1, wave.c2)], tuple(tags))
+
+
+class TensorBuffer(Block):
+    """Vectors of M symbols to one item per interval; see `tensor_length`."""
+
+    def __init__(self, profile: ProfileLike) -> None:
+        profile = load_profile(profile).at_one_stop()
+        super().__init__(profile, [profile.waveform.subcarriers], [tensor_length(profile)])
+        self._item = np.zeros((1, tensor_length(profile)), np.complex64)
+        *rows, size = symbols_shape(profile)
+        self._rows = self._item[0, : math.prod(rows) * size].reshape(-1, size)
+        self._filled = 0
+        self._heading: tuple[Tag, ...] = ()
+
+    def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
+        headings, at = {tag.at: tag for tag in tags if tag.key == INTERVAL}, 0
+        while at < len(ports[0]):
+            if not self._filled:
+                self._heading = (headings[at]._replace(at=0),) if at in headings else ()
+            rows = ports[0][at:][: len(self._rows) - self._filled]
+            self._rows[self._filled :][: len(rows)] = rows
+            at, self._filled = at + len(rows), (self._filled + len(rows)) % len(self._rows)
+            if not self._filled:
+                yield Piece([self._item], self._heading)

@@ -1,0 +1,95 @@
+"""The end of the chain: tensors to reports, and reports to text."""
+
+import math
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import pmt
+from gnuradio import gr
+
+from gr_afdm.arrays import Array
+from gr_afdm.blocks.base import INTERVAL, Block, Failures, Piece, ProfileLike, Tag, from_tag
+from gr_afdm.blocks.receive import tensor_length
+from gr_afdm.estimation.interface import Method
+from gr_afdm.output import Formatter
+from gr_afdm.profile import Profile, load_profile
+from gr_afdm.receiver.tensor import as_tensor, symbols_shape
+from gr_afdm.report import Report
+from gr_afdm.sensor import Sensor
+
+PORT = pmt.intern("reports")
+
+
+def unpack(item: Array, profile: Profile) -> Array:
+    """Return a view of a stream's item as a tensor."""
+    shape = symbols_shape(profile)
+    return as_tensor(item[: math.prod(shape)].reshape(shape))
+
+
+class Estimator(Block):
+    """Tensors to reports, which leave the message port `reports` as dictionaries.
+
+    `method` is `ml`, `cpd` or `FILE.py:Class`. `targets` fixes the count; 0 finds it. `correct`
+    takes the element responses from the profile's direct path.
+    """
+
+    def __init__(
+        self,
+        profile: ProfileLike,
+        method: Method = "ml",
+        targets: int | None = 0,
+        correct: bool = False,
+    ) -> None:
+        profile = load_profile(profile).at_one_stop()
+        self._sensor = Sensor(profile, method, targets or None, correct)
+        super().__init__(profile, [tensor_length(profile)], [])
+        self.message_port_register_out(PORT)
+        self._count = 0
+        self._watcher: Callable[[Report, Array], None] | None = None
+
+    def watch(self, watcher: Callable[[Report, Array], None]) -> None:
+        """Have `watcher` called with each report and its tensor, which is only on loan."""
+        self._watcher = watcher
+
+    def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
+        headings = {tag.at: from_tag(tag.value) for tag in tags if tag.key == INTERVAL}
+        for at, item in enumerate(ports[0]):
+            counted = Report(time_s=self._count * self.profile.interval_s, targets=())
+            tensor = unpack(item, self.profile)
+            report = self._sensor.report(headings.get(at, counted), tensor)
+            self._count += 1
+            if self._watcher:
+                self._watcher(report, tensor)
+            self.message_port_pub(PORT, pmt.to_pmt(report.to_dict()))
+        yield from ()
+
+
+class ReportSink(gr.basic_block):
+    """Prints the reports that reach its port `reports`, or hands each to `callback` instead."""
+
+    def __init__(
+        self, format: str = "table", callback: Callable[[Report], None] | None = None
+    ) -> None:
+        gr.basic_block.__init__(self, "afdm_ReportSink", None, None)
+        self._formatter, self._callback = Formatter(format), callback or self._print
+        self._failed = False
+        self.message_port_register_in(PORT)
+        self.set_msg_handler(PORT, self.handle)
+
+    def _print(self, report: Report) -> None:
+        sys.stdout.write(self._formatter(report))
+        sys.stdout.flush()
+
+    def handle(self, message: Any) -> None:
+        try:
+            if not self._failed:
+                self._callback(Report.from_dict(pmt.to_python(message)))
+        except BaseException as error:
+            self._failed = True
+            Failures.add(error)
+
+    def stop(self) -> bool:
+        while not self.empty_p(PORT):  # the scheduler would drop what is still queued
+            self.handle(self.delete_head_nowait(PORT))
+        return True

@@ -1,0 +1,85 @@
+"""Between streams of pieces and gaps, and GNU Radio's streams with `rx_time` tags."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pmt
+
+from gr_afdm.arrays import Array
+from gr_afdm.blocks.base import Block, Piece, ProfileLike, Tag, last_of
+from gr_afdm.files import PathLike
+from gr_afdm.receiver.interval import Gap, Stream
+from gr_afdm.recording.reader import Recording, open_recording
+
+RX_TIME = "rx_time"  # as UHD's own source gives it: at the start, and after each overflow
+BREAK = "afdm_break"  # a gap that is planned, or of unknown length
+
+
+def tagged(stream: Stream, rate_hz: float) -> Iterator[Piece]:
+    """Yield a stream as pieces, with a tag after each gap."""
+    position = 0
+
+    def now() -> Tag:
+        whole, part = divmod(position / rate_hz, 1)
+        return Tag(0, RX_TIME, pmt.make_tuple(pmt.from_uint64(int(whole)), pmt.from_double(part)))
+
+    tags: tuple[Tag, ...] = (now(),)
+    for piece in stream:
+        if isinstance(piece, Gap):
+            position += piece.lost or 0
+            odd = piece.planned or piece.lost is None
+            tags = (now(), *[Tag(0, BREAK, pmt.from_bool(piece.planned))] * odd)
+        else:
+            yield Piece([piece], tags)
+            position += len(piece)
+            tags = () if len(piece) else tags
+
+
+class Untagger:
+    """The reverse of `tagged`. It takes the `rx_time` tags of any source."""
+
+    def __init__(self, rate_hz: float) -> None:
+        self._rate_hz = rate_hz
+        self._seen = 0
+        self._stamp: tuple[int, int, float] | None = None  # a sample, and its time
+
+    def _lost(self, sample: int, value: Any) -> int | None:
+        """Return how many samples a time stamp shows to be missing; None if it cannot tell."""
+        before = self._stamp
+        self._stamp = (sample, *pmt.to_python(value))
+        if before is None:
+            return None if sample else 0
+        seconds = self._stamp[1] - before[1] + (self._stamp[2] - before[2])
+        lost = round(seconds * self._rate_hz) - (sample - before[0])
+        return lost if lost >= 0 else None
+
+    def split(self, samples: Array, tags: list[Tag]) -> Iterator[Array | Gap]:
+        first = 0
+        for at in sorted({tag.at for tag in tags if tag.key in (RX_TIME, BREAK)}):
+            here = {tag.key: tag.value for tag in tags if tag.at == at}
+            lost = self._lost(self._seen + at, here[RX_TIME]) if RX_TIME in here else None
+            if lost != 0 or BREAK in here:
+                yield samples[first:at]
+                yield Gap(lost or None, BREAK in here and pmt.to_bool(here[BREAK]))
+                first = at
+        yield samples[first:]
+        self._seen += len(samples)
+
+
+class RecordingSource(Block):
+    """A recording as vectors of one sample per channel. Each later capture gets an `rx_time` tag."""
+
+    def __init__(self, recording: PathLike | Recording, profile: ProfileLike | None = None) -> None:
+        opened = open_recording(recording)
+        chosen = opened.profile(profile)
+        self._stream = opened.stream(chosen)
+        super().__init__(chosen, [], [opened.channels])
+
+    def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
+        held = None
+        for piece in tagged(self._stream, self.profile.waveform.sample_rate_hz):
+            if held:
+                yield held
+            held = piece
+        if held:
+            yield Piece(held.ports, held.tags + last_of(len(held.ports[0])))

@@ -1,0 +1,49 @@
+"""`gr-afdm estimate`."""
+
+from typing import Any
+
+import click
+
+from gr_afdm.cli import options
+
+
+@click.command("estimate")
+@click.argument("recordings", nargs=-1, required=True, metavar="REC...")
+@options.stored_profile
+@options.estimator
+@options.correct
+@options.outputs
+@options.raw
+def command(
+    recordings: tuple[str, ...],
+    profile: str | None,
+    calibration: str | None,
+    method: str,
+    targets: int | None,
+    correct: bool,
+    **more: Any,
+) -> None:
+    """Report the targets in a recording.
+
+    REC is SigMF metadata, data, a stem, an archive or a collection. Several are the channels of
+    one recording, in order.
+    """
+    from gr_afdm.cli.results import Results
+    from gr_afdm.offline import sense
+    from gr_afdm.sensor import Sensor
+
+    recording, chosen = options.opened(recordings, profile, more)
+    chosen = chosen.at_one_stop()
+    recording.check(chosen)
+    results = Results(chosen, "Estimating", recording.samples, **more)
+    sensor = Sensor(chosen, method, targets, correct)
+
+    def work() -> None:
+        for report, interval in sense(recording, chosen, calibration, sensor):
+            if results.wants_tensors:
+                results.see(report, interval.tensor)
+            results.print(report, recording.samples_read)
+            if results.stop.is_set():
+                break
+
+    results.run(work)

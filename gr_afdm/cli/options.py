@@ -1,0 +1,97 @@
+"""Options that several commands share."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+
+
+class Finite(click.FloatRange):
+    """A number in a range. Plain `FloatRange` lets NaN through."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+        number = float(super().convert(value, param, ctx))
+        if not math.isfinite(number):
+            self.fail(f"{value} is not a finite number.", param, ctx)
+        return number
+
+
+def stacked(*decorators: Decorator) -> Decorator:
+    def decorate(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+def profile(**settings: Any) -> Decorator:
+    settings.setdefault("help", "A profile's file, or a shipped name.")
+    return click.option("--profile", metavar="P", **settings)
+
+
+stored_profile = profile(help="A profile's file or shipped name.  [default: the recording's own]")
+force = click.option("--force", is_flag=True, help="Replace output files that exist.")
+correct = click.option(
+    "--correct", is_flag=True, help="Correct element responses from the profile's [direct_path]."
+)
+estimator = stacked(
+    click.option("--calibration", metavar="FILE", help="Element responses from `calibrate`."),
+    click.option(
+        "--method",
+        default="ml",
+        show_default=True,
+        metavar="ml|cpd|FILE.py:Class",
+        help="Maximum likelihood, the paper's method, or your own.",
+    ),
+    click.option(
+        "--targets",
+        type=click.IntRange(min=1),
+        metavar="Q",
+        help="Report this many targets.  [default: find the count]",
+    ),
+)
+outputs = stacked(
+    click.option(
+        "--format",
+        "form",
+        type=click.Choice(["table", "jsonl", "csv"], case_sensitive=False),
+        default="table",
+        show_default=True,
+        help="How reports are printed.",
+    ),
+)
+raw = stacked(
+    click.option("--raw", metavar="TYPE", help="The files are bare samples: cf32, ci16, sc16 …"),
+    click.option(
+        "--raw-channels",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Interleaved channels in each raw file.  [default: 1]",
+    ),
+    click.option(
+        "--raw-rate-hz",
+        type=Finite(min=1),
+        metavar="HZ",
+        help="The raw files' sample rate.  [default: the profile's]",
+    ),
+)
+
+
+def opened(paths: tuple[str, ...], profile: str | None, options: dict[str, Any]) -> Any:
+    """Return the recording and the profile that a command's arguments name."""
+    from gr_afdm.profile import load_profile
+    from gr_afdm.recording.reader import open_recording
+
+    datatype, channels, rate_hz = (options.pop(k) for k in ("raw", "raw_channels", "raw_rate_hz"))
+    if not datatype and (channels or rate_hz):
+        raise click.UsageError("--raw-channels and --raw-rate-hz go with --raw TYPE.")
+    given = load_profile(profile) if profile else None
+    rate_hz = rate_hz or (given.waveform.sample_rate_hz if given else None)
+    recording = open_recording(paths, raw=datatype, raw_channels=channels or 1, raw_rate_hz=rate_hz)
+    return recording, recording.profile(given)

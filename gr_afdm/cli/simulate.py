@@ -1,0 +1,82 @@
+"""`gr-afdm simulate`."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gr_afdm.cli import options
+
+if TYPE_CHECKING:
+    from gr_afdm.profile import Profile
+
+
+def _usual_scene(profile: "Profile") -> str:
+    if profile.rx.subarray:
+        return "rail"
+    if profile.free_running:
+        return "bench" if profile.rx.position_m is None else "lab"
+    return "paper"
+
+
+@click.command("simulate")
+@options.profile(default="paper", show_default=True)
+@click.option(
+    "--scene", metavar="S", help="A scene's file or shipped name.  [default: one that suits]"
+)
+@click.option("--reports", type=click.IntRange(min=1), metavar="N", help="How many.  [default: 1]")
+@click.option("--snr-db", type=options.Finite(), metavar="DB", help="In place of the scene's.")
+@click.option("--seed", type=click.IntRange(min=0), metavar="N", help="In place of the scene's.")
+@options.estimator
+@options.correct
+@options.outputs
+def command(
+    profile: str,
+    scene: str | None,
+    reports: int | None,
+    snr_db: float | None,
+    seed: int | None,
+    calibration: str | None,
+    method: str,
+    targets: int | None,
+    correct: bool,
+    **more: Any,
+) -> None:
+    """Run the whole flowgraph through the emulator, and show truth beside estimates."""
+    from gr_afdm.calibration.result import load_calibration
+    from gr_afdm.channel.emulator import frames_to_send
+    from gr_afdm.cli.results import Results
+    from gr_afdm.profile import load_profile
+    from gr_afdm.rehearsal import emulate_rail
+    from gr_afdm.scene import load_scene
+
+    chosen = load_profile(profile)
+    changes = {
+        key: value for key, value in (("snr_db", snr_db), ("seed", seed)) if value is not None
+    }
+    world = load_scene(scene or _usual_scene(chosen)).changed(**changes)
+    responses = load_calibration(calibration) if calibration else None
+
+    if chosen.rx.subarray:
+        if correct or reports not in (None, 1):
+            raise click.UsageError("a rail gives one report, and takes no --reports or --correct.")
+        results = Results(chosen.frozen(), "Moving along", chosen.rx.stops, scene=world, **more)
+
+        def sweep() -> None:
+            done = emulate_rail(chosen, world, responses, method, targets, results.progress.advance)
+            results.see(*done)
+            results.print(done.report, chosen.rx.stops)
+
+        results.run(sweep)
+        return
+
+    from gr_afdm import blocks
+    from gr_afdm.blocks.graphs import Graph
+
+    count = reports or 1
+    results = Results(chosen, "Simulating", count, scene=world, **more)
+    graph = Graph()
+    heard = graph.emulate(chosen, world, frames_to_send(chosen, world, count))
+    estimator = blocks.Estimator(chosen, method, targets, correct)
+    estimator.watch(results.see)
+    graph.receive(heard, responses, estimator, results.print)
+    results.run(lambda: blocks.run(graph, results.stop))

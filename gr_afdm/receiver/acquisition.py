@@ -1,0 +1,105 @@
+"""Finding the frame and the carrier from nothing, by the marker that opens each frame."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from gr_afdm.arrays import Array, cis, delay_ramp, parabola_peak, power, surprise, wrap
+from gr_afdm.profile import Profile
+from gr_afdm.receiver.symbols import cut_windows
+from gr_afdm.waveform.pilot import marker_symbol
+from gr_afdm.waveform.prefix import add_prefix
+
+MOST_FRAMES = 8
+MOST_CHANNELS = 4
+OFFSET_STEP = 0.5  # subcarriers between the carrier offsets that are tried
+CLEAR_SNR = 100.0  # per marker and channel, above which echoes matter more than noise
+
+
+class Acquired(NamedTuple):
+    position: float  # of the first whole frame's start, along the direct path
+    carrier_offset_hz: float | None  # None if the signal starts too late here to measure it
+
+
+class Acquisition:
+    """Searches `needed` samples for the marker, over every delay and carrier offset."""
+
+    def __init__(self, profile: Profile) -> None:
+        self._profile, wave = profile, profile.waveform
+        error = profile.processing.max_clock_ppm * 1e-6
+        steady = int(wave.oversampling / (2 * error * profile.frame_samples + 1e-9))
+        self._frames = int(np.clip(steady, 1, min(MOST_FRAMES, profile.frames)))
+        self._marker = cut_windows(add_prefix(marker_symbol(wave), wave), wave)
+        self._lead = wave.prefix * wave.oversampling
+        self.needed = self._frames * profile.frame_samples + self._lead + len(self._marker)
+        self._size = fft.next_fast_len(self.needed)
+        self._matched = fft.fft(self._marker, self._size).conj()
+        steps = np.ceil(error * wave.carrier_hz / wave.spacing_hz / OFFSET_STEP)
+        self._offsets_hz = np.arange(-steps, steps + 1) * OFFSET_STEP * wave.spacing_hz
+        delays = np.arange(-2, wave.prefix / 2, 0.5) * wave.oversampling
+        echoes = fft.ifft(fft.fft(self._marker) * delay_ramp(delays, len(self._marker)))
+        _, values, rows = np.linalg.svd(echoes, full_matrices=False)
+        self._echoes = rows[values > 0.03 * values[0]]
+
+    def __call__(self, samples: Array) -> Acquired | None:
+        """Return where a frame starts in [sample, channel], or None if no marker is heard."""
+        wave, length = self._profile.waveform, self._profile.frame_samples
+        heard = samples[: self.needed, :: -(-samples.shape[1] // MOST_CHANNELS)].T
+        heard = heard - heard.mean(axis=1, keepdims=True)
+        heard = heard / (np.abs(heard).max() or 1)
+        spectra = fft.fft(heard, self._size)
+        early = self._lead // 2  # a frame that lacks only some of its first prefix is whole enough
+        folded = np.empty((len(self._offsets_hz), length))
+        for row, offset_hz in zip(folded, self._offsets_hz, strict=True):
+            matched = np.roll(self._matched, round(offset_hz / wave.sample_rate_hz * self._size))
+            match = power(fft.ifft(spectra * matched, overwrite_x=True)).sum(axis=0)
+            row[:] = match[early:][: self._frames * length].reshape(-1, length).sum(axis=0)
+        offset, lag = map(int, np.unravel_index(folded.argmax(), folded.shape))
+        if not self._stands_out(folded, lag, self._frames * len(heard)):
+            return None
+
+        starts = early + lag + length * np.arange(self._frames)
+        windows = heard[:, starts[:, None] + np.arange(len(self._marker))]
+        windows = self._derotated(windows, self._offsets_hz[offset])
+        strengths = power(windows @ self._marker.conj()).sum(axis=0)
+        first = int(np.argmax(strengths > 0.2 * strengths.max()))
+        position = starts[first] - self._lead
+        position += parabola_peak(folded[offset].take([lag - 1, lag, lag + 1], mode="wrap"), 1) - 1
+        if first > 1:
+            return Acquired(position, None)
+        snr = folded[offset, lag] / folded.mean() - 1
+        offset_hz = self._carrier(windows[:, first:], self._offsets_hz[offset], snr)
+        return None if offset_hz is None else Acquired(position, offset_hz)
+
+    def _stands_out(self, folded: Array, lag: int, count: int) -> bool:
+        """Return whether the peak is above noise, and above what any other signal would give."""
+        mean, peak = folded.mean(), folded.max()
+        if not mean or surprise(peak / mean * count, count) < np.log(folded.size) + 6:
+            return False
+        apart = np.abs(wrap(np.arange(folded.shape[1]) - lag, folded.shape[1]))
+        return bool(peak - mean > 1.5 * (folded[:, apart > self._lead].max() - mean))
+
+    def _derotated(self, windows: Array, offset_hz: float) -> Array:
+        cycles = offset_hz / self._profile.waveform.sample_rate_hz * np.arange(windows.shape[-1])
+        return windows * cis(-2 * np.pi * cycles)
+
+    def _carrier(self, windows: Array, coarse_hz: float, snr: float) -> float | None:
+        """Return the carrier offset of marker windows [channel, frame, sample].
+
+        The turn from frame to frame is precise but repeats at the frame rate. The turn within a
+        marker picks the alias, and the signal is too weak to use if it cannot do so safely.
+        """
+        spacing_hz, rate_hz = self._profile.waveform.spacing_hz, 1 / self._profile.frame_s
+        shapes = self._echoes if snr > CLEAR_SNR else self._marker[None]
+        grid = np.linspace(-0.4, 0.4, 33) * spacing_hz
+        match = np.array([power(self._derotated(windows, f) @ shapes.conj().T).sum() for f in grid])
+        fine_hz = grid[0] + parabola_peak(match, int(match.argmax())) * (grid[1] - grid[0])
+        if windows.shape[1] == 1:
+            return coarse_hz + fine_hz
+        deviation_hz = 0.39 * spacing_hz * np.sqrt((1 + 1 / snr) / (snr * windows[..., 0].size))
+        if 7 * deviation_hz > rate_hz and snr < CLEAR_SNR:
+            return None
+        peaks = self._derotated(windows, fine_hz) @ self._marker.conj()
+        across_hz = np.angle(np.vdot(peaks[:, :-1], peaks[:, 1:])) / (2 * np.pi) * rate_hz
+        return float(coarse_hz + fine_hz + wrap(across_hz - coarse_hz - fine_hz, rate_hz))

@@ -1,0 +1,152 @@
+"""The receiver for `sync = "direct_path"`: acquire, track, and acquire again after a loss."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gr_afdm.arrays import Array, decibels, energy
+from gr_afdm.errors import AfdmError, log
+from gr_afdm.profile import Profile
+from gr_afdm.receiver.acquisition import Acquisition
+from gr_afdm.receiver.framer import Framer
+from gr_afdm.receiver.health import Health, weak
+from gr_afdm.receiver.interval import Gap, Interval, Receiver
+from gr_afdm.receiver.tracking import Tracker
+from gr_afdm.report import Lock, Report
+from gr_afdm.waveform.frame import mean_power
+
+NO_SIGNAL = (
+    "no signal: the frame's marker is not heard. Check that the transmitter is on and uses this "
+    "profile, that the arrays see each other, and the gains."
+)
+LONGEST_SKIP_FRAMES = 256  # searching is slower than real time, so it rests while nothing is heard
+MOST_WARNINGS = 10
+
+
+class Synchroniser:
+    """Cuts a free-running stream into aligned intervals. `weights` are a calibration's."""
+
+    def __init__(self, profile: Profile, weights: Array | None = None) -> None:
+        self._profile, self._weights = profile, weights
+        self._acquisition, self._health = Acquisition(profile), Health()
+        self._tracker: Tracker | None = None
+        self._pieces: list[Array] = []
+        self._first = self._end = 0  # the held samples' place in the stream
+        self._search_from, self._misses = 0, 0
+        self._levels: tuple[float, ...] | None = None
+        self._intervals = self.lost_intervals = 0
+        self._heard = False
+        self._mean_power = mean_power(profile)
+
+    @property
+    def locked(self) -> bool:
+        return self._tracker is not None
+
+    def push(self, samples: Array) -> Iterator[Interval]:
+        self._pieces.append(samples)
+        self._end += len(samples)
+        while True:
+            first, end = self._wanted()
+            while self._pieces and self._first + len(self._pieces[0]) <= first:
+                self._first += len(self._pieces.pop(0))
+            if end > self._end:
+                if self._pieces:  # keep what is still wanted of the loan
+                    skip = max(first - self._first, 0) if len(self._pieces) == 1 else 0
+                    self._pieces[-1], self._first = (
+                        self._pieces[-1][skip:].copy(),
+                        self._first + skip,
+                    )
+                return
+            if self._tracker is None:
+                self._acquire(self._take(first, end))
+            elif interval := self._track(self._tracker, first, end):
+                yield interval
+
+    def _wanted(self) -> tuple[int, int]:
+        if self._tracker is None:
+            return self._search_from, self._search_from + self._acquisition.needed
+        first, end = self._tracker.span()
+        return max(first, self._first), end
+
+    def _take(self, first: int, end: int) -> Array:
+        parts, at = [], self._first
+        for piece in self._pieces:
+            if at < end:
+                parts.append(piece[max(first - at, 0) : end - at])
+            at += len(piece)
+        return np.ascontiguousarray(parts[0] if len(parts) == 1 else np.concatenate(parts), "c8")
+
+    def _acquire(self, samples: Array) -> None:
+        frame = self._profile.frame_samples
+        self._health.check(samples)
+        found = self._acquisition(samples)
+        if found is None:
+            self._misses += 1
+            self._search_from += frame * min(2**self._misses, LONGEST_SKIP_FRAMES)
+            if self._misses == 10:
+                log.warning(NO_SIGNAL)
+        elif found.carrier_offset_hz is None:
+            self._search_from += int(found.position) - frame // 2
+        else:
+            position = self._search_from + found.position
+            self._tracker = Tracker(self._profile, position, found.carrier_offset_hz)
+
+    def _track(self, tracker: Tracker, first: int, end: int) -> Interval | None:
+        samples = self._take(first, end)
+        if not np.isfinite(energy(samples)):
+            raise AfdmError("the samples hold NaN or infinity. Check their source and their type.")
+        if not tracker.collected or tracker.collected <= self._profile.frames // 2 < (
+            tracker.collected + (end - first) // self._profile.frame_samples + 1
+        ):
+            self._levels = self._health.check(samples)
+        if not tracker.track(samples, first):
+            if tracker.collected or not self._misses:
+                self._lose(first, "samples were lost, or the direct path was")
+            self._tracker, self._search_from, self._misses = None, end, self._misses + 1
+            return None
+        self._heard, self._misses = True, 0
+        if tracker.collected < self._profile.frames:
+            return None
+        tracked, wave = tracker.interval(self._weights), self._profile.waveform
+        self._health.dead("receive channel", weak(tracked.direct_power.mean(axis=0), 20))
+        self._health.dead("transmit antenna", weak(tracked.direct_power.mean(axis=1), 20))
+        self._intervals += 1
+        lock = Lock(
+            carrier_offset_hz=tracked.carrier_offset_hz,
+            clock_offset_ppm=tracked.clock_offset_ppm,
+            direct_snr_db=decibels(tracked.direct_snr * self._mean_power),
+            lost_intervals=self.lost_intervals,
+        )
+        time_s = max(tracked.first_sample, 0) / wave.sample_rate_hz
+        heading = Report(time_s=time_s, targets=(), levels_db=self._levels, sync=lock)
+        return Interval(wave, heading, tracked.symbols, self._health.clipped)
+
+    def _lose(self, sample: int, cause: str) -> None:
+        self.lost_intervals += 1
+        if self.lost_intervals <= MOST_WARNINGS or self.lost_intervals % 100 == 0:
+            log.warning(
+                f"{cause}, near {sample / self._profile.waveform.sample_rate_hz:.4f} s. Dropping "
+                f"the torn interval ({self.lost_intervals} so far) and acquiring again."
+            )
+
+    def gap(self, gap: Gap) -> None:
+        if self._tracker and not gap.planned:
+            self._lose(self._end, "samples were lost")
+        self._first = self._search_from = self._end = self._end + (gap.lost or 0)
+        self._tracker, self._pieces = None, []
+
+    def finish(self) -> None:
+        profile = self._profile
+        if self._intervals:
+            return
+        if not self._heard and self._end >= self._acquisition.needed + 2 * profile.frame_samples:
+            raise AfdmError(NO_SIGNAL)
+        raise AfdmError(
+            f"the stream ended without {profile.frames} unbroken frames ({profile.interval_s:.3g} s)"
+            ". Record longer, or lower the profile's processing.frames_per_estimate."
+        )
+
+
+def make_receiver(profile: Profile, weights: Array | None = None) -> Receiver:
+    """Return the receiver that the profile's `sync` asks for."""
+    return (Synchroniser if profile.free_running else Framer)(profile, weights)

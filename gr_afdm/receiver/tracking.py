@@ -1,0 +1,210 @@
+"""Following the direct path once it is acquired, and noticing when the stream has been torn.
+
+Frames are cut on whole samples as they arrive, a block at a time. When an interval is complete,
+a straight line through its measured arrival times gives each slot's exact shift, and the direct
+path gives each frame's phase. The two are measured apart, so one oscillator need not drive both.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from gr_afdm.arrays import Array, cis, delay_ramp, energy, phasor, power
+from gr_afdm.profile import Profile
+from gr_afdm.receiver.symbols import from_band, to_band
+from gr_afdm.waveform.pilot import pilot_symbol
+from gr_afdm.waveform.prefix import edges
+
+LEAD = 1.0  # the direct path's delay in each window, in samples at the bandwidth
+BLOCK_FRAMES = 16
+LINE_FRAMES = 32  # the fewest that the line runs through, once there are as many
+
+
+class Tracked(NamedTuple):
+    """One aligned interval."""
+
+    symbols: Array  # time samples, [frame, tx, channel, M]
+    first_sample: float
+    carrier_offset_hz: float
+    clock_offset_ppm: float
+    direct_power: Array  # [tx, channel]
+    direct_snr: float
+
+
+class Timing:
+    """The straight line through the latest frames' arrival times, in samples."""
+
+    def __init__(self, position: float, period: int, memory: int) -> None:
+        self._origin, self._nominal, self._memory = position, period, memory
+        self._late = np.zeros(0)  # of each remembered frame, against the nominal period
+        self._offset = self.slope = 0.0
+        self.frames = 0
+
+    def at(self, frames: Array | int) -> Array:
+        return np.asarray(self._origin + self._offset + (self._nominal + self.slope) * frames)
+
+    def add(self, errors: Array) -> None:
+        """Take how much later than predicted the next frames arrived."""
+        index = self.frames + np.arange(len(errors))
+        late = self._offset + self.slope * index + errors
+        self._late = np.concatenate([self._late, late])[-self._memory :]
+        self.frames += len(errors)
+        index = np.arange(self.frames - len(self._late), self.frames)
+        apart = index - index.mean()
+        self.slope = float(apart @ self._late / (apart @ apart + 2))  # two frames prove little
+        self._offset = float(self._late.mean() - self.slope * index.mean())
+
+
+class Tracker:
+    """Aligns frames from `position` on. Positions count samples from the start of the stream."""
+
+    def __init__(self, profile: Profile, position: float, carrier_offset_hz: float) -> None:
+        self._profile, wave = profile, profile.waveform
+        self._timing = Timing(position, profile.frame_samples, max(profile.frames, LINE_FRAMES))
+        self._rate = carrier_offset_hz / wave.sample_rate_hz  # cycles per sample
+        self._phase, self._phase_at = 0.0, int(position)  # the mixer's cycles at one sample
+        self._length = wave.subcarriers * wave.oversampling
+        lead = round((wave.prefix - LEAD) * wave.oversampling)
+        self._offsets = wave.slot_samples * np.arange(1, profile.frame_slots) + lead
+        # The silence before each slot, once the latest echo has passed, shows the DC offset.
+        silent = wave.slot - 2 * wave.prefix - wave.subcarriers - edges(wave)[1] - 3
+        self._silence = np.arange(-max(silent, 0) * wave.oversampling, 0) - lead
+        self._silence -= 2 * wave.oversampling
+
+        pilot = fft.fft(pilot_symbol(wave), norm="forward")
+        frequency, weight = fft.fftfreq(wave.subcarriers), power(pilot)
+        frequency = frequency - frequency @ weight
+        self._spread = float(np.sqrt(frequency**2 @ weight))
+        self._replicas = np.array([pilot, pilot * frequency / self._spread]).conj().T.astype("c8")
+
+        self._last: tuple[Array, Array, Array] | None = None  # spectra, start, cycles
+        self._level = 0.0
+        self._steps = np.zeros(0)
+        self._begin_interval()
+
+    def _begin_interval(self) -> None:
+        self.collected = 0
+        self._spectra: Array | None = None
+        self._blocks: list[tuple[Array, Array, Array]] = []  # starts, cycles, direct path
+        self._turns: list[Array] = []
+
+    def _next_frames(self) -> Array:
+        done = self._timing.frames
+        count = min(BLOCK_FRAMES, max(done, 2), self._profile.frames - self.collected)
+        return done + np.arange(count)
+
+    def span(self) -> tuple[int, int]:
+        """Return the first sample of the next block, and the one after its last."""
+        starts = np.rint(self._timing.at(self._next_frames()[[0, -1]])).astype(int)
+        return int(starts[0]), int(starts[1] + self._offsets[-1]) + self._length
+
+    def track(self, samples: Array, first: int) -> bool:
+        """Take the next block from samples numbered from `first`. Return whether it is whole."""
+        wave, frames = self._profile.waveform, self._next_frames()
+        starts = np.rint(self._timing.at(frames)).astype(int)
+        slots = starts[:, None] + self._offsets
+        windows = sliding_window_view(samples, self._length, axis=0).swapaxes(1, 2)[slots - first]
+        channels = samples.shape[1]
+        windows = windows.reshape(*slots.shape, -1)
+        if len(self._silence):
+            offset = samples.take((slots[..., None] - first + self._silence).ravel(), axis=0)
+            windows -= np.tile(np.ones(len(offset), "c8") @ offset / len(offset), self._length)
+        windows *= np.repeat(phasor(-self._rate, self._length), channels)
+        spectra = to_band(windows.reshape(*slots.shape, -1, channels).swapaxes(2, 3), wave)
+        cycles = -(self._phase + self._rate * (slots - self._phase_at))
+
+        match = self._match(spectra, starts, cycles, frames)
+        direct = match[..., 0]
+        level = float(power(direct).mean())
+        noise = max(energy(spectra) / direct.size - level, 0) / wave.subcarriers
+        present = level > max(noise * (1 + 6 / np.sqrt(direct.size)), self._level / 4)
+        if not present or self._jumps(match, frames, level, noise):
+            return False
+        lateness = -(direct.conj() * match[..., 1]).imag.mean(axis=(1, 2)) / (level - noise)
+        lateness /= 2 * np.pi * self._spread
+        scatter = np.sqrt(noise * level / (2 * direct.size)) / (level - noise) / 1.8
+        if self._timing.frames >= LINE_FRAMES and abs(lateness.mean()) > 0.15 + 10 * scatter:
+            return False
+
+        self._timing.add(np.clip(lateness, -1, 1) * wave.oversampling)
+        self._level, self._last = level, (spectra[-1:].copy(), starts[-1:], cycles[-1:])
+        if self._spectra is None:
+            self._spectra = np.empty((self._profile.frames, *spectra.shape[1:]), np.complex64)
+        self._spectra[self.collected :][: len(frames)] = spectra
+        self._blocks.append((starts, cycles, direct))
+        self.collected += len(frames)
+        return True
+
+    def _match(self, spectra: Array, starts: Array, cycles: Array, frames: Array) -> Array:
+        """Return each slot's match with the pilot, and with its slope, at the predicted time."""
+        wave = self._profile.waveform
+        delays = LEAD + (self._timing.at(frames) - starts) / wave.oversampling
+        replicas = delay_ramp(-delays, wave.subcarriers)[..., None] * self._replicas
+        match = spectra.reshape(len(spectra), -1, wave.subcarriers) @ replicas
+        return match.reshape(*spectra.shape[:3], 2) * cis(2 * np.pi * cycles)[..., None, None]
+
+    def _jumps(self, match: Array, frames: Array, level: float, noise: float) -> bool:
+        """Return whether a slot differs from the frame before by more than noise and drift do."""
+        if self._last is not None:
+            match = np.concatenate([self._match(*self._last, frames[:1] - 1), match])
+        if len(match) < 2:
+            return False
+        turns = (match[:-1].conj() * match[1:])[..., 0].sum(axis=(1, 2))
+        self._turns.append(np.angle(turns))
+        usual = cis(np.median(np.concatenate(self._turns[-4:])))
+        steps = power(match[1:] - match[:-1] * usual).sum(axis=3).mean(axis=2) / level
+        self._steps = np.concatenate([self._steps, steps.ravel()])[-256:]
+        from_noise = 4 * noise / level
+        from_drift = max(np.median(self._steps) - from_noise, 0)  # phase noise, strong movers
+        tail = 2.5 + 10 / match.shape[2]
+        return bool(steps.max() > 0.1 + tail * from_noise + 60 * from_drift)
+
+    def interval(self, weights: Array | None) -> Tracked:
+        """Return the completed interval, with the direct path still at a delay of `LEAD`."""
+        profile, wave, spectra = self._profile, self._profile.waveform, self._spectra
+        assert spectra is not None
+        starts, cycles, direct = (np.concatenate(part) for part in zip(*self._blocks, strict=True))
+        frames = self._timing.frames - profile.frames + np.arange(profile.frames)
+        within = (self._offsets - self._offsets.mean()) / profile.frame_samples  # in frames
+        late = (self._timing.at(frames) - starts)[:, None] + self._timing.slope * within
+        turn = float(np.concatenate(self._turns).mean()) / (2 * np.pi) if self._turns else 0.0
+        cycles = cycles - _phases(direct)[:, None] / (2 * np.pi) - turn * within
+        ramps = delay_ramp(-late / wave.oversampling, wave.subcarriers, cycles)[:, :, None]
+
+        direct_power = power(direct).mean(axis=0)
+        if profile.frames > 1:
+            noise = energy(np.diff(spectra[:2] * ramps[:2], axis=0)) / (2 * direct_power.size)
+        else:
+            noise = energy(spectra) / direct_power.size - direct_power.mean()
+        for at in range(0, len(spectra), BLOCK_FRAMES):  # in pieces that stay in the cache
+            piece = spectra[at : at + BLOCK_FRAMES]
+            piece *= ramps[at : at + BLOCK_FRAMES]
+            if weights is not None:
+                piece *= weights
+            piece[:] = from_band(piece)
+
+        now = int(starts[-1] + self._offsets.mean())
+        self._phase = (self._phase + self._rate * (now - self._phase_at)) % 1
+        self._phase_at = now
+        self._rate += turn / profile.frame_samples
+        self._begin_interval()
+        return Tracked(
+            spectra,
+            float(self._timing.at(frames[0])),
+            self._rate * wave.sample_rate_hz,
+            self._timing.slope / profile.frame_samples * 1e6,
+            direct_power,
+            direct_power.mean() / max(noise, 1e-12 * direct_power.mean()),
+        )
+
+
+def _phases(direct: Array) -> Array:
+    """Return each frame's phase against the signature that all frames share."""
+    rows = direct.reshape(len(direct), -1)
+    signature = rows[0]
+    for _ in range(3):
+        phases = np.angle(rows @ signature.conj())
+        signature = cis(-phases) @ rows
+    return phases

@@ -1,0 +1,1 @@
+"""Recordings: SigMF as other programs write it, and raw files."""

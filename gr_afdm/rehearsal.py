@@ -1,0 +1,49 @@
+"""A whole rail measurement through the emulator: calibrate, visit each stop, stitch."""
+
+from collections.abc import Callable
+
+from gr_afdm.calibration.elements import calibrate_still
+from gr_afdm.calibration.result import Calibration
+from gr_afdm.calibration.stitch import Stitched, stitch_stills
+from gr_afdm.channel.emulator import emulate, frames_to_send
+from gr_afdm.errors import log
+from gr_afdm.estimation.interface import Method, make_estimator
+from gr_afdm.offline import known_path, still_of
+from gr_afdm.profile import Profile
+from gr_afdm.scene import Scene
+
+CABLE_SNR_DB = 30.0
+
+
+def cable_calibration(profile: Profile, scene: Scene) -> Calibration:
+    """Return the calibration that the scene's radios would get from a cabled splitter."""
+    cable = scene.changed(
+        path=[{"aoa_deg": 0, "delay_s": 0}], target=[], direct_path_db=None, snr_db=CABLE_SNR_DB
+    )
+    part = profile.at_one_stop()
+    still = still_of(part, emulate(part, cable, frames_to_send(part, cable, 1)))
+    return calibrate_still(part, still, known_path(0, 0, None))
+
+
+def emulate_rail(
+    profile: Profile,
+    scene: Scene,
+    calibration: Calibration | None = None,
+    method: Method = "ml",
+    targets: int | None = None,
+    advance: Callable[[], None] = lambda: None,
+) -> Stitched:
+    """Return what a sweep of the profile's rail finds. `advance` is called after each stop."""
+    make_estimator(profile.frozen(), method, targets)  # refuse a wrong one before the sweep
+    faults = scene.faults
+    if not calibration and (
+        faults.element_gain_db or faults.element_phase_deg or faults.element_delay_s
+    ):
+        calibration = cable_calibration(profile, scene)
+        log.info(f"Calibrated on an emulated cable: residual {calibration.residual_db:.0f} dB.")
+    frames = frames_to_send(profile, scene, 1) + profile.free_running
+    stops = []
+    for stop in range(profile.rx.stops):
+        stops.append(still_of(profile, emulate(profile, scene, frames, stop), calibration))
+        advance()
+    return stitch_stills(profile, stops, ["emulated"] * len(stops), method, targets, calibration)
