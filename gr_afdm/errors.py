@@ -4,6 +4,8 @@ import logging
 
 log = logging.getLogger("gr_afdm")
 
+NOT_FINITE = "the samples hold NaN or infinity. Check their source and their datatype."
+
 
 class AfdmError(Exception):
     """Bad input or a failed device. The message is one line: the cause, then the remedy."""

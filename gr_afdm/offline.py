@@ -31,7 +31,7 @@ def sense(
     """Yield each interval of a recording with its report."""
     receiver = make_receiver(profile, weights_for(profile, calibration))
     for interval in ahead(intervals(receiver, recording.stream(profile))):
-        yield sensor.report(interval.heading, interval.tensor), interval
+        yield sensor.report_interval(interval), interval
 
 
 def estimate(
@@ -130,7 +130,7 @@ def _check_numbers(recordings: Sequence[Recording], count: int) -> None:
             raise AfdmError(f"{recording.name} repeats stop {recording.stop}. Give each stop once.")
     if missing := [str(number) for number in range(1, count + 1) if number not in numbers]:
         raise AfdmError(
-            f"stop {', '.join(missing)} of {count} is missing. Run record again to resume the sweep."
+            f"stop {', '.join(missing)} of {count} is missing. Run record again to resume."
         )
     for place, recording in enumerate(recordings, 1):
         if recording.stop != place:

@@ -9,7 +9,7 @@ from gr_afdm.errors import AfdmError
 
 
 def resolve(name: str, known: dict[str, str], what: str) -> Any:
-    """Return the object that `name` stands for: a key of `known`, `module:Name` or `FILE.py:Name`."""
+    """Return what `name` stands for: a key of `known`, `module:Name` or `FILE.py:Name`."""
     place, _, attribute = known.get(name.strip().lower(), name).rpartition(":")
     if not place:
         raise AfdmError(

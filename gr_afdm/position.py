@@ -35,7 +35,7 @@ def with_position(profile: Profile, target: Target) -> Target:
 
 
 def _place(profile: Profile, target: Target, length: float) -> tuple[Array, Array] | None:
-    """Return the point that best fits the angles, the path length and the range, and its covariance.
+    """Return the point that best fits angles, path length and range, and its covariance.
 
     It starts where the AoA's ray meets the ellipse of the path length. A path no longer than the
     direct one has no such point.

@@ -59,7 +59,9 @@ class Report:
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Report":
         """Return the report that `to_dict` gave."""
-        keys = {key: tuple(v) if isinstance(v, list) else v for key, v in data.items()}
+        keys: dict[str, Any] = {
+            key: tuple(v) if isinstance(v, list) else v for key, v in data.items()
+        }
         keys["targets"] = tuple(Target(**target) for target in data["targets"])
         keys["sync"] = Lock(**data["sync"]) if "sync" in data else None
         return cls(**keys)

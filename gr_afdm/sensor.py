@@ -13,7 +13,9 @@ from gr_afdm.estimation.ml.estimator import MaximumLikelihood
 from gr_afdm.estimation.targets import ambiguities
 from gr_afdm.position import with_position
 from gr_afdm.profile import Profile
-from gr_afdm.receiver.tensor import as_symbols, split_static
+from gr_afdm.receiver.interval import Interval
+from gr_afdm.receiver.symbols import cut_windows
+from gr_afdm.receiver.tensor import as_symbols, static_part
 from gr_afdm.receiver.tracking import LEAD
 from gr_afdm.report import Report, Target
 
@@ -65,30 +67,48 @@ class Sensor:
             self._once.warn(message, message)
         self._splits = profile.frames > 1 and (profile.free_running or profile.removes_static)
         keeps_static = self._splits and not profile.removes_static
-        self.estimator = make_estimator(profile, method, targets)
+        self._estimator = make_estimator(profile, method, targets)
         self._static = make_estimator(profile.frozen(), method, targets) if keeps_static else None
         self._surveyor = MaximumLikelihood(profile.frozen()) if self._splits else None
         self._surveyed: tuple[Array, Target | None] | None = None
-        self._checked_s, self._error_deg = -np.inf, None
+        self._checked_s = -np.inf
+        self._error_deg: float | None = None
         self._correction: Array | None = None
+
+    def report_interval(self, interval: Interval) -> Report:
+        """Return an interval's report, without forming its tensor if that is quicker."""
+        profile, estimator = self._profile, self._estimator
+        wide = profile.rx.elements >= 64 and profile.waveform.slot_samples <= 2048
+        plain = wide and not (self._splits or profile.direct_path)
+        if plain and interval.slots is not None and isinstance(estimator, MaximumLikelihood):
+            targets = estimator.estimate_windows(cut_windows(interval.slots, profile.waveform))
+            return self._placed(interval.heading, targets)
+        return self.report(interval.heading, interval.tensor)
+
+    def _placed(self, heading: Report, targets: list[Target]) -> Report:
+        placed = tuple(with_position(self._profile, target) for target in targets)
+        return replace(heading, targets=placed, calibration_error_deg=self._error_deg)
 
     def report(self, heading: Report, tensor: Array) -> Report:
         """Return `heading` with the targets of its tensor."""
         profile = self._profile
         if profile.direct_path and abs(heading.time_s - self._checked_s) >= CHECK_EVERY_S:
             self._checked_s = heading.time_s
-            self._check_calibration(split_static(tensor)[1])
+            self._check_calibration(static_part(tensor))
         if self._correction is not None:
             tensor = (as_symbols(tensor) * self._correction).transpose(0, 2, 3, 1)
         if self._splits:
-            moving, static = split_static(tensor)
-            targets = self.estimator.estimate(moving, static)
+            static = static_part(tensor)
+            if isinstance(self._estimator, MaximumLikelihood):
+                targets = self._estimator.estimate_moving(tensor, static)
+            else:
+                targets = self._estimator.estimate(tensor - static, static)
             origin = self._survey(static) if profile.free_running else None
             if self._static:
                 targets += [t for t in self._static.estimate(static) if not self._leak(t, targets)]
                 targets = sorted(targets, key=lambda target: -(target.snr_db or 0))[: self._count]
         else:
-            targets = self.estimator.estimate(tensor)
+            targets = self._estimator.estimate(tensor)
             origin = direct_path(targets) if profile.free_running else None
         if profile.free_running:
             lead_s = LEAD / profile.waveform.bandwidth_hz
@@ -96,15 +116,14 @@ class Sensor:
                 aoa_deg=0, range_m=None, aod_deg=0, delay_s=lead_s, doppler_hz=0
             )
             targets = [relative_to(origin, target) for target in targets]
-        placed = tuple(with_position(profile, target) for target in targets)
-        return replace(heading, targets=placed, calibration_error_deg=self._error_deg)
+        return self._placed(heading, targets)
 
     def _survey(self, static: Array) -> Target | None:
         """Return the direct path. Echoes pull the synchroniser's peak off it, so it is fitted."""
         assert self._surveyor is not None
         unit = static.astype(complex) / (np.linalg.norm(static.astype(complex)) or 1)
         if self._surveyed is None or abs(np.vdot(self._surveyed[0], unit)) ** 2 < SAME_SCENE:
-            targets = self._surveyor.fit(unit, most=8)[0]
+            targets = self._surveyor.survey(unit, most=6)
             origin = direct_path(targets)
             if origin and not self._profile.direct_path:
                 spectra = spectra_of(unit, self._profile.waveform)
@@ -147,6 +166,6 @@ class Sensor:
         elif found.phase_error_deg > STALE_DEG:
             self._once.warn(
                 "stale",
-                f"element phases are {found.phase_error_deg:.0f}° off the profile's direct path, so "
-                "angles will be wrong. Calibrate again, or pass --correct to correct from that path.",
+                f"element phases are {found.phase_error_deg:.0f}° off the direct path, so "
+                "angles will be wrong. Calibrate again, or pass --correct to follow that path.",
             )

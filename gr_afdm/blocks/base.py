@@ -5,7 +5,8 @@ import json
 import os
 import sys
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +14,14 @@ import pmt
 from gnuradio import gr
 from threadpoolctl import threadpool_limits
 
+from gr_afdm.allocator import keep_freed_memory
 from gr_afdm.arrays import Array
 from gr_afdm.profile import Profile, load_profile
 from gr_afdm.report import Report
 
 WORK_DONE = -1
-BUFFER_BYTES = 4 << 20  # the default buffers are too small for Python to keep up
+BUFFER_BYTES = 16 << 20  # the default buffers are too small for Python to keep up
+PATIENCE_S = 0.004  # one call gathers pieces for this long
 END = "afdm_end"  # tags a finite stream's last item
 INTERVAL = "afdm_interval"  # tags an interval's first item with its report, as yet without targets
 
@@ -93,10 +96,14 @@ class Tag(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """Items for each output port, and their tags."""
+    """Items for each output port, and their tags.
+
+    `write(items, room)` may do a last step straight into the output buffer, in place of a copy.
+    """
 
     ports: list[Array]
     tags: tuple[Tag, ...] = ()
+    write: Callable[[Array, Array], object] | None = None
 
 
 class Block(gr.basic_block):
@@ -112,6 +119,7 @@ class Block(gr.basic_block):
             for side in (inputs, outputs)
         ]
         gr.basic_block.__init__(self, f"afdm_{type(self).__name__}", *types)
+        keep_freed_memory()
         self.profile = load_profile(profile)
         self._lengths = inputs
         self._job: Iterator[Piece] | None = None if inputs else self._started()
@@ -155,27 +163,31 @@ class Block(gr.basic_block):
             pairs = zip(input_items, self._lengths, strict=True)
             ports = [items[: self._taken].reshape(-1, length) for items, length in pairs]
             self._job = self.process(ports, sorted(tags, key=lambda tag: tag.at))
-        if self._piece is None:
-            self._piece, self._sent = next(self._job, None), 0
-        if self._piece is None:
-            self._job = None
-            if input_items:
-                self.consume_each(self._taken)
-            return 0
-        return self._emit(self._piece, output_items)
+        made, until = 0, time.monotonic() + PATIENCE_S
+        while piece := self._piece or next(self._job, None):
+            made += self._emit(piece, output_items, made)
+            if self._piece or time.monotonic() > until:
+                return made
+        self._job = None
+        if input_items:
+            self.consume_each(self._taken)
+        return made
 
-    def _emit(self, piece: Piece, output_items: list[Array]) -> int:
+    def _emit(self, piece: Piece, output_items: list[Array], made: int) -> int:
+        """Write what fits of a piece after `made` items, and keep the rest for the next call."""
         sent, total = self._sent, len(piece.ports[0])
-        count = min(total - sent, *map(len, output_items))
-        for port, (items, room) in enumerate(zip(piece.ports, output_items, strict=True)):
-            room[:count] = items[sent : sent + count].reshape(room[:count].shape)
+        count = min(total - sent, min(map(len, output_items)) - made)
+        for port, (items, buffer) in enumerate(zip(piece.ports, output_items, strict=True)):
+            items, room = items[sent : sent + count], buffer[made : made + count]
+            if piece.write:
+                piece.write(items, room)
+            else:
+                room[:] = items.reshape(room.shape)
             for at, key, value in piece.tags:
                 if sent <= at < sent + count:
-                    offset = self.nitems_written(port) + at - sent
+                    offset = self.nitems_written(port) + made + at - sent
                     self.add_item_tag(port, offset, pmt.intern(key), value)
-        self._sent += count
-        if self._sent == total:
-            self._piece = None
+        self._piece, self._sent = (None, 0) if sent + count == total else (piece, sent + count)
         return count
 
     def stop(self) -> bool:
@@ -194,3 +206,15 @@ def ends(tags: list[Tag]) -> bool:
 def last_of(count: int) -> tuple[Tag, ...]:
     """Return the tags of a piece of `count` items that ends its stream."""
     return (Tag(count - 1, END, pmt.PMT_T),)
+
+
+def ended(pieces: Iterable[Piece]) -> Iterator[Piece]:
+    """Yield pieces, with the tag that ends a stream on the last item."""
+    held = None
+    for piece in pieces:
+        if len(piece.ports[0]):
+            if held:
+                yield held
+            held = piece
+    if held:
+        yield held._replace(tags=held.tags + last_of(len(held.ports[0])))

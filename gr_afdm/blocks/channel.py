@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gr_afdm.arrays import Array
-from gr_afdm.blocks.base import Block, Piece, ProfileLike, Tag, ends, last_of
+from gr_afdm.blocks.base import Block, Piece, ProfileLike, Tag, ended, ends
 from gr_afdm.channel.emulator import Channel, Emulator
 from gr_afdm.profile import load_profile
 from gr_afdm.scene import Scene, load_scene
@@ -33,7 +33,4 @@ class ChannelEmulator(Block):
         for heard in self._emulator.push(np.hstack(ports).T):
             yield Piece([heard])
         if ends(tags):
-            *before, last = [heard for heard in self._emulator.finish() if len(heard)] or [None]
-            yield from (Piece([heard]) for heard in before)
-            if last is not None:
-                yield Piece([last], last_of(len(last)))
+            yield from ended(Piece([heard]) for heard in self._emulator.finish())

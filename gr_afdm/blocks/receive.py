@@ -77,7 +77,7 @@ class Demodulator(Block):
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
         wave = self.profile.waveform
-        yield Piece([demodulate(ports[0], wave.c1, wave.c2)], tuple(tags))
+        yield Piece(ports, tuple(tags), lambda rows, room: demodulate(rows, wave.c1, wave.c2, room))
 
 
 class TensorBuffer(Block):
@@ -98,7 +98,9 @@ class TensorBuffer(Block):
             if not self._filled:
                 self._heading = (headings[at]._replace(at=0),) if at in headings else ()
             rows = ports[0][at:][: len(self._rows) - self._filled]
-            self._rows[self._filled :][: len(rows)] = rows
+            whole = rows.size == self._item.size  # and so without padding
+            if not whole:
+                self._rows[self._filled :][: len(rows)] = rows
             at, self._filled = at + len(rows), (self._filled + len(rows)) % len(self._rows)
             if not self._filled:
-                yield Piece([self._item], self._heading)
+                yield Piece([rows.reshape(1, -1) if whole else self._item], self._heading)

@@ -6,7 +6,7 @@ from typing import Any
 import pmt
 
 from gr_afdm.arrays import Array
-from gr_afdm.blocks.base import Block, Piece, ProfileLike, Tag, last_of
+from gr_afdm.blocks.base import Block, Piece, ProfileLike, Tag, ended
 from gr_afdm.files import PathLike
 from gr_afdm.receiver.interval import Gap, Stream
 from gr_afdm.recording.reader import Recording, open_recording
@@ -45,11 +45,11 @@ class Untagger:
 
     def _lost(self, sample: int, value: Any) -> int | None:
         """Return how many samples a time stamp shows to be missing; None if it cannot tell."""
-        before = self._stamp
-        self._stamp = (sample, *pmt.to_python(value))
+        whole, part = pmt.to_python(value)
+        before, self._stamp = self._stamp, (sample, whole, part)
         if before is None:
             return None if sample else 0
-        seconds = self._stamp[1] - before[1] + (self._stamp[2] - before[2])
+        seconds = whole - before[1] + (part - before[2])
         lost = round(seconds * self._rate_hz) - (sample - before[0])
         return lost if lost >= 0 else None
 
@@ -67,19 +67,13 @@ class Untagger:
 
 
 class RecordingSource(Block):
-    """A recording as vectors of one sample per channel. Each later capture gets an `rx_time` tag."""
+    """A recording as vectors of one sample per channel. Each capture gets an `rx_time` tag."""
 
     def __init__(self, recording: PathLike | Recording, profile: ProfileLike | None = None) -> None:
         opened = open_recording(recording)
         chosen = opened.profile(profile)
-        self._stream = opened.stream(chosen)
+        self._stream = opened.stream(chosen, 1 << 19)  # pieces that stay in the cache
         super().__init__(chosen, [], [opened.channels])
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
-        held = None
-        for piece in tagged(self._stream, self.profile.waveform.sample_rate_hz):
-            if held:
-                yield held
-            held = piece
-        if held:
-            yield Piece(held.ports, held.tags + last_of(len(held.ports[0])))
+        yield from ended(tagged(self._stream, self.profile.waveform.sample_rate_hz))

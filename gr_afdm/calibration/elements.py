@@ -48,7 +48,7 @@ class Responses:
         """Refer each array to its own mean: what all elements share cannot be known."""
         for gains, delays in zip(self.gains, self.delays, strict=True):
             gains /= np.exp(np.log(np.abs(gains)).mean()) * cis(
-                np.angle(np.sum(gains / abs(gains)))
+                float(np.angle(np.sum(gains / abs(gains))))
             )
             delays -= delays.mean()
 
@@ -88,7 +88,7 @@ def fit_responses(profile: Profile, spectra: Array, noise: float, path: DirectPa
     }
     for error in ROUNDS_DEG:
         corrected = found.undo(spectra)
-        targets = estimators[error].fit(tensor_of(corrected, profile.waveform))[0]
+        targets = estimators[error].survey(tensor_of(corrected, profile.waveform))
         if not targets:
             break
         scene, energies = rebuild(profile, corrected, targets)

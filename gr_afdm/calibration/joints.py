@@ -73,7 +73,7 @@ class Rail:
         return f"stop {stop + 1} ({self.names[stop]})"
 
     def checked_joints(self) -> list[Joint]:
-        """Return the joints in order, or name the stop that is missing, repeated or out of place."""
+        """Return the joints, or name the stop that is missing, repeated or out of place."""
         count, wanted = len(self.stops), self._profile.rx.stops
         joints = [self.joint(k, k + 1) for k in range(count - 1)]
         excess = [joint.excess for joint in joints]

@@ -39,7 +39,7 @@ def tensor_of(spectra: Array, wave: Waveform) -> Array:
 
 
 def delay_basis(wave: Waveform) -> Array:
-    """Return orthonormal spectra, [bin, dimension], whose products give a static echo's coordinates."""
+    """Return orthonormal spectra, [bin, dimension], that give a static echo's coordinates."""
     symbols = subspace(wave, 0.0, 1e-8).basis.conj().T
     return fft.fft(modulate(symbols, wave.c1, wave.c2), norm="ortho").conj().T
 
@@ -104,7 +104,7 @@ def wavefronts(
 
 
 def rebuild(profile: Profile, spectra: Array, targets: list[Target]) -> tuple[Array, Array]:
-    """Return the sum of static targets' echoes at the gains that fit best, and each one's energy."""
+    """Return the sum of static targets' echoes at the best gains, and each one's energy."""
     wave = profile.waveform
     sides = [wavefronts(profile, t.aoa_deg, t.range_m, t.aod_deg) for t in targets]
     tx, rx = (np.array(side) for side in zip(*sides, strict=True))

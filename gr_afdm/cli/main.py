@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 import click
 
+from gr_afdm.allocator import keep_freed_memory
 from gr_afdm.cli import calibrate, estimate, simulate, stitch, transmit
 from gr_afdm.errors import AfdmError, log
 
@@ -46,6 +47,7 @@ def _tune_process() -> None:
     """Make the choices that belong to a program rather than to a library."""
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")  # the chain has threads of its own
+    keep_freed_memory()
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # under nohup
             signal.signal(number, _on_signal)

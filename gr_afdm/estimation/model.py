@@ -107,7 +107,7 @@ class Model:
 def gram(factors: Factors, nuisance: Array | None = None) -> Array:
     """Return the inner products of all terms, less what lies along `nuisance` in each frame."""
     frame, tx, rx, symbol = (terms.conj() @ terms.T for terms in factors.terms)
-    within = tx * rx * symbol
+    within: Array = tx * rx * symbol
     if nuisance is not None:
         along = factors.correlate(nuisance)
         within -= along @ along.conj().T

@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev
 from scipy import fft
 
 from gr_afdm.arrays import Array, centred, cis, complex_noise
-from gr_afdm.errors import AfdmError
+from gr_afdm.errors import NOT_FINITE, AfdmError
 from gr_afdm.profile import Profile, Waveform
 from gr_afdm.receiver.symbols import cut_windows, from_band, to_band
 from gr_afdm.waveform.daft import demodulate
@@ -27,7 +27,7 @@ def searched_doppler(profile: Profile) -> float:
     chosen = profile.processing.max_doppler_hz
     if chosen is not None:
         return chosen / profile.waveform.spacing_hz
-    return 1 / 3 if profile.free_running else 1.0
+    return 1 / 3 if profile.free_running else 0.5
 
 
 def guarded_doppler(profile: Profile) -> float:
@@ -43,7 +43,7 @@ def unit_scale(values: Array) -> float:
     flat = values.ravel(order="K")
     peak = float(np.abs(flat[:: flat.size // 1024 | 1]).max() or np.abs(flat).max())
     if not np.isfinite(peak):
-        raise AfdmError("the samples hold NaN or infinity. Check their source and their type.")
+        raise AfdmError(NOT_FINITE)
     return 1 / peak if peak > 1e-36 else 0.0
 
 
@@ -121,6 +121,6 @@ class Subspace:
 
 
 @lru_cache(maxsize=8)
-def subspace(wave: Waveform, most_doppler: float, tolerance: float = 3e-3) -> Subspace:
+def subspace(wave: Waveform, most_doppler: float, tolerance: float = 1e-2) -> Subspace:
     """Return the waveform's subspace, made once."""
     return Subspace(wave, most_doppler, tolerance)

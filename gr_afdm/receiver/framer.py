@@ -46,8 +46,10 @@ class Framer:
         time_s = (self._position - len(samples)) / wave.sample_rate_hz
         heading = Report(time_s=time_s, targets=(), levels_db=self._health.check(samples))
         slots = samples.reshape(profile.frames, profile.tx.elements, wave.slot_samples, -1)
-        symbols = remove_prefix(slots.swapaxes(2, 3), wave, self._weights)
-        return Interval(wave, heading, symbols, self._health.clipped)
+        slots, clipped = slots.swapaxes(2, 3), self._health.clipped
+        if self._weights is None:
+            return Interval(wave, heading, clipped, slots=slots)
+        return Interval(wave, heading, clipped, aligned=remove_prefix(slots, wave, self._weights))
 
     def gap(self, gap: Gap) -> None:
         lost, at_s = gap.lost, self._position / self._profile.waveform.sample_rate_hz

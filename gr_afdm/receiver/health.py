@@ -3,9 +3,9 @@
 import numpy as np
 
 from gr_afdm.arrays import Array, decibels, power
-from gr_afdm.errors import AfdmError, Once
+from gr_afdm.errors import NOT_FINITE, AfdmError, Once
 
-LOOKED_AT = 32_768  # values per check, spread over the samples
+LOOKED_AT = 2048  # samples per check, spread evenly; fewer if there are many channels
 CLIPPED_SHARE = 0.005
 LISTED_LEVELS = 16
 
@@ -43,10 +43,11 @@ class Health:
 
     def check(self, samples: Array) -> tuple[float, ...] | None:
         """Warn of faults in [sample, channel]; return the levels in dB if the channels are few."""
-        samples = samples[:: samples.size // LOOKED_AT | 1].astype(complex)
+        looked_at = max(min(LOOKED_AT, 8 * LOOKED_AT // samples.shape[1]), 32)
+        samples = samples[:: len(samples) // looked_at | 1].astype(complex)
         powers = power(samples).mean(axis=0)
         if not np.isfinite(powers).all():
-            raise AfdmError("the samples hold NaN or infinity. Check their source and their type.")
+            raise AfdmError(NOT_FINITE)
         if not powers.any():
             self._once.warn("silent", "no signal: every sample is zero. Check the source.")
         self.clipped = np.flatnonzero(clipped_share(samples) > CLIPPED_SHARE).tolist()

@@ -7,6 +7,7 @@ from typing import Protocol
 
 from gr_afdm.arrays import Array
 from gr_afdm.profile import Waveform
+from gr_afdm.receiver.symbols import remove_prefix
 from gr_afdm.receiver.tensor import as_tensor
 from gr_afdm.report import Report
 from gr_afdm.waveform.daft import demodulate
@@ -14,12 +15,21 @@ from gr_afdm.waveform.daft import demodulate
 
 @dataclass
 class Interval:
-    """The symbols of one coherent interval."""
+    """One coherent interval, as `slots` still to be demodulated or as its `aligned` symbols."""
 
     wave: Waveform
     heading: Report  # the interval's time and the receiver's state; no targets yet
-    symbols: Array  # time samples, [frame, tx, channel, M]
     clipped: list[int]  # channels
+    slots: Array | None = None  # [frame, tx, channel, sample]
+    aligned: Array | None = None
+
+    @cached_property
+    def symbols(self) -> Array:
+        """Time samples, [frame, tx, channel, M]."""
+        if self.aligned is not None:
+            return self.aligned
+        assert self.slots is not None
+        return remove_prefix(self.slots, self.wave)
 
     @cached_property
     def tensor(self) -> Array:

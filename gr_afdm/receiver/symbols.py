@@ -1,9 +1,9 @@
 """Prefix removal: from a slot's samples to its symbol's M time samples."""
 
 import numpy as np
-from scipy import fft
 
 from gr_afdm.arrays import Array
+from gr_afdm.fourier import transform
 from gr_afdm.profile import Waveform
 
 
@@ -13,24 +13,25 @@ def cut_windows(slots: Array, wave: Waveform) -> Array:
     return slots[..., first : first + wave.subcarriers * wave.oversampling]
 
 
-def to_band(windows: Array, wave: Waveform) -> Array:
-    """Return the M bins inside the bandwidth, in FFT order, scaled to the signal's amplitude."""
-    spectra = fft.fft(windows, norm="forward")
-    below = wave.subcarriers // 2
-    return np.concatenate([spectra[..., : wave.subcarriers - below], spectra[..., -below:]], -1)
+def to_band(
+    windows: Array, wave: Waveform, mixer: Array | float = 1.0, out: Array | None = None
+) -> Array:
+    """Return the M bins of windows × `mixer` that lie inside the bandwidth, in FFT order."""
+    if out is None:
+        out = np.empty(
+            (*windows.shape[:-1], wave.subcarriers), np.result_type(windows, np.complex64)
+        )
+    return transform(windows, mixer * (1 / windows.shape[-1]), out=out)
 
 
-def from_band(spectra: Array) -> Array:
-    """Return the time samples of `to_band`'s bins. It may reuse their memory."""
-    return fft.ifft(spectra, norm="forward", overwrite_x=True)
+def from_band(spectra: Array, weights: Array | float = 1.0) -> Array:
+    """Turn `to_band`'s bins, times `weights`, into time samples in place, and return them."""
+    return transform(spectra, weights, inverse=True, out=spectra)
 
 
-def remove_prefix(slots: Array, wave: Waveform, weights: Array | None = None) -> Array:
+def remove_prefix(slots: Array, wave: Waveform, weights: Array | float = 1.0) -> Array:
     """Return the time samples [..., M] of slots [..., slot × oversampling].
 
     `weights` multiply the bins; a calibration supplies them.
     """
-    spectra = to_band(cut_windows(slots, wave), wave)
-    if weights is not None:
-        spectra *= weights
-    return from_band(spectra)
+    return from_band(to_band(cut_windows(slots, wave), wave), weights)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gr_afdm.arrays import Array, decibels, energy
+from gr_afdm.arrays import Array, decibels
 from gr_afdm.errors import AfdmError, log
 from gr_afdm.profile import Profile
 from gr_afdm.receiver.acquisition import Acquisition
@@ -35,7 +35,7 @@ class Synchroniser:
         self._search_from, self._misses = 0, 0
         self._levels: tuple[float, ...] | None = None
         self._intervals = self.lost_intervals = 0
-        self._heard = False
+        self._heard = self._checked = False
         self._mean_power = mean_power(profile)
 
     @property
@@ -65,7 +65,10 @@ class Synchroniser:
     def _wanted(self) -> tuple[int, int]:
         if self._tracker is None:
             return self._search_from, self._search_from + self._acquisition.needed
-        first, end = self._tracker.span()
+        # As much as the oldest piece holds, so that only a frame across two pieces is copied.
+        first = self._tracker.span(0)[0]
+        ends = self._first + np.cumsum([len(piece) for piece in self._pieces], dtype=int)
+        first, end = self._tracker.span(min(ends[ends > first], default=0))
         return max(first, self._first), end
 
     def _take(self, first: int, end: int) -> Array:
@@ -93,13 +96,12 @@ class Synchroniser:
 
     def _track(self, tracker: Tracker, first: int, end: int) -> Interval | None:
         samples = self._take(first, end)
-        if not np.isfinite(energy(samples)):
-            raise AfdmError("the samples hold NaN or infinity. Check their source and their type.")
-        if not tracker.collected or tracker.collected <= self._profile.frames // 2 < (
-            tracker.collected + (end - first) // self._profile.frame_samples + 1
-        ):
-            self._levels = self._health.check(samples)
-        if not tracker.track(samples, first):
+        if not self._checked:
+            self._checked, self._levels = True, self._health.check(samples)
+        tracker.cut(samples, first)
+        if not tracker.block_complete:
+            return None
+        if not tracker.follow():
             if tracker.collected or not self._misses:
                 self._lose(first, "samples were lost, or the direct path was")
             self._tracker, self._search_from, self._misses = None, end, self._misses + 1
@@ -110,7 +112,7 @@ class Synchroniser:
         tracked, wave = tracker.interval(self._weights), self._profile.waveform
         self._health.dead("receive channel", weak(tracked.direct_power.mean(axis=0), 20))
         self._health.dead("transmit antenna", weak(tracked.direct_power.mean(axis=1), 20))
-        self._intervals += 1
+        self._intervals, self._checked = self._intervals + 1, False
         lock = Lock(
             carrier_offset_hz=tracked.carrier_offset_hz,
             clock_offset_ppm=tracked.clock_offset_ppm,
@@ -119,7 +121,7 @@ class Synchroniser:
         )
         time_s = max(tracked.first_sample, 0) / wave.sample_rate_hz
         heading = Report(time_s=time_s, targets=(), levels_db=self._levels, sync=lock)
-        return Interval(wave, heading, tracked.symbols, self._health.clipped)
+        return Interval(wave, heading, self._health.clipped, aligned=tracked.symbols)
 
     def _lose(self, sample: int, cause: str) -> None:
         self.lost_intervals += 1
@@ -142,8 +144,8 @@ class Synchroniser:
         if not self._heard and self._end >= self._acquisition.needed + 2 * profile.frame_samples:
             raise AfdmError(NO_SIGNAL)
         raise AfdmError(
-            f"the stream ended without {profile.frames} unbroken frames ({profile.interval_s:.3g} s)"
-            ". Record longer, or lower the profile's processing.frames_per_estimate."
+            f"the stream ended without {profile.frames} unbroken frames. Record "
+            "longer, or lower the profile's processing.frames_per_estimate."
         )
 
 

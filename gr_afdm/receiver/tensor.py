@@ -40,8 +40,8 @@ def checked_symbols(tensor: Array, profile: Profile) -> Array:
     return as_symbols(tensor)
 
 
-def split_static(tensor: Array) -> tuple[Array, Array]:
-    """Return what moves over a tensor's frames, and the static clutter: their mean, (Nr, M, Nt)."""
+def static_part(tensor: Array) -> Array:
+    """Return the static clutter: the mean over a tensor's frames, (Nr, M, Nt)."""
     symbols = as_symbols(tensor)
-    static = symbols.mean(axis=0, keepdims=True)
-    return as_tensor(symbols - static), as_tensor(static)
+    share = np.full(len(symbols), 1 / len(symbols), symbols.dtype)
+    return as_tensor(np.tensordot(share, symbols, 1)[None])

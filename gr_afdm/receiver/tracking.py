@@ -5,20 +5,22 @@ a straight line through its measured arrival times gives each slot's exact shift
 path gives each frame's phase. The two are measured apart, so one oscillator need not drive both.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.lib.stride_tricks import as_strided
 from scipy import fft
 
 from gr_afdm.arrays import Array, cis, delay_ramp, energy, phasor, power
+from gr_afdm.errors import NOT_FINITE, AfdmError
 from gr_afdm.profile import Profile
 from gr_afdm.receiver.symbols import from_band, to_band
 from gr_afdm.waveform.pilot import pilot_symbol
 from gr_afdm.waveform.prefix import edges
 
 LEAD = 1.0  # the direct path's delay in each window, in samples at the bandwidth
-BLOCK_FRAMES = 16
+BLOCK_FRAMES = 64
 LINE_FRAMES = 32  # the fewest that the line runs through, once there are as many
 
 
@@ -77,7 +79,7 @@ class Tracker:
         frequency, weight = fft.fftfreq(wave.subcarriers), power(pilot)
         frequency = frequency - frequency @ weight
         self._spread = float(np.sqrt(frequency**2 @ weight))
-        self._replicas = np.array([pilot, pilot * frequency / self._spread]).conj().T.astype("c8")
+        self._replicas = np.array([pilot, pilot * frequency / self._spread]).conj().astype("c8")
 
         self._last: tuple[Array, Array, Array] | None = None  # spectra, start, cycles
         self._level = 0.0
@@ -89,36 +91,67 @@ class Tracker:
         self._spectra: Array | None = None
         self._blocks: list[tuple[Array, Array, Array]] = []  # starts, cycles, direct path
         self._turns: list[Array] = []
+        self._begin_block()
 
-    def _next_frames(self) -> Array:
+    def _begin_block(self) -> None:
         done = self._timing.frames
         count = min(BLOCK_FRAMES, max(done, 2), self._profile.frames - self.collected)
-        return done + np.arange(count)
+        self._frames = done + np.arange(count)
+        self._starts = np.rint(self._timing.at(self._frames)).astype(int)
+        self._cut = 0  # of these frames
+        self._silent: list[Array] = []
 
-    def span(self) -> tuple[int, int]:
-        """Return the first sample of the next block, and the one after its last."""
-        starts = np.rint(self._timing.at(self._next_frames()[[0, -1]])).astype(int)
-        return int(starts[0]), int(starts[1] + self._offsets[-1]) + self._length
+    @property
+    def block_complete(self) -> bool:
+        return self._cut == len(self._frames)
 
-    def track(self, samples: Array, first: int) -> bool:
-        """Take the next block from samples numbered from `first`. Return whether it is whole."""
-        wave, frames = self._profile.waveform, self._next_frames()
-        starts = np.rint(self._timing.at(frames)).astype(int)
-        slots = starts[:, None] + self._offsets
-        windows = sliding_window_view(samples, self._length, axis=0).swapaxes(1, 2)[slots - first]
-        channels = samples.shape[1]
-        windows = windows.reshape(*slots.shape, -1)
-        if len(self._silence):
-            offset = samples.take((slots[..., None] - first + self._silence).ravel(), axis=0)
-            windows -= np.tile(np.ones(len(offset), "c8") @ offset / len(offset), self._length)
-        windows *= np.repeat(phasor(-self._rate, self._length), channels)
-        spectra = to_band(windows.reshape(*slots.shape, -1, channels).swapaxes(2, 3), wave)
-        cycles = -(self._phase + self._rate * (slots - self._phase_at))
+    def span(self, end: float) -> tuple[int, int]:
+        """Return the samples of the block's next frames: those done by `end`, or else one."""
+        starts = self._starts[self._cut :]
+        ends = starts + self._offsets[-1] + self._length
+        count = max(int(np.searchsorted(ends, end, "right")), 1)
+        return int(starts[0]), int(ends[count - 1])
+
+    def cut(self, samples: Array, first: int) -> None:
+        """Take the frames of a `span` from its samples, which are numbered from `first`."""
+        profile, wave, channels = self._profile, self._profile.waveform, samples.shape[1]
+        starts = self._starts[self._cut :] + self._offsets[0] - first
+        starts = starts[starts + np.ptp(self._offsets) + self._length <= len(samples)]
+        if self._spectra is None:
+            shape = (profile.frames, len(self._offsets), channels, wave.subcarriers)
+            self._spectra = np.empty(shape, np.complex64)
+        spectra = self._spectra[self.collected + self._cut :]
+        self._cut += len(starts)
+        self._silent.append(samples.take((starts[:, None] + self._silence).ravel(), axis=0))
+        mixer = np.repeat(phasor(-self._rate, self._length)[:, None], channels, axis=1).T
+        # Frames a nominal period apart are one strided view; the clock's drift breaks the runs.
+        breaks = np.flatnonzero(np.diff(starts) != profile.frame_samples) + 1
+        row, value = samples.strides
+        strides = (profile.frame_samples * row, wave.slot_samples * row, value, row)
+        for start, end in pairwise([0, *breaks, len(starts)]):
+            shape = (end - start, len(self._offsets), channels, self._length)
+            windows = as_strided(samples[starts[start] :], shape, strides, writeable=False)
+            to_band(windows, wave, mixer, spectra[start:end])
+
+    def follow(self) -> bool:
+        """Measure the direct path in a complete block. Return whether the block is unbroken."""
+        wave, frames, starts = self._profile.waveform, self._frames, self._starts
+        assert self._spectra is not None
+        spectra = self._spectra[self.collected :][: len(frames)]
+        if len(silent := np.concatenate(self._silent)):
+            offset = silent.mean(axis=0)
+            if power(offset).sum() * len(silent) ** 2 > 4 * energy(silent):  # more than noise
+                spectra -= np.outer(offset, to_band(phasor(-self._rate, self._length), wave))
+        cycles = -(self._phase + self._rate * (starts[:, None] + self._offsets - self._phase_at))
 
         match = self._match(spectra, starts, cycles, frames)
         direct = match[..., 0]
         level = float(power(direct).mean())
-        noise = max(energy(spectra) / direct.size - level, 0) / wave.subcarriers
+        some = slice(None, None, len(frames) // 8 + 1)
+        noise = max(energy(spectra[some]) / direct[some].size - power(direct[some]).mean(), 0)
+        noise /= wave.subcarriers
+        if not np.isfinite(noise + level):
+            raise AfdmError(NOT_FINITE)
         present = level > max(noise * (1 + 6 / np.sqrt(direct.size)), self._level / 4)
         if not present or self._jumps(match, frames, level, noise):
             return False
@@ -130,19 +163,17 @@ class Tracker:
 
         self._timing.add(np.clip(lateness, -1, 1) * wave.oversampling)
         self._level, self._last = level, (spectra[-1:].copy(), starts[-1:], cycles[-1:])
-        if self._spectra is None:
-            self._spectra = np.empty((self._profile.frames, *spectra.shape[1:]), np.complex64)
-        self._spectra[self.collected :][: len(frames)] = spectra
         self._blocks.append((starts, cycles, direct))
         self.collected += len(frames)
+        self._begin_block()
         return True
 
     def _match(self, spectra: Array, starts: Array, cycles: Array, frames: Array) -> Array:
         """Return each slot's match with the pilot, and with its slope, at the predicted time."""
         wave = self._profile.waveform
         delays = LEAD + (self._timing.at(frames) - starts) / wave.oversampling
-        replicas = delay_ramp(-delays, wave.subcarriers)[..., None] * self._replicas
-        match = spectra.reshape(len(spectra), -1, wave.subcarriers) @ replicas
+        replicas = delay_ramp(-delays, wave.subcarriers)[:, None] * self._replicas
+        match = spectra.reshape(len(spectra), -1, wave.subcarriers) @ replicas.swapaxes(1, 2)
         return match.reshape(*spectra.shape[:3], 2) * cis(2 * np.pi * cycles)[..., None, None]
 
     def _jumps(self, match: Array, frames: Array, level: float, noise: float) -> bool:
@@ -155,7 +186,7 @@ class Tracker:
         self._turns.append(np.angle(turns))
         usual = cis(np.median(np.concatenate(self._turns[-4:])))
         steps = power(match[1:] - match[:-1] * usual).sum(axis=3).mean(axis=2) / level
-        self._steps = np.concatenate([self._steps, steps.ravel()])[-256:]
+        self._steps = np.concatenate([self._steps, steps.ravel()])[-max(256, steps.size) :]
         from_noise = 4 * noise / level
         from_drift = max(np.median(self._steps) - from_noise, 0)  # phase noise, strong movers
         tail = 2.5 + 10 / match.shape[2]
@@ -168,22 +199,27 @@ class Tracker:
         starts, cycles, direct = (np.concatenate(part) for part in zip(*self._blocks, strict=True))
         frames = self._timing.frames - profile.frames + np.arange(profile.frames)
         within = (self._offsets - self._offsets.mean()) / profile.frame_samples  # in frames
-        late = (self._timing.at(frames) - starts)[:, None] + self._timing.slope * within
         turn = float(np.concatenate(self._turns).mean()) / (2 * np.pi) if self._turns else 0.0
-        cycles = cycles - _phases(direct)[:, None] / (2 * np.pi) - turn * within
-        ramps = delay_ramp(-late / wave.oversampling, wave.subcarriers, cycles)[:, :, None]
+        by_frame = delay_ramp(
+            (starts - self._timing.at(frames)) / wave.oversampling,
+            wave.subcarriers,
+            cycles[:, 0] - _phases(direct) / (2 * np.pi),
+        )
+        by_slot = delay_ramp(
+            -self._timing.slope * within / wave.oversampling,
+            wave.subcarriers,
+            cycles[0] - cycles[0, 0] - turn * within,
+        )
+        ramps = (by_frame[:, None] * by_slot)[:, :, None]
 
         direct_power = power(direct).mean(axis=0)
         if profile.frames > 1:
             noise = energy(np.diff(spectra[:2] * ramps[:2], axis=0)) / (2 * direct_power.size)
         else:
             noise = energy(spectra) / direct_power.size - direct_power.mean()
-        for at in range(0, len(spectra), BLOCK_FRAMES):  # in pieces that stay in the cache
-            piece = spectra[at : at + BLOCK_FRAMES]
-            piece *= ramps[at : at + BLOCK_FRAMES]
-            if weights is not None:
-                piece *= weights
-            piece[:] = from_band(piece)
+        if weights is not None:
+            spectra *= weights
+        from_band(spectra, ramps)
 
         now = int(starts[-1] + self._offsets.mean())
         self._phase = (self._phase + self._rate * (now - self._phase_at)) % 1

@@ -28,7 +28,7 @@ class Segment(NamedTuple):
     """Samples that follow each other in the file, after a break in time if `gap`."""
 
     byte: int
-    count: int
+    samples: int
     gap: Gap | None
 
 
@@ -45,7 +45,7 @@ class Dataset:
 
     @property
     def samples(self) -> int:
-        return sum(segment.count for segment in self.segments)
+        return sum(segment.samples for segment in self.segments)
 
     def read(self, piece: int, total: int) -> Iterator[Array | Gap]:
         """Yield the first `total` samples in pieces [sample, channel], and the gaps among them."""
@@ -100,27 +100,24 @@ def _segments(
     if starts[0] >= whole(keys, "core:offset"):
         starts = [start - whole(keys, "core:offset") for start in starts]
     size -= whole(keys, "core:trailing_bytes")
-    segments, byte, before = [], starts[0] * width, None
+    segments: list[Segment] = []
+    byte, before = starts[0] * width, math.nan  # the global index that the next sample should have
     for capture, start, end in zip(captures, starts, [*starts[1:], math.inf], strict=True):
         byte += whole(capture, "core:header_bytes")
         count = int(min(end - start, max(size - byte, 0) // width))
         index = _number(capture, "core:global_index", source)
-        gap = None
-        if segments:
-            lost = (
-                None if index is None or before is None or index < before else int(index - before)
-            )
-            bursts = bool(keys.get("afdm:bursts"))
-            gap = Gap(lost, bursts) if lost != 0 else None
-        segments.append(Segment(byte, count, gap))
-        before = count + (index if index is not None else start if len(segments) == 1 else math.nan)
-        before = None if math.isnan(before) else before
+        if index is None:
+            index = math.nan if segments else start
+        lost = int(index - before) if index >= before else None
+        broken = segments and lost != 0
+        segments.append(Segment(byte, count, Gap(lost, "afdm:bursts" in keys) if broken else None))
+        before = index + count
         byte += count * width
     if 0 < size - byte < width:
         log.warning(
             f"{source} is cut short in mid-sample. Its last {size - byte} bytes are not used."
         )
-    return [segment for segment in segments if segment.count]
+    return [segment for segment in segments if segment.samples]
 
 
 def from_metadata(store: Store, name: str) -> Dataset:

@@ -8,6 +8,7 @@ import numpy as np
 from gr_afdm.arrays import Array
 from gr_afdm.errors import AfdmError
 
+_CACHED = 1 << 17  # values converted at a time
 _OTHER_NAMES = {  # of UHD, GNU Radio and NumPy
     **dict.fromkeys(("fc32", "complex", "complex64", "gr_complex", "float"), "cf32"),
     **dict.fromkeys(("fc64", "complex128", "double"), "cf64"),
@@ -52,9 +53,12 @@ class Datatype:
             native = parts.astype(self.part.newbyteorder("="), copy=False)
             return native.view(f"c{self.size}")
         half = 2.0 ** (8 * self.part.itemsize - 1)
-        if self.part.kind == "u":
-            parts = parts - half
-        return np.multiply(parts, np.float32(1 / half), dtype=np.float32).view(np.complex64)
+        scaled = np.empty(len(parts), np.float32)
+        for at in range(0, len(parts), _CACHED):
+            piece, source = scaled[at : at + _CACHED], parts[at : at + _CACHED]
+            piece[:] = source - half if self.part.kind == "u" else source
+            piece *= np.float32(1 / half)
+        return scaled.view(np.complex64)
 
     def encode(self, samples: Array) -> Array:
         """Return complex samples of full scale 1 as this type, which must be signed."""

@@ -33,7 +33,7 @@ class Recording:
         if not self.samples:
             raise AfdmError(f"{datasets[lengths.index(0)].file} is empty: it holds no samples.")
         for other in datasets[1:]:
-            cuts = [[(s.count, s.gap) for s in d.segments[:-1]] for d in (first, other)]
+            cuts = [[(s.samples, s.gap) for s in d.segments[:-1]] for d in (first, other)]
             if other.rate_hz != first.rate_hz or cuts[0] != cuts[1]:
                 raise AfdmError(
                     f"{first.file} and {other.file} differ in sample rate or in captures, so they "
@@ -73,11 +73,11 @@ class Recording:
                 f"not 1 to 100 times the profile's waveform.bandwidth_hz, {wave.bandwidth_hz:g}."
             )
 
-    def stream(self, profile: Profile) -> Iterator[Array | Gap]:
+    def stream(self, profile: Profile, piece_bytes: int = PIECE_BYTES) -> Iterator[Array | Gap]:
         """Return the samples, complex64 at the profile's rate, in pieces [sample, channel]."""
         self.check(profile)
         wanted_hz = profile.waveform.sample_rate_hz
-        piece = max(PIECE_BYTES // (8 * self.channels), 1)
+        piece = max(piece_bytes // (8 * self.channels), 1)
         if (
             not profile.free_running
             and profile.interval_samples * 8 * self.channels <= WHOLE_INTERVAL_BYTES
@@ -114,7 +114,7 @@ class Recording:
     def _refuse_nan(self, samples: Array) -> None:
         if not np.isfinite(energy(samples)) and len(bad := np.argwhere(~np.isfinite(samples))):
             raise AfdmError(
-                f"{self.name} holds NaN or infinity, first at sample {self.samples_read + bad[0, 0]}"
+                f"{self.name} holds NaN or infinity at sample {self.samples_read + bad[0, 0]}"
                 f" of channel {bad[0, 1]}. It is damaged, or its datatype is stated wrongly."
             )
 

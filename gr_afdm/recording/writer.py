@@ -92,7 +92,9 @@ class Writer:
                 file.truncate(self.samples * self._width)
 
     def _append(self, file: Any, samples: Array) -> None:
-        left = memoryview(self._datatype.encode(samples)).cast("B")
+        if not len(samples):
+            return
+        left = self._datatype.encode(samples).data.cast("B")
         while left:
             left = left[file.write(left) :]
         self.samples += len(samples)

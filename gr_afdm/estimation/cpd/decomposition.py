@@ -29,7 +29,7 @@ def truncated_svd(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
     width = rank + 3
     if 5 * width >= min(matrix.shape):
         return full_svd(matrix, rank)
-    block = matrix @ complex_noise(np.random.default_rng(0), matrix.shape[1], width)
+    block: Array = matrix @ complex_noise(np.random.default_rng(0), matrix.shape[1], width)
     basis = block = np.linalg.qr(block)[0]
     rows, before = [block.conj().T @ matrix], np.zeros(rank)
     while basis.shape[1] + width <= min(*matrix.shape, 8 * width):
@@ -85,7 +85,7 @@ def count_components(matrix: Array, values: Array) -> int:
 
 
 def decompose(symbols: Array, count: int | None, svd: Svd = truncated_svd) -> Factors:
-    """Return the factors of one frame, [Nt, Nr, M]. Without `count`, the singular values give it."""
+    """Return the factors of one frame, [Nt, Nr, M]. Singular values give a missing `count`."""
     antennas, elements, size = symbols.shape
     rows, columns = split(antennas)
     smoothed = smooth(symbols)

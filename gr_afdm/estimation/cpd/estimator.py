@@ -62,13 +62,14 @@ class Published:
         energies = len(symbols) * power(factors.rx).sum(0) * power(factors.delay_doppler).sum(0)
         noise = _noise(symbols, factors)
         return [
-            self._target(*(factor[..., q] for factor in factors), energies[q] / noise, turn)
+            self._target(
+                Factors(*(factor[..., q] for factor in factors)), energies[q] / noise, turn
+            )
             for q in np.argsort(-energies)
         ]
 
-    def _target(
-        self, generator: Array, rx: Array, delay_doppler: Array, snr: float, turn: float | None
-    ) -> Target:
+    def _target(self, component: Factors, snr: float, turn: float | None) -> Target:
+        generator, rx, delay_doppler = component
         profile, wave = self._profile, self._profile.waveform
         (sine, rho), (sine_std, rho_std) = sd_rdmo(rx, profile.rx_positions_m, wave.wavelength_m)
         sine = wrap(sine, 1 / profile.rx.spacing_wavelengths)

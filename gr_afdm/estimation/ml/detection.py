@@ -1,5 +1,7 @@
 """Finding the count: add what stands out of the residual, refine all, drop what is not needed."""
 
+from itertools import islice
+
 import numpy as np
 
 from gr_afdm import limits
@@ -46,6 +48,7 @@ class Detection:
         self._refused: set[Cell] = set()
         self._forced = False
         self.fit: Fit | None = None
+        self.local_noise = np.zeros(0)  # at each echo
         self._take(None)
 
     def __len__(self) -> int:
@@ -87,7 +90,7 @@ class Detection:
         parameters = np.vstack([*([self.fit.parameters] if self.fit else []), *found.values()])
         fit = Fit(self._detector.model, self._data, self._nuisance, parameters)
         self._take(refine(fit, self.noise))
-        while self.fit and not self._forced and (margins := self._margins(self.fit)).min() < 1:
+        while self.fit and (margins := self._margins(self.fit)).min() < 1 and not self._forced:
             kept = np.delete(self.fit.parameters, margins.argmin(), axis=0)
             self._take(refine(self.fit.at(kept), self.noise) if len(kept) else None)
         if len(self) <= before:
@@ -101,31 +104,33 @@ class Detection:
 
     def _candidates(self, lines: Array, scores: Array, windows: int) -> dict[Cell, Array]:
         """Return the parameters of the echoes worth refining in the best cells."""
-        least = min(np.log(scores.size * windows) - 0.5, 0.55 * self.threshold)
-        found: dict[Cell, Array] = {}
-        taken: list[tuple[Factors, float]] = []
-        patience, best = self._patience, 0.0
-        for cell, score in self._search.peaks(scores, -1 if self._forced else least):
-            if score < TOGETHER * best or not patience or len(self) + len(found) >= limits.TARGETS:
-                break
-            if cell in self._refused:
-                continue
-            parameters = self._search.inspect(lines, cell, self.noise)
-            place = self._detector.model.factors(parameters[None])
-            (strength,), (noise,) = self._listen(place)
-            if self._forced:
-                return {cell: parameters}
-            needed = ON_GRID * self.threshold * noise
-            if self.fit:
-                needed += self._errors(place, self.fit).sum()
-            for other, other_strength in taken:  # is it the same echo, seen from the next cell?
-                needed += 2 * other_strength * likeness(place, other)[1].prod()
-            if strength < needed:
-                patience -= 1
-                continue
-            found[cell], best = parameters, max(best, score)
-            taken.append((place, strength))
-        return found
+        least = min(np.log(scores.size * windows) + 0.5, 0.6 * self.threshold)
+        peaks = self._search.peaks(scores, -1 if self._forced else least)
+        ranked = list(islice((p for p in peaks if p[0] not in self._refused), self._patience))
+        while ranked:
+            room = 1 if self._forced else limits.TARGETS - len(self)
+            cells = [cell for cell, score in ranked if score >= TOGETHER * ranked[0][1]][:room]
+            del ranked[: len(cells)]
+            parameters = self._search.inspect(lines, cells, self.noise)
+            taken = [0] if self._forced else self._promising(parameters)
+            if taken:
+                return {cells[n]: parameters[n] for n in taken}
+        return {}
+
+    def _promising(self, parameters: Array) -> list[int]:
+        """Return which places stand out of noise, of model error, and of each other."""
+        places = self._detector.model.factors(parameters)
+        strengths, noise = self._listen(places)
+        needed = ON_GRID * self.threshold * noise
+        if self.fit:
+            needed += self._errors(places, self.fit).sum(axis=1)
+        alike = likeness(places, places)[1].prod(axis=0) if len(parameters) > 1 else np.ones((1, 1))
+        taken = []
+        for place in np.argsort(-strengths):
+            if strengths[place] >= needed[place]:
+                taken.append(int(place))
+                needed += 2 * strengths[place] * alike[:, place]  # one echo, seen from two cells
+        return taken
 
     def _listen(self, places: Factors) -> tuple[Array, Array]:
         """Return the residual's energy at each place, and the noise there.
@@ -148,14 +153,17 @@ class Detection:
     def _errors(self, places: Factors, fit: Fit) -> Array:
         return self._detector.model_error.at(places, fit.factors, fit.energies, self._tracked)
 
+    def _most_error(self, fit: Fit) -> float:
+        total = fit.energies.sum()
+        return total * (self._detector.model_error.most + total / (self._tracked or np.inf))
+
     def _margins(self, fit: Fit) -> Array:
         """Return each echo's energy over what noise and the stronger echoes could explain."""
-        stronger = fit.energies[None] > fit.energies[:, None]
-        errors = (self._errors(fit.factors, fit) * stronger).sum(axis=1)
-        return fit.needed / (self.threshold * self.local_noise(fit) + errors)
-
-    def local_noise(self, fit: Fit) -> Array:
-        """Return the noise at each echo."""
-        if len(self._data) < MANY_FRAMES:
-            return np.full(len(fit), self.noise)
-        return self._listen(fit.factors)[1]
+        self.local_noise = np.full(len(fit), self.noise)
+        if len(self._data) >= MANY_FRAMES:
+            self.local_noise = self._listen(fit.factors)[1]
+        allowed = self.threshold * self.local_noise
+        if fit.needed.min() < allowed.max() + self._most_error(fit):
+            stronger = fit.energies[None] > fit.energies[:, None]
+            allowed += (self._errors(fit.factors, fit) * stronger).sum(axis=1)
+        return fit.needed / allowed

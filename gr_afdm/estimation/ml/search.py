@@ -6,19 +6,22 @@ loses little because even a near target fills only a few. The best cells are the
 """
 
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from gr_afdm.arrays import Array, power, surprise, wrap
+from gr_afdm.arrays import Array, power, surprise
 from gr_afdm.estimation.ml.wavefront import DenseLocator, DictionaryLocator, is_dense
 from gr_afdm.estimation.model import Model, tones
 from gr_afdm.estimation.targets import widest_sine
+from gr_afdm.fourier import transform
 
 DELAY_STEP, DOPPLER_STEP = 0.6, 0.5
 SUMMED_CHANNELS = 64  # up to here, summing all channels is the only search
 GLANCE_ELEMENTS = 32
+MOST_CELLS = 2000  # looked at in one search
 MANY_FRAMES = 16  # enough to tell a line from what fills every Doppler
 
 
@@ -49,7 +52,7 @@ class Search:
         beams = tones(self.slot_turns, antennas)[0].conj() / np.sqrt(antennas)
         self._tx_beams = beams.astype(np.complex64)
 
-        self.frame_turns = 2 * np.pi * fft.fftfreq(2 * frames if frames > 1 else 1)
+        self.frame_turns = 2 * np.pi * fft.fftfreq(3 * frames // 2 + (1 < frames < 8))
         kept = 1 - power(fft.fft(np.ones(frames) / frames, len(self.frame_turns))) * model.zero_mean
         self._line_scale = np.where(kept > 0.1, (frames * kept + 1e-30) ** -0.5, 0).astype("f4")
 
@@ -66,12 +69,14 @@ class Search:
         """Return the residual's spectrum over frames, [line, tx, rx, subspace]."""
         if len(residual) == 1:
             return residual
-        lines = fft.fft(residual, len(self.frame_turns), axis=0)
-        lines *= self._line_scale[:, None, None, None]
+        lines = np.zeros((len(self.frame_turns), *residual.shape[1:]), np.complex64)
+        lines[: len(residual)] = residual
+        columns = lines.reshape(len(lines), -1).T
+        transform(columns, 1.0, self._line_scale, out=columns)
         return lines
 
     def summed(self, lines: Array, noise: float) -> Array:
-        """Return each cell's surprise, [line, Doppler, delay, 1], from its energy on both arrays."""
+        """Return each cell's surprise, [line, Doppler, delay, 1], from all its energy."""
         if self.has_beams:
             lines = lines[:, :, :: -(-lines.shape[2] // GLANCE_ELEMENTS)]
         channels = lines.shape[1] * lines.shape[2]
@@ -80,11 +85,11 @@ class Search:
         total = np.einsum("lck,lck->lk", matched, matched)
         total = (total[:, ::2] + total[:, 1::2]).astype(float)
         if self._model.profile.frames >= MANY_FRAMES:
-            noise = np.maximum(noise, np.median(total[::2], axis=0) / channels)
+            noise = np.maximum(noise, np.median(total[:: len(total) // 64 + 1], axis=0) / channels)
         return self._shaped(surprise(total / noise, channels)[:, None])
 
     def beams(self, lines: Array, noise: float) -> Array:
-        """Return each cell's surprise, [line, Doppler, delay, beam], from its best receive window."""
+        """Return each cell's surprise, [line, Doppler, delay, beam], from its best window."""
         return self._shaped(np.array([self._line_beams(line, noise) for line in lines]))
 
     def _shaped(self, scores: Array) -> Array:
@@ -117,21 +122,25 @@ class Search:
 
     def peaks(self, scores: Array, least: float) -> Iterator[tuple[Cell, float]]:
         """Yield the local peaks of `summed` or `beams` above `least`, the highest first."""
-        beams = scores.shape[3]
         flat = np.flatnonzero(scores > least)
-        for index in flat[np.argsort(-scores.ravel()[flat])]:
-            line, doppler, delay, beam = map(int, np.unravel_index(index, scores.shape))
-            around = scores[:, max(doppler - 1, 0) : doppler + 2, max(delay - 1, 0) : delay + 2]
-            around = around.take(range(line - 1, line + 2), 0, mode="wrap")
-            if around.take(range(beam - 1, beam + 2), 3, mode="wrap").max() <= scores.flat[index]:
-                yield Cell(line, doppler, delay, beam if beams > 1 else None), scores.flat[index]
+        flat = flat[np.argsort(-scores.ravel()[flat])[:MOST_CELLS]]
+        places, heights = np.array(np.unravel_index(flat, scores.shape)), scores.ravel()[flat]
+        steps = np.array(list(product(*((-1, 0, 1) if n > 1 else (0,) for n in scores.shape))))
+        around = places[:, :, None] + steps.T[:, None]
+        around = np.ravel_multi_index(around, scores.shape, mode=("wrap", "clip", "clip", "wrap"))
+        highest = scores.ravel()[around].max(axis=1, initial=-np.inf) <= heights
+        for (*cell, beam), height in zip(places.T[highest].tolist(), heights[highest], strict=True):
+            yield Cell._make([*cell, beam if scores.shape[3] > 1 else None]), height
 
-    def inspect(self, lines: Array, cell: Cell, noise: float) -> Array:
-        """Return the six parameters of the strongest echo in a cell."""
-        line = lines[cell.line]
-        column = self._cells[:, cell.doppler * len(self.delays) + cell.delay]
-        matched = (line.reshape(-1, len(column)) @ column).reshape(line.shape[:2])
-        beams = np.arange(len(self._tx_beams)) if cell.beam is None else np.array([cell.beam])
-        best, wave = self._locate(self._tx_beams[beams] @ matched, noise)
-        turns = self.slot_turns[beams[best]], wrap(self.frame_turns[cell.line])
-        return np.array([*wave, self.delays[cell.delay], self.dopplers[cell.doppler], *turns])
+    def inspect(self, lines: Array, cells: list[Cell], noise: float) -> Array:
+        """Return the parameters, [cell, 6], of the strongest echo in each cell."""
+        line, doppler, delay = np.array([cell[:3] for cell in cells]).T
+        columns = self._cells[:, doppler * len(self.delays) + delay].T
+        rows = lines.reshape(len(lines), -1, lines.shape[3])
+        matched = np.array([rows[n] @ column for n, column in zip(line, columns, strict=True)])
+        beams = np.arange(len(self._tx_beams))
+        beams = np.array([beams if cell.beam is None else [cell.beam] for cell in cells])
+        vectors = self._tx_beams[beams] @ matched.reshape(len(cells), *lines.shape[1:3])
+        best, waves = self._locate(vectors, noise)
+        turns = self.slot_turns[beams[np.arange(len(cells)), best]], self.frame_turns[line]
+        return np.array([*waves, self.delays[delay], self.dopplers[doppler], *turns]).T

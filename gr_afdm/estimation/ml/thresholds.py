@@ -62,6 +62,8 @@ class ModelError:
             variance * min(np.log(count) + 9, 3 * (count - 1)) / count
             for count in (profile.rx.elements, profile.tx.elements)
         )
+        spread = (1 + self._rx) * (1 + self._tx) - 1
+        self.most = self._smooth + self._rough + self._band_edge + spread  # of an echo, anywhere
 
     def at(self, places: Factors, echoes: Factors, energies: Array, tracked: float) -> Array:
         """Return the error's energy, [place, echo].

@@ -30,9 +30,9 @@ class _Locator:
         self._most_curved = 1 / profile.min_range_m if profile.rx.elements > 2 else 0.0
 
     def _polish(self, vectors: Array, part: slice, waves: Array) -> Array:
-        """Return waves [2, start] after a Gauss-Newton step on the phase over part of the array."""
+        """Return waves [2, vector] after a Gauss-Newton step on part of the array."""
         response, *slopes = steering_with_slopes(self._positions[part], self._wavelength, *waves)
-        aligned = vectors[..., part] * response.conj()
+        aligned = vectors[:, part] * response.conj()
         error = (aligned / (aligned.mean(axis=1, keepdims=True) + 1e-30)).imag
         turns = (np.array(slopes) * response.conj()).imag
         turns -= turns.mean(axis=2, keepdims=True)
@@ -67,23 +67,24 @@ class DenseLocator(_Locator):
         chirps = cis(np.pi / self._wavelength * np.outer(bends, positions**2))
         return bends, chirps.astype(np.complex64)
 
-    def __call__(self, vectors: Array, noise: float) -> tuple[int, Array]:
-        """Return which of `vectors` holds the strongest wave, and that wave's sine and curvature."""
-        best = int(power(vectors).sum(axis=1).argmax())
-        vector = vectors[best]
-        for first, (part, (bends, chirps)) in enumerate(zip(self._parts, self._banks, strict=True)):  # noqa: B007
-            size = fft.next_fast_len(2 * chirps.shape[1])
-            sines = fft.fftfreq(size, self._spacing)
-            beams = power(fft.fft(vector[part] * chirps, size))
-            beams *= np.abs(sines) <= self._widest + 1 / (size * self._spacing)
-            bend, beam = np.unravel_index(beams.argmax(), beams.shape)
-            if beams[bend, beam] > TRUSTED_SNR * noise * chirps.shape[1]:
-                break
-        curvature = min(bends[bend] / max(1 - sines[beam] ** 2, 0.01), self._most_curved)
-        waves = np.array([[sines[beam]], [curvature]])
-        for part in self._parts[first:]:
-            waves = self._polish(vector, part, waves)
-        return best, waves[:, 0]
+    def __call__(self, vectors: Array, noise: float) -> tuple[Array, Array]:
+        """Return the strongest wave of each place in [place, beam, rx]: its beam, and itself."""
+        best = power(vectors).sum(axis=2).argmax(axis=1)
+        vectors = vectors[np.arange(len(vectors)), best]
+        waves, trusted = np.zeros((2, len(vectors))), np.zeros(len(vectors), bool)
+        for part, (bends, chirps) in zip(self._parts, self._banks, strict=True):
+            if not trusted.all():
+                size = fft.next_fast_len(2 * chirps.shape[1])
+                sines = fft.fftfreq(size, self._spacing)
+                beams = power(fft.fft(vectors[~trusted, None, part] * chirps, size))
+                beams *= np.abs(sines) <= self._widest + 1 / (size * self._spacing)
+                beams = beams.reshape(len(beams), -1)
+                bend, beam = np.divmod(beams.argmax(axis=1), size)
+                curvature = bends[bend] / np.maximum(1 - sines[beam] ** 2, 0.01)
+                waves[:, ~trusted] = sines[beam], np.minimum(curvature, self._most_curved)
+                trusted[~trusted] = beams.max(axis=1) > TRUSTED_SNR * noise * chirps.shape[1]
+            waves = self._polish(vectors, part, waves)
+        return best, waves
 
 
 class DictionaryLocator(_Locator):
@@ -108,14 +109,18 @@ class DictionaryLocator(_Locator):
         self._matched = responses.conj().T.astype(np.complex64)
         self._tried = 1 if profile.rx.positions_wavelengths is None else 24  # lobes may nearly tie
 
-    def __call__(self, vectors: Array, noise: float) -> tuple[int, Array]:
-        """Return which of `vectors` holds the strongest wave, and that wave's sine and curvature."""
+    def __call__(self, vectors: Array, noise: float) -> tuple[Array, Array]:
+        """Return the strongest wave of each place in [place, beam, rx]: its beam, and itself."""
+        places = np.arange(len(vectors))
         match = power(vectors @ self._matched)
-        best = int(match.max(axis=1).argmax())
-        waves = self._waves[:, np.argsort(-match[best])[: self._tried]]
+        best = match.max(axis=2).argmax(axis=1)
+        starts = np.argsort(-match[places, best])[:, : self._tried]
+        waves = self._waves[:, starts.ravel()]
         if self._tried == 1:
-            return best, waves[:, 0]
+            return best, waves
+        vectors = np.repeat(vectors[places, best], starts.shape[1], axis=0)
         for _ in range(3):
-            waves = self._polish(vectors[best], slice(None), waves)
+            waves = self._polish(vectors, slice(None), waves)
         responses = steering(self._positions, self._wavelength, *waves)
-        return best, waves[:, power(responses.conj() @ vectors[best]).argmax()]
+        fits = power((responses.conj() * vectors).sum(axis=1)).reshape(starts.shape)
+        return best, waves.reshape(2, *starts.shape)[:, places, fits.argmax(axis=1)]
