@@ -52,6 +52,7 @@ class Faults(Table):
     iq_phase_deg: Real = Field(0.0, ge=-45, le=45)
     bits: Count | None = Field(None, ge=1, le=24)
     headroom_db: Decibels = 14.0  # of the converter's full scale over the mean received power
+    rail_error_m: Real = Field(0.0, ge=0, le=1)  # each stop along the rail, each end across it
     lost: tuple[tuple[Samples, Samples], ...] = ()  # first sample and count of each loss
 
 

@@ -72,7 +72,7 @@ class RecordingSource(Block):
     def __init__(self, recording: PathLike | Recording, profile: ProfileLike | None = None) -> None:
         opened = open_recording(recording)
         chosen = opened.profile(profile)
-        self._stream = opened.stream(chosen, 1 << 19)  # pieces that stay in the cache
+        self._stream = opened.stream(chosen)
         super().__init__(chosen, [], [opened.channels])
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:

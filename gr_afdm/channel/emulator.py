@@ -23,7 +23,7 @@ Source = Callable[[int, int], Array]  # (first sample, count) -> [antenna, count
 
 CHUNK_SAMPLES = 8192  # at least, where an interval is as long; targets stand still within one
 MARGIN = 128  # samples each side of a chunk for the tails of a fractional delay, half of it a ramp
-_ELEMENTS, _PHASES, _NOISE, _WALK = range(4)
+_ELEMENTS, _PHASES, _NOISE, _WALK, _RAIL = range(5)
 
 
 def repeating(frame: Array) -> Source:
@@ -52,6 +52,10 @@ class Channel:
         if stop is not None and (part := profile.rx.subarray):
             fixed = positions[:1] - wave.wavelength_m  # the reference stands beside the rail
             moved = positions[stop * part.step :][: part.channels]
+            along, *ends = np.random.default_rng([*self._take, _RAIL]).normal(
+                0, fault.rail_error_m, 3
+            )
+            moved = moved + along + 1j * np.linspace(ends[0], ends[1], part.channels)
             positions = np.concatenate([moved, fixed[: part.reference]])
         self.channels = len(positions)
         if fault.element_delay_s > 4 / wave.bandwidth_hz:

@@ -12,12 +12,16 @@ ACCURACY = 1e-6  # of the interpolation between delays
 
 
 def _lateness_m(positions_m: Array, angle_deg: float, range_m: float | None) -> Array:
-    """Return each element's distance from the source, less the array centre's."""
-    angle = np.radians(angle_deg)
+    """Return each element's distance from the source, less the array centre's.
+
+    A position is complex: along the array, and off its line toward broadside.
+    """
+    toward = 1j * cis(-np.radians(angle_deg))
+    ahead = (positions_m * toward.conj()).real
     if range_m is None:
-        return -positions_m * np.sin(angle)
-    distance = np.hypot(range_m * np.cos(angle), range_m * np.sin(angle) - positions_m)
-    return positions_m * (positions_m - 2 * range_m * np.sin(angle)) / (distance + range_m)
+        return -ahead
+    distance = np.abs(range_m * toward - positions_m)
+    return (np.abs(positions_m) ** 2 - 2 * range_m * ahead) / (distance + range_m)
 
 
 def _interpolation(delays: Array) -> tuple[Array, Array]:

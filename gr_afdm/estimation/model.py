@@ -12,7 +12,7 @@ import numpy as np
 
 from gr_afdm.arrays import Array, centred, cis
 from gr_afdm.estimation.response import Subspace
-from gr_afdm.geometry import steering_with_slopes
+from gr_afdm.geometry import LIGHT_MPS, extra_path, steering_with_slopes
 from gr_afdm.profile import Profile
 
 # An echo's parameters. The two turns, in radians per slot and per frame, are left free of the
@@ -60,10 +60,18 @@ class Factors:
         reduced = reduced.reshape(len(rx), -1, elements) @ rx
         return (reduced.reshape(-1, frames, antennas) @ self.terms[TX].conj()[..., None])[..., 0]
 
-    def synthesise(self, gains: Array) -> Array:
-        """Return the echoes' sum, [frame, tx, rx, subspace], in single precision."""
-        frame, tx, rx, symbol = (mode[0].astype(np.complex64) for mode in self.modes)
-        frame = frame * gains.astype(np.complex64)[:, None]
+    def synthesise(self, gains: Array, lateness: Array | None = None) -> Array:
+        """Return the echoes' sum, [frame, tx, rx, subspace], in single precision.
+
+        `lateness` adds, to first order, each echo's extra delay at each element: its beam squint.
+        """
+        frame, tx, rx, symbol = (mode[0] for mode in self.modes)
+        if lateness is not None:
+            gains, frame, tx = (np.concatenate([part, part]) for part in (gains, frame, tx))
+            rx, symbol = np.vstack([rx, rx * lateness]), np.concatenate(self.modes[SYMBOL][:2])
+        frame, tx, rx, symbol = (
+            part.astype("c8") for part in (frame * gains[:, None], tx, rx, symbol)
+        )
         outer = frame[:, :, None, None] * tx[:, None, :, None] * rx[:, None, None, :]
         return (outer.reshape(len(gains), -1).T @ symbol).reshape(*outer.shape[1:], -1)
 
@@ -76,6 +84,8 @@ class Model:
         self.positions_m = profile.rx_positions_m
         self.wavelength_m = profile.waveform.wavelength_m
         frames, antennas, aperture = profile.frames, profile.tx.elements, profile.aperture_m
+        spread = profile.waveform.bandwidth_hz * self.positions_m.std() / LIGHT_MPS
+        self.squint = (2 * np.pi * spread) ** 2 / 12  # the most of an echo's energy that it moves
         self.free = np.array(
             [True, profile.rx.elements > 2, True, space.most_doppler > 0, antennas > 1, frames > 1]
         )
@@ -87,6 +97,11 @@ class Model:
         self.resolution = np.array(
             [beam, 8 * beam / aperture, 1, 1, 2 * np.pi / antennas, 2 * np.pi / frames]
         )
+
+    def lateness(self, parameters: Array) -> Array:
+        """Return how much later, in samples, each echo reaches each element than the centre."""
+        paths_m = extra_path(self.positions_m, parameters[:, [SINE]], parameters[:, [CURVATURE]])
+        return paths_m * (self.profile.waveform.bandwidth_hz / LIGHT_MPS)
 
     def factors(self, parameters: Array) -> Factors:
         """Return the factors of echoes [echo, 6]."""
@@ -104,9 +119,16 @@ class Model:
         )
 
 
+def _mode_products(mode: Array, which: Array) -> Array:
+    kinds, count, length = mode.shape
+    vectors = mode.reshape(kinds * count, length)
+    index = (which[:, None] * count + np.arange(count)).ravel()
+    return (vectors.conj() @ vectors.T).take(index, 0).take(index, 1)
+
+
 def gram(factors: Factors, nuisance: Array | None = None) -> Array:
     """Return the inner products of all terms, less what lies along `nuisance` in each frame."""
-    frame, tx, rx, symbol = (terms.conj() @ terms.T for terms in factors.terms)
+    frame, tx, rx, symbol = map(_mode_products, factors.modes, _TERMS)
     within: Array = tx * rx * symbol
     if nuisance is not None:
         along = factors.correlate(nuisance)

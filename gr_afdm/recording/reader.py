@@ -73,11 +73,11 @@ class Recording:
                 f"not 1 to 100 times the profile's waveform.bandwidth_hz, {wave.bandwidth_hz:g}."
             )
 
-    def stream(self, profile: Profile, piece_bytes: int = PIECE_BYTES) -> Iterator[Array | Gap]:
+    def stream(self, profile: Profile) -> Iterator[Array | Gap]:
         """Return the samples, complex64 at the profile's rate, in pieces [sample, channel]."""
         self.check(profile)
         wanted_hz = profile.waveform.sample_rate_hz
-        piece = max(piece_bytes // (8 * self.channels), 1)
+        piece = max(PIECE_BYTES // (8 * self.channels), 1)
         if (
             not profile.free_running
             and profile.interval_samples * 8 * self.channels <= WHOLE_INTERVAL_BYTES

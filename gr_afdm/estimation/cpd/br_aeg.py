@@ -9,6 +9,7 @@ from scipy import fft
 from gr_afdm.arrays import Array, centred, cis
 from gr_afdm.estimation.cpd.descent import descend
 from gr_afdm.profile import Waveform
+from gr_afdm.receiver.symbols import from_band, to_band
 from gr_afdm.waveform.daft import modulate
 from gr_afdm.waveform.pilot import pilot_symbol
 from gr_afdm.waveform.prefix import bins, extend
@@ -24,24 +25,35 @@ class BrAeg:
         self._free = np.array([True, most_doppler > 0])
         # Delaying the chirp-periodic extension stands for Γ_CPP Π. The ramp runs over centred bins,
         # and Doppler turns by + within the symbol as it does between slots.
-        self._spectrum = fft.fft(extend(pilot_symbol(wave), wave.c1, np.arange(-size, 2 * size)))
-        self._by_delay = -2j * np.pi * bins(3 * size) / (3 * size)
-        self._by_doppler = 2j * np.pi * centred(size) / size
+        length = size * wave.oversampling
+        extended = fft.fft(extend(pilot_symbol(wave), wave.c1, np.arange(-size, 2 * size)))
+        self._spectrum = np.zeros(3 * length, complex)
+        self._spectrum[bins(3 * size)] = extended * wave.oversampling
+        self._by_delay = -2j * np.pi * bins(3 * length) / (3 * size)
+        self._by_doppler = 2j * np.pi * centred(length) / length
         self._delays = np.arange(-1, wave.prefix + 1.5, GRID_STEP)
         steps = np.ceil(most_doppler / GRID_STEP)
         self._dopplers = np.arange(-steps, steps + 1) * GRID_STEP
-        self._delayed = self._delay(cis(np.outer(self._delays, self._by_delay.imag))).conj()
-        self._turns = cis(-np.outer(self._by_doppler.imag, self._dopplers))
+        delayed = self._delay(np.exp(np.outer(self._delays, self._by_delay)))
+        self._delayed = delayed[:, :: wave.oversampling].conj()
+        self._turns = cis(-2 * np.pi * np.outer(centred(size) / size, self._dopplers))
 
     def _delay(self, ramps: Array) -> Array:
-        size = self._wave.subcarriers
-        return fft.ifft(self._spectrum * ramps)[:, size : 2 * size]
+        length = len(self._by_doppler)
+        return fft.ifft(self._spectrum * ramps)[:, length : 2 * length]
 
-    def _predict(self, state: Array) -> Array:
+    def predict(self, state: Array) -> Array:
+        """Return v(β, α) in time, and its derivatives by β and by α.
+
+        Doppler pushes a little of the signal past the band edge. Without oversampling that wraps
+        round, as in the paper; with it the receiver drops it, and so must the prediction.
+        """
         ramp = np.exp(self._by_delay * state[0])
         delayed = self._delay(np.array([ramp, ramp * self._by_delay]))
         vector, by_delay = delayed * np.exp(self._by_doppler * state[1])
-        return np.array([vector, by_delay, vector * self._by_doppler])
+        return from_band(
+            to_band(np.array([vector, by_delay, vector * self._by_doppler]), self._wave)
+        )
 
     def __call__(self, factor: Array) -> tuple[Array, Array]:
         """Return (β, α) of one DAFT-domain factor, and their standard deviations."""
@@ -49,4 +61,4 @@ class BrAeg:
         match = np.abs((self._delayed * baseband) @ self._turns)
         delay, doppler = np.unravel_index(match.argmax(), match.shape)
         start = np.array([self._delays[delay], self._dopplers[doppler]])
-        return descend(baseband, self._predict, start, self._free)
+        return descend(baseband, self.predict, start, self._free)

@@ -18,6 +18,7 @@ from gr_afdm.estimation.model import FRAME, Factors, Model
 
 ON_GRID = 0.6  # of the threshold, which an echo must reach before it is refined
 TOGETHER = 0.2  # cells down to this share of the best are added at once; sidelobes are lower
+FEW = 3  # past this many echoes, the slower search pays by finding more at once
 LEAST_NOISE = 1e-12  # of the data's energy: single precision gives no more
 
 
@@ -81,7 +82,7 @@ class Detection:
         search, before = self._search, len(self)
         lines = search.lines(self._residual)
         found: dict[Cell, Array] = {}
-        if self._crowded or not search.has_beams:
+        if (self._crowded and before < FEW) or not search.has_beams:
             found = self._candidates(lines, search.summed(lines, self.noise), 1)
         if not found and search.has_beams:
             found = self._candidates(lines, search.beams(lines, self.noise), lines.shape[2])

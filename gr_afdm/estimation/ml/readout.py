@@ -6,7 +6,6 @@ from gr_afdm.arrays import Array, power, wrap
 from gr_afdm.estimation import model as m
 from gr_afdm.estimation.ml.refine import SLOWEST_BINS, Fit
 from gr_afdm.estimation.targets import Echo, make_target, remove_doppler, resolve_doppler
-from gr_afdm.geometry import LIGHT_MPS, extra_path
 from gr_afdm.report import Target
 
 
@@ -66,7 +65,7 @@ def read_targets(fit: Fit, noise: float, local_noise: Array) -> list[Target | No
     cycles = -(response.conj() * slope).imag.sum(axis=1) / power(response).sum(axis=1) / (2 * np.pi)
     stretch = 1 + cycles * wave.bandwidth_hz / wave.carrier_hz
     sines, curvatures = parameters[:, m.SINE], parameters[:, m.CURVATURE]
-    late_s = extra_path(model.positions_m, sines[:, None], curvatures[:, None]).mean(1) / LIGHT_MPS
+    lateness = model.lateness(parameters).mean(axis=1)
     if profile.rx.positions_wavelengths is None:
         sines = wrap(sines, 1 / profile.rx.spacing_wavelengths)
 
@@ -89,7 +88,7 @@ def read_targets(fit: Fit, noise: float, local_noise: Array) -> list[Target | No
             sines[q] / stretch[q],
             curvatures[q] / stretch[q],
             remove_doppler(echo[m.SLOT_TURN], doppler_hz, profile) / stretch[q],
-            echo[m.DELAY] / wave.bandwidth_hz - late_s[q],
+            (echo[m.DELAY] - lateness[q]) / wave.bandwidth_hz,
             doppler_hz,
         )
         deviations = Echo(

@@ -11,6 +11,7 @@ LONGEST_STEP = 0.4  # of the resolution
 SETTLED = 0.3  # the likelihood, in nats, that one more step would gain
 SLOWEST_BINS = 0.1  # nearer to zero Doppler, an echo without its mean vanishes
 MOST_STEPS = 40
+NOTABLE_SQUINT = 1e-3
 
 
 def without(data: Array, nuisance: Array | None) -> Array:
@@ -56,7 +57,11 @@ class Fit:
 
     @cached_property
     def residual(self) -> Array:
-        echoes = without(self.factors.synthesise(self.gains), self.nuisance)
+        lateness = None
+        if self.model.squint > NOTABLE_SQUINT:  # it would draw the search to places without echoes
+            lateness = self.model.lateness(self.parameters)
+            lateness -= lateness.mean(axis=1, keepdims=True)
+        echoes = without(self.factors.synthesise(self.gains, lateness), self.nuisance)
         return np.subtract(self.data, echoes, out=echoes)
 
     @cached_property

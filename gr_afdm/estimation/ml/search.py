@@ -16,7 +16,6 @@ from gr_afdm.arrays import Array, power, surprise
 from gr_afdm.estimation.ml.wavefront import DenseLocator, DictionaryLocator, is_dense
 from gr_afdm.estimation.model import Model, tones
 from gr_afdm.estimation.targets import widest_sine
-from gr_afdm.fourier import transform
 
 DELAY_STEP, DOPPLER_STEP = 0.6, 0.5
 SUMMED_CHANNELS = 64  # up to here, summing all channels is the only search
@@ -69,10 +68,8 @@ class Search:
         """Return the residual's spectrum over frames, [line, tx, rx, subspace]."""
         if len(residual) == 1:
             return residual
-        lines = np.zeros((len(self.frame_turns), *residual.shape[1:]), np.complex64)
-        lines[: len(residual)] = residual
-        columns = lines.reshape(len(lines), -1).T
-        transform(columns, 1.0, self._line_scale, out=columns)
+        lines = fft.fft(residual, len(self.frame_turns), axis=0)
+        lines *= self._line_scale[:, None, None, None]
         return lines
 
     def summed(self, lines: Array, noise: float) -> Array:

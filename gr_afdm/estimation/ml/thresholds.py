@@ -5,7 +5,6 @@ import numpy as np
 from gr_afdm.arrays import Array, power
 from gr_afdm.estimation.model import FRAME, RX, SYMBOL, TX, Factors, Model
 from gr_afdm.estimation.targets import widest_sine
-from gr_afdm.geometry import LIGHT_MPS
 
 # What an exact sphere leaves out, as shares of an echo's energy. Beam squint, amplitude taper and
 # a mirror's coupling of the two arrays (-28 dB) all lie along the echo's own derivatives.
@@ -51,15 +50,14 @@ class ModelError:
     """The energy that an imperfect model may put at one place because of an echo at another."""
 
     def __init__(self, model: Model) -> None:
-        profile, wave = model.profile, model.profile.waveform
-        squint = (2 * np.pi * wave.bandwidth_hz * model.positions_m.std() / LIGHT_MPS) ** 2 / 12
+        profile, wave, squint = model.profile, model.profile.waveform, model.squint
         self._smooth = max(SMOOTH_ERROR, 2 * squint)
         self._rough = max(ROUGH_ERROR, squint**2)
         self._band_edge = BAND_EDGE_ERROR * (wave.oversampling == 1)
         # Element errors scatter evenly over an array's beams; this is the highest likely peak.
         variance = np.radians(profile.processing.element_error_deg) ** 2
         self._rx, self._tx = (
-            variance * min(np.log(count) + 9, 3 * (count - 1)) / count
+            variance * min(1.5 * np.log(count) + 9, 3 * (count - 1)) / count
             for count in (profile.rx.elements, profile.tx.elements)
         )
         spread = (1 + self._rx) * (1 + self._tx) - 1

@@ -1,0 +1,65 @@
+"""What the benchmarks share: trials through the emulator, timing, and Markdown tables."""
+
+import time
+from collections.abc import Callable, Iterable
+from multiprocessing import get_context
+from typing import Any
+
+import numpy as np
+
+from gr_afdm import Profile, Report, Scene, Target
+from gr_afdm.arrays import Array, cis, complex_noise
+from gr_afdm.channel.emulator import emulate, frames_to_send
+from gr_afdm.receiver.interval import intervals
+from gr_afdm.receiver.synchroniser import make_receiver
+from gr_afdm.scene import Path
+from gr_afdm.sensor import Sensor
+from gr_afdm.waveform.frame import mean_power
+
+
+class Trials:
+    """A scene's tensors. Each path passes the emulator once; phases and noise are drawn afresh."""
+
+    def __init__(self, profile: Profile, scene: Scene) -> None:
+        self._power = mean_power(profile)
+        alone = [scene.changed(snr_db=None, path=[path.model_dump()]) for path in scene.path]
+        streams = [emulate(profile, one, profile.frames) for one in alone]
+        self._echoes = [next(intervals(make_receiver(profile), s)).tensor for s in streams]
+
+    def draw(self, seed: int, snr_db: float, gain: float = 1.0) -> Array:
+        rng = np.random.default_rng([seed, round(snr_db * 10) + 10_000])
+        tensor = np.empty_like(self._echoes[0])
+        tensor.ravel("K")[:] = complex_noise(rng, tensor.size)
+        tensor *= np.float32(np.sqrt(self._power * 10 ** (-snr_db / 10)))
+        for echo in self._echoes:
+            tensor += echo * np.complex64(gain * cis(2 * np.pi * rng.random()))
+        return tensor
+
+
+def reports(profile: Profile, scene: Scene, count: int, weights: Any = None) -> Iterable[Report]:
+    """Yield the reports of a scene through the emulator and the receiver."""
+    sensor, stream = Sensor(profile), emulate(profile, scene, frames_to_send(profile, scene, count))
+    return map(sensor.report_interval, intervals(make_receiver(profile, weights), stream))
+
+
+def vector(echo: Target | Path) -> Array:
+    """Return the five parameters in the order of the bound."""
+    curvature = 1 / echo.range_m if echo.range_m else 0.0
+    return np.array([echo.aoa_deg, curvature, echo.aod_deg or 0, echo.delay_s, echo.doppler_hz])
+
+
+def in_parallel(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
+    with get_context("fork").Pool(2) as pool:
+        return pool.starmap(function, jobs, chunksize=1)
+
+
+def timed(function: Callable[..., Any], *arguments: Any) -> float:
+    started = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - started
+
+
+def table(headings: list[str], rows: Iterable[Iterable[Any]]) -> None:
+    print()
+    for row in (headings, ["---"] * len(headings), *rows):
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

@@ -1,0 +1,26 @@
+"""Usage: .venv/bin/python benchmarks/run.py [PART ...]. Without a part, all of them run."""
+
+import importlib
+import os
+import sys
+
+from gr_afdm.allocator import keep_freed_memory
+
+PARTS = {
+    "accuracy": "accuracy.main",
+    "speed": "speed.main",
+    "realtime": "realtime.main",
+    "faults": "faults.main",
+    "rail": "rail.main",
+    "soak": "faults.soak",
+}
+
+if __name__ == "__main__":
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    keep_freed_memory()
+    if unknown := set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"Error: there is no part {unknown.pop()}. Choose from {', '.join(PARTS)}.")
+    for part in sys.argv[1:] or PARTS:
+        print(f"\n## {part}", flush=True)
+        module, function = PARTS[part].split(".")
+        getattr(importlib.import_module(module), function)()

@@ -1,0 +1,120 @@
+"""Time on one core against TensorLy's parafac, and growth with the size of the job."""
+
+import os
+import tempfile
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from common import Trials, table, timed
+from tensorly.decomposition import parafac
+
+from gr_afdm import Profile, Scene, estimate, load_profile, load_scene, make_estimator
+from gr_afdm.arrays import Array
+from gr_afdm.channel.emulator import emulate
+from gr_afdm.estimation.cpd.decomposition import full_svd
+from gr_afdm.estimation.cpd.estimator import Published
+from gr_afdm.recording.writer import Writer
+
+PROFILE, SCENE = load_profile("paper"), load_scene("paper").changed(snr_db=-10)
+ROUNDS, FRAMES = 15, 12
+
+
+def fastest_parafac(tensor: Array) -> tuple[Callable[[], object], Callable[[], object]]:
+    """Return parafac from the luckiest of 20 random starts that find the fit, in two ways.
+
+    The first stops by its own rule, at the loosest tolerance that finds it. The second is told
+    when it has arrived, which no user can do.
+    """
+    run = partial(parafac, np.ascontiguousarray(tensor), 3, init="random", tol=1e-4)
+    runs = [np.abs(run(random_state=seed, return_errors=True)[1]) for seed in range(20)]
+    goal = 1.005 * min(errors.min() for errors in runs)
+    good = {seed: errors for seed, errors in enumerate(runs) if errors[-1] < goal}
+    own, own_seed = min((len(errors), seed) for seed, errors in good.items())
+    told, seed = min((int(np.argmax(errors < goal)) + 1, seed) for seed, errors in good.items())
+    print(f"parafac: {own} iterations by its own rule, {told} when told where to stop")
+    return partial(run, random_state=own_seed), partial(run, told, random_state=seed, tol=0)
+
+
+def per_report(stem: Path, method: str) -> float:
+    made = estimate(stem, method=method)
+    next(made)  # one-off preparation
+    return timed(list, made) / (FRAMES - 1)
+
+
+def against_parafac() -> None:
+    trials = Trials(PROFILE, SCENE)
+    peer, oracle = fastest_parafac(trials.draw(0, -10))
+    ml, cpd = make_estimator(PROFILE), make_estimator(PROFILE, "cpd", 3)
+    with tempfile.TemporaryDirectory() as folder:
+        stem = Path(folder) / "heard"
+        Writer(stem, PROFILE, PROFILE.rx.elements).write_whole(emulate(PROFILE, SCENE, FRAMES))
+        jobs: dict[str, Callable[[Array], float]] = {
+            "parafac alone": lambda _: timed(peer),
+            "parafac, told where to stop": lambda _: timed(oracle),
+            "ml, tensor to targets": lambda tensor: timed(ml.estimate, tensor),
+            "ml, recording to report": lambda _: per_report(stem, "ml"),
+            "cpd, tensor to targets": lambda tensor: timed(cpd.estimate, tensor),
+        }
+        times = np.array(  # in turn, so that all see the same machine
+            [[job(trials.draw(n, -10)) for job in jobs.values()] for n in range(ROUNDS)]
+        )
+    rows = [
+        [name, f"{np.median(own) * 1e3:.1f}", f"{np.median(times[:, 0] / own):.2f}×"]
+        for name, own in zip(jobs, times.T, strict=True)
+    ]
+    slow = timed(Published(PROFILE, 3, full_svd).estimate, trials.draw(0, -10))
+    rows.append(
+        ["cpd with a full SVD", f"{slow * 1e3:.0f}", f"{np.median(times[:, 0]) / slow:.3f}×"]
+    )
+    table(["Job", "ms", "Speed against parafac"], rows)
+
+
+def growth(name: str, *cases: tuple[Profile, Scene]) -> list[str]:
+    """Return how the estimator's time and peak memory, with its tensor, grow between two jobs."""
+    jobs = [(make_estimator(p), Trials(p, s).draw(0, -10)) for p, s in cases]
+    times = np.array([[timed(e.estimate, tensor) for e, tensor in jobs] for _ in range(ROUNDS)])
+    peaks = []
+    for estimator, tensor in jobs:
+        tracemalloc.start()
+        found = estimator.estimate(tensor)
+        peaks.append(tracemalloc.get_traced_memory()[1] + tensor.nbytes)
+        tracemalloc.stop()
+    ratio = np.median(times[:, 1] / times[:, 0])
+    return [name, f"{ratio:.1f}×", f"{peaks[1] / peaks[0]:.1f}×", str(len(found))]
+
+
+def main() -> None:
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    against_parafac()
+    small = PROFILE.changed(rx={"elements": 64})
+    longer = {"subcarriers": 2560, "slot": 2592, "c1": 9 / 5120}
+    slow = SCENE.changed(
+        path=[p.model_dump() | {"doppler_hz": p.doppler_hz / 10} for p in SCENE.path]
+    )
+    rng = np.random.default_rng(1)
+    crowd = [
+        {"aoa_deg": aoa, "aod_deg": rng.uniform(-50, 50), "delay_s": rng.uniform(1e-7, 1e-6)}
+        for aoa in np.linspace(-60, 60, 30)
+    ]
+    cases = {
+        "4,001 elements against 401": (
+            PROFILE,
+            PROFILE.changed(rx={"elements": 4001}),
+            SCENE,
+            SCENE,
+        ),
+        "2,560 subcarriers against 256": (small, small.changed(waveform=longer), SCENE, slow),
+        "40 frames against 4": (
+            *(small.changed(processing={"frames_per_estimate": n}) for n in (4, 40)),
+            SCENE,
+            SCENE,
+        ),
+        "30 targets against 3": (PROFILE, PROFILE, SCENE, SCENE.changed(path=crowd)),
+    }
+    rows = [growth(name, (a, c), (b, d)) for name, (a, b, c, d) in cases.items()]
+    table(["Ten times the job", "Time", "Memory", "Targets found"], rows)
+    os.sched_setaffinity(0, cores)
