@@ -13,9 +13,9 @@ from gr_afdm.calibration.static import Still, delay_basis, match
 from gr_afdm.errors import AfdmError
 from gr_afdm.profile import Profile
 
-ALWAYS_FINE = 10 ** (-35 / 10)  # a joint's misfit beyond noise, as a share of its signal
+ALWAYS_FINE = 10 ** (-40 / 10)  # a joint's misfit beyond noise, as a share of its signal
 NEVER_FINE = 10 ** (-15 / 10)
-OUTLIER = 10.0  # times the typical joint's
+OUTLIER = 100.0  # times the typical joint's; a rail's ordinary play stays under this
 
 
 class Joint(NamedTuple):

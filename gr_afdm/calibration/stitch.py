@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gr_afdm.arrays import Array, decibels, energy, power
-from gr_afdm.calibration.joints import OUTLIER, Joint, Rail
+from gr_afdm.calibration.joints import Rail
 from gr_afdm.calibration.result import Calibration
 from gr_afdm.calibration.static import Still, delay_basis, rebuild, tensor_of
 from gr_afdm.errors import AfdmError
@@ -27,7 +27,7 @@ class Stitched(NamedTuple):
     tensor: Array  # (Nr, M, Nt)
 
 
-def _phase_covariance(profile: Profile, joints: list[Joint], channel_std_deg: float) -> Array:
+def _phase_covariance(profile: Profile, variances: Array, channel_std_deg: float) -> Array:
     """Return the covariance of the slope and the bend of phase that stitching puts on the array.
 
     A joint's error shifts every later stop, so the errors add up as a random walk. A calibration's
@@ -36,13 +36,24 @@ def _phase_covariance(profile: Profile, joints: list[Joint], channel_std_deg: fl
     part, positions = profile.rx.subarray, profile.rx_positions_m
     assert part is not None
     solver = np.linalg.pinv(np.vander(positions, 3, increasing=True))[1:]
-    middles = np.arange(len(joints)) * part.step + (part.step + part.channels - 1) / 2
+    middles = np.arange(len(variances)) * part.step + (part.step + part.channels - 1) / 2
     steps = solver @ (np.sign(np.arange(len(positions))[:, None] - middles) / 2)
-    covariance = (steps * [joint.phase_variance for joint in joints]) @ steps.T
+    covariance = (steps * variances) @ steps.T
     if shared := part.channels - part.step:
         steady = steps.sum(axis=1)
         covariance += np.outer(steady, steady) * 2 * np.radians(channel_std_deg) ** 2 / shared
     return covariance
+
+
+def _walk_variance(profile: Profile, spectra: Array, scene: Array) -> float:
+    """Return the variance, per joint, of the phase that the fitted scene leaves along the array.
+
+    A stop that is slightly turned fits both its joints, yet shifts every later stop.
+    """
+    part = profile.rx.subarray
+    assert part is not None
+    phases = np.angle((spectra * scene.conj()).sum(axis=(0, 2)))[:: part.step]
+    return float(np.sum(np.diff(phases) ** 2) / max(len(phases) - 3, 1))
 
 
 def _widened(profile: Profile, target: Target, covariance: Array) -> Target:
@@ -61,17 +72,17 @@ def _widened(profile: Profile, target: Target, covariance: Array) -> Target:
     return replace(target, range_std_m=range_std)
 
 
-def _refuse_disturbed(profile: Profile, rail: Rail, spectra: Array, targets: list[Target]) -> None:
+def _refuse_disturbed(profile: Profile, rail: Rail, spectra: Array, scene: Array) -> None:
     """Name a stop that the scene's echoes do not explain, though its joints happened to fit."""
     part = profile.rx.subarray
     assert part is not None
-    left = (spectra - rebuild(profile, spectra, targets)[0]) @ delay_basis(profile.waveform)
+    left = (spectra - scene) @ delay_basis(profile.waveform)
     shares = power(left).sum(axis=(0, 2)) / (energy(spectra) / profile.rx.elements)
     by_stop = np.array(
         [shares[k * part.step :][: part.channels].mean() for k in range(len(rail.stops))]
     )
     worst = int(by_stop.argmax())
-    if by_stop[worst] > max(DISTURBED, OUTLIER * np.median(by_stop)):
+    if by_stop[worst] > max(DISTURBED, 10 * np.median(by_stop)):
         raise AfdmError(
             f"{rail.name(worst)} is disturbed: it differs from the scene of the other stops by "
             f"{decibels(by_stop[worst]):.0f} dB. Record it again."
@@ -93,11 +104,16 @@ def stitch_stills(
     spectra = rail.joined(joints)
     tensor = tensor_of(spectra, profile.waveform)
     found = estimator.estimate(tensor)
+    variances = np.array([joint.phase_variance for joint in joints])
     if found:
-        _refuse_disturbed(profile, rail, spectra, found)
+        scene = rebuild(profile, spectra, found)[0]
+        _refuse_disturbed(profile, rail, spectra, scene)
+        variances = np.maximum(variances, _walk_variance(profile, spectra, scene))
     if profile.free_running and (origin := direct_path(found)):
         found = [relative_to(origin, target) for target in found]
-    covariance = _phase_covariance(profile, joints, calibration.phase_std_deg if calibration else 0)
+    covariance = _phase_covariance(
+        profile, variances, calibration.phase_std_deg if calibration else 0
+    )
     report = Report(
         time_s=0.0,
         targets=tuple(with_position(profile, _widened(profile, t, covariance)) for t in found),

@@ -33,9 +33,9 @@ def truncated_svd(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
     basis = block = np.linalg.qr(block)[0]
     rows, before = [block.conj().T @ matrix], np.zeros(rank)
     while basis.shape[1] + width <= min(*matrix.shape, 8 * width):
-        block = matrix @ rows[-1].conj().T
-        for _ in range(2):
-            block = np.linalg.qr(block - basis @ (basis.conj().T @ block))[0]
+        block = matrix @ np.linalg.qr(rows[-1].conj().T)[0]
+        # One QR of everything stays orthogonal even when the block adds nothing but rounding.
+        block = np.linalg.qr(np.hstack([basis, block]))[0][:, -width:]
         basis = np.hstack([basis, block])
         rows.append(block.conj().T @ matrix)
         stacked = np.vstack(rows).astype(complex)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 
 from gr_afdm.arrays import Array, centred, cis, energy, power, wrap
-from gr_afdm.errors import AfdmError
+from gr_afdm.errors import NOT_FINITE, AfdmError
 from gr_afdm.estimation.cpd.br_aeg import BrAeg
 from gr_afdm.estimation.cpd.decomposition import (
     MODEL_ERROR,
@@ -48,6 +48,8 @@ class Published:
         if not scale:
             return []
         symbols = (symbols * scale).astype(np.complex64, copy=False)
+        if not np.isfinite(energy(symbols)):
+            raise AfdmError(NOT_FINITE)
         if len(symbols) == 1:
             return self._frame(symbols[0], self._targets)
         found = [

@@ -83,7 +83,9 @@ class Detection:
         lines = search.lines(self._residual)
         found: dict[Cell, Array] = {}
         if (self._crowded and before < FEW) or not search.has_beams:
-            found = self._candidates(lines, search.summed(lines, self.noise), 1)
+            # As the only search, it passes on the few best cells even if they look like noise.
+            tests = 1 if search.has_beams else 0.01
+            found = self._candidates(lines, search.summed(lines, self.noise), tests)
         if not found and search.has_beams:
             found = self._candidates(lines, search.beams(lines, self.noise), lines.shape[2])
         if not found:
@@ -103,10 +105,13 @@ class Detection:
         """How many cells may disappoint. Each strong echo leaves a few that look promising."""
         return 12 + 4 * len(self)
 
-    def _candidates(self, lines: Array, scores: Array, windows: int) -> dict[Cell, Array]:
-        """Return the parameters of the echoes worth refining in the best cells."""
-        least = min(np.log(scores.size * windows) + 0.5, 0.6 * self.threshold)
-        peaks = self._search.peaks(scores, -1 if self._forced else least)
+    def _candidates(self, lines: Array, scores: Array, tests: float) -> dict[Cell, Array]:
+        """Return the parameters of the echoes worth refining in the best cells.
+
+        Each score is the best of about `tests` chances for noise to look like an echo.
+        """
+        least = min(np.log(scores.size * tests) + 0.5, 0.6 * self.threshold)
+        peaks = self._search.peaks(scores, -1 if self._forced else max(least, 0))
         ranked = list(islice((p for p in peaks if p[0] not in self._refused), self._patience))
         while ranked:
             room = 1 if self._forced else limits.TARGETS - len(self)

@@ -10,7 +10,8 @@ from gr_afdm.estimation.ml.detection import Detection, Detector
 from gr_afdm.estimation.ml.observation import Symbols, Windows
 from gr_afdm.estimation.ml.readout import read_targets
 from gr_afdm.estimation.ml.refine import Fit, without
-from gr_afdm.estimation.model import DELAY, DOPPLER, Model
+from gr_afdm.estimation.ml.thresholds import likeness
+from gr_afdm.estimation.model import DELAY, DOPPLER, FRAME, RX, TX, Model
 from gr_afdm.estimation.response import guarded_doppler, searched_doppler, subspace
 from gr_afdm.profile import Profile
 from gr_afdm.receiver.tensor import as_symbols, checked_symbols
@@ -134,6 +135,9 @@ class MaximumLikelihood:
             stray = fit.energies * used.ravel() < share * outside
             if not stray.any():
                 break
+        if stray.any():  # a stray fits badly, and weaker echoes gather round it to make up
+            near = likeness(fit.factors, fit.factors)[1]
+            stray |= fit.energies < share * (near[FRAME] * near[RX] * near[TX]) @ (outside * stray)
         at_limit = (fit.parameters <= fit.model.low) | (fit.parameters >= fit.model.high)
         return stray | at_limit[:, [DELAY, DOPPLER]].any(axis=1)
 
