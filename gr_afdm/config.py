@@ -16,6 +16,7 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
+PROFILES, SCENES = "hw_profiles", "flowgraphs/scenes"  # the folders of shipped ones
 _TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "−": "-", "\u00a0": " "})
 
 
@@ -100,8 +101,8 @@ def shipped_names(folder: str) -> list[str]:
     return sorted(file.stem for file in shipped(folder).glob("*.toml"))
 
 
-def read_toml(name: PathLike, folder: str, what: str) -> tuple[dict[str, Any], str]:
-    """Return the tables of a file, or of the shipped file of that name, and what to call it."""
+def locate(name: PathLike, folder: str, what: str) -> Path:
+    """Return the file of that name, or else the shipped one."""
     path = Path(name).expanduser()
     if not path.exists() or path.is_dir():
         names, wanted = shipped_names(folder), str(name).lower().removesuffix(".toml")
@@ -110,6 +111,12 @@ def read_toml(name: PathLike, folder: str, what: str) -> tuple[dict[str, Any], s
             hint = f"Did you mean {close[0]}?" if close else f"Shipped: {', '.join(names)}."
             raise AfdmError(f"{what} {name} is neither a file nor a shipped name. {hint}")
         path = shipped(folder) / f"{wanted}.toml"
+    return path
+
+
+def read_toml(name: PathLike, folder: str, what: str) -> tuple[dict[str, Any], str]:
+    """Return the tables of a file or a shipped name, and what to call it in a message."""
+    path = locate(name, folder, what)
     try:
         return tomllib.loads(read_text(path).translate(_TYPOGRAPHY)), f"{what} {name}"
     except (ValueError, RecursionError) as error:

@@ -79,6 +79,8 @@ def status(report: Report) -> str:
             f"direct path {lock.direct_snr_db:.1f} dB",
             f"{lock.lost_intervals} lost",
         ]
+    if report.radio:
+        parts += [f"{n} {key.replace('_', ' ')}" for key, n in vars(report.radio).items() if n]
     if report.calibration_error_deg is not None:
         parts.append(f"calibration off by {report.calibration_error_deg:.1f}°")
     return ", ".join(parts)

@@ -7,7 +7,8 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from gr_afdm import limits
 from gr_afdm.arrays import Array, centred
-from gr_afdm.config import Count, Real, Table, Version, lower_case, read_toml, validate
+from gr_afdm.config import PROFILES, Count, Real, Table, Version, lower_case, read_toml, validate
+from gr_afdm.devices import DEVICES, SPARE_FRAMES, End, Radios
 from gr_afdm.files import PathLike
 from gr_afdm.geometry import LIGHT_MPS
 
@@ -190,6 +191,7 @@ class Profile(Table):
     rx: RxSite
     processing: Processing = Field(default_factory=Processing)
     direct_path: DirectPath | None = None
+    radio: Radios | None = None
 
     @model_validator(mode="after")
     def _within_limits(self) -> "Profile":
@@ -233,6 +235,11 @@ class Profile(Table):
             raise ValueError('processing.sync = "direct_path" needs a waveform.prefix of 4 or more')
         if (self.tx.position_m is None) != (self.rx.position_m is None):
             raise ValueError("position_m is given for one of tx and rx. Give both or neither")
+        if self.radio:
+            if not self.free_running:
+                raise ValueError('radios start at any time, so they need sync = "direct_path"')
+            channels: dict[End, int] = {"tx": self.tx.elements, "rx": self.rx.channels}
+            self.radio.check(channels, wave.carrier_hz, wave.sample_rate_hz, self.burst_samples)
         return self
 
     @property
@@ -260,6 +267,25 @@ class Profile(Table):
     @property
     def interval_samples(self) -> int:
         return self.frames * self.frame_samples
+
+    @property
+    def burst_samples(self) -> int:
+        """What a receiver that starts anywhere must hear for one report."""
+        return self.interval_samples + self.free_running * SPARE_FRAMES * self.frame_samples
+
+    @property
+    def in_bursts(self) -> bool:
+        """Whether the receiving radio takes one interval at a time."""
+        device = DEVICES.get(self.radio.rx.device) if self.radio else None
+        return bool(device and device.burst_bytes)
+
+    def samples_for(self, reports: int) -> int:
+        """Return how many samples a radio must deliver for so many reports."""
+        each = self.burst_samples if self.in_bursts else self.interval_samples
+        return self.burst_samples + (reports - 1) * each
+
+    def channels(self, end: End) -> int:
+        return self.tx.elements if end == "tx" else self.rx.channels
 
     @property
     def interval_s(self) -> float:
@@ -309,18 +335,19 @@ class Profile(Table):
     def frozen(self) -> "Profile":
         """Return the profile of a scene that stands still, seen as the mean of its frames."""
         still = {"frames_per_estimate": 1, "remove_static": False, "max_doppler_hz": 0}
-        return self.changed(processing=still)
+        return self.changed(processing=still, radio=None)
 
     def at_one_stop(self) -> "Profile":
         """Return the profile of the subarray alone, or this one if it has none."""
         part = self.rx.subarray
         if part is None:
             return self
-        return self.changed(rx={"elements": max(part.channels, 2), "subarray": None})
+        rx = {"elements": max(part.channels, 2), "subarray": None}
+        return self.changed(rx=rx, radio=None)
 
 
 def load_profile(name: PathLike | Profile) -> Profile:
     """Return the profile in a TOML file, or the shipped one of that name."""
     if isinstance(name, Profile):
         return name
-    return validate(Profile, *read_toml(name, "hw_profiles", "profile"))
+    return validate(Profile, *read_toml(name, PROFILES, "profile"))

@@ -41,6 +41,16 @@ class Lock:
 
 
 @dataclass(frozen=True, kw_only=True)
+class RadioCounts:
+    """What has gone wrong in the radios since the start."""
+
+    overflows: int
+    underflows: int
+    late: int
+    skipped_intervals: int  # because the computer could not keep up
+
+
+@dataclass(frozen=True, kw_only=True)
 class Report:
     """The targets of the interval that starts `time_s` after the first sample."""
 
@@ -48,6 +58,7 @@ class Report:
     targets: tuple[Target, ...]
     levels_db: tuple[float, ...] | None = None  # mean power per channel, for up to 16 channels
     sync: Lock | None = None
+    radio: RadioCounts | None = None
     calibration_error_deg: float | None = None  # against the profile's direct path
     joint_misfit_db: tuple[float, ...] | None = None  # of a rail's neighbouring stops
 
@@ -64,4 +75,5 @@ class Report:
         }
         keys["targets"] = tuple(Target(**target) for target in data["targets"])
         keys["sync"] = Lock(**data["sync"]) if "sync" in data else None
+        keys["radio"] = RadioCounts(**data["radio"]) if "radio" in data else None
         return cls(**keys)

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from gr_afdm import limits
-from gr_afdm.config import Count, Real, Table, Version, read_toml, validate
+from gr_afdm.config import SCENES, Count, Real, Table, Version, read_toml, validate
 from gr_afdm.errors import AfdmError
 from gr_afdm.files import PathLike
 from gr_afdm.geometry import LIGHT_MPS, direction, seen_from
@@ -34,6 +34,7 @@ class Mover(Table):
 
     position_m: tuple[Metres, Metres]
     velocity_mps: tuple[Metres, Metres] = (0.0, 0.0)
+    turn_s: Real | None = Field(None, gt=0)  # it turns round each time this has passed
     gain_db: Decibels = 0.0
 
 
@@ -125,6 +126,10 @@ def _direct(profile: Profile, gain_db: float) -> Path:
 def _echo(profile: Profile, mover: Mover, time_s: float) -> Path:
     velocity = np.array(mover.velocity_mps)
     at = mover.position_m + velocity * time_s
+    if mover.turn_s and time_s > 0:
+        from_turn = time_s % (2 * mover.turn_s) - mover.turn_s
+        at = mover.position_m + velocity * (mover.turn_s - abs(from_turn))
+        velocity = velocity * (-1 if from_turn >= 0 else 1)
     aoa, back = seen_from(np.array(profile.rx.position_m), profile.rx.facing_deg, at)
     aod, out = seen_from(np.array(profile.tx.position_m), profile.tx.facing_deg, at)
     outward = direction(profile.rx.facing_deg + aoa) + direction(profile.tx.facing_deg + aod)
@@ -145,4 +150,4 @@ def load_scene(name: PathLike | Scene) -> Scene:
     """Return the scene in a TOML file, or the shipped one of that name."""
     if isinstance(name, Scene):
         return name
-    return validate(Scene, *read_toml(name, "flowgraphs/scenes", "scene"))
+    return validate(Scene, *read_toml(name, SCENES, "scene"))

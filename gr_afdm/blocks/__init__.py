@@ -20,6 +20,7 @@ except ImportError as error:
 
 from gr_afdm.blocks.base import run
 from gr_afdm.blocks.channel import ChannelEmulator
+from gr_afdm.blocks.radio import RadioSink, RadioSource
 from gr_afdm.blocks.receive import Demodulator, PrefixRemover, Synchroniser, TensorBuffer
 from gr_afdm.blocks.sense import Estimator, ReportSink
 from gr_afdm.blocks.streams import RecordingSource
@@ -34,6 +35,8 @@ __all__ = [
     "PilotSource",
     "PrefixAdder",
     "PrefixRemover",
+    "RadioSink",
+    "RadioSource",
     "RecordingSource",
     "ReportSink",
     "Synchroniser",

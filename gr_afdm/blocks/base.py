@@ -23,6 +23,7 @@ WORK_DONE = -1
 BUFFER_BYTES = 16 << 20  # the default buffers are too small for Python to keep up
 PATIENCE_S = 0.004  # one call gathers pieces for this long
 END = "afdm_end"  # tags a finite stream's last item
+COUNTS = "afdm_counts"  # tags a radio's stream with its overflows and so on, when they change
 INTERVAL = "afdm_interval"  # tags an interval's first item with its report, as yet without targets
 
 ProfileLike = str | os.PathLike[str] | Profile
@@ -48,8 +49,8 @@ class Failures:
             os._exit(1)
 
 
-def run(graph: gr.top_block, stop: threading.Event | None = None) -> None:
-    """Run a flowgraph until it ends or `stop` is set. A block's exception is raised here.
+def run(graph: gr.top_block, finished: Callable[[], bool] = lambda: False) -> None:
+    """Run a flowgraph until it ends or `finished()` is true. A block's exception is raised here.
 
     Unlike `top_block.run`, it lets Ctrl-C through, and stops every block on each way out.
     """
@@ -66,7 +67,7 @@ def run(graph: gr.top_block, stop: threading.Event | None = None) -> None:
             graph.start()
             threading.Thread(target=wait, daemon=True).start()
             try:
-                while not (ended.wait(0.05) or Failures.errors or (stop and stop.is_set())):
+                while not (ended.wait(0.05) or Failures.errors or finished()):
                     pass
             finally:
                 graph.stop()
@@ -176,8 +177,8 @@ class Block(gr.basic_block):
     def _emit(self, piece: Piece, output_items: list[Array], made: int) -> int:
         """Write what fits of a piece after `made` items, and keep the rest for the next call."""
         sent, total = self._sent, len(piece.ports[0])
-        count = min(total - sent, min(map(len, output_items)) - made)
-        for port, (items, buffer) in enumerate(zip(piece.ports, output_items, strict=True)):
+        count = min(total - sent, min(map(len, output_items), default=0) - made)
+        for port, (items, buffer) in enumerate(zip(piece.ports, output_items, strict=False)):
             items, room = items[sent : sent + count], buffer[made : made + count]
             if piece.write:
                 piece.write(items, room)

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
+import pmt
 
 from gr_afdm.arrays import Array
-from gr_afdm.blocks.base import INTERVAL, Block, Piece, ProfileLike, Tag, ends, to_tag
+from gr_afdm.blocks.base import COUNTS, INTERVAL, Block, Piece, ProfileLike, Tag, ends, to_tag
 from gr_afdm.blocks.streams import Untagger
 from gr_afdm.calibration.result import Calibration, weights_for
 from gr_afdm.errors import AfdmError
@@ -15,6 +17,7 @@ from gr_afdm.profile import Profile, load_profile
 from gr_afdm.receiver.interval import Gap
 from gr_afdm.receiver.synchroniser import make_receiver
 from gr_afdm.receiver.tensor import symbols_shape
+from gr_afdm.report import RadioCounts
 from gr_afdm.waveform.daft import demodulate
 
 PAGE_SAMPLES = 512  # an item that is no whole number of memory pages gets a huge buffer
@@ -42,16 +45,21 @@ class _FrontEnd(Block):
             )
         super().__init__(profile, [profile.rx.channels], [profile.waveform.subcarriers])
         self._receiver = make_receiver(profile, weights_for(profile, calibration))
+        self._counts: RadioCounts | None = None
         self._untagger = Untagger(profile.waveform.sample_rate_hz)
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
+        for tag in tags:
+            if tag.key == COUNTS:
+                self._counts = RadioCounts(**pmt.to_python(tag.value))
         for piece in self._untagger.split(ports[0], tags):
             if isinstance(piece, Gap):
                 self._receiver.gap(piece)
                 continue
             for interval in self._receiver.push(piece):
                 symbols = interval.symbols.reshape(-1, interval.wave.subcarriers)
-                yield Piece([symbols], (Tag(0, INTERVAL, to_tag(interval.heading)),))
+                heading = replace(interval.heading, radio=self._counts)
+                yield Piece([symbols], (Tag(0, INTERVAL, to_tag(heading)),))
         if ends(tags):
             self._receiver.finish()
 

@@ -1,17 +1,19 @@
 """`gr-afdm calibrate`."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import click
 
-from gr_afdm.cli import options
+from gr_afdm.cli import options, radio_options
 
+LIVE_INTERVALS = 4
 ANGLE = options.Finite(-90, 90)
 
 
 @click.command("calibrate")
-@click.argument("recordings", nargs=-1, required=True, metavar="REC...")
+@click.argument("recordings", nargs=-1, metavar="[REC]...")
 @options.stored_profile
 @click.option("--aoa-deg", type=ANGLE, metavar="A", help="The known path's angle at the receiver.")
 @click.option("--aod-deg", type=ANGLE, metavar="D", help="Its angle at the transmitter.")
@@ -22,6 +24,7 @@ ANGLE = options.Finite(-90, 90)
 @click.option("--out", type=Path, required=True, metavar="FILE", help="The result, as JSON.")
 @options.force
 @options.raw
+@radio_options.radios("rx")
 def command(
     recordings: tuple[str, ...],
     profile: str | None,
@@ -33,23 +36,41 @@ def command(
     force: bool,
     **more: Any,
 ) -> None:
-    """Measure each element's gain, phase and delay from one known, still path."""
+    """Measure each element's gain, phase and delay from one known, still path.
+
+    Give a recording, or a radio to listen with.
+    """
     from gr_afdm.calibration.elements import calibrate_still
     from gr_afdm.cli.progress import Progress
     from gr_afdm.files import check_writable
     from gr_afdm.offline import known_path, still_of
     from gr_afdm.output import describe_calibration
+    from gr_afdm.profile import load_profile
 
     if cable and (aoa_deg, aod_deg, range_m) != (None, None, None):
         raise click.UsageError("a cable has no angles or range. Leave out --cable or those.")
     check_writable(out, force)
-    recording, chosen = options.opened(recordings, profile, more)
+    live = radio_options.given(more)
+    if live == bool(recordings) or (live and (not profile or more["raw"])):
+        raise click.UsageError("give a recording, or else --profile with --address or --emulate.")
+    if live:
+        chosen = load_profile(profile or "")
+    else:
+        recording, chosen = options.opened(recordings, profile, more)
     if not cable and (aoa_deg is None or (aod_deg is None and chosen.tx.elements > 1)):
         raise click.UsageError("give the known path's --aoa-deg and --aod-deg, or --cable.")
     path = known_path(aoa_deg or 0, aod_deg or 0, range_m)
 
-    with Progress("Calibrating", recording.samples) as progress:
-        still = still_of(chosen, progress.through(recording.stream(chosen)))
+    with ExitStack() as stack:
+        if live:
+            station = stack.enter_context(radio_options.station(chosen, more))
+            radio_options.start(station)
+            samples = chosen.samples_for(LIVE_INTERVALS)
+            stream = station.receive(samples)
+        else:
+            samples, stream = recording.samples, recording.stream(chosen)
+        progress = stack.enter_context(Progress("Calibrating", samples))
+        still = still_of(chosen, progress.through(stream))
     result = calibrate_still(chosen, still, path)
     result.save(out, force)
     click.echo(describe_calibration(result), nl=False)

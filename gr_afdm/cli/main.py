@@ -9,7 +9,17 @@ from typing import Any, NoReturn
 import click
 
 from gr_afdm.allocator import keep_freed_memory
-from gr_afdm.cli import calibrate, estimate, simulate, stitch, transmit
+from gr_afdm.cli import (
+    calibrate,
+    doctor,
+    estimate,
+    profiles,
+    record,
+    run,
+    simulate,
+    stitch,
+    transmit,
+)
 from gr_afdm.errors import AfdmError, log
 
 
@@ -22,7 +32,7 @@ def group() -> None:
     """
 
 
-for module in (simulate, transmit, estimate, calibrate, stitch):
+for module in (simulate, transmit, estimate, calibrate, stitch, run, record, doctor, profiles):
     group.add_command(module.command)
 
 

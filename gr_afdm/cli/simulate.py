@@ -79,4 +79,4 @@ def command(
     estimator = blocks.Estimator(chosen, method, targets, correct)
     estimator.watch(results.see)
     graph.receive(heard, responses, estimator, results.print)
-    results.run(lambda: blocks.run(graph, results.stop))
+    results.run(lambda: blocks.run(graph, results.stop.is_set))

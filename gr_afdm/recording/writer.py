@@ -46,6 +46,7 @@ class Writer:
         self._datatype, self._profile = Datatype.parse(datatype, "the recording"), profile
         self._width = channels * self._datatype.size
         self.samples = self._index = 0
+        self.failed = False
         self._keys = {
             "core:datatype": datatype,
             "core:sample_rate": profile.waveform.sample_rate_hz,
@@ -118,7 +119,7 @@ class Writer:
             for _ in steps:
                 write_text(self.meta, self._describe(), True)
         except OSError as error:
-            seconds = self.samples / self._profile.waveform.sample_rate_hz
+            self.failed, seconds = True, self.samples / self._profile.waveform.sample_rate_hz
             raise AfdmError(
                 f"cannot write {self.data}: {error.strerror}. The first {seconds:.3g} s are kept "
                 "and can be read."

@@ -1,0 +1,62 @@
+"""The options that say which radios a command uses."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gr_afdm.cli import options
+
+if TYPE_CHECKING:
+    from gr_afdm.profile import Profile
+    from gr_afdm.radio.station import Station
+
+KEYS = ("address", "tx_address", "emulate", "only", "tx_gain_db", "rx_gain_db")
+
+
+def radios(*ends: str) -> options.Decorator:
+    """Return the options, for a command that can run any of `ends` alone."""
+    gain = {"type": options.Finite(), "metavar": "DB", "help": "In place of the profile's."}
+    return options.stacked(
+        click.option("--address", metavar="A", help="The radio: addr=IP, serial=N or ip:HOST."),
+        click.option("--tx-address", metavar="A", help="The transmitter, if it is another device."),
+        click.option("--emulate", metavar="SCENE", help="Use emulated devices, in this scene."),
+        click.option(
+            "--only",
+            type=click.Choice(ends, case_sensitive=False),
+            help="Run one end; another host runs the other.",
+        ),
+        click.option("--tx-gain-db", **gain),  # type: ignore[arg-type]
+        click.option("--rx-gain-db", **gain),  # type: ignore[arg-type]
+    )
+
+
+def given(arguments: dict[str, Any]) -> bool:
+    return any(arguments[key] is not None for key in KEYS)
+
+
+def station(profile: "Profile", arguments: dict[str, Any]) -> "Station":
+    """Take the options out of a command's arguments, and return their station, not yet open."""
+    from gr_afdm.radio.station import Station
+    from gr_afdm.scene import load_scene
+
+    address, tx_address, emulate, only, *gains = (arguments.pop(key) for key in KEYS)
+    if only == "tx" and not address:
+        address, tx_address = tx_address, None
+    if bool(address) == bool(emulate):
+        raise click.UsageError("give either --address or --emulate. There is no default radio.")
+    if tx_address and (emulate or only):
+        raise click.UsageError("--tx-address goes with --address, for two devices on this host.")
+    gains_db: Any = {end: db for end, db in zip(("tx", "rx"), gains, strict=True) if db is not None}
+    if only and set(gains_db) - {only}:
+        raise click.UsageError(f"with --only {only}, the other end's gain is not set from here.")
+    made = Station(profile, load_scene(emulate) if emulate else None, gains_db)
+    addresses: Any = {"tx": tx_address or address or "", "rx": address or ""}
+    made.addresses = {only: addresses[only]} if only else addresses
+    return made
+
+
+def start(station: "Station") -> None:
+    """Open the radios, and send the pilot if this host transmits."""
+    station.open()
+    if "tx" in station.addresses:
+        station.transmit()

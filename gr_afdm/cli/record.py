@@ -1,0 +1,67 @@
+"""`gr-afdm record`."""
+
+from typing import Any
+
+import click
+
+from gr_afdm.cli import options, radio_options
+
+
+@click.command("record")
+@options.profile(required=True)
+@radio_options.radios("rx")
+@click.option("--out", required=True, metavar="STEM", help="Writes STEM.sigmf-meta and -data.")
+@click.option("--reports", type=click.IntRange(min=1), metavar="N", help="Enough for so many.")
+@click.option("--seconds", type=options.Finite(min=1e-6), metavar="S", help="So much signal.")
+@click.option(
+    "--move-command",
+    metavar="COMMAND",
+    help="On a rail: run this before each stop, with {stop} and {position_mm} filled in.",
+)
+@click.option("--stop", type=click.IntRange(min=1), metavar="K", help="On a rail: this stop only.")
+@options.force
+def command(
+    profile: str,
+    out: str,
+    reports: int | None,
+    seconds: float | None,
+    move_command: str | None,
+    stop: int | None,
+    force: bool,
+    **more: Any,
+) -> None:
+    """Record SigMF with the profile inside, until Ctrl-C or for as long as asked.
+
+    With a rail profile it guides the sweep, writes STEM-01, STEM-02 …, and resumes where an
+    earlier run ended.
+    """
+    from gr_afdm.cli.progress import Progress
+    from gr_afdm.cli.rail import sweep
+    from gr_afdm.profile import load_profile
+    from gr_afdm.recording.writer import Writer
+
+    if reports and seconds:
+        raise click.UsageError("give --reports or --seconds, not both.")
+    chosen = load_profile(profile)
+    rate_hz = chosen.waveform.sample_rate_hz
+    samples = (
+        max(round(seconds * rate_hz), 1) if seconds else reports and chosen.samples_for(reports)
+    )
+    with radio_options.station(chosen, more) as station:
+        if chosen.rx.subarray:
+            return sweep(station, out, samples or chosen.samples_for(1), move_command, stop, force)
+        if move_command or stop:
+            raise click.UsageError("--move-command and --stop need a profile with rx.subarray.")
+        writer = Writer(out, station.profile, chosen.rx.channels, station.datatype, force)
+        radio_options.start(station)
+        try:
+            with Progress("Recording", samples) as progress:
+                writer.write_live(progress.through(station.receive(samples or float("inf"))))
+        finally:
+            if writer.samples and not writer.failed:
+                counts = station.counts
+                click.echo(
+                    f"Wrote {writer.samples / rate_hz:.3g} s to {writer.meta}: {counts.overflows} "
+                    f"overflows, {counts.skipped_intervals} intervals skipped.",
+                    err=True,
+                )

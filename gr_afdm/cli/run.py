@@ -1,0 +1,104 @@
+"""`gr-afdm run`."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+from click.core import ParameterSource
+
+from gr_afdm.cli import options, radio_options
+
+if TYPE_CHECKING:
+    from gr_afdm.radio.station import Station
+
+SILENT_S = 15.0  # with --reports, how long to wait for one
+
+
+def _transmit_only(station: "Station", seconds: float | None) -> None:
+    import time
+
+    context = click.get_current_context()
+    for option in context.command.params:
+        ours = option.name in (*radio_options.KEYS, "profile", "seconds")
+        if (
+            not ours
+            and context.get_parameter_source(option.name or "") is ParameterSource.COMMANDLINE
+        ):
+            raise click.UsageError(f"{option.opts[0]} is for a receiver, not for --only tx.")
+    radio_options.start(station)
+    click.echo("Transmitting. Ctrl-C stops it.", err=True)
+    until = time.monotonic() + (seconds or float("inf"))
+    while time.monotonic() < until:
+        station.check()
+        time.sleep(0.05)
+    counts = station.counts
+    click.echo(
+        f"Stopped after {counts.underflows} underflows, {counts.late} late starts.", err=True
+    )
+
+
+@click.command("run")
+@options.profile(required=True)
+@radio_options.radios("tx", "rx")
+@click.option("--reports", type=click.IntRange(min=1), metavar="N", help="Stop after so many.")
+@click.option("--seconds", type=options.Finite(min=1e-3), metavar="S", help="Stop after so long.")
+@options.estimator
+@options.correct
+@options.outputs
+def command(
+    profile: str,
+    reports: int | None,
+    seconds: float | None,
+    calibration: str | None,
+    method: str,
+    targets: int | None,
+    correct: bool,
+    **more: Any,
+) -> None:
+    """Sense live, on radios or their emulators, until Ctrl-C.
+
+    No driver has been run on a real radio yet. Transmit only where you may.
+    """
+    import time
+
+    from gr_afdm.calibration.result import load_calibration
+    from gr_afdm.cli.results import Results
+    from gr_afdm.errors import AfdmError
+    from gr_afdm.profile import load_profile
+    from gr_afdm.receiver.synchroniser import NO_SIGNAL
+    from gr_afdm.report import Report
+
+    chosen = load_profile(profile)
+    with radio_options.station(chosen, more) as station:
+        if "rx" not in station.addresses:
+            return _transmit_only(station, seconds)
+
+        from gr_afdm import blocks
+        from gr_afdm.blocks.graphs import Graph
+
+        chosen = chosen.at_one_stop()
+        results = Results(chosen, "Sensing", reports, **more)
+        estimator = blocks.Estimator(chosen, method, targets, correct)
+        estimator.watch(results.see)
+
+        def take(report: Report) -> None:
+            if not results.stop.is_set():
+                results.print(report)
+            if results.count == reports:
+                results.stop.set()
+
+        graph = Graph()
+        responses = load_calibration(calibration) if calibration else None
+        graph.receive(blocks.RadioSource(station), responses, estimator, take)
+        if "tx" in station.addresses:
+            graph.transmit(chosen, 0, blocks.RadioSink(station))
+        station.open()
+        began = time.monotonic()
+
+        def finished() -> bool:
+            elapsed = time.monotonic() - began
+            waited = elapsed > SILENT_S and station.received_s > 8 * chosen.interval_s
+            if reports and waited and not results.count:
+                raise AfdmError(NO_SIGNAL)
+            return results.stop.is_set() or elapsed > (seconds or float("inf"))
+
+        results.run(lambda: blocks.run(graph, finished))

@@ -1,0 +1,1 @@
+"""Emulated devices, on which the real drivers run unchanged."""

@@ -1,0 +1,59 @@
+"""What a driver must offer, and what the drivers share."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+
+from gr_afdm.arrays import Array
+from gr_afdm.errors import AfdmError
+from gr_afdm.profile import Profile
+from gr_afdm.receiver.interval import Gap
+from gr_afdm.waveform.frame import pilot_frame
+
+DRIVERS = {"usrp": "gr_afdm.radio.usrp:Usrp", "pluto": "gr_afdm.radio.pluto:Pluto"}
+PEAK = 0.7  # of full scale; the rest is room for the radio's own filters
+
+
+class Radio(Protocol):
+    """One device. `Radio(profile, address, ends)` connects, sets up and reads back, silently.
+
+    `ends` holds "tx", "rx" or both. Samples have a full scale of 1.
+    """
+
+    counts: Counter[str]  # of "overflows", "underflows" and "late"
+
+    def transmit(self, frame: Array) -> None:
+        """Start sending [antenna, sample] over and over, and return."""
+
+    def check(self) -> None:
+        """Raise whatever has stopped the transmitter."""
+
+    def receive(self) -> Iterator[Array | Gap]:
+        """Yield samples [sample, channel] until the iterator is closed."""
+
+    def close(self) -> None:
+        """Stop the transmitter first, then release the device. It must not raise."""
+
+
+def drive(profile: Profile) -> float:
+    """Return the factor that brings the pilot's peak to `PEAK`."""
+    return PEAK / float(np.abs(pilot_frame(profile)).max())
+
+
+def confirm(what: str, wanted: float | str, got: float | str, within: float = 0.0) -> None:
+    """Refuse a setting that the device did not take. Most clip one without a word."""
+    if isinstance(wanted, str) or isinstance(got, str):
+        taken, told = wanted == got, f"{got}, not {wanted}"
+    else:
+        taken, told = abs(got - wanted) <= within, f"{got:.10g}, not {wanted:.10g}"
+    if not taken:
+        raise AfdmError(
+            f"the radio set {what} to {told}. Nothing was sent. Check the profile's [radio] tables "
+            "against this device."
+        )
+
+
+def first_line(error: BaseException) -> str:
+    return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")

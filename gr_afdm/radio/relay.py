@@ -1,0 +1,88 @@
+"""Between a radio, which cannot wait, and a consumer, which may be slow."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from gr_afdm.arrays import Array
+from gr_afdm.errors import Once
+from gr_afdm.receiver.interval import Gap
+
+HELD_INTERVALS = 3
+
+
+class Relay:
+    """Reads a stream in a thread. When too much is held, it skips until that has been taken.
+
+    What is passed on therefore comes in unbroken stretches of several intervals.
+    """
+
+    def __init__(self, stream: Iterator[Array | Gap], interval: int, least_held: int = 0) -> None:
+        self._interval, self._room = (
+            interval,
+            max(HELD_INTERVALS * interval + interval // 8, least_held),
+        )
+        self._held: deque[Array | Gap] = deque()
+        self._samples = self._skipped = 0
+        self._changed = threading.Condition()
+        self._ended, self._stopping = False, False
+        self._error: BaseException | None = None
+        self._once = Once()
+        self._thread = threading.Thread(target=self._read, args=(stream,), daemon=True)
+        self._thread.start()
+
+    @property
+    def skipped_intervals(self) -> int:
+        return -(-self._skipped // self._interval)
+
+    def _read(self, stream: Any) -> None:
+        skipping = None  # how many samples, since the last that was held
+        try:
+            for piece in stream:
+                if self._stopping:
+                    break
+                count = 0 if isinstance(piece, Gap) else len(piece)
+                with self._changed:
+                    if self._samples >= self._room or (skipping is not None and self._held):
+                        lost = piece.lost or 0 if isinstance(piece, Gap) else 0
+                        skipping, self._skipped = (
+                            (skipping or 0) + count + lost,
+                            self._skipped + count,
+                        )
+                        continue
+                    if skipping is not None:
+                        self._held.append(Gap(skipping, planned=True))
+                    skipping, self._samples = None, self._samples + count
+                    self._held.append(piece)
+                    self._changed.notify()
+        except BaseException as error:
+            self._error = error
+        finally:
+            if hasattr(stream, "close"):
+                stream.close()
+            with self._changed:
+                self._ended = True
+                self._changed.notify()
+
+    def pieces(self, idle: Callable[[], None]) -> Iterator[Array | Gap | None]:
+        """Yield what has come, and None now and then while nothing does. `idle` may raise."""
+        while not self._stopping:
+            idle()
+            with self._changed:
+                self._changed.wait_for(lambda: self._held or self._ended, 0.1)
+                piece = self._held.popleft() if self._held else None
+                if piece is None and self._ended:
+                    break
+                self._samples -= 0 if piece is None or isinstance(piece, Gap) else len(piece)
+            if self._skipped:
+                self._once.warn(
+                    "slow", "this computer cannot keep up, so whole intervals are skipped."
+                )
+            yield piece
+        if self._error:
+            raise self._error
+
+    def stop(self) -> None:
+        self._stopping = True
+        self._thread.join(10)
