@@ -1,6 +1,7 @@
 """What profiles, scenes and calibrations share: forgiving input, strict checks, one-line errors."""
 
 import difflib
+import json
 import sys
 from fractions import Fraction
 from pathlib import Path
@@ -121,3 +122,13 @@ def read_toml(name: PathLike, folder: str, what: str) -> tuple[dict[str, Any], s
         return tomllib.loads(read_text(path).translate(_TYPOGRAPHY)), f"{what} {name}"
     except (ValueError, RecursionError) as error:
         raise AfdmError(f"{what} {name} is not valid TOML: {error}.") from None
+
+
+def read_json_table(kind: type[T], name: PathLike, what: str) -> T:
+    """Return the table in a JSON file."""
+    text = read_text(Path(name).expanduser())
+    try:
+        data = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise AfdmError(f"{what} {name} is not valid JSON: {error}.") from None
+    return validate(kind, data, f"{what} {name}")

@@ -25,6 +25,7 @@ _COLUMNS = (  # heading, value, deviation, scale
     ("Delay ns", "delay_s", "delay_std_s", 1e9),
     ("Doppler Hz", "doppler_hz", "doppler_std_hz", 1),
 )
+HEADINGS = [*(column[0] for column in _COLUMNS), "SNR dB", "x m", "y m"]
 
 
 def render(headings: Iterable[str], rows: Iterable[Iterable[str]], left: int = 1) -> str:
@@ -67,7 +68,13 @@ def cells(echo: Target | Path) -> list[str]:
     return row
 
 
-def status(report: Report) -> str:
+def target_cells(target: Target) -> list[str]:
+    """Return a target under `HEADINGS`."""
+    more = ((target.snr_db, 1), (target.x_m, 2), (target.y_m, 2))
+    return [*cells(target), *("-" if v is None else f"{v:.{digits}f}" for v, digits in more)]
+
+
+def status(report: Report, levels: bool = False) -> str:
     """Return the receiver's state in one line."""
     count = len(report.targets)
     parts = [f"{report.time_s:.4f} s", f"{count or 'no'} target{'s' * (count != 1)}"]
@@ -79,6 +86,8 @@ def status(report: Report) -> str:
             f"direct path {lock.direct_snr_db:.1f} dB",
             f"{lock.lost_intervals} lost",
         ]
+    if levels and report.levels_db:
+        parts.append(f"levels {' '.join(f'{db:.0f}' for db in report.levels_db)} dB")
     if report.radio:
         parts += [f"{n} {key.replace('_', ' ')}" for key, n in vars(report.radio).items() if n]
     if report.calibration_error_deg is not None:
@@ -136,12 +145,10 @@ class Formatter:
         return csv_lines(rows)
 
     def _table(self, report: Report) -> str:
-        placed = any(target.x_m is not None for target in report.targets)
+        columns = len(HEADINGS) - 2 * all(target.x_m is None for target in report.targets)
 
         def row(label: str, target: Target) -> list[str]:
-            place = [f"{v:.2f}" if v is not None else "-" for v in (target.x_m, target.y_m)]
-            snr = "-" if target.snr_db is None else f"{target.snr_db:.1f}"
-            return [label, *cells(target), snr, *place * placed]
+            return [label, *target_cells(target)[:columns]]
 
         paths, pairs = self._paths(report)
         rows = []
@@ -154,9 +161,7 @@ class Formatter:
                 rows.append(row("? false" if self._truth else str(number + 1), target))
         text = ("" if self._first else "\n") + status(report) + "\n"
         if rows:
-            text += render(
-                ["", *(c[0] for c in _COLUMNS), "SNR dB", *["x m", "y m"] * placed], rows
-            )
+            text += render(["", *HEADINGS[:columns]], rows)
         if misfits := report.joint_misfit_db:
             text += f"\nMisfit of each joint, dB: {' '.join(f'{db:.0f}' for db in misfits)}\n"
         return text

@@ -17,7 +17,7 @@ def with_position(profile: Profile, target: Target) -> Target:
     length = None if baseline is None else baseline + target.delay_s * LIGHT_MPS
     rate = -target.doppler_hz * profile.waveform.wavelength_m + 0.0
     target = replace(target, path_length_m=length, path_rate_mps=rate)
-    if profile.rx.position_m is None or length is None:
+    if profile.rx.position_m is None or length is None or np.isnan(length + target.aoa_deg):
         return target
     placed = _place(profile, target, length)
     if placed is None:

@@ -151,3 +151,12 @@ def load_scene(name: PathLike | Scene) -> Scene:
     if isinstance(name, Scene):
         return name
     return validate(Scene, *read_toml(name, SCENES, "scene"))
+
+
+def usual_scene(profile: Profile) -> str:
+    """Return the name of a shipped scene that suits a profile."""
+    if profile.rx.subarray:
+        return "rail"
+    if profile.free_running:
+        return "bench" if profile.rx.position_m is None else "lab"
+    return "paper"

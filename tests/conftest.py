@@ -1,4 +1,5 @@
 import os
+import subprocess
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
@@ -21,3 +22,21 @@ settings.load_profile("seeded")
 def recording(tmp_path_factory):
     """Four frames of three targets on a small array, with the profile inside."""
     return write_recording(tmp_path_factory.mktemp("shared") / "heard", SMALL, THREE, 4)
+
+
+@pytest.fixture
+def no_display():
+    return {
+        k: v
+        for k, v in os.environ.items()
+        if k not in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
+    }
+
+
+@pytest.fixture(scope="session")
+def display():
+    """A virtual screen of our own."""
+    arguments = ["Xvfb", "-displayfd", "1", "-nolisten", "tcp", "-screen", "0", "1280x1024x24"]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True) as server:
+        yield {"DISPLAY": f":{server.stdout.readline().strip()}", "QT_QPA_PLATFORM": "xcb"}
+        server.terminate()

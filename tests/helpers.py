@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import time
 
 import numpy as np
 
@@ -149,3 +150,10 @@ def assert_refused(done, *words):
     assert "GR_AFDM_TRACEBACK" not in lines[0]
     for word in words:
         assert word in lines[0]
+
+
+def until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)

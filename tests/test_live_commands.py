@@ -3,10 +3,19 @@ import os
 import resource
 import signal
 import subprocess
-import time
 
 import pytest
-from helpers import assert_finds, assert_refused, cli, cli_reports, command, nearest, path, saved
+from helpers import (
+    assert_finds,
+    assert_refused,
+    cli,
+    cli_reports,
+    command,
+    nearest,
+    path,
+    saved,
+    until,
+)
 
 from gr_afdm import Scene, estimate, load_profile
 from gr_afdm.radio.emulated.air import Air
@@ -26,13 +35,6 @@ def quick(name, folder):
 
 def assert_walker(report):
     assert_finds(report.targets, [WALKER | {"delay_s": 40e-9}], deg=1, hz=3, aod_deg=1)
-
-
-def until(condition, seconds=60):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 @kinds

@@ -19,18 +19,23 @@ except ImportError as error:
     ) from None
 
 from gr_afdm.blocks.base import run
+from gr_afdm.blocks.calibrate import Calibrator
 from gr_afdm.blocks.channel import ChannelEmulator
+from gr_afdm.blocks.ports import sizes
 from gr_afdm.blocks.radio import RadioSink, RadioSource
 from gr_afdm.blocks.receive import Demodulator, PrefixRemover, Synchroniser, TensorBuffer
 from gr_afdm.blocks.sense import Estimator, ReportSink
 from gr_afdm.blocks.streams import RecordingSource
 from gr_afdm.blocks.transmit import AntennaSwitch, Modulator, PilotSource, PrefixAdder
+from gr_afdm.blocks.view import LiveView
 
 __all__ = [
     "AntennaSwitch",
+    "Calibrator",
     "ChannelEmulator",
     "Demodulator",
     "Estimator",
+    "LiveView",
     "Modulator",
     "PilotSource",
     "PrefixAdder",
@@ -42,4 +47,5 @@ __all__ = [
     "Synchroniser",
     "TensorBuffer",
     "run",
+    "sizes",
 ]

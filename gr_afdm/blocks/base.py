@@ -126,6 +126,7 @@ class Block(gr.basic_block):
         self._job: Iterator[Piece] | None = None if inputs else self._started()
         self._piece: Piece | None = None
         self._sent = 0  # of the piece
+        self.finished = False  # a sink sets it to end its part of the graph
         self._taken = 0  # input items on loan to the job
         self.set_tag_propagation_policy(gr.TPP_DONT)
         if outputs:
@@ -172,7 +173,7 @@ class Block(gr.basic_block):
         self._job = None
         if input_items:
             self.consume_each(self._taken)
-        return made
+        return WORK_DONE if self.finished else made
 
     def _emit(self, piece: Piece, output_items: list[Array], made: int) -> int:
         """Write what fits of a piece after `made` items, and keep the rest for the next call."""

@@ -25,9 +25,10 @@ class ChannelEmulator(Block):
         super().__init__(profile, [1] * profile.tx.elements, [profile.rx.channels])
         self._emulator = Emulator(self._channel)
 
-    def set_snr_db(self, snr_db: float) -> None:
-        """Change the scene's SNR while running."""
-        self._channel.snr_db = self._channel.scene.changed(snr_db=snr_db).snr_db
+    def set_snr_db(self, snr_db: float | None) -> None:
+        """Change the SNR while running. None is the scene's own."""
+        scene = self._channel.scene
+        self._channel.snr_db = (scene if snr_db is None else scene.changed(snr_db=snr_db)).snr_db
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
         for heard in self._emulator.push(np.hstack(ports).T):

@@ -85,10 +85,11 @@ class RadioSink(Block):
         if not np.allclose(first[:, : second.shape[1]], second, atol=1e-4):
             raise AfdmError("the radio repeats one frame, but the frames that reach it differ.")
         self._station.transmit(first)
-        while True:  # the input is never consumed, so the blocks before this one rest
+        while not self._station.closed:  # the input is not consumed, so earlier blocks rest
             self._station.check()
             time.sleep(0.05)
             yield Piece([np.zeros(0)])
+        self.finished = True
 
     def close(self) -> None:
         self._station.close()

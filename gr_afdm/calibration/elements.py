@@ -22,6 +22,7 @@ from gr_afdm.waveform.pilot import pilot_symbol
 
 # The element error that each round allows for, so that it is not fitted as an echo.
 ROUNDS_DEG = (12.0, 12.0, 6.0, 6.0, *(3.0,) * 12)
+LIVE_INTERVALS = 4  # heard when calibrating from a radio
 LEAST_SNR_DB = 26.0  # per element; a phase is then good to 2°
 STRONGEST_ECHO_DB = -5.0
 LARGEST_RESIDUAL_DB = -17.0

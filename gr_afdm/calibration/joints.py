@@ -77,7 +77,8 @@ class Rail:
         count, wanted = len(self.stops), self._profile.rx.stops
         joints = [self.joint(k, k + 1) for k in range(count - 1)]
         excess = [joint.excess for joint in joints]
-        typical = sorted(excess)[(len(excess) - 1) // 3] if excess else 0.0
+        play = sorted(max(joint.misfit - joint.expected, joint.expected / 10) for joint in joints)
+        typical = play[(len(play) - 1) // 3] if play else 0.0
         allowed = min(max(OUTLIER * typical, ALWAYS_FINE), NEVER_FINE)
         bad = [k for k, value in enumerate(excess) if value > allowed]
         self._refuse_repeats(allowed)

@@ -1,15 +1,14 @@
 """A calibration: each element's response, and the settings under which it holds."""
 
-import json
 from pathlib import Path
 
 import numpy as np
 from pydantic import Field
 
 from gr_afdm.arrays import Array, cis, delay_ramp
-from gr_afdm.config import Real, Table, Version, validate
+from gr_afdm.config import Real, Table, Version, read_json_table
 from gr_afdm.errors import AfdmError
-from gr_afdm.files import PathLike, read_text, write_text
+from gr_afdm.files import PathLike, write_text
 from gr_afdm.profile import DirectPath, Profile
 
 
@@ -88,12 +87,7 @@ def load_calibration(name: PathLike | Calibration) -> Calibration:
     """Return the calibration in a JSON file."""
     if isinstance(name, Calibration):
         return name
-    text = read_text(Path(name).expanduser())
-    try:
-        data = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise AfdmError(f"calibration {name} is not valid JSON: {error}.") from None
-    return validate(Calibration, data, f"calibration {name}")
+    return read_json_table(Calibration, name, "calibration")
 
 
 def weights_for(profile: Profile, calibration: PathLike | Calibration | None) -> Array | None:

@@ -8,7 +8,6 @@ import click
 
 from gr_afdm.cli import options, radio_options
 
-LIVE_INTERVALS = 4
 ANGLE = options.Finite(-90, 90)
 
 
@@ -22,6 +21,7 @@ ANGLE = options.Finite(-90, 90)
 )
 @click.option("--cable", is_flag=True, help="The path is a combiner and a splitter.")
 @click.option("--out", type=Path, required=True, metavar="FILE", help="The result, as JSON.")
+@click.option("--plot", type=Path, metavar="FILE", help="Save the responses, before and after.")
 @options.force
 @options.raw
 @radio_options.radios("rx")
@@ -33,6 +33,7 @@ def command(
     range_m: float | None,
     cable: bool,
     out: Path,
+    plot: Path | None,
     force: bool,
     **more: Any,
 ) -> None:
@@ -40,7 +41,7 @@ def command(
 
     Give a recording, or a radio to listen with.
     """
-    from gr_afdm.calibration.elements import calibrate_still
+    from gr_afdm.calibration.elements import LIVE_INTERVALS, calibrate_still
     from gr_afdm.cli.progress import Progress
     from gr_afdm.files import check_writable
     from gr_afdm.offline import known_path, still_of
@@ -50,6 +51,10 @@ def command(
     if cable and (aoa_deg, aod_deg, range_m) != (None, None, None):
         raise click.UsageError("a cable has no angles or range. Leave out --cable or those.")
     check_writable(out, force)
+    if plot:
+        from gr_afdm.view import still as pictures
+
+        pictures.check_picture(plot, force)
     live = radio_options.given(more)
     if live == bool(recordings) or (live and (not profile or more["raw"])):
         raise click.UsageError("give a recording, or else --profile with --address or --emulate.")
@@ -75,3 +80,7 @@ def command(
     result.save(out, force)
     click.echo(describe_calibration(result), nl=False)
     click.echo(f"Wrote {out}", err=True)
+    if plot:
+        corrected = still._replace(spectra=still.spectra * result.weights(chosen))
+        after = calibrate_still(chosen, corrected, path)
+        pictures.save(pictures.element_responses(result, after), plot, force)

@@ -13,6 +13,7 @@ from gr_afdm.cli import options
 @options.estimator
 @options.correct
 @options.outputs
+@options.view
 @options.raw
 def command(
     recordings: tuple[str, ...],

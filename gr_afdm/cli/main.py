@@ -11,6 +11,7 @@ import click
 from gr_afdm.allocator import keep_freed_memory
 from gr_afdm.cli import (
     calibrate,
+    companion,
     doctor,
     estimate,
     profiles,
@@ -18,6 +19,7 @@ from gr_afdm.cli import (
     run,
     simulate,
     stitch,
+    sweep,
     transmit,
 )
 from gr_afdm.errors import AfdmError, log
@@ -32,7 +34,19 @@ def group() -> None:
     """
 
 
-for module in (simulate, transmit, estimate, calibrate, stitch, run, record, doctor, profiles):
+for module in (
+    simulate,
+    transmit,
+    estimate,
+    calibrate,
+    stitch,
+    run,
+    record,
+    doctor,
+    profiles,
+    companion,
+    sweep,
+):
     group.add_command(module.command)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
@@ -65,7 +66,13 @@ outputs = stacked(
         show_default=True,
         help="How reports are printed.",
     ),
+    click.option("--plot", type=Path, metavar="FILE", help="Save a picture of the last report."),
+    click.option(
+        "--save-tensor", type=Path, metavar="FILE", help="Save the tensors: .npz or .mat."
+    ),
+    force,
 )
+view = click.option("--view", is_flag=True, help="Show the live view.")
 raw = stacked(
     click.option("--raw", metavar="TYPE", help="The files are bare samples: cf32, ci16, sc16 …"),
     click.option(

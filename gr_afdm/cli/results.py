@@ -1,7 +1,11 @@
-"""Where a command's reports go."""
+"""Where a command's reports go: the terminal, a window, a picture, a file of tensors."""
 
 import threading
 from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
 
 from gr_afdm.arrays import Array
 from gr_afdm.cli.progress import Progress
@@ -9,27 +13,61 @@ from gr_afdm.output import Formatter
 from gr_afdm.profile import Profile
 from gr_afdm.report import Report
 from gr_afdm.scene import Scene
+from gr_afdm.view.export import TensorFile
 
 
 class Results:
-    """Prints reports under a progress bar. Work should end when `stop` is set."""
+    """Checks its outputs at once, and fills them as reports come. Work ends when `stop` is set.
+
+    `scene` is the truth to draw, and with `compare` to print as well.
+    """
 
     def __init__(
         self,
         profile: Profile,
         what: str,
         total: float | None,
+        *,
         form: str,
+        plot: Path | None,
+        save_tensor: Path | None,
+        force: bool,
+        view: bool = False,
         scene: Scene | None = None,
+        compare: bool = False,
     ) -> None:
-        self._formatter = Formatter(form, (profile, scene) if scene else None)
-        self.progress = Progress(what, total)
-        self.stop = threading.Event()
-        self.count = 0
-        self.wants_tensors = False
+        self._profile, self._plot, self._force = profile, plot, force
+        self._formatter = Formatter(form, (profile, scene) if scene and compare else None)
+        self.progress, self.stop, self.count = Progress(what, total), threading.Event(), 0
+        self.wants_tensors = bool(plot or save_tensor or view)
+        self._last: tuple[Report, Array] | None = None
+        self._window: Any = None
+        if force and not (plot or save_tensor):
+            raise click.UsageError("--force goes with --plot or --save-tensor.")
+        if plot:
+            from gr_afdm.view.plan import Plan
+            from gr_afdm.view.still import check_picture
+
+            check_picture(plot, force)
+            self._plan = Plan(profile, scene)
+        self._tensors = TensorFile(save_tensor, profile, force) if save_tensor else None
+        if view:
+            from gr_afdm.view.session import open_window
+
+            self._window = open_window(profile, scene)
 
     def see(self, report: Report, tensor: Array) -> None:
         """Take a report's tensor, which is only on loan."""
+        if self.stop.is_set():
+            return
+        if self._window:
+            self._window.offer_tensor(tensor)
+            self._window.offer_report(report)
+        if self._tensors:
+            self._tensors.add(report.time_s, tensor)
+        if self._plot:
+            self._plan.add(report)
+            self._last = report, tensor.copy(order="K")
 
     def print(self, report: Report, done: float | None = None) -> None:
         self.count += 1
@@ -37,5 +75,30 @@ class Results:
         self.progress.update(self.count if done is None else done)
 
     def run(self, work: Callable[[], None]) -> None:
-        with self.progress:
-            work()
+        """Do the work. The files are written however it ends, since Ctrl-C ends a live run."""
+
+        def with_progress() -> None:
+            with self.progress:
+                work()
+
+        try:
+            if self._window:
+                from gr_afdm.view.session import show_while
+
+                show_while(self._window, with_progress, self.stop)
+            else:
+                with_progress()
+        finally:
+            self._write()
+
+    def _write(self) -> None:
+        if self._tensors:
+            self._tensors.close()
+        if self._plot and self._last:
+            from gr_afdm.view import still
+
+            if self._last[0].joint_misfit_db is None:
+                figure = still.panels(self._profile, self._plan, *self._last)
+            else:
+                figure = still.aperture_phase(self._profile, *self._last)
+            still.save(figure, self._plot, self._force)

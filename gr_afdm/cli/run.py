@@ -44,6 +44,7 @@ def _transmit_only(station: "Station", seconds: float | None) -> None:
 @options.estimator
 @options.correct
 @options.outputs
+@options.view
 def command(
     profile: str,
     reports: int | None,
@@ -76,7 +77,7 @@ def command(
         from gr_afdm.blocks.graphs import Graph
 
         chosen = chosen.at_one_stop()
-        results = Results(chosen, "Sensing", reports, **more)
+        results = Results(chosen, "Sensing", reports, scene=station.scene, **more)
         estimator = blocks.Estimator(chosen, method, targets, correct)
         estimator.watch(results.see)
 

@@ -1,21 +1,10 @@
 """`gr-afdm simulate`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from gr_afdm.cli import options
-
-if TYPE_CHECKING:
-    from gr_afdm.profile import Profile
-
-
-def _usual_scene(profile: "Profile") -> str:
-    if profile.rx.subarray:
-        return "rail"
-    if profile.free_running:
-        return "bench" if profile.rx.position_m is None else "lab"
-    return "paper"
 
 
 @click.command("simulate")
@@ -23,12 +12,18 @@ def _usual_scene(profile: "Profile") -> str:
 @click.option(
     "--scene", metavar="S", help="A scene's file or shipped name.  [default: one that suits]"
 )
-@click.option("--reports", type=click.IntRange(min=1), metavar="N", help="How many.  [default: 1]")
+@click.option(
+    "--reports",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="How many.  [default: 1; with --view, no end]",
+)
 @click.option("--snr-db", type=options.Finite(), metavar="DB", help="In place of the scene's.")
 @click.option("--seed", type=click.IntRange(min=0), metavar="N", help="In place of the scene's.")
 @options.estimator
 @options.correct
 @options.outputs
+@options.view
 def command(
     profile: str,
     scene: str | None,
@@ -47,19 +42,21 @@ def command(
     from gr_afdm.cli.results import Results
     from gr_afdm.profile import load_profile
     from gr_afdm.rehearsal import emulate_rail
-    from gr_afdm.scene import load_scene
+    from gr_afdm.scene import load_scene, usual_scene
 
     chosen = load_profile(profile)
     changes = {
         key: value for key, value in (("snr_db", snr_db), ("seed", seed)) if value is not None
     }
-    world = load_scene(scene or _usual_scene(chosen)).changed(**changes)
+    world = load_scene(scene or usual_scene(chosen)).changed(**changes)
     responses = load_calibration(calibration) if calibration else None
 
     if chosen.rx.subarray:
-        if correct or reports not in (None, 1):
-            raise click.UsageError("a rail gives one report, and takes no --reports or --correct.")
-        results = Results(chosen.frozen(), "Moving along", chosen.rx.stops, scene=world, **more)
+        if correct or more["view"] or reports not in (None, 1):
+            raise click.UsageError("a rail gives one report: no --reports, --view or --correct.")
+        results = Results(
+            chosen.frozen(), "Moving along", chosen.rx.stops, scene=world, compare=True, **more
+        )
 
         def sweep() -> None:
             done = emulate_rail(chosen, world, responses, method, targets, results.progress.advance)
@@ -72,10 +69,10 @@ def command(
     from gr_afdm import blocks
     from gr_afdm.blocks.graphs import Graph
 
-    count = reports or 1
-    results = Results(chosen, "Simulating", count, scene=world, **more)
+    count = reports or (None if more["view"] else 1)
+    results = Results(chosen, "Simulating", count, scene=world, compare=True, **more)
     graph = Graph()
-    heard = graph.emulate(chosen, world, frames_to_send(chosen, world, count))
+    heard = graph.emulate(chosen, world, frames_to_send(chosen, world, count) if count else 0)
     estimator = blocks.Estimator(chosen, method, targets, correct)
     estimator.watch(results.see)
     graph.receive(heard, responses, estimator, results.print)

@@ -46,13 +46,13 @@ class Station:
             profile = profile.changed(
                 radio={end: ports[end] | {"gain_db": db} for end, db in gains_db.items()}
             )
-        self.profile = profile
+        self.profile, self.scene = profile, scene
         self.addresses: dict[End, str] = {}
         self._radios: dict[End, Radio] = {}
         self._relay: Relay | None = None
         self._skipped, self.received_s = 0, 0.0
         self.datatype = "ci16_le" if profile.radio else "cf32_le"  # holds its samples exactly
-        self._closed, self._sending = False, threading.Event()
+        self._sending = threading.Event()
         self._final: RadioCounts | None = None
         self._lock, self._stack = threading.RLock(), ExitStack()
 
@@ -65,7 +65,7 @@ class Station:
     def open(self) -> None:
         """Connect and set up, unless that is done. Nothing is sent yet."""
         with self._lock:
-            if self._closed:
+            if self.closed:
                 raise AfdmError("these radios have been closed.")
             if self._radios:
                 return
@@ -123,6 +123,10 @@ class Station:
             self._radios["tx"].transmit(frame.astype(np.complex64))
             self._sending.set()
 
+    @property
+    def closed(self) -> bool:
+        return self._final is not None
+
     def check(self) -> None:
         """Raise whatever has stopped the transmitter or the emulator."""
         if self.air:
@@ -133,8 +137,9 @@ class Station:
     def poll(self) -> Generator[Array | Gap | None, None, None]:
         """Yield received samples, and None while there are none, until the iterator is closed."""
         self.open()
-        while "tx" in self.addresses and not self._sending.wait(0.05):
+        while "tx" in self.addresses and not (self._sending.wait(0.05) or self.closed):
             yield None  # or the receiver would begin by searching silence
+        self.open()
         least = HELD_BYTES // (8 * self.profile.rx.channels)
         self._relay = relay = Relay(self._radios["rx"].receive(), self.profile.burst_samples, least)
         try:
@@ -181,7 +186,7 @@ class Station:
     def close(self) -> None:
         with self._lock:
             atexit.unregister(self.close)
-            radios, self._closed = dict(self._radios), True
+            radios = dict(self._radios)
             self._final, self._radios = self._final or self.counts, {}
             if "tx" in radios:
                 radios["tx"].close()

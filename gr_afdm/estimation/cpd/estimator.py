@@ -59,8 +59,11 @@ class Published:
         ]
         return sorted(found, key=lambda target: -(target.snr_db or 0))[: self._targets]
 
+    def _decompose(self, symbols: Array, count: int | None) -> Factors:
+        return decompose(symbols, count, self._svd)
+
     def _frame(self, symbols: Array, count: int | None, turn: float | None = None) -> list[Target]:
-        factors = decompose(symbols, count, self._svd)
+        factors = self._decompose(symbols, count)
         energies = len(symbols) * power(factors.rx).sum(0) * power(factors.delay_doppler).sum(0)
         noise = _noise(symbols, factors)
         return [

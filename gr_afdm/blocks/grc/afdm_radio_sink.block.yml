@@ -1,0 +1,41 @@
+id: afdm_radio_sink
+label: AFDM Radio Sink
+category: '[AFDM]/Channel and radios'
+flags:
+- python
+- throttle
+parameters:
+- id: profile
+  label: Profile
+  dtype: string
+  default: b210-2x2
+- id: address
+  label: Address
+  dtype: string
+  default: ''
+- id: scene
+  label: Scene
+  dtype: string
+  default: bench
+  hide: ${ 'part' if address else 'none' }
+inputs:
+- label: ant
+  domain: stream
+  dtype: complex
+  multiplicity: ${ afdm.sizes(profile).antennas }
+asserts:
+- ${ afdm.sizes(profile).symbol > 0 }
+- ${ bool(address or scene) }
+templates:
+  imports: from gr_afdm import blocks as afdm
+  make: afdm.RadioSink(${profile}, ${address}, ${scene})
+documentation: |-
+  Transmits on a USRP, a Pluto or an FMCOMMS5. The radio repeats the first frame until the
+  flowgraph stops.
+
+  Address: addr=IP or serial=N for a USRP, ip:HOST for a Pluto. While it is empty, an emulated
+  device is used in Scene. A source and a sink with one profile share their devices. Nothing here
+  has run on a real radio.
+
+  Profile: a TOML file, or a name from `gr-afdm profiles`. It sets the ports' sizes.
+file_format: 1

@@ -1,0 +1,38 @@
+id: afdm_synchroniser
+label: AFDM Synchroniser
+category: '[AFDM]/Receive'
+flags:
+- python
+parameters:
+- id: profile
+  label: Profile
+  dtype: string
+  default: lab
+- id: calibration
+  label: Calibration
+  dtype: file_open
+  default: ''
+inputs:
+- label: in
+  domain: stream
+  dtype: complex
+  vlen: ${ afdm.sizes(profile).channels }
+outputs:
+- label: out
+  domain: stream
+  dtype: complex
+  vlen: ${ afdm.sizes(profile).symbol }
+asserts:
+- ${ afdm.sizes(profile).symbol > 0 }
+- ${ afdm.sizes(profile).sync == 'direct_path' }
+templates:
+  imports: from gr_afdm import blocks as afdm
+  make: afdm.Synchroniser(${profile}, ${calibration})
+documentation: |-
+  For sync = "direct_path": locks to the direct path in time, carrier and clock, removes the
+  prefix, and gives M time samples per slot and channel. It drops an interval that lost samples.
+
+  Calibration: a file from `gr-afdm calibrate`, or empty.
+
+  Profile: a TOML file, or a name from `gr-afdm profiles`. It sets the ports' sizes.
+file_format: 1

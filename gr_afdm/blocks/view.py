@@ -1,0 +1,39 @@
+"""The live view as a Qt block."""
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import pmt
+
+from gr_afdm.arrays import Array
+from gr_afdm.blocks.base import Block, Piece, ProfileLike, Tag
+from gr_afdm.blocks.receive import tensor_length
+from gr_afdm.blocks.sense import PORT, unpack
+from gr_afdm.profile import load_profile
+from gr_afdm.report import Report
+from gr_afdm.scene import Scene, load_scene
+from gr_afdm.view.session import open_window
+
+
+class LiveView(Block):
+    """Draws the tensors on its stream and the reports on its port `reports`, at its own pace.
+
+    With `scene`, it draws the truth too. Add `widget` to a Qt layout, or show it.
+    """
+
+    def __init__(
+        self, profile: ProfileLike, scene: str | os.PathLike[str] | Scene | None = None
+    ) -> None:
+        profile = load_profile(profile).at_one_stop()
+        super().__init__(profile, [tensor_length(profile)], [])
+        self.widget = open_window(profile, load_scene(scene) if scene else None)
+        self.message_port_register_in(PORT)
+        self.set_msg_handler(PORT, self.handle)
+
+    def handle(self, message: Any) -> None:
+        self.widget.offer_report(Report.from_dict(pmt.to_python(message)))
+
+    def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
+        self.widget.offer_tensor(unpack(ports[0][-1], self.profile))
+        yield from ()

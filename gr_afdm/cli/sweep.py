@@ -1,0 +1,156 @@
+"""`gr-afdm sweep`."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from gr_afdm.cli import options
+
+if TYPE_CHECKING:
+    from gr_afdm.study.settings import Settings
+
+SNRS_DB = tuple(range(-30, 21, 5))
+
+
+def _numbers(text: str, option: str) -> list[float]:
+    try:
+        numbers = [float(word) for word in text.replace("−", "-").split(",")]
+    except ValueError:
+        numbers = [math.nan]
+    if not all(map(math.isfinite, numbers)):
+        raise click.UsageError(f"{option} takes numbers with commas between, not {text!r}.")
+    return list(dict.fromkeys(numbers))
+
+
+def _suited(settings: "Settings", chosen: bool) -> list[str]:
+    """Return the methods that can run at every point. One that was asked for must."""
+    from gr_afdm.channel.emulator import Channel
+    from gr_afdm.errors import AfdmError, log
+    from gr_afdm.study.trials import own_sources, sensor_for
+
+    cases = [settings.at(point) for point in settings.points[: len(settings.values) or 1]]
+    for case in cases:
+        Channel(*case)  # refuses a path later than the prefix
+    sources, suited = own_sources(settings.methods), []
+    for name in settings.methods:
+        try:
+            for case in cases:
+                sensor_for(name, sources.get(name), *case)
+        except AfdmError as error:
+            if chosen:
+                raise AfdmError(f"cannot sweep {name}: {error}") from None
+            log.warning(f"leaving out {name}: {error}")
+        else:
+            suited.append(name)
+    return suited
+
+
+def _settings(given: dict[str, Any]) -> "Settings":
+    from gr_afdm.config import validate
+    from gr_afdm.profile import load_profile
+    from gr_afdm.scene import load_scene, usual_scene
+    from gr_afdm.study.methods import METHODS
+    from gr_afdm.study.settings import Settings, needs_emulator
+
+    profile = load_profile(given["profile"] or "paper")
+    scene = load_scene(given["scene"] or usual_scene(profile))
+    snrs = _numbers(given["snr_db"], "--snr-db") if given["snr_db"] else None
+    data: dict[str, Any] = {
+        "version": 1,
+        "profile": profile,
+        "scene": scene,
+        "snr_db": snrs or SNRS_DB,
+    }
+    key, _, values = (given["vary"] or "").partition("=")
+    if given["vary"]:
+        if len(snrs or ()) > 1:
+            raise click.UsageError("--vary takes the SNR's place on the axis. Give one --snr-db.")
+        data |= {"vary": key.strip().lower(), "values": _numbers(values, "--vary KEY=")}
+        data["snr_db"] = snrs or [scene.snr_db or 0]
+    emulated = needs_emulator(profile, scene) or key.startswith("faults")
+    names = [name.strip() for name in given["methods"].split(",")] if given["methods"] else METHODS
+    data |= {
+        "source": given["source"] or ("emulator" if emulated else "paper"),
+        "methods": list(dict.fromkeys(name if ":" in name else name.lower() for name in names)),
+        "trials": given["trials"] or 60,
+        "seed": given["seed"] or 0,
+    }
+    data["methods"] = _suited(validate(Settings, data, "sweep"), bool(given["methods"]))
+    return validate(Settings, data, "sweep")
+
+
+@click.command("sweep")
+@click.option("--out", type=Path, required=True, metavar="DIR", help="Run again to resume.")
+@options.profile(help="A profile's file or shipped name.  [default: paper]")
+@click.option(
+    "--scene", metavar="S", help="A scene's file or shipped name.  [default: one that suits]"
+)
+@click.option("--snr-db", metavar="A,B,…", help="[default: -30 to 20 in steps of 5]")
+@click.option("--trials", type=click.IntRange(min=1), metavar="N", help="A point.  [default: 60]")
+@click.option(
+    "--methods",
+    metavar="A,B,…",
+    help="Of ml, cpd, als, music-aoa, luo-subspace, cs, aml, refined-pc, omp-aod, music-aod, and "
+    "your own as FILE.py:Class.  [default: all]",
+)
+@click.option(
+    "--vary", metavar="KEY=A,B,…", help="Sweep a setting, as rx.elements or path.1.range_m."
+)
+@click.option(
+    "--source",
+    type=click.Choice(["paper", "sphere", "emulator"], case_sensitive=False),
+    help="The paper's tensor model, the same with exact wavefronts, or samples.  [default: paper]",
+)
+@click.option("--seed", type=click.IntRange(min=0), metavar="N", help="[default: 0]")
+@click.option(
+    "--repeat", type=Path, metavar="DIR", help="Take all the above from an earlier sweep."
+)
+@click.option("--workers", type=click.IntRange(1, 256), metavar="N", help="[default: one a core]")
+@click.option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster.")
+@options.force
+def command(
+    out: Path,
+    repeat: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+    force: bool,
+    **given: Any,
+) -> None:
+    """Draw each method's errors against SNR, with the Cramér-Rao bound."""
+    from gr_afdm.cli.progress import Progress
+    from gr_afdm.output import render
+    from gr_afdm.study.cluster import connected, run_all
+    from gr_afdm.study.folder import RESULTS, Folder, load_settings
+    from gr_afdm.study.summary import MEASURES
+    from gr_afdm.study.trials import own_sources
+
+    if workers and scheduler:
+        raise click.UsageError("--workers is for a local cluster, not for --scheduler.")
+    if repeat and any(value is not None for value in given.values()):
+        raise click.UsageError(
+            "--repeat takes every setting from the earlier sweep. Give no others."
+        )
+    settings = load_settings(repeat) if repeat else _settings(given)
+    sources = own_sources(settings.methods)
+    folder = Folder(out, settings, force)
+    waiting, total = folder.waiting(), settings.trials * len(settings.points)
+    if len(waiting) < total:
+        click.echo(f"Resuming: {total - len(waiting)} of {total} trials are done.", err=True)
+    if waiting:
+        with connected(scheduler, workers) as client, Progress("Trials", total) as progress:
+            progress.update(total - len(waiting))
+
+            def take(trial: dict[str, Any]) -> None:
+                folder.add(trial)
+                progress.advance()
+
+            run_all(client, settings, sources, waiting, take)
+    columns = [settings.vary or "snr_db", *MEASURES, "detection_rate"]
+    rows = [
+        [row["method"], *("-" if row.get(key) is None else f"{row[key]:.3g}" for key in columns)]
+        for row in folder.finish()
+    ]
+    click.echo(render(["method", *columns], rows), nl=False)
+    click.echo(f"Wrote {out / RESULTS} and the figures beside it.", err=True)

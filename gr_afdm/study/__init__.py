@@ -1,0 +1,1 @@
+"""Monte-Carlo sweeps of estimators against the bound. Workers need no GNU Radio."""

@@ -1,0 +1,151 @@
+"""The live view's widget. The chain only leaves things for it; it draws when it has the time."""
+
+import time
+from collections import deque
+from typing import Any
+
+import numpy as np
+from PyQt5 import QtCore, QtWidgets
+
+# isort: split
+import pyqtgraph as pg  # after PyQt5, so that it takes the binding that GNU Radio uses
+
+from gr_afdm.arrays import Array
+from gr_afdm.output import HEADINGS, status, target_cells
+from gr_afdm.profile import Profile
+from gr_afdm.report import Report
+from gr_afdm.scene import Scene
+from gr_afdm.view import COLOUR_MAP, RED
+from gr_afdm.view.maps import SPAN_DB, Map, Mapper
+from gr_afdm.view.plan import TRAIL, Layer, Plan
+
+TICK_MS = 100
+DUTY = 0.1  # the share of its time that the window may spend on the maps
+STALE_S = 3.0
+_SYMBOLS = {"o": ("o", 9), "s": ("s", 10), "^": ("t1", 12), "+": ("+", 19), ".": ("o", 4)}
+
+
+class _MapPanel:
+    def __init__(self, layout: Any, row: int) -> None:
+        self._plot, self._image = layout.addPlot(row, 1), pg.ImageItem(axisOrder="col-major")
+        self._marks = pg.ScatterPlotItem(size=16, pen=pg.mkPen(RED, width=2), brush=None)
+        self._plot.addItem(self._image)
+        self._plot.addItem(self._marks, ignoreBounds=True)
+        self._plot.getViewBox().setDefaultPadding(0)
+        bar = pg.ColorBarItem((-SPAN_DB, 0), width=14, colorMap=COLOUR_MAP, interactive=False)
+        bar.setImageItem(self._image, insert_in=self._plot)
+        bar.getAxis("left").setLabel("Power under the peak (dB)")
+
+    def draw(self, drawn: Map) -> None:
+        self._plot.setLabels(title=drawn.title, bottom=drawn.x_label, left=drawn.y_label)
+        for side in ("bottom", "left"):
+            self._plot.getAxis(side).enableAutoSIPrefix(False)
+        self._image.setImage(drawn.levels_db, levels=(-SPAN_DB, 0))
+        dx, dy = drawn.x[1] - drawn.x[0], drawn.y[1] - drawn.y[0]
+        size = dx * len(drawn.x), dy * len(drawn.y)
+        self._image.setRect(QtCore.QRectF(drawn.x[0] - dx / 2, drawn.y[0] - dy / 2, *size))
+        self._marks.setData(*drawn.marks.T)
+
+
+class Window(QtWidgets.QWidget):
+    """`offer_report` and `offer_tensor` may be called from any thread, and return at once."""
+
+    def __init__(self, profile: Profile, scene: Scene | None = None) -> None:
+        super().__init__()
+        self._plan, self._mapper = Plan(profile, scene), Mapper(profile)
+        self._reports: deque[Report] = deque(maxlen=TRAIL)
+        self._report: Report | None = None
+        self._tensor: Array | None = None
+        self._hungry_at = self._heard_at = 0.0
+        self._corners = np.zeros((2, 2))
+        self.ended = False
+
+        self.setWindowTitle("gr-afdm")
+        self.resize(1150, 780)
+        pg.setConfigOptions(background="w", foreground="k", antialias=True)
+        graphics = pg.GraphicsLayoutWidget()
+        graphics.setMinimumSize(900, 520)
+        self._map = graphics.addPlot(
+            0, 0, 2, 1, title="Plan", labels={"bottom": "x (m)", "left": "y (m)"}
+        )
+        self._map.setAspectLocked()
+        self._map.showGrid(True, True, 0.2)
+        self._legend = self._map.addLegend(offset=(-5, 5), brush=(255, 255, 255, 200))
+        self._lines: dict[int, Any] = {}
+        self._panels = [_MapPanel(graphics, row) for row in (0, 1)]
+        self.table = QtWidgets.QTableWidget(0, len(HEADINGS))
+        self.table.setHorizontalHeaderLabels(HEADINGS)
+        self.table.horizontalHeader().setSectionResizeMode(QtWidgets.QHeaderView.Stretch)
+        self.table.setEditTriggers(QtWidgets.QAbstractItemView.NoEditTriggers)
+        self.table.setMaximumHeight(135)
+        self.status = QtWidgets.QLabel("searching")
+        self.status.setWordWrap(True)
+        column = QtWidgets.QVBoxLayout(self)
+        for widget in (graphics, self.table, self.status):
+            column.addWidget(widget, widget is graphics)
+        self._timer = QtCore.QTimer(self)
+        self._timer.timeout.connect(self.refresh)
+        self._timer.start(TICK_MS)
+
+    def offer_report(self, report: Report) -> None:
+        self._reports.append(report)
+
+    def offer_tensor(self, tensor: Array) -> None:
+        if self._tensor is None and time.monotonic() > self._hungry_at:
+            self._tensor = tensor.copy(order="K")
+
+    def refresh(self) -> None:
+        now = time.monotonic()
+        if self._reports:
+            while self._reports:
+                self._report = self._reports.popleft()
+                self._plan.add(self._report)
+            assert self._report is not None
+            self._heard_at = now
+            self._draw_report(self._report)
+        if self._report is None:
+            return
+        state = (
+            "ended; " if self.ended else "searching; last seen " * (now - self._heard_at > STALE_S)
+        )
+        self.status.setText(state + status(self._report, levels=True))
+        if self._tensor is not None:
+            for panel, drawn in zip(
+                self._panels, self._mapper(self._tensor, self._report), strict=True
+            ):
+                panel.draw(drawn)
+            self._hungry_at, self._tensor = now + (time.monotonic() - now) / DUTY, None
+
+    def _line(self, layer: Layer) -> Any:
+        if layer.marker:
+            symbol, size = _SYMBOLS[layer.marker]
+            style = {"pen": None, "symbol": symbol, "symbolSize": size, "symbolPen": None}
+            line = self._map.plot(symbolBrush=layer.colour, **style)
+        else:
+            dashes = [5, 4] if layer.dashed else None
+            line = self._map.plot(
+                pen=pg.mkPen(layer.colour, width=2, dash=dashes), connect="finite"
+            )
+        if layer.name:
+            self._legend.addItem(line, layer.name)
+        return line
+
+    def _draw_report(self, report: Report) -> None:
+        layers, corners = self._plan.layers(report)
+        for number, layer in enumerate(layers):
+            if len(layer.points) and number not in self._lines:
+                self._lines[number] = self._line(layer)
+                self._lines[number].setZValue(-1 if layer.marker == "+" else number)
+            if number in self._lines:
+                self._lines[number].setData(*layer.points.T)
+        if np.abs(corners - self._corners).max() > 0.05 * np.ptp(
+            corners[:, 0]
+        ):  # or it would jitter
+            self._corners = corners
+            self._map.setRange(xRange=corners[:, 0], yRange=corners[:, 1], padding=0)
+        self.table.setRowCount(len(report.targets))
+        for row, target in enumerate(report.targets):
+            for column, text in enumerate(target_cells(target)):
+                item = QtWidgets.QTableWidgetItem(text)
+                item.setTextAlignment(QtCore.Qt.AlignCenter)
+                self.table.setItem(row, column, item)
