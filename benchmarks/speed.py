@@ -116,5 +116,10 @@ def main() -> None:
         "30 targets against 3": (PROFILE, PROFILE, SCENE, SCENE.changed(path=crowd)),
     }
     rows = [growth(name, (a, c), (b, d)) for name, (a, b, c, d) in cases.items()]
+    scenes = (SCENE, SCENE.changed(path=crowd))
+    times = np.array([[timed(list, emulate(PROFILE, s, 2)) for s in scenes] for _ in range(5)])
+    rows.append(
+        ["Emulating 30 paths against 3", f"{np.median(times[:, 1] / times[:, 0]):.1f}×", "", ""]
+    )
     table(["Ten times the job", "Time", "Memory", "Targets found"], rows)
     os.sched_setaffinity(0, cores)

@@ -49,7 +49,7 @@ def estimate(
     takes the element responses from the profile's direct path.
     """
     opened = open_recording(recording)
-    chosen = opened.profile(profile).at_one_stop()
+    chosen = opened.profile(profile).in_one_place()
     opened.check(chosen)
     sensor = Sensor(chosen, method, targets, correct)
     return (report for report, _ in sense(opened, chosen, calibration, sensor))

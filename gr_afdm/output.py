@@ -64,7 +64,11 @@ def cells(echo: Target | Path) -> list[str]:
     for _, name, deviation, scale in _COLUMNS:
         value, std = getattr(echo, name), getattr(echo, deviation, None)
         missing = "far" if name == "range_m" else "-"
-        row.append(missing if value is None else measured(value * scale, std and std * scale))
+        row.append(
+            missing
+            if value is None or math.isnan(value)
+            else measured(value * scale, std and std * scale)
+        )
     return row
 
 
@@ -109,6 +113,11 @@ def describe_calibration(result: Calibration) -> str:
     )
 
 
+def _known(value: object) -> object:
+    """Return None for the NaN that an estimator gives where it estimates nothing."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
 class Formatter:
     """Turns each report into text. With a scene, its truth stands beside the estimates."""
 
@@ -134,12 +143,15 @@ class Formatter:
         line = report.to_dict()
         if self._truth:
             line["truth"] = [p.model_dump(exclude={"phase_deg"}) for p in self._paths(report)[0]]
-        return json.dumps(line, allow_nan=False) + "\n"
+        line["targets"] = [{k: _known(v) for k, v in target.items()} for target in line["targets"]]
+        return json.dumps(line) + "\n"
 
     def _csv(self, report: Report) -> str:
         names = [field.name for field in fields(Target)]
         rows: list[list[object]] = [["time_s", "target", *names]] if self._first else []
-        rows += [[report.time_s, n, *astuple(t)] for n, t in enumerate(report.targets, 1)]
+        rows += [
+            [report.time_s, n, *map(_known, astuple(t))] for n, t in enumerate(report.targets, 1)
+        ]
         if not report.targets:
             rows.append([report.time_s, *[None] * (1 + len(names))])
         return csv_lines(rows)

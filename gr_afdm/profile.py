@@ -9,6 +9,7 @@ from gr_afdm import limits
 from gr_afdm.arrays import Array, centred
 from gr_afdm.config import PROFILES, Count, Real, Table, Version, lower_case, read_toml, validate
 from gr_afdm.devices import DEVICES, SPARE_FRAMES, End, Radios
+from gr_afdm.errors import AfdmError
 from gr_afdm.files import PathLike
 from gr_afdm.geometry import LIGHT_MPS
 
@@ -344,6 +345,15 @@ class Profile(Table):
             return self
         rx = {"elements": max(part.channels, 2), "subarray": None}
         return self.changed(rx=rx, radio=None)
+
+    def in_one_place(self) -> "Profile":
+        """Return `at_one_stop`, if one stop's channels make an array that can sense alone."""
+        if self.rx.subarray and self.rx.subarray.reference:
+            raise AfdmError(
+                "with rx.subarray.reference, the channels of one stop are no array. Use record and "
+                "stitch with this profile."
+            )
+        return self.at_one_stop()
 
 
 def load_profile(name: PathLike | Profile) -> Profile:

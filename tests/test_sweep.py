@@ -102,7 +102,8 @@ def test_a_users_estimator_and_another_setting(small, tmp_path):
     (tmp_path / "mine.py").write_text(
         "from gr_afdm import Target\nclass Guess:\n  def __init__(s, profile, targets): pass\n"
         "  def estimate(s, tensor):\n"
-        "    return [Target(aoa_deg=22, range_m=None, aod_deg=None, delay_s=2.2e-7, doppler_hz=12e3)]\n"
+        "    return [Target(aoa_deg=22, range_m=None, aod_deg=None,"
+        " delay_s=2.2e-7, doppler_hz=12e3)]\n"
     )
     vary = ["--vary", "rx.elements=9,33", "--source", "emulator", "--trials", 4, "--workers", 1]
     done = cli(*small, "--methods", "mine.py:Guess,ml", *vary, "--out", "o", cwd=tmp_path)

@@ -9,9 +9,9 @@ from gr_afdm.arrays import Array, decibels, energy, power
 from gr_afdm.calibration.joints import Rail
 from gr_afdm.calibration.result import Calibration
 from gr_afdm.calibration.static import Still, delay_basis, rebuild, tensor_of
-from gr_afdm.errors import AfdmError
+from gr_afdm.errors import AfdmError, log
 from gr_afdm.estimation.interface import Method, make_estimator
-from gr_afdm.estimation.targets import RANGE_SIGMAS
+from gr_afdm.estimation.targets import RANGE_SIGMAS, ambiguities
 from gr_afdm.position import with_position
 from gr_afdm.profile import Profile
 from gr_afdm.report import Report, Target
@@ -99,6 +99,8 @@ def stitch_stills(
 ) -> Stitched:
     """Return the static paths that the whole rail sees. `calibration` is the one applied."""
     estimator = make_estimator(profile.frozen(), method, targets)
+    for warning in ambiguities(profile):
+        log.warning(warning)
     rail = Rail(profile, stops, names)
     joints = rail.checked_joints()
     spectra = rail.joined(joints)

@@ -34,7 +34,7 @@ def command(
     from gr_afdm.sensor import Sensor
 
     recording, chosen = options.opened(recordings, profile, more)
-    chosen = chosen.at_one_stop()
+    chosen = chosen.in_one_place()
     recording.check(chosen)
     results = Results(chosen, "Estimating", recording.samples, **more)
     sensor = Sensor(chosen, method, targets, correct)

@@ -19,7 +19,7 @@ from gr_afdm.view.export import TensorFile
 class Results:
     """Checks its outputs at once, and fills them as reports come. Work ends when `stop` is set.
 
-    `scene` is the truth to draw, and with `compare` to print as well.
+    `scene` is the truth to draw, and with `compare` to print as well. `most` limits the reports.
     """
 
     def __init__(
@@ -35,6 +35,7 @@ class Results:
         view: bool = False,
         scene: Scene | None = None,
         compare: bool = False,
+        most: int | None = None,
     ) -> None:
         self._profile, self._plot, self._force = profile, plot, force
         self._formatter = Formatter(form, (profile, scene) if scene and compare else None)
@@ -42,6 +43,7 @@ class Results:
         self.wants_tensors = bool(plot or save_tensor or view)
         self._last: tuple[Report, Array] | None = None
         self._window: Any = None
+        self._most, self._seen = most, 0
         if force and not (plot or save_tensor):
             raise click.UsageError("--force goes with --plot or --save-tensor.")
         if plot:
@@ -58,8 +60,9 @@ class Results:
 
     def see(self, report: Report, tensor: Array) -> None:
         """Take a report's tensor, which is only on loan."""
-        if self.stop.is_set():
+        if self._seen == self._most:
             return
+        self._seen += 1
         if self._window:
             self._window.offer_tensor(tensor)
             self._window.offer_report(report)
@@ -70,7 +73,11 @@ class Results:
             self._last = report, tensor.copy(order="K")
 
     def print(self, report: Report, done: float | None = None) -> None:
+        if self.stop.is_set():
+            return
         self.count += 1
+        if self.count == self._most:
+            self.stop.set()
         self.progress.print(self._formatter(report))
         self.progress.update(self.count if done is None else done)
 

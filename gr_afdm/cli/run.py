@@ -66,7 +66,6 @@ def command(
     from gr_afdm.errors import AfdmError
     from gr_afdm.profile import load_profile
     from gr_afdm.receiver.synchroniser import NO_SIGNAL
-    from gr_afdm.report import Report
 
     chosen = load_profile(profile)
     with radio_options.station(chosen, more) as station:
@@ -76,20 +75,14 @@ def command(
         from gr_afdm import blocks
         from gr_afdm.blocks.graphs import Graph
 
-        chosen = chosen.at_one_stop()
-        results = Results(chosen, "Sensing", reports, scene=station.scene, **more)
+        chosen = chosen.in_one_place()
+        results = Results(chosen, "Sensing", reports, most=reports, scene=station.scene, **more)
         estimator = blocks.Estimator(chosen, method, targets, correct)
         estimator.watch(results.see)
 
-        def take(report: Report) -> None:
-            if not results.stop.is_set():
-                results.print(report)
-            if results.count == reports:
-                results.stop.set()
-
         graph = Graph()
         responses = load_calibration(calibration) if calibration else None
-        graph.receive(blocks.RadioSource(station), responses, estimator, take)
+        graph.receive(blocks.RadioSource(station), responses, estimator, results.print)
         if "tx" in station.addresses:
             graph.transmit(chosen, 0, blocks.RadioSink(station))
         station.open()

@@ -70,7 +70,7 @@ def command(
     from gr_afdm.blocks.graphs import Graph
 
     count = reports or (None if more["view"] else 1)
-    results = Results(chosen, "Simulating", count, scene=world, compare=True, **more)
+    results = Results(chosen, "Simulating", count, most=count, scene=world, compare=True, **more)
     graph = Graph()
     heard = graph.emulate(chosen, world, frames_to_send(chosen, world, count) if count else 0)
     estimator = blocks.Estimator(chosen, method, targets, correct)

@@ -74,7 +74,7 @@ def _settings(given: dict[str, Any]) -> "Settings":
     data |= {
         "source": given["source"] or ("emulator" if emulated else "paper"),
         "methods": list(dict.fromkeys(name if ":" in name else name.lower() for name in names)),
-        "trials": given["trials"] or 60,
+        "trials": given["trials"] or 50,
         "seed": given["seed"] or 0,
     }
     data["methods"] = _suited(validate(Settings, data, "sweep"), bool(given["methods"]))
@@ -88,7 +88,7 @@ def _settings(given: dict[str, Any]) -> "Settings":
     "--scene", metavar="S", help="A scene's file or shipped name.  [default: one that suits]"
 )
 @click.option("--snr-db", metavar="A,B,…", help="[default: -30 to 20 in steps of 5]")
-@click.option("--trials", type=click.IntRange(min=1), metavar="N", help="A point.  [default: 60]")
+@click.option("--trials", type=click.IntRange(min=1), metavar="N", help="A point.  [default: 50]")
 @click.option(
     "--methods",
     metavar="A,B,…",

@@ -22,14 +22,13 @@ QUEUED = 16  # trials per worker thread
 
 
 @contextmanager
-def _interrupt_held() -> Iterator[None]:
-    """Hold Ctrl-C back. Workers started meanwhile never see it, and are stopped in good order."""
-    mask = getattr(signal, "pthread_sigmask", lambda *_: None)
-    before = mask(signal.SIG_BLOCK, {signal.SIGINT})
+def _deaf_to_interrupts() -> Iterator[None]:
+    """Workers started meanwhile inherit this, so that Ctrl-C leaves us to stop them in order."""
+    before = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
         yield
     finally:
-        mask(signal.SIG_SETMASK, before)
+        signal.signal(signal.SIGINT, before)
 
 
 @contextmanager
@@ -41,7 +40,7 @@ def connected(scheduler: str | None, workers: int | None) -> Iterator[distribute
         if scheduler is None:
             quiet = {"distributed.worker.profile.enabled": False, "logging.distributed": "critical"}
             stack.enter_context(dask.config.set(quiet))
-            with _interrupt_held():
+            with _deaf_to_interrupts():
                 local = distributed.LocalCluster(
                     n_workers=workers or CPU_COUNT,
                     threads_per_worker=1,
