@@ -6,7 +6,19 @@ import pmt
 import pytest
 from gnuradio import blocks as stock
 from gnuradio import channels, gr
-from helpers import LAB, ROOM, SMALL, THREE, assert_finds, assert_walker, heard, path, sense, tensor
+from helpers import (
+    LAB,
+    ROOM,
+    SMALL,
+    THREE,
+    assert_finds,
+    assert_walker,
+    heard,
+    path,
+    sense,
+    tensor,
+    write_recording,
+)
 
 from gr_afdm import AfdmError, blocks
 from gr_afdm.arrays import complex_noise
@@ -138,6 +150,12 @@ def test_a_recording_plays_into_the_receiver(recording):
     reports = received(SMALL, blocks.RecordingSource(recording))
     assert len(reports) == 4
     assert_finds(reports[3].targets, THREE.path)
+
+
+def test_a_sixteen_bit_recording_comes_out_at_full_scale_one(tmp_path):
+    scene = THREE.changed(faults={"bits": 12})
+    meta = write_recording(tmp_path / "r", SMALL, scene, 40, datatype="ci16_le")
+    assert np.array_equal(output(blocks.RecordingSource(meta), most=5000), heard(SMALL, scene, 40))
 
 
 def test_our_transmitter_through_the_stock_channel_model_into_our_receiver():

@@ -72,8 +72,11 @@ class RecordingSource(Block):
     def __init__(self, recording: PathLike | Recording, profile: ProfileLike | None = None) -> None:
         opened = open_recording(recording)
         chosen = opened.profile(profile)
-        self._stream = opened.stream(chosen)
+        plain = opened.undecoded(chosen)  # decoding straight into the buffer saves a copy
+        self._stream = plain[0] if plain else opened.stream(chosen)
+        self._write = plain[1].decode if plain else None
         super().__init__(chosen, [], [opened.channels])
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
-        yield from ended(tagged(self._stream, self.profile.waveform.sample_rate_hz))
+        for piece in ended(tagged(self._stream, self.profile.waveform.sample_rate_hz)):
+            yield piece._replace(write=self._write)

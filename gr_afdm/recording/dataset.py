@@ -48,7 +48,7 @@ class Dataset:
         return sum(segment.samples for segment in self.segments)
 
     def read(self, piece: int, total: int) -> Iterator[Array | Gap]:
-        """Yield the first `total` samples in pieces [sample, channel], and the gaps among them."""
+        """Yield the first `total` samples in pieces [sample, byte], and the gaps among them."""
         width = self.channels * self.datatype.size
         with self.store.open(self.file) as file:
             for byte, count, gap in self.segments:
@@ -61,7 +61,7 @@ class Dataset:
                     raw = np.empty(min(piece, count - first) * width, np.uint8)
                     if file.readinto(raw) != len(raw):  # type: ignore[attr-defined]
                         raise AfdmError(f"{self.file} became shorter while it was being read.")
-                    yield self.datatype.decode(raw).reshape(-1, self.channels)
+                    yield raw.reshape(-1, width)
 
 
 def read_json(store: Store, name: str, key: str) -> dict[str, Any]:

@@ -46,14 +46,14 @@ class Datatype:
     def size(self) -> int:
         return 2 * self.part.itemsize
 
-    def decode(self, raw: Array) -> Array:
-        """Return bytes as complex samples. Integers get a full scale of 1."""
-        parts = raw.view(self.part)
+    def decode(self, raw: Array, out: Array | None = None) -> Array:
+        """Return bytes as complex samples. Integers get a full scale of 1, and go into `out`."""
+        parts = raw.reshape(-1).view(self.part)
         if self.part.kind == "f":
             native = parts.astype(self.part.newbyteorder("="), copy=False)
             return native.view(f"c{self.size}")
         half = 2.0 ** (8 * self.part.itemsize - 1)
-        scaled = np.empty(len(parts), np.float32)
+        scaled = np.empty(len(parts), np.float32) if out is None else out.reshape(-1).view("f4")
         for at in range(0, len(parts), _CACHED):
             piece, source = scaled[at : at + _CACHED], parts[at : at + _CACHED]
             piece[:] = source - half if self.part.kind == "u" else source

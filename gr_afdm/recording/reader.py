@@ -13,6 +13,7 @@ from gr_afdm.files import PathLike
 from gr_afdm.profile import Profile, load_profile
 from gr_afdm.receiver.interval import Gap
 from gr_afdm.recording.dataset import DATA, META, Dataset, from_metadata, from_raw, read_json
+from gr_afdm.recording.datatype import Datatype
 from gr_afdm.recording.store import ARCHIVES, Store
 
 COLLECTION = ".sigmf-collection"
@@ -95,6 +96,14 @@ class Recording:
             return resampled(pieces, self.rate_hz, wanted_hz)
         return pieces
 
+    def undecoded(self, profile: Profile) -> tuple[Iterator[Array | Gap], Datatype] | None:
+        """Return integer samples as pieces of [sample, byte], if decoding is all that they need."""
+        (first, *more), rate_hz = self._datasets, profile.waveform.sample_rate_hz
+        if more or first.datatype.part.kind == "f" or self.rate_hz != rate_hz:
+            return None
+        self.check(profile)
+        return first.read(max(PIECE_BYTES // (16 * self.channels), 1), self.samples), first.datatype
+
     def _pieces(self, piece: int) -> Iterator[Array | Gap]:
         self.samples_read, scale = 0, 0.0
         floats = any(dataset.datatype.part.kind == "f" for dataset in self._datasets)
@@ -102,6 +111,11 @@ class Recording:
             if isinstance(parts[0], Gap):
                 yield parts[0]
                 continue
+            parts = tuple(
+                dataset.datatype.decode(raw).reshape(len(raw), -1)
+                for dataset, raw in zip(self._datasets, parts, strict=True)
+                if not isinstance(raw, Gap)
+            )
             samples = parts[0] if len(parts) == 1 else np.hstack(parts)
             if floats:
                 self._refuse_nan(samples)

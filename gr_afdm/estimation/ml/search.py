@@ -20,6 +20,7 @@ from gr_afdm.estimation.targets import widest_sine
 DELAY_STEP, DOPPLER_STEP = 0.6, 0.5
 SUMMED_CHANNELS = 64  # up to here, summing all channels is the only search
 GLANCE_ELEMENTS = 32
+KEPT = 0.98  # of each cell's energy
 MOST_CELLS = 2000  # looked at in one search
 MANY_FRAMES = 16  # enough to tell a line from what fills every Doppler
 
@@ -45,6 +46,9 @@ class Search:
         self.dopplers = ((np.arange(count) + 0.5) / count * 2 - 1) * space.most_doppler
         doppler, delay = np.meshgrid(self.dopplers, self.delays, indexing="ij")
         cells = space.coordinates(delay.ravel(), doppler.ravel())[0]
+        # The grid's few Dopplers lie in the subspace's first dimensions; the rest serve the fit.
+        shares = np.cumsum(power(cells), axis=1) / power(cells).sum(axis=1, keepdims=True)
+        cells = cells[:, : np.argmax(shares.min(axis=0) > KEPT) + 1]
         self._cells = (cells.conj().T / np.linalg.norm(cells, axis=1)).astype(np.complex64)
 
         self.slot_turns = 2 * np.pi * fft.fftfreq(2 * antennas - 1)
@@ -66,6 +70,7 @@ class Search:
 
     def lines(self, residual: Array) -> Array:
         """Return the residual's spectrum over frames, [line, tx, rx, subspace]."""
+        residual = residual[..., : len(self._cells)]
         if len(residual) == 1:
             return residual
         lines = fft.fft(residual, len(self.frame_turns), axis=0)
