@@ -84,7 +84,7 @@ def status(report: Report, levels: bool = False) -> str:
     parts = [f"{report.time_s:.4f} s", f"{count or 'no'} target{'s' * (count != 1)}"]
     if lock := report.sync:
         parts += [
-            "locked" if lock.locked else "searching",
+            "locked",
             f"carrier {lock.carrier_offset_hz:+.0f} Hz",
             f"clock {lock.clock_offset_ppm:+.2f} ppm",
             f"direct path {lock.direct_snr_db:.1f} dB",

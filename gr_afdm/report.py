@@ -33,7 +33,7 @@ class Target:
 class Lock:
     """The synchroniser's state over one interval."""
 
-    locked: bool = True
+    locked: bool = True  # an interval without lock gives no report
     carrier_offset_hz: float  # of the received carrier
     clock_offset_ppm: float  # positive when the receiver samples fast
     direct_snr_db: float  # per element, inside the bandwidth

@@ -228,13 +228,15 @@ def test_a_damaged_archive_is_read_or_refused(tmp_path, mode, where, junk, cut):
 @pytest.mark.parametrize("datatype", ["cf32_le", "ci16_le"])
 def test_what_we_write_passes_the_validator_and_keeps_its_gaps_and_profile(tmp_path, datatype):
     scaled = SAMPLES / np.float32(8)
-    Writer(tmp_path / "r", SMALL, 16, datatype).write_live([scaled[:100], Gap(40), scaled[140:]])
+    Writer(tmp_path / "r", SMALL, 16, datatype).write_live(
+        [scaled[:100], Gap(30), Gap(10, True), scaled[140:200], Gap(5, True), scaled[205:]]
+    )
     theirs = sigmf.fromfile(str(tmp_path / "r.sigmf-meta"))
     theirs.validate()
     np.testing.assert_allclose(theirs.read_samples()[:100], scaled[:100], atol=1e-4)
     ours = open_recording(tmp_path / "r")
     assert ours.profile() == SMALL
-    assert [p for p in ours.stream(SMALL) if isinstance(p, Gap)] == [Gap(40)]
+    assert [p for p in ours.stream(SMALL) if isinstance(p, Gap)] == [Gap(40), Gap(5, True)]
 
 
 def test_a_failed_whole_write_leaves_nothing(tmp_path):

@@ -23,16 +23,16 @@ def tagged(stream: Stream, rate_hz: float) -> Iterator[Piece]:
         whole, part = divmod(position / rate_hz, 1)
         return Tag(0, RX_TIME, pmt.make_tuple(pmt.from_uint64(int(whole)), pmt.from_double(part)))
 
-    tags: tuple[Tag, ...] = (now(),)
+    gap: Gap | None = None
     for piece in stream:
         if isinstance(piece, Gap):
-            position += piece.lost or 0
-            odd = piece.planned or piece.lost is None
-            tags = (now(), *[Tag(0, BREAK, pmt.from_bool(piece.planned))] * odd)
-        else:
-            yield Piece([piece], tags)
-            position += len(piece)
-            tags = () if len(piece) else tags
+            position, gap = position + (piece.lost or 0), piece.after(gap)
+            continue
+        tags = [now()] if gap or not position else []
+        if gap and (gap.planned or gap.lost is None):
+            tags.append(Tag(0, BREAK, pmt.from_bool(gap.planned)))
+        yield Piece([piece], tuple(tags))
+        position, gap = position + len(piece), None if len(piece) else gap
 
 
 class Untagger:

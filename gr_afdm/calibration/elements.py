@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from gr_afdm.arrays import Array, cis, decibels, delay_ramp, energy, power
-from gr_afdm.calibration.result import Calibration, Element, Settings
+from gr_afdm.calibration.result import Calibration, Element, Settings, radio_in_words
 from gr_afdm.calibration.static import Still, match, rebuild, tensor_of, wavefronts
 from gr_afdm.errors import AfdmError
 from gr_afdm.estimation.ml.estimator import MaximumLikelihood
@@ -171,6 +171,7 @@ def calibrate_still(profile: Profile, still: Still, path: DirectPath) -> Calibra
     return Calibration(
         date=datetime.now(timezone.utc).isoformat(timespec="seconds"),
         settings=Settings.of(profile),
+        radio=radio_in_words(profile),
         reference=path,
         snr_db=round(snr_db, 1),
         residual_db=round(found.residual_db, 1),

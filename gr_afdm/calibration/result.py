@@ -7,9 +7,11 @@ from pydantic import Field
 
 from gr_afdm.arrays import Array, cis, delay_ramp
 from gr_afdm.config import Real, Table, Version, read_json_table
-from gr_afdm.errors import AfdmError
+from gr_afdm.errors import AfdmError, Once
 from gr_afdm.files import PathLike, write_text
 from gr_afdm.profile import DirectPath, Profile
+
+_once = Once()
 
 
 class Element(Table):
@@ -46,6 +48,7 @@ class Calibration(Table):
     version: Version = 1
     date: str
     settings: Settings
+    radio: str = ""  # its devices, gains and rate, in words
     reference: DirectPath
     snr_db: Real  # of the weakest element, after integration
     residual_db: Real  # what the fit leaves, against the known path
@@ -72,9 +75,21 @@ class Calibration(Table):
             if had.shape != has.shape or not np.allclose(had, has, rtol=1e-6, atol=1e-6):
                 told = f"{key} {had:g}, not {has:g}" if had.ndim == 0 else f"other {key}"
                 raise AfdmError(f"the calibration was made with {told}. Calibrate again.")
+        if self.radio and (now := radio_in_words(profile)) not in ("", self.radio):
+            _once.warn(now, f"the calibration is for {self.radio}, not {now}. Phases may differ.")
         tx, rx = (_inverse(side, profile) for side in (self.tx, self.rx))
         reference = np.ones((profile.rx.channels - len(rx), rx.shape[1]))
         return (tx[:, None] * np.vstack([rx, reference])).astype(np.complex64)
+
+
+def radio_in_words(profile: Profile) -> str:
+    """Return the radio settings with which phases may change."""
+    if profile.radio is None:
+        return ""
+    ends = (
+        f"{port.device} at {port.gain_db:g} dB" for port in (profile.radio.tx, profile.radio.rx)
+    )
+    return f"{' to '.join(ends)}, {profile.waveform.sample_rate_hz / 1e6:g} MS/s"
 
 
 def _inverse(elements: tuple[Element, ...], profile: Profile) -> Array:

@@ -56,7 +56,9 @@ def command(
 
         pictures.check_picture(plot, force)
     live = radio_options.given(more)
-    if live == bool(recordings) or (live and (not profile or more["raw"])):
+    if live == bool(recordings) or (
+        live and (not profile or any(more[key] for key in more if "raw" in key))
+    ):
         raise click.UsageError("give a recording, or else --profile with --address or --emulate.")
     if live:
         chosen = load_profile(profile or "")
@@ -70,7 +72,7 @@ def command(
         if live:
             station = stack.enter_context(radio_options.station(chosen, more))
             radio_options.start(station)
-            samples = chosen.samples_for(LIVE_INTERVALS)
+            chosen, samples = station.profile, chosen.samples_for(LIVE_INTERVALS)
             stream = station.receive(samples)
         else:
             samples, stream = recording.samples, recording.stream(chosen)

@@ -16,6 +16,8 @@ from gr_afdm.receiver.synchroniser import make_receiver
 from gr_afdm.recording.reader import open_recording
 from gr_afdm.recording.writer import Writer, file_pair
 
+RESUME = "Run again, without --force, to resume."
+
 
 def _recorded(stem: str, profile: Profile) -> bool:
     """Return whether an earlier run of this sweep made this stop. A stop is written whole."""
@@ -39,16 +41,14 @@ def _move(station: Station, number: int, command: str | None) -> None:
         click.echo(f"{told}. Moving.", err=True)
         filled = command.replace("{stop}", str(number)).replace("{position_mm}", position_mm)
         if status := subprocess.run(filled, shell=True, stdout=sys.stderr).returncode:
-            raise AfdmError(
-                f"the move command exited {status} at stop {number}. Run again to resume."
-            )
+            raise AfdmError(f"the move command exited {status} at stop {number}. {RESUME}")
     elif station.air and not sys.stdin.isatty():
         click.echo(f"{told}.", err=True)
     else:
         click.echo(f"{told}. Move it there, step clear, and press Enter. ", err=True, nl=False)
         if not sys.stdin.readline():
             click.echo(err=True)
-            raise AfdmError(f"input ended at stop {number}. Run again to resume the sweep.")
+            raise AfdmError(f"input ended at stop {number}. {RESUME}")
     if station.air:
         station.air.move(number - 1)
 
@@ -76,6 +76,7 @@ def sweep(
         click.echo(f"Resuming: {len(stems) - len(wanted)} of {count} stops are done.", err=True)
     if wanted:
         radio_options.start(station)
+    stale = [file for stem in wanted.values() for file in file_pair(stem)] * (force and not only)
     for number, stem in wanted.items():
         _move(station, number, command)
         pieces = list(station.receive(samples))
@@ -83,6 +84,8 @@ def sweep(
             average(intervals(make_receiver(profile), pieces))  # find a bad stop while still at it
         except AfdmError as error:
             raise AfdmError(f"stop {number} was not kept: {error}") from None
-        keys = {"afdm:stop": number}
+        for file in stale:  # or a resumed sweep would take them for its own
+            file.unlink(missing_ok=True)
+        stale, keys = [], {"afdm:stop": number}
         Writer(stem, profile, profile.rx.channels, station.datatype, True, keys).write_whole(pieces)
     click.echo(f"Done. Next: gr-afdm stitch {out}-*.sigmf-meta --calibration FILE", err=True)

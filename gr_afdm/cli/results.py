@@ -1,5 +1,6 @@
 """Where a command's reports go: the terminal, a window, a picture, a file of tensors."""
 
+import signal
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -99,8 +100,14 @@ class Results:
             self._write()
 
     def _write(self) -> None:
-        if self._tensors:
-            self._tensors.close()
+        signal.alarm(0)  # the limit on cleaning up after Ctrl-C must not cut a large file short
+        try:
+            if self._tensors:
+                self._tensors.close()
+        finally:
+            self._draw()
+
+    def _draw(self) -> None:
         if self._plot and self._last:
             from gr_afdm.view import still
 

@@ -10,7 +10,7 @@ from gr_afdm.cli import options, radio_options
 if TYPE_CHECKING:
     from gr_afdm.radio.station import Station
 
-SILENT_S = 15.0  # with --reports, how long to wait for one
+SILENT_S = 15.0  # with --reports, how long to wait for the next
 
 
 def _transmit_only(station: "Station", seconds: float | None) -> None:
@@ -75,7 +75,7 @@ def command(
         from gr_afdm import blocks
         from gr_afdm.blocks.graphs import Graph
 
-        chosen = chosen.in_one_place()
+        chosen = station.profile.in_one_place()
         results = Results(chosen, "Sensing", reports, most=reports, scene=station.scene, **more)
         estimator = blocks.Estimator(chosen, method, targets, correct)
         estimator.watch(results.see)
@@ -87,12 +87,22 @@ def command(
             graph.transmit(chosen, 0, blocks.RadioSink(station))
         station.open()
         began = time.monotonic()
+        last = (0, began, 0.0)  # the count of reports, and the clock and the signal at the latest
 
         def finished() -> bool:
-            elapsed = time.monotonic() - began
-            waited = elapsed > SILENT_S and station.received_s > 8 * chosen.interval_s
-            if reports and waited and not results.count:
+            nonlocal last
+            now = time.monotonic()
+            if results.count != last[0]:
+                last = (results.count, now, station.received_s)
+            silent = (
+                now - last[1] > SILENT_S and station.received_s - last[2] > 8 * chosen.interval_s
+            )
+            if reports and silent:
                 raise AfdmError(NO_SIGNAL)
-            return results.stop.is_set() or elapsed > (seconds or float("inf"))
+            return results.stop.is_set() or now - began > (seconds or float("inf"))
 
         results.run(lambda: blocks.run(graph, finished))
+        if not results.count and not results.stop.is_set():
+            raise AfdmError(
+                f"no report came in {seconds:g} s. Allow longer, or try `gr-afdm doctor`."
+            )

@@ -1,5 +1,6 @@
 """`gr-afdm sweep`."""
 
+import hashlib
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -63,11 +64,11 @@ def _settings(given: dict[str, Any]) -> "Settings":
         "scene": scene,
         "snr_db": snrs or SNRS_DB,
     }
-    key, _, values = (given["vary"] or "").partition("=")
+    key, _, values = (given["vary"] or "").strip().lower().partition("=")
     if given["vary"]:
         if len(snrs or ()) > 1:
             raise click.UsageError("--vary takes the SNR's place on the axis. Give one --snr-db.")
-        data |= {"vary": key.strip().lower(), "values": _numbers(values, "--vary KEY=")}
+        data |= {"vary": key.strip(), "values": _numbers(values, "--vary KEY=")}
         data["snr_db"] = snrs or [scene.snr_db or 0]
     emulated = needs_emulator(profile, scene) or key.startswith("faults")
     names = [name.strip() for name in given["methods"].split(",")] if given["methods"] else METHODS
@@ -134,6 +135,8 @@ def command(
         )
     settings = load_settings(repeat) if repeat else _settings(given)
     sources = own_sources(settings.methods)
+    hashes = tuple(hashlib.sha256(text.encode()).hexdigest() for text in sources.values())
+    settings = settings.model_copy(update={"method_files": hashes})
     folder = Folder(out, settings, force)
     waiting, total = folder.waiting(), settings.trials * len(settings.points)
     if len(waiting) < total:

@@ -38,10 +38,6 @@ class Synchroniser:
         self._heard = self._checked = False
         self._mean_power = mean_power(profile)
 
-    @property
-    def locked(self) -> bool:
-        return self._tracker is not None
-
     def push(self, samples: Array) -> Iterator[Interval]:
         self._pieces.append(samples)
         self._end += len(samples)

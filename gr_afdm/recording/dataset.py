@@ -21,7 +21,7 @@ from gr_afdm.recording.datatype import Datatype
 from gr_afdm.recording.store import Store
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
-FORMAT_VERSION = "1.0.0"  # of the `afdm` extension: the keys profile, stop and bursts
+FORMAT_VERSION = "1.0.0"  # of the `afdm` extension: the keys profile, stop and planned
 
 
 class Segment(NamedTuple):
@@ -110,7 +110,9 @@ def _segments(
             index = math.nan if segments else start
         lost = int(index - before) if index >= before else None
         broken = segments and lost != 0
-        segments.append(Segment(byte, count, Gap(lost, "afdm:bursts" in keys) if broken else None))
+        segments.append(
+            Segment(byte, count, Gap(lost, "afdm:planned" in capture) if broken else None)
+        )
         before = index + count
         byte += count * width
     if 0 < size - byte < width:

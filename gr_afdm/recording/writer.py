@@ -1,9 +1,12 @@
 """Writing SigMF that is valid at every moment, with the profile inside."""
 
+import errno
+import json
 import os
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack
 from datetime import datetime, timezone
+from io import FileIO
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,8 @@ from gr_afdm.profile import Profile
 from gr_afdm.receiver.interval import Gap, Stream
 from gr_afdm.recording.dataset import DATA, FORMAT_VERSION, META
 from gr_afdm.recording.datatype import Datatype
+
+_TAIL = "\n]}\n"
 
 
 def file_pair(stem: PathLike) -> tuple[Path, Path]:
@@ -47,7 +52,7 @@ class Writer:
         self._width = channels * self._datatype.size
         self.samples = self._index = 0
         self.failed = False
-        self._keys = {
+        self._keys: dict[str, Any] = {
             "core:datatype": datatype,
             "core:sample_rate": profile.waveform.sample_rate_hz,
             "core:num_channels": channels,
@@ -55,13 +60,15 @@ class Writer:
             "core:extensions": [{"name": "afdm", "version": FORMAT_VERSION, "optional": True}],
             "afdm:profile": profile.model_dump(mode="json", exclude_unset=True, exclude_none=True),
         } | (keys or {})
-        self._captures: list[dict[str, Any]] = []
 
-    def _describe(self) -> str:
-        document = {"global": self._keys, "captures": self._captures, "annotations": []}
-        return str(SigMFFile(metadata=document).dumps()) + "\n"
+    def _head(self) -> str:
+        """Return the metadata up to its first capture. Captures come last, so they can be added."""
+        described = SigMFFile(metadata={"global": self._keys, "captures": [], "annotations": []})
+        described.validate()
+        keys = json.dumps(described.get_global_info(), indent=2)
+        return f'{{"global": {keys},\n"annotations": [],\n"captures": [\n'
 
-    def _capture(self, gap: Gap) -> None:
+    def _capture(self, gap: Gap) -> str:
         capture = {
             "core:sample_start": self.samples,
             "core:frequency": self._profile.waveform.carrier_hz,
@@ -70,60 +77,64 @@ class Writer:
         if gap.lost is not None:
             self._index += gap.lost
             capture["core:global_index"] = self._index
-        if gap.planned:
-            self._keys["afdm:bursts"] = True
-        self._captures.append(capture)
+        return json.dumps(capture | ({"afdm:planned": True} if gap.planned else {}))
 
-    def _write(self, stream: Stream, data: Path) -> Iterator[None]:
-        """Write a stream's samples, pausing after each new capture for its metadata to be saved."""
+    def _stretches(self, stream: Stream) -> Iterator[tuple[str | None, Array]]:
+        """Yield each piece of samples, with the capture that it opens, if any."""
         gap: Gap | None = Gap(0)
-        with data.open("wb", buffering=0) as file:
-            try:
-                for piece in stream:
-                    if isinstance(piece, Gap):
-                        gap = piece if self.samples else gap
-                        continue
-                    if gap:
-                        self._capture(gap)
-                        gap = None
-                        yield
-                    self._append(file, piece)
-            finally:
-                self.samples = file.tell() // self._width
+        for piece in stream:
+            if isinstance(piece, Gap):
+                gap = piece.after(gap) if self.samples else gap
+            elif len(piece):
+                yield self._capture(gap) if gap else None, piece
+                gap = None
+
+    def _append(self, file: FileIO, samples: Array) -> None:
+        """Add samples. If that is cut short, the file still ends on a whole one."""
+        left = self._datatype.encode(samples).data.cast("B")
+        try:
+            while left:
+                left = left[file.write(left) :]
+            self._index += len(samples)
+        finally:
+            self.samples = file.tell() // self._width
+            if left:
                 file.truncate(self.samples * self._width)
 
-    def _append(self, file: Any, samples: Array) -> None:
-        if not len(samples):
-            return
-        left = self._datatype.encode(samples).data.cast("B")
-        while left:
-            left = left[file.write(left) :]
-        self.samples += len(samples)
-        self._index += len(samples)
+    def _add_capture(self, capture: str) -> None:
+        """Add a capture to the metadata in place, so that a long recording stays cheap."""
+        with self.meta.open("r+b", buffering=0) as file:
+            end, added = file.seek(-len(_TAIL), os.SEEK_END), f",\n{capture}{_TAIL}".encode()
+            if os.pwrite(file.fileno(), added, end) < len(added):
+                os.pwrite(file.fileno(), _TAIL.encode(), end)
+                file.truncate(end + len(_TAIL))
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     def write_whole(self, stream: Stream) -> None:
         """Write all of a stream, or leave nothing behind."""
+        captures = []
         with atomic(self.meta, True) as meta, atomic(self.data, True) as data:
-            for _ in self._write(stream, data):
-                pass
-            meta.write_text(self._describe(), encoding="utf-8")
+            with FileIO(data, "w") as file:
+                for capture, samples in self._stretches(stream):
+                    captures += [capture] if capture else []
+                    self._append(file, samples)
+            meta.write_text(self._head() + ",\n".join(captures) + _TAIL, encoding="utf-8")
 
     def write_live(self, stream: Stream) -> None:
         """Write a stream as it comes. Whatever ends it, what was written can be read."""
-        stream = iter(stream)
-        first = next((piece for piece in stream if not isinstance(piece, Gap)), None)
-        if first is None:  # an earlier recording is not replaced by nothing
-            return
-        steps = self._write((piece for part in ([first], stream) for piece in part), self.data)
-        try:
-            for _ in steps:
-                write_text(self.meta, self._describe(), True)
-        except OSError as error:
-            self.failed, seconds = True, self.samples / self._profile.waveform.sample_rate_hz
-            raise AfdmError(
-                f"cannot write {self.data}: {error.strerror}. The first {seconds:.3g} s are kept "
-                "and can be read."
-            ) from None
-        finally:
-            with suppress(OSError):
-                steps.close()  # type: ignore[attr-defined]
+        with ExitStack() as stack:
+            file = None  # opened with the first samples: nothing is replaced by nothing
+            for capture, samples in self._stretches(stream):
+                try:
+                    if file is None:
+                        write_text(self.meta, f"{self._head()}{capture}{_TAIL}", True)
+                        file = stack.enter_context(FileIO(self.data, "w"))
+                    elif capture:
+                        self._add_capture(capture)
+                    self._append(file, samples)
+                except OSError as error:
+                    self.failed, seconds = True, self.samples / self._keys["core:sample_rate"]
+                    raise AfdmError(
+                        f"cannot write {self.data}: {error.strerror}. The first {seconds:.3g} s "
+                        "are kept and can be read."
+                    ) from None

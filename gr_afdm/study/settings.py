@@ -28,6 +28,7 @@ class Settings(Table):
     values: tuple[Real, ...] = ()
     trials: Count = Field(ge=1, le=1_000_000)
     seed: Count = Field(ge=0)
+    method_files: tuple[str, ...] = ()  # the SHA-256 of each method that is a user's file
 
     @property
     def points(self) -> list[Point]:

@@ -63,8 +63,8 @@ def model_tensor(profile: Profile, scene: Scene, rng: np.random.Generator, spher
 def _nudged(profile: Profile, scene: Scene, rng: np.random.Generator) -> Scene:
     """Return the scene moved a little at random, so that no method's grid is hit by luck."""
     wave, paths = profile.waveform, []
+    aoa, aod, delay, doppler = rng.uniform(-1, 1, 4)  # all alike, so they stay as far apart
     for path in scene.path:
-        aoa, aod, delay, doppler = rng.uniform(-1, 1, 4)
         delay_s = path.delay_s + delay / 8 / wave.bandwidth_hz
         doppler_span = wave.spacing_hz / 32 if profile.frames == 1 else 0.25 / profile.interval_s
         paths.append(

@@ -9,8 +9,32 @@ from gr_afdm.estimation.cpd.decomposition import Factors, truncated_svd
 from gr_afdm.estimation.cpd.estimator import Published
 from gr_afdm.profile import Profile
 
-TOLERANCE = 1e-6
-MOST_ITERATIONS = 50
+STARTS, CORE_ITERATIONS, LAST_ITERATIONS = 4, 150, 4
+
+
+def _start(symbols: Array, count: int) -> tuple[Array, list[Array]]:
+    """Return the best of several runs on the tensor compressed to its strongest directions.
+
+    From a single start, ALS stalls on one trial in six of the paper's scene. On the small core,
+    more starts and many iterations cost little.
+    """
+    unfoldings = (np.moveaxis(symbols, k, 0).reshape(symbols.shape[k], -1) for k in range(3))
+    bases = [truncated_svd(matrix, count)[0].astype(symbols.dtype) for matrix in unfoldings]
+    core = np.einsum("trm,ta,rb,mc->abc", symbols, *(b.conj() for b in bases), optimize=True)
+    runs = []
+    for seed in range(STARTS):
+        options = {"init": "random", "random_state": seed, "tol": 1e-8, "return_errors": True}
+        (weights, factors), errors = parafac(
+            core.astype(complex), count, CORE_ITERATIONS, **options
+        )
+        runs.append((abs(errors[-1]), seed, weights, factors))
+        if len(errors) < CORE_ITERATIONS and abs(errors[-1]) < 0.02:
+            break
+    _, _, weights, factors = min(runs)
+    pairs = zip(bases, factors, strict=True)
+    return weights.real.astype("f4"), [
+        (basis @ small).astype(symbols.dtype) for basis, small in pairs
+    ]
 
 
 class Als(Published):
@@ -25,14 +49,7 @@ class Als(Published):
 
     def _decompose(self, symbols: Array, count: int | None) -> Factors:
         assert count is not None
-        # TensorLy's start from each unfolding's SVD, but truncated. Random ones often stall.
-        unfoldings = (
-            np.moveaxis(symbols, mode, 0).reshape(symbols.shape[mode], -1) for mode in range(3)
-        )
-        start = [truncated_svd(matrix, count)[0].astype(symbols.dtype) for matrix in unfoldings]
-        weights, (tx, rx, symbol) = parafac(
-            symbols, count, MOST_ITERATIONS, init=(np.ones(count, "f4"), start), tol=TOLERANCE
-        )
+        weights, (tx, rx, symbol) = parafac(symbols, count, LAST_ITERATIONS, _start(symbols, count))
         turns = np.angle((tx[:-1].conj() * tx[1:]).sum(axis=0))
         index = np.arange(len(tx))[:, None]
         for _ in range(3):  # the best single tone, as the Vandermonde CPD has by construction
