@@ -10,7 +10,7 @@ from gr_afdm.calibration.result import Calibration, load_calibration, weights_fo
 from gr_afdm.calibration.static import Still, average
 from gr_afdm.calibration.stitch import Stitched, stitch_stills
 from gr_afdm.config import validate
-from gr_afdm.errors import AfdmError
+from gr_afdm.errors import AfdmError, log
 from gr_afdm.estimation.interface import Method
 from gr_afdm.files import PathLike
 from gr_afdm.profile import DirectPath, Profile
@@ -109,6 +109,8 @@ def stitched(
     _check_numbers(recordings, profile.rx.stops)
     loaded = load_calibration(calibration) if calibration else None
     weights_for(profile, loaded)
+    if loaded is None:
+        log.warning("without --calibration, real radios give wrong angles and false paths here.")
     stops = []
     for number, recording in enumerate(recordings, 1):
         try:

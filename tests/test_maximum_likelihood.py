@@ -198,3 +198,45 @@ def test_a_target_between_placed_sites_gets_its_position():
     assert abs(target.y_m - 45) < 3 * target.y_std_m < 0.3
     assert target.range_m is None
     assert not target.near_field
+
+
+@pytest.mark.parametrize(("aoa", "range_m"), [(18.5, 4.5), (-40, 2.0), (3, None), (55, 9.0)])
+def test_four_sparse_elements_find_the_best_fit_and_warn_when_noise_allows_another(
+    caplog, aoa, range_m
+):
+    rx = {"elements": 4, "positions_wavelengths": [0, 0.5, 7, 23]}
+    keys = PAPER.changed(waveform={"carrier_hz": 5.8e9}).model_dump(exclude_unset=True)
+    profile, paths = type(PAPER)(**keys | {"rx": rx}), [path(aoa, 0, 200, range_m=range_m)]
+    assert_finds(
+        make_estimator(profile).estimate(tensor(profile, Scene(snr_db=50, path=paths))),
+        paths,
+        deg=0.01,
+    )
+    assert not caplog.text
+    make_estimator(profile).estimate(tensor(profile, Scene(snr_db=-15, path=paths)))
+    assert "another angle and range" in caplog.text
+
+
+def test_an_echo_past_the_guard_folds_by_one_sample_and_is_warned_of(caplog):
+    scene = Scene(snr_db=30, path=[path(10, 20, 300, -250e3)])
+    (alias,) = make_estimator(SMALL).estimate(tensor(SMALL, scene))
+    assert alias.delay_s == pytest.approx(300e-9 + 1 / 10.24e6, abs=5e-9)
+    assert "outside the delays" in caplog.text
+
+
+def test_a_target_nearer_than_the_search_is_still_one_target():
+    (target,) = make_estimator(PAPER).estimate(
+        tensor(PAPER, Scene(snr_db=20, path=[path(10, 0, 100, range_m=0.3)]))
+    )
+    assert target.range_m == pytest.approx(0.3, rel=1e-3)
+
+
+@pytest.mark.parametrize("doppler", [180e3, 200e3])
+def test_a_strong_echo_past_every_search_gives_no_ghosts(caplog, doppler):
+    assert (
+        make_estimator(SMALL).estimate(
+            tensor(SMALL, Scene(snr_db=30, path=[path(10, 20, 300, doppler)]))
+        )
+        == []
+    )
+    assert "outside the delays" in caplog.text

@@ -139,3 +139,14 @@ def test_the_shipped_walker_moves_from_report_to_report():
         assert (target.x_m, target.y_m) == pytest.approx(
             (2 + 0.4 * time_s, 4 + 1.3 * time_s), abs=0.02
         )
+
+
+def test_a_car_that_passes_close_by_is_one_target_and_a_warning(caplog):
+    profile, car = (
+        load_profile("lab"),
+        {"position_m": [2, 6], "velocity_mps": [30, 0], "gain_db": -15},
+    )
+    (report,) = sense(profile, [heard(profile, Scene(snr_db=5, direct_path_db=0, target=[car]))])
+    (target,) = report.targets
+    assert (target.x_m, target.y_m) == pytest.approx((2.6, 6), abs=0.7)
+    assert "frames_per_estimate" in caplog.text

@@ -22,6 +22,7 @@ from gr_afdm.report import Report
 WORK_DONE = -1
 BUFFER_BYTES = 16 << 20  # the default buffers are too small for Python to keep up
 PATIENCE_S = 0.004  # one call gathers pieces for this long
+STOP_S = 3.0  # how long a block may take to finish what it is doing
 END = "afdm_end"  # tags a finite stream's last item
 COUNTS = "afdm_counts"  # tags a radio's stream with its overflows and so on, when they change
 INTERVAL = "afdm_interval"  # tags an interval's first item with its report, as yet without targets
@@ -71,7 +72,7 @@ def run(graph: gr.top_block, finished: Callable[[], bool] = lambda: False) -> No
                     pass
             finally:
                 graph.stop()
-                ended.wait(10)
+                ended.wait(STOP_S)
     finally:
         Failures.watchers -= 1
         errors, Failures.errors = Failures.errors, []

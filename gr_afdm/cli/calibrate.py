@@ -50,6 +50,8 @@ def command(
 
     if cable and (aoa_deg, aod_deg, range_m) != (None, None, None):
         raise click.UsageError("a cable has no angles or range. Leave out --cable or those.")
+    if out == plot or ".sigmf" in out.suffix:
+        raise click.UsageError("--out needs a file of its own, such as calibration.json.")
     check_writable(out, force)
     if plot:
         from gr_afdm.view import still as pictures

@@ -4,6 +4,7 @@ import logging
 import os
 import signal
 import sys
+from contextlib import suppress
 from typing import Any, NoReturn
 
 import click
@@ -82,9 +83,17 @@ def _tune_process() -> None:
     log.propagate = False
 
 
+def _leave(status: int) -> NoReturn:
+    if "gnuradio" in sys.modules:  # a block may still be working, and would abort a normal exit
+        with suppress(OSError):
+            sys.stdout.flush()
+        os._exit(status)
+    sys.exit(status)
+
+
 def _fail(message: str, status: int = 1) -> NoReturn:
     click.echo(f"Error: {' '.join(message.split())}", err=True)
-    sys.exit(status)
+    _leave(status)
 
 
 def main() -> None:
@@ -99,10 +108,10 @@ def main() -> None:
     except click.ClickException as error:
         _fail(error.format_message(), error.exit_code)
     except Signalled as signalled:
-        sys.exit(128 + signalled.args[0])
+        _leave(128 + signalled.args[0])
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(128 + signal.SIGPIPE)
+        _leave(128 + signal.SIGPIPE)
     except Exception as error:
         if os.environ.get("GR_AFDM_TRACEBACK"):
             raise

@@ -15,7 +15,8 @@ LINE_EVERY_S = 5.0
 class Progress:
     """Use as a context. Without a `total` it only counts."""
 
-    def __init__(self, what: str, total: float | None) -> None:
+    def __init__(self, what: str, total: float | None, unit: str = "reports") -> None:
+        self._unit = unit
         self._what, self._total, self._done = what, total, 0.0
         self._started = self._told = time.monotonic()
         self._bar = progress.Progress(
@@ -45,7 +46,9 @@ class Progress:
                 self._bar.start()
         elif now - self._told > LINE_EVERY_S:
             self._told = now
-            amount = f"{done / self._total:.0%}" if self._total else f"{done:g}"
+            amount = (
+                f"{done / self._total:.0%}" if self._total else f"{done:,.0f} {self._unit} so far"
+            )
             sys.stderr.write(f"{self._what}: {amount}\n")
 
     def advance(self, amount: float = 1) -> None:

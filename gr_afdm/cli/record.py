@@ -55,7 +55,7 @@ def command(
         writer = Writer(out, station.profile, chosen.rx.channels, station.datatype, force)
         radio_options.start(station)
         try:
-            with Progress("Recording", samples) as progress:
+            with Progress("Recording", samples, "samples") as progress:
                 writer.write_live(progress.through(station.receive(samples or float("inf"))))
         finally:
             if writer.samples and not writer.failed:

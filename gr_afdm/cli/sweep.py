@@ -156,4 +156,10 @@ def command(
         for row in folder.finish()
     ]
     click.echo(render(["method", *columns], rows), nl=False)
+    if settings.source == "paper" and "ml" in settings.methods:
+        click.echo(
+            "The paper's model has Fresnel wavefronts, so ml, which fits real ones, shows a floor "
+            "in AoA for near targets. --source sphere has none.",
+            err=True,
+        )
     click.echo(f"Wrote {out / RESULTS} and the figures beside it.", err=True)

@@ -26,6 +26,16 @@ _TERMS = np.array(
 )
 
 
+def curvature_limit(profile: Profile) -> float:
+    """Return how far a fit may bend. On a uniform array it follows a target past the search."""
+    nearest_m = profile.min_range_m
+    if profile.rx.positions_wavelengths is None:
+        nearest_m = min(
+            nearest_m, max(0.52 * profile.aperture_m, 5 * profile.waveform.wavelength_m)
+        )
+    return 1 / nearest_m
+
+
 def tones(turns: Array, count: int) -> Array:
     """Return exp(j turn n) over centred n, and its derivative by the turn: [2, echo, count]."""
     index = centred(count)
@@ -89,7 +99,7 @@ class Model:
         self.free = np.array(
             [True, profile.rx.elements > 2, True, space.most_doppler > 0, antennas > 1, frames > 1]
         )
-        bend = 1 / profile.min_range_m
+        bend = curvature_limit(profile)
         self.low = np.array([-np.inf, -bend, space.delay.low, space.doppler.low, -np.inf, -np.inf])
         self.high = np.array([np.inf, bend, space.delay.high, space.doppler.high, np.inf, np.inf])
         # How far each parameter moves before the echo no longer resembles itself.

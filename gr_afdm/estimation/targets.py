@@ -101,6 +101,11 @@ def ambiguities(profile: Profile) -> list[str]:
         lobes = np.abs(sum(np.exp(2j * np.pi * apart * offset) for offset in offsets)) / len(
             offsets
         )
+        if profile.rx.elements < 6 and profile.near_field_m > 8 * profile.min_range_m:
+            warnings.append(
+                "so few rx.positions_wavelengths are ambiguous between a near target and one at "
+                "another angle. Set processing.min_range_m as high as the scene allows."
+            )
         if len(lobes) and lobes.max() ** 2 > 0.5:
             warnings.append(
                 f"rx.positions_wavelengths give a lobe only {-decibels(lobes.max() ** 2):.1f} dB "

@@ -28,16 +28,16 @@ class Datatype:
         """Return the type of a SigMF name. Little-endian is assumed where none is stated."""
         text = str(name).strip().lower()
         parts = re.fullmatch(
-            r"([cr])(f32|f64|i32|i16|i8|u32|u16|u8)(_le|_be)?", _OTHER_NAMES.get(text, text)
+            r"(c)(f32|f64|i32|i16|i8|u32|u16|u8)(_le|_be)?", _OTHER_NAMES.get(text, text)
         )
+        if re.match(r"r[fiu]\d", text):
+            raise AfdmError(
+                f"{source} is real-valued (datatype {name}), but sensing needs complex I/Q samples."
+            )
         if not parts:
             raise AfdmError(
                 f"{source} has the unknown datatype {name!r}. Use a SigMF one, such as cf32_le or "
                 "ci16_le."
-            )
-        if parts[1] == "r":
-            raise AfdmError(
-                f"{source} is real-valued (datatype {name}), but sensing needs complex I/Q samples."
             )
         order = ">" if parts[3] == "_be" else "<"
         return cls(np.dtype(f"{order}{parts[2][0]}{int(parts[2][1:]) // 8}"))

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import islice
+from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
@@ -22,13 +23,14 @@ QUEUED = 16  # trials per worker thread
 
 
 @contextmanager
-def _deaf_to_interrupts() -> Iterator[None]:
-    """Workers started meanwhile inherit this, so that Ctrl-C leaves us to stop them in order."""
-    before = signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _interrupt_held() -> Iterator[None]:
+    """Hold Ctrl-C back. Workers started meanwhile never see it, and are stopped in good order."""
+    resource_tracker.ensure_running()  # starting it later would let the signal through again
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, before)
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager
@@ -40,7 +42,7 @@ def connected(scheduler: str | None, workers: int | None) -> Iterator[distribute
         if scheduler is None:
             quiet = {"distributed.worker.profile.enabled": False, "logging.distributed": "critical"}
             stack.enter_context(dask.config.set(quiet))
-            with _deaf_to_interrupts():
+            with _interrupt_held():
                 local = distributed.LocalCluster(
                     n_workers=workers or CPU_COUNT,
                     threads_per_worker=1,

@@ -70,6 +70,7 @@ def panels(profile: Profile, plan: Plan, report: Report, tensor: Array) -> Figur
         axes["T"].table(
             rows,
             colLabels=["", *HEADINGS],
+            colWidths=[0.03, 0.17, 0.15, 0.14, 0.15, 0.14, 0.08, 0.07, 0.07],
             bbox=(0, 0, 1, 1),
             edges="horizontal",
             cellLoc="center",

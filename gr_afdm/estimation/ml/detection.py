@@ -1,23 +1,27 @@
 """Finding the count: add what stands out of the residual, refine all, drop what is not needed."""
 
-from itertools import islice
+from itertools import compress, islice
 
 import numpy as np
 
 from gr_afdm import limits
 from gr_afdm.arrays import Array, energy, power
+from gr_afdm.estimation.ml.observation import Symbols
 from gr_afdm.estimation.ml.refine import Fit, refine
 from gr_afdm.estimation.ml.search import MANY_FRAMES, Cell, Search
+from gr_afdm.estimation.ml.smear import smeared
+from gr_afdm.estimation.ml.strays import are_strays
 from gr_afdm.estimation.ml.thresholds import (
     ModelError,
     for_estimated_noise,
     likeness,
     noise_threshold,
 )
-from gr_afdm.estimation.model import FRAME, Factors, Model
+from gr_afdm.estimation.model import FRAME, SYMBOL, Factors, Model
 
 ON_GRID = 0.6  # of the threshold, which an echo must reach before it is refined
 TOGETHER = 0.2  # cells down to this share of the best are added at once; sidelobes are lower
+DOMINANT = 0.3
 FEW = 3  # past this many echoes, the slower search pays by finding more at once
 LEAST_NOISE = 1e-12  # of the data's energy: single precision gives no more
 
@@ -38,16 +42,24 @@ class Detection:
     """
 
     def __init__(
-        self, detector: Detector, data: Array, quiet: Array, nuisance: Array | None, tracked: float
+        self,
+        detector: Detector,
+        observed: Symbols,
+        data: Array,
+        quiet: Array,
+        nuisance: Array | None,
+        tracked: float,
     ) -> None:
-        self._detector, self._search = detector, detector.search
+        self._detector, self.search = detector, detector.search
         self._data, self._nuisance, self._tracked = data, nuisance, tracked
         self._freedom = data.size - data[0].size * detector.model.zero_mean
         self._quiet_count = quiet.size * self._freedom / data.size
         self._quiet = energy(quiet) / self._quiet_count if quiet.size else np.inf
         self._least_noise = LEAST_NOISE * (energy(data) + tracked) + 1e-30
         self._refused: set[Cell] = set()
-        self._forced = False
+        self._observed, self._forced = observed, False
+        self.wary = False  # set where strays are likely: an echo must then dominate its direction
+        self.strays = False  # whether signal lies outside the delays and Dopplers searched
         self.fit: Fit | None = None
         self.local_noise = np.zeros(0)  # at each echo
         self._take(None)
@@ -79,7 +91,7 @@ class Detection:
 
     def _round(self) -> bool:
         """Look for more echoes; return whether looking again could find others."""
-        search, before = self._search, len(self)
+        search, before = self.search, len(self)
         lines = search.lines(self._residual)
         found: dict[Cell, Array] = {}
         if (self._crowded and before < FEW) or not search.has_beams:
@@ -96,6 +108,7 @@ class Detection:
         while self.fit and (margins := self._margins(self.fit)).min() < 1 and not self._forced:
             kept = np.delete(self.fit.parameters, margins.argmin(), axis=0)
             self._take(refine(self.fit.at(kept), self.noise) if len(kept) else None)
+        self.strays |= bool(self.fit and self.fit.outside.any())
         if len(self) <= before:
             self._refused.update(found)
         return len(self._refused) < self._patience
@@ -111,13 +124,13 @@ class Detection:
         Each score is the best of about `tests` chances for noise to look like an echo.
         """
         least = min(np.log(scores.size * tests) + 0.5, 0.6 * self.threshold)
-        peaks = self._search.peaks(scores, -1 if self._forced else max(least, 0))
+        peaks = self.search.peaks(scores, -1 if self._forced else max(least, 0))
         ranked = list(islice((p for p in peaks if p[0] not in self._refused), self._patience))
         while ranked:
             room = 1 if self._forced else limits.TARGETS - len(self)
             cells = [cell for cell, score in ranked if score >= TOGETHER * ranked[0][1]][:room]
             del ranked[: len(cells)]
-            parameters = self._search.inspect(lines, cells, self.noise)
+            parameters = self.search.inspect(lines, cells, self.noise)
             taken = [0] if self._forced else self._promising(parameters)
             if taken:
                 return {cells[n]: parameters[n] for n in taken}
@@ -136,7 +149,17 @@ class Detection:
             if strengths[place] >= needed[place]:
                 taken.append(int(place))
                 needed += 2 * strengths[place] * alike[:, place]  # one echo, seen from two cells
-        return taken
+        if not taken:
+            return []
+        space, units = self._detector.model.space, [unit[taken] for unit in places.units]
+        snrs = strengths[taken] / self.noise
+        stray = are_strays(self._observed, space, units, snrs, self.noise, self.threshold)
+        if self.wary:  # a wide subspace holds much of a stray too, in many pieces
+            frame, tx, rx, _ = (unit.conj() for unit in units)
+            steered = np.einsum("qf,qt,qr,ftrk->qk", frame, tx, rx, self._residual, optimize=True)
+            stray |= snrs < DOMINANT * (power(steered).sum(axis=1) / self.noise - 2 * space.size)
+        self.strays |= bool(stray.any())
+        return list(compress(taken, ~stray))
 
     def _listen(self, places: Factors) -> tuple[Array, Array]:
         """Return the residual's energy at each place, and the noise there.
@@ -157,7 +180,11 @@ class Detection:
         return power((series * frame).sum(axis=1)), noise
 
     def _errors(self, places: Factors, fit: Fit) -> Array:
-        return self._detector.model_error.at(places, fit.factors, fit.energies, self._tracked)
+        errors = self._detector.model_error.at(places, fit.factors, fit.energies, self._tracked)
+        poor = fit.outside | smeared(fit)
+        if poor.any():  # such an echo leaves much behind, at every delay in its direction
+            errors += likeness(places, fit.factors)[1][:SYMBOL].prod(axis=0) * fit.energies * poor
+        return errors
 
     def _most_error(self, fit: Fit) -> float:
         total = fit.energies.sum()

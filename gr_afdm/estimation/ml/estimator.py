@@ -4,14 +4,15 @@ import numpy as np
 from scipy import fft
 
 from gr_afdm import limits
-from gr_afdm.arrays import Array, energy, power
+from gr_afdm.arrays import Array, energy
 from gr_afdm.errors import NOT_FINITE, AfdmError, Once
 from gr_afdm.estimation.ml.detection import Detection, Detector
 from gr_afdm.estimation.ml.observation import Symbols, Windows
 from gr_afdm.estimation.ml.readout import read_targets
 from gr_afdm.estimation.ml.refine import Fit, without
-from gr_afdm.estimation.ml.thresholds import likeness
-from gr_afdm.estimation.model import DELAY, DOPPLER, FRAME, RX, TX, Model
+from gr_afdm.estimation.ml.smear import smeared
+from gr_afdm.estimation.ml.wavefront import DictionaryLocator
+from gr_afdm.estimation.model import DOPPLER, RX, SINE, Model
 from gr_afdm.estimation.response import guarded_doppler, searched_doppler, subspace
 from gr_afdm.profile import Profile
 from gr_afdm.receiver.tensor import as_symbols, checked_symbols
@@ -19,8 +20,6 @@ from gr_afdm.report import Target
 from gr_afdm.waveform.daft import demodulate, modulate
 
 QUIET_VALUES = 6000  # from which the noise level is taken, where there are as many
-LEAKAGE = 0.02  # the most of an allowed echo's energy that lies outside the subspace
-PLAIN_SNR = 1000.0  # echoes this strong in a part of the interval are checked on that part
 
 
 class MaximumLikelihood:
@@ -67,20 +66,31 @@ class MaximumLikelihood:
         """Return the targets, strongest first, and whether signal lay outside the search."""
         if not observed.scale:
             return [], False
+        strays = False
         for most_doppler in sorted(
             {searched_doppler(self._profile), guarded_doppler(self._profile)}
         ):
             detection = self._detection(observed, clutter, most_doppler)
+            detection.wary = strays
             detection.run(self._targets or 0, most)
-            if detection.fit is None:
-                return [], False
-            fit = detection.fit
-            stray = self._stray(observed, fit, detection)
-            if not stray.any() and np.abs(fit.parameters[:, DOPPLER]).max() <= most_doppler + 0.15:
+            fit, strays = detection.fit, detection.strays
+            fastest = np.abs(fit.parameters[:, DOPPLER]).max() if fit else 0.0
+            if not detection.strays and fastest <= most_doppler + 0.15:
                 break
+        if fit is None:
+            return [], detection.strays
+        dropped = smeared(fit)
+        if dropped.any():
+            self._once.warn(
+                "smeared",
+                "a target changes its Doppler within an interval, or has moving parts. Only its "
+                "strongest piece is reported. Lower processing.frames_per_estimate to follow it.",
+            )
+        self._warn_of_rivals(fit, detection)
+        dropped |= fit.outside
         targets = read_targets(fit, detection.noise, detection.local_noise)
-        kept = [targets[q] for q in np.argsort(-fit.energies) if self._targets or not stray[q]]
-        return [target for target in kept if target][: self._targets], bool(stray.any())
+        kept = [targets[q] for q in np.argsort(-fit.energies) if self._targets or not dropped[q]]
+        return [target for target in kept if target][: self._targets], detection.strays
 
     def _detection(
         self, observed: Symbols, clutter: Array | None, most_doppler: float
@@ -96,7 +106,7 @@ class MaximumLikelihood:
             tracked = energy(static[0]) * len(data)
             nuisance = np.linalg.qr(static.reshape(2, -1).T)[0].T.reshape(static.shape).astype("c8")
         return Detection(
-            detector, without(data, nuisance), projected[..., size:], nuisance, tracked
+            detector, observed, without(data, nuisance), projected[..., size:], nuisance, tracked
         )
 
     def _tracked(self, static: Array) -> Array:
@@ -110,36 +120,17 @@ class MaximumLikelihood:
         slope = demodulate(fft.ifft(spectrum * fft.fftfreq(wave.subcarriers)), wave.c1, wave.c2)
         return np.stack([static, slope])
 
-    def _stray(self, observed: Symbols, fit: Fit, detection: Detection) -> Array:
-        """Return which echoes are only the edge of something outside the subspace.
-
-        That is a path too late or too fast, or a spur such as a mixer's image. Steered at the
-        echo, the whole symbol then holds far more than the echo explains.
-        """
-        frame, tx, rx, _ = fit.factors.units
-        space, antennas = fit.model.space, tx.shape[1]
-        others = len(space.basis) - space.size
-        share = max(2 * detection.threshold / others, 0.3) if others > 8 else 0.0
-        frames = frame.shape[1]
-        parts = [(frames, antennas)]
-        glance = (1, 1) if frames == 1 else (max(frames // 8, 1), antennas)
-        if fit.energies.min() * np.prod(glance) > PLAIN_SNR * detection.noise * frames * antennas:
-            parts.insert(0, glance)
-        for used_frames, used_antennas in parts:
-            weights = frame[:, :used_frames, None, None] * tx[:, None, :used_antennas, None]
-            used = power(weights).sum(axis=(1, 2, 3), keepdims=True) + 1e-30
-            steered = observed.steer((weights / np.sqrt(used) * rx[:, None, None, :]).conj())
-            inside = power(steered @ space.basis).sum(axis=1)
-            outside = power(steered).sum(axis=1) - inside * (1 + LEAKAGE)
-            outside -= detection.noise * (others + 5 * np.sqrt(others))
-            stray = fit.energies * used.ravel() < share * outside
-            if not stray.any():
-                break
-        if stray.any():  # a stray fits badly, and weaker echoes gather round it to make up
-            near = likeness(fit.factors, fit.factors)[1]
-            stray |= fit.energies < share * (near[FRAME] * near[RX] * near[TX]) @ (outside * stray)
-        at_limit = (fit.parameters <= fit.model.low) | (fit.parameters >= fit.model.high)
-        return stray | at_limit[:, [DELAY, DOPPLER]].any(axis=1)
+    def _warn_of_rivals(self, fit: Fit, detection: Detection) -> None:
+        locator = detection.search.locator
+        if self._profile.rx.positions_wavelengths and isinstance(locator, DictionaryLocator):
+            vectors = fit.factors.units[RX] * np.sqrt(fit.energies)[:, None]
+            if locator.has_rival(fit.parameters[:, SINE], vectors, detection.noise):
+                self._once.warn(
+                    "rival",
+                    "on this sparse array another angle and range fit a target as well, so its own "
+                    "may be wrong by far more than their deviations. Raise processing.min_range_m, "
+                    "or add elements.",
+                )
 
     def _warned(self, targets: list[Target], strays: bool) -> list[Target]:
         if strays:

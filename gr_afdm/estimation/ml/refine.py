@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from gr_afdm.arrays import Array
-from gr_afdm.estimation.model import FRAME, FRAME_TURN, Model, gram, information
+from gr_afdm.estimation.model import DELAY, DOPPLER, FRAME, FRAME_TURN, Model, gram, information
 
 LONGEST_STEP = 0.4  # of the resolution
 SETTLED = 0.3  # the likelihood, in nats, that one more step would gain
@@ -54,6 +54,12 @@ class Fit:
     def needed(self) -> Array:
         """The energy that the others could not explain without each echo."""
         return np.abs(self.gains) ** 2 / np.abs(np.diag(self._inverse))
+
+    @cached_property
+    def outside(self) -> Array:
+        """Which echoes have run into the limit of the delays or the Dopplers."""
+        at_limit = (self.parameters <= self.model.low) | (self.parameters >= self.model.high)
+        return np.asarray(at_limit[:, [DELAY, DOPPLER]].any(axis=1))
 
     @cached_property
     def residual(self) -> Array:

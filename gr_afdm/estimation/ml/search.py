@@ -60,7 +60,7 @@ class Search:
         self._line_scale = np.where(kept > 0.1, (frames * kept + 1e-30) ** -0.5, 0).astype("f4")
 
         self._dense = is_dense(profile)
-        self._locate = (DenseLocator if self._dense else DictionaryLocator)(profile)
+        self.locator = (DenseLocator if self._dense else DictionaryLocator)(profile)
         self.has_beams = antennas * profile.rx.elements > SUMMED_CHANNELS
         if self._dense:
             self._fft_size = fft.next_fast_len(int(1.25 * profile.rx.elements))
@@ -143,6 +143,6 @@ class Search:
         beams = np.arange(len(self._tx_beams))
         beams = np.array([beams if cell.beam is None else [cell.beam] for cell in cells])
         vectors = self._tx_beams[beams] @ matched.reshape(len(cells), *lines.shape[1:3])
-        best, waves = self._locate(vectors, noise)
+        best, waves = self.locator(vectors, noise)
         turns = self.slot_turns[beams[np.arange(len(cells)), best]], self.frame_turns[line]
         return np.array([*waves, self.delays[delay], self.dopplers[doppler], *turns]).T

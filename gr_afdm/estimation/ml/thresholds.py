@@ -23,7 +23,7 @@ def noise_threshold(model: Model) -> float:
     """
     profile, positions = model.profile, model.positions_m / model.wavelength_m
     uniform = 2 * np.pi / np.sqrt(12)
-    bend = model.high[1] * model.wavelength_m * 2 / 3  # cos²θ averages two thirds
+    bend = model.wavelength_m / profile.min_range_m * 2 / 3  # cos²θ averages two thirds
     spans = np.array(
         [
             2 * widest_sine(profile) * 2 * np.pi * positions.std(),

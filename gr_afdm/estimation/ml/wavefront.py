@@ -5,6 +5,7 @@ from scipy import fft
 
 from gr_afdm.arrays import Array, cis, power
 from gr_afdm.errors import AfdmError
+from gr_afdm.estimation.model import curvature_limit
 from gr_afdm.estimation.targets import widest_sine
 from gr_afdm.geometry import steering, steering_with_slopes
 from gr_afdm.profile import Profile
@@ -14,6 +15,8 @@ FIRST_APERTURE = 128  # elements
 BEND_STEP = 2.0  # radians at the array's ends, between two curvatures that are tried
 MOST_BENDS = 64
 TRUSTED_SNR = 60.0  # at which a fit carries over to twice its aperture
+SPARSE_STARTS = 400
+RIVAL = 7.0  # a wave that fits within this many times the noise of the best is as likely
 LARGEST_DICTIONARY = 2e7
 
 
@@ -28,6 +31,7 @@ class _Locator:
         self._wavelength = profile.waveform.wavelength_m
         self._widest = widest_sine(profile)
         self._most_curved = 1 / profile.min_range_m if profile.rx.elements > 2 else 0.0
+        self._limit = curvature_limit(profile) if profile.rx.elements > 2 else 0.0
 
     def _polish(self, vectors: Array, part: slice, waves: Array) -> Array:
         """Return waves [2, vector] after a Gauss-Newton step on part of the array."""
@@ -36,11 +40,13 @@ class _Locator:
         error = (aligned / (aligned.mean(axis=1, keepdims=True) + 1e-30)).imag
         turns = (np.array(slopes) * response.conj()).imag
         turns -= turns.mean(axis=2, keepdims=True)
-        sizes = (turns**2).sum(axis=2) + 1e-30
-        step = (turns * error).sum(axis=2) / sizes  # the two are all but orthogonal
-        limit = np.sqrt(error.shape[1] / sizes)  # one radian, root mean square
+        (aa, ab), (_, bb) = np.einsum("ivn,jvn->ijv", turns, turns)
+        aa, bb = aa * (1 + 1e-6) + 1e-30, bb * (1 + 1e-6) + 1e-30
+        first, second = (turns * error).sum(axis=2)
+        step = np.array([bb * first - ab * second, aa * second - ab * first]) / (aa * bb - ab**2)
+        limit = np.sqrt(error.shape[1] / np.array([aa, bb]))  # one radian, root mean square
         sine, curvature = waves + np.clip(step, -limit, limit)
-        return np.array([sine, np.clip(curvature, -self._most_curved, self._most_curved)])
+        return np.array([sine, np.clip(curvature, -self._limit, self._limit)])
 
     def _bend_step(self, half_aperture_m: float) -> float:
         """Return the step in cos²θ / range that moves the ends' phase by `BEND_STEP`."""
@@ -63,7 +69,8 @@ class DenseLocator(_Locator):
 
     def _bank(self, positions: Array) -> tuple[Array, Array]:
         step = self._bend_step(positions[-1])
-        bends = step * np.arange(min(int(self._most_curved / step) + 2, MOST_BENDS))
+        most = self._limit if len(positions) < 1.5 * FIRST_APERTURE else self._most_curved
+        bends = step * np.arange(min(int(most / step) + 2, MOST_BENDS))
         chirps = cis(np.pi / self._wavelength * np.outer(bends, positions**2))
         return bends, chirps.astype(np.complex64)
 
@@ -81,7 +88,7 @@ class DenseLocator(_Locator):
                 beams = beams.reshape(len(beams), -1)
                 bend, beam = np.divmod(beams.argmax(axis=1), size)
                 curvature = bends[bend] / np.maximum(1 - sines[beam] ** 2, 0.01)
-                waves[:, ~trusted] = sines[beam], np.minimum(curvature, self._most_curved)
+                waves[:, ~trusted] = sines[beam], np.minimum(curvature, self._limit)
                 trusted[~trusted] = beams.max(axis=1) > TRUSTED_SNR * noise * chirps.shape[1]
             waves = self._polish(vectors, part, waves)
         return best, waves
@@ -107,20 +114,34 @@ class DictionaryLocator(_Locator):
         self._waves = np.minimum(np.array(waves), [1, self._most_curved]).T
         responses = steering(self._positions, self._wavelength, *self._waves)
         self._matched = responses.conj().T.astype(np.complex64)
-        self._tried = 1 if profile.rx.positions_wavelengths is None else 24  # lobes may nearly tie
+        self._tried = (
+            1 if profile.rx.positions_wavelengths is None else SPARSE_STARTS
+        )  # lobes may nearly tie
 
     def __call__(self, vectors: Array, noise: float) -> tuple[Array, Array]:
         """Return the strongest wave of each place in [place, beam, rx]: its beam, and itself."""
         places = np.arange(len(vectors))
-        match = power(vectors @ self._matched)
-        best = match.max(axis=2).argmax(axis=1)
-        starts = np.argsort(-match[places, best])[:, : self._tried]
-        waves = self._waves[:, starts.ravel()]
+        best = power(vectors @ self._matched).max(axis=2).argmax(axis=1)
+        waves, fits = self._peaks(vectors[places, best])
+        return best, waves[:, places, fits.argmax(axis=1)]
+
+    def _peaks(self, vectors: Array) -> tuple[Array, Array]:
+        """Return the best few waves, [2, vector, try], and the energy that each explains."""
+        match = power(vectors.astype(np.complex64) @ self._matched)
+        starts = np.argsort(-match)[:, : self._tried]
         if self._tried == 1:
-            return best, waves
-        vectors = np.repeat(vectors[places, best], starts.shape[1], axis=0)
-        for _ in range(3):
+            return self._waves[:, starts], match.max(axis=1, keepdims=True) / vectors.shape[1]
+        waves, vectors = self._waves[:, starts.ravel()], np.repeat(vectors, starts.shape[1], axis=0)
+        for _ in range(5):
             waves = self._polish(vectors, slice(None), waves)
         responses = steering(self._positions, self._wavelength, *waves)
-        fits = power((responses.conj() * vectors).sum(axis=1)).reshape(starts.shape)
-        return best, waves.reshape(2, *starts.shape)[:, places, fits.argmax(axis=1)]
+        fits = power((responses.conj() * vectors).sum(axis=1)) / vectors.shape[1]
+        return waves.reshape(2, *starts.shape), fits.reshape(starts.shape)
+
+    def has_rival(self, sines: Array, vectors: Array, noise: float) -> bool:
+        """Return whether a wave from another angle would explain any of these as well."""
+        waves, fits = self._peaks(vectors)
+        beams = np.abs(waves[0] - sines[:, None]) * np.ptp(self._positions) / self._wavelength
+        return bool(
+            ((beams > 0.5) & (fits > power(vectors).sum(axis=1)[:, None] - RIVAL * noise)).any()
+        )
