@@ -3,6 +3,7 @@
 import difflib
 import json
 import sys
+from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -117,9 +118,11 @@ def locate(name: PathLike, folder: str, what: str) -> Path:
 
 def read_toml(name: PathLike, folder: str, what: str) -> tuple[dict[str, Any], str]:
     """Return the tables of a file or a shipped name, and what to call it in a message."""
-    path = locate(name, folder, what)
-    try:
-        return tomllib.loads(read_text(path).translate(_TYPOGRAPHY)), f"{what} {name}"
+    text = read_text(locate(name, folder, what))
+    with suppress(ValueError, RecursionError):
+        return tomllib.loads(text), f"{what} {name}"
+    try:  # a word processor may have curled its quotes
+        return tomllib.loads(text.translate(_TYPOGRAPHY)), f"{what} {name}"
     except (ValueError, RecursionError) as error:
         raise AfdmError(f"{what} {name} is not valid TOML: {error}.") from None
 

@@ -13,11 +13,12 @@ from gr_afdm.config import validate
 from gr_afdm.errors import AfdmError, log
 from gr_afdm.estimation.interface import Method
 from gr_afdm.files import PathLike
-from gr_afdm.profile import DirectPath, Profile
+from gr_afdm.profile import Profile
 from gr_afdm.receiver.interval import Interval, Stream, intervals
 from gr_afdm.receiver.synchroniser import make_receiver
 from gr_afdm.recording.reader import Recording, open_recording
 from gr_afdm.report import Report
+from gr_afdm.sections import DirectPath
 from gr_afdm.sensor import Sensor
 
 RecordingLike: TypeAlias = PathLike | Sequence[PathLike] | Recording

@@ -10,7 +10,8 @@ from gr_afdm.config import SCENES, Count, Real, Table, Version, read_toml, valid
 from gr_afdm.errors import AfdmError
 from gr_afdm.files import PathLike
 from gr_afdm.geometry import LIGHT_MPS, direction, seen_from
-from gr_afdm.profile import Angle, Metres, Profile, Range
+from gr_afdm.profile import Profile
+from gr_afdm.sections import Angle, Metres, Range
 
 Decibels = Annotated[Real, Field(ge=-200, le=200)]
 Ppm = Annotated[Real, Field(ge=-200, le=200)]

@@ -81,6 +81,10 @@ def test_a_job_past_the_limits_is_refused_with_its_size(change, words):
         PAPER.changed(**change)
 
 
+def test_curly_quotes_inside_a_text_stay(tmp_path):
+    assert "“60 GHz”" in loaded(tmp_path, TEXT.replace("60 GHz", "“60 GHz”")).description
+
+
 def test_every_shipped_file_loads_by_name_in_any_case():
     assert {"paper", "lab", "rail"} <= set(shipped_names("hw_profiles"))
     assert all(load_profile(name.upper()).description for name in shipped_names("hw_profiles"))

@@ -16,8 +16,9 @@ from gr_afdm.calibration.result import Calibration, Element, Settings, radio_in_
 from gr_afdm.calibration.static import Still, match, rebuild, tensor_of, wavefronts
 from gr_afdm.errors import AfdmError
 from gr_afdm.estimation.ml.estimator import MaximumLikelihood
-from gr_afdm.profile import DirectPath, Profile
+from gr_afdm.profile import Profile
 from gr_afdm.receiver.health import listed, weak
+from gr_afdm.sections import DirectPath
 from gr_afdm.waveform.pilot import pilot_symbol
 
 # The element error that each round allows for, so that it is not fitted as an echo.

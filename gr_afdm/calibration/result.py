@@ -9,7 +9,8 @@ from gr_afdm.arrays import Array, cis, delay_ramp
 from gr_afdm.config import Real, Table, Version, read_json_table
 from gr_afdm.errors import AfdmError, Once
 from gr_afdm.files import PathLike, write_text
-from gr_afdm.profile import DirectPath, Profile
+from gr_afdm.profile import Profile
+from gr_afdm.sections import DirectPath
 
 _once = Once()
 

@@ -9,11 +9,12 @@ from scipy import fft
 from gr_afdm.arrays import Array, cis, delay_ramp, energy, power
 from gr_afdm.estimation.response import responses, subspace
 from gr_afdm.geometry import steering
-from gr_afdm.profile import Profile, Waveform
+from gr_afdm.profile import Profile
 from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.symbols import from_band
 from gr_afdm.receiver.tensor import as_symbols, as_tensor
 from gr_afdm.report import Target
+from gr_afdm.sections import Waveform
 from gr_afdm.waveform.daft import demodulate, modulate
 
 

@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import Protocol
 
 from gr_afdm.arrays import Array
-from gr_afdm.profile import Waveform
 from gr_afdm.receiver.symbols import remove_prefix
 from gr_afdm.receiver.tensor import as_tensor
 from gr_afdm.report import Report
+from gr_afdm.sections import Waveform
 from gr_afdm.waveform.daft import demodulate
 
 

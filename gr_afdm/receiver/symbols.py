@@ -4,7 +4,7 @@ import numpy as np
 
 from gr_afdm.arrays import Array
 from gr_afdm.fourier import transform
-from gr_afdm.profile import Waveform
+from gr_afdm.sections import Waveform
 
 
 def cut_windows(slots: Array, wave: Waveform) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gr_afdm.arrays import Array, cis
-from gr_afdm.profile import Waveform
+from gr_afdm.sections import Waveform
 from gr_afdm.waveform.daft import modulate
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from gr_afdm.arrays import Array, cis
-from gr_afdm.profile import Waveform
+from gr_afdm.sections import Waveform
 
 FLAT_SUFFIX = 2
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from gr_afdm.arrays import Array
 from gr_afdm.estimation.response import unit_scale
-from gr_afdm.profile import Waveform
 from gr_afdm.receiver.symbols import from_band, to_band
+from gr_afdm.sections import Waveform
 from gr_afdm.waveform.daft import demodulate
 
 

@@ -1,0 +1,51 @@
+"""The manual agrees with the code."""
+
+import re
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+from helpers import cli, write_recording
+
+from gr_afdm import Report, Target, devices, load_profile, load_scene, scene, sections
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", ROOT / "calibration" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def text(name):
+    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_every_key_is_in_the_manual():
+    tables = (sections.Waveform, sections.RxSite, sections.Processing, scene.Faults, scene.Mover)
+    for page, keys in {
+        "profiles-and-scenes.md": [key for table in tables for key in table.model_fields],
+        "radios.md": devices.Port.model_fields,
+        "recordings.md": [field.name for kind in (Report, Target) for field in fields(kind)],
+    }.items():
+        assert [key for key in keys if key not in text(page)] == []
+
+
+@pytest.mark.parametrize(("page", "printed"), [("python.md", "0.0"), ("blocks.md", "3 targets")])
+def test_the_python_examples_run(page, printed, tmp_path):
+    write_recording(tmp_path / "walk", load_profile("paper"), load_scene("paper"), 1)
+    for code in re.findall(r"```python\n(.*?)```", text(page), re.DOTALL):
+        assert printed in subprocess.check_output(
+            [sys.executable, "-c", code], cwd=tmp_path, text=True
+        )
+
+
+def test_the_example_estimator_finds_a_target(tmp_path):
+    (tmp_path / "beam.py").write_text(
+        re.findall(r"```python\n(.*?)```", text("extending.md"), re.DOTALL)[0]
+    )
+    assert cli("simulate", "--method", "beam.py:Beam", cwd=tmp_path).stdout.count("found") == 1
