@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -49,8 +50,12 @@ def measure(command: list[str]) -> tuple[float, float, int]:
     """Return signal seconds per second from the first report on, peak megabytes, and reports."""
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
         assert child.stdout
-        times = [time.perf_counter() for _ in child.stdout]
-        peak = os.wait4(child.pid, 0)[2].ru_maxrss / 1e3
+        times, peak = [], 0.0
+        for _ in child.stdout:
+            times.append(time.perf_counter())
+            # Not getrusage: a child's peak there starts at its parent's.
+            if found := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{child.pid}/status").read_text()):
+                peak = int(found[1]) / 1e3
     return (len(times) - 1) * PROFILE.interval_s / (times[-1] - times[0]), peak, len(times)
 
 

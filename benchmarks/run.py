@@ -12,6 +12,7 @@ PARTS = {
     "realtime": "realtime.main",
     "faults": "faults.main",
     "rail": "rail.main",
+    "sweeps": "sweeps.main",
     "soak": "faults.soak",
 }
 
