@@ -19,7 +19,7 @@ from gr_afdm.receiver.synchroniser import make_receiver
 from gr_afdm.recording.reader import Recording, open_recording
 from gr_afdm.report import Report
 from gr_afdm.sections import DirectPath
-from gr_afdm.sensor import Sensor
+from gr_afdm.sensor_process import make_sensor
 
 RecordingLike: TypeAlias = PathLike | Sequence[PathLike] | Recording
 ProfileLike: TypeAlias = PathLike | Profile | None
@@ -27,12 +27,19 @@ CalibrationLike: TypeAlias = PathLike | Calibration | None
 
 
 def sense(
-    recording: Recording, profile: Profile, calibration: CalibrationLike, sensor: Sensor
+    recording: Recording,
+    profile: Profile,
+    calibration: CalibrationLike,
+    method: Method,
+    targets: int | None,
+    correct: bool,
 ) -> Iterator[tuple[Report, Interval]]:
-    """Yield each interval of a recording with its report."""
+    """Return each interval of a recording with its report. The arguments are checked at once."""
+    recording.check(profile)
     receiver = make_receiver(profile, weights_for(profile, calibration))
-    for interval in ahead(intervals(receiver, recording.stream(profile))):
-        yield sensor.report_interval(interval), interval
+    sensor = make_sensor(profile, method, targets, correct, recording.samples)
+    made = ahead(intervals(receiver, recording.stream(profile)))
+    return ((sensor.report_interval(interval), interval) for interval in made)
 
 
 def estimate(
@@ -51,9 +58,7 @@ def estimate(
     """
     opened = open_recording(recording)
     chosen = opened.profile(profile).in_one_place()
-    opened.check(chosen)
-    sensor = Sensor(chosen, method, targets, correct)
-    return (report for report, _ in sense(opened, chosen, calibration, sensor))
+    return (report for report, _ in sense(opened, chosen, calibration, method, targets, correct))
 
 
 def tensors(

@@ -16,7 +16,7 @@ from gr_afdm.output import Formatter
 from gr_afdm.profile import Profile, load_profile
 from gr_afdm.receiver.tensor import as_tensor, symbols_shape
 from gr_afdm.report import Report
-from gr_afdm.sensor import Sensor
+from gr_afdm.sensor_process import SensorProcess, make_sensor
 
 PORT = pmt.intern("reports")
 
@@ -42,7 +42,7 @@ class Estimator(Block):
         correct: bool = False,
     ) -> None:
         profile = load_profile(profile).at_one_stop()
-        self._sensor = Sensor(profile, method, targets or None, correct)
+        self._sensor = make_sensor(profile, method, targets or None, correct)
         super().__init__(profile, [tensor_length(profile)], [])
         self.message_port_register_out(PORT)
         self._count = 0
@@ -63,6 +63,10 @@ class Estimator(Block):
                 self._watcher(report, tensor)
             self.message_port_pub(PORT, pmt.to_pmt(report.to_dict()))
         yield from ()
+
+    def close(self) -> None:
+        if isinstance(self._sensor, SensorProcess):
+            self._sensor.close()
 
 
 class ReportSink(gr.basic_block):

@@ -31,16 +31,14 @@ def command(
     """
     from gr_afdm.cli.results import Results
     from gr_afdm.offline import sense
-    from gr_afdm.sensor import Sensor
 
     recording, chosen = options.opened(recordings, profile, more)
     chosen = chosen.in_one_place()
-    recording.check(chosen)
     results = Results(chosen, "Estimating", recording.samples, **more)
-    sensor = Sensor(chosen, method, targets, correct)
+    sensed = sense(recording, chosen, calibration, method, targets, correct)
 
     def work() -> None:
-        for report, interval in sense(recording, chosen, calibration, sensor):
+        for report, interval in sensed:
             if results.wants_tensors:
                 results.see(report, interval.tensor)
             results.print(report, recording.samples_read)

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import click
 
 from gr_afdm.allocator import keep_freed_memory
+from gr_afdm.background import BLAS_THREADS
 from gr_afdm.cli import (
     calibrate,
     companion,
@@ -70,7 +71,7 @@ def _on_signal(number: int, _frame: Any) -> None:
 
 def _tune_process() -> None:
     """Make the choices that belong to a program rather than to a library."""
-    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+    for name in BLAS_THREADS:
         os.environ.setdefault(name, "1")  # the chain has threads of its own
     keep_freed_memory()
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
