@@ -1,11 +1,30 @@
 """Array types and the few numerical helpers that every layer uses."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
 
 Array: TypeAlias = np.ndarray[Any, Any]
+
+
+@contextmanager
+def unbuffered() -> Iterator[None]:
+    """Keep NumPy from copying the rows of a broadcast operand. It slows any that needs a cast."""
+    usual = np.setbufsize(256)
+    try:
+        yield
+    finally:
+        np.setbufsize(usual)
+
+
+def product(left: Array, right: Array) -> Array:
+    """Return a long complex `left` @ a small `right`, by the real routine, which is quicker."""
+    right = np.ascontiguousarray(right, left.dtype)
+    parts = np.stack([right, 1j * right], axis=1).view(left.real.dtype).reshape(2 * len(right), -1)
+    return (left.view(parts.dtype) @ parts).view(left.dtype)
 
 
 def cis(phase: Array | float) -> Array:

@@ -5,12 +5,13 @@ in the cache makes the two products almost free.
 """
 
 from collections import defaultdict
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
-from gr_afdm.arrays import Array
+from gr_afdm.arrays import Array, unbuffered
 
 PIECE_VALUES = 1 << 16
 _idle_plans: defaultdict[tuple[Any, ...], list[Any]] = defaultdict(list)  # one user at a time
@@ -20,7 +21,7 @@ def _by_fftw(values: Array, before: Array, inverse: bool) -> tuple[Any, list[Any
     """Return a plan that has run, and the pool to put it back in."""
     import pyfftw  # slow to import, and small jobs never need it
 
-    order = tuple(np.argsort(values.strides, kind="stable")[::-1])  # keep the layout, for speed
+    order = tuple(sorted(range(values.ndim), key=values.strides.__getitem__)[::-1])  # its layout
     pool = _idle_plans[values.shape, order, inverse]
     try:
         plan = pool.pop()
@@ -66,9 +67,9 @@ def transform(
     out = np.empty(values.shape, kind) if out is None else out
     before = np.asarray(before, kind)
     after = None if after is None else np.asarray(after, kind)
-    _transform(
-        values, before, after, inverse, out, kind == np.complex64 and values.size >= PIECE_VALUES
-    )
+    large = kind == np.complex64 and values.size >= PIECE_VALUES
+    with unbuffered() if large else nullcontext():
+        _transform(values, before, after, inverse, out, large)
     return out
 
 

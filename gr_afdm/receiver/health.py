@@ -16,11 +16,11 @@ def clipped_share(samples: Array) -> Array:
     A file does not say where full scale is (12 bits often travel in 16), but only a converter at
     its limit gives the same extreme value again and again.
     """
-    parts = np.abs(np.concatenate([samples.real, samples.imag]))
-    top = parts.max(axis=0)
-    hits = np.count_nonzero(parts >= top * 0.999, axis=0)
-    near = np.count_nonzero(parts >= top * 0.97, axis=0)
-    return np.where((top > 0) & (hits > 16) & (hits > 0.6 * near), hits / len(parts), 0.0)
+    parts = np.abs(np.ascontiguousarray(samples.T).view(samples.real.dtype))
+    top = parts.max(axis=1)
+    hits = np.count_nonzero(parts >= top[:, None] * 0.999, axis=1)
+    near = np.count_nonzero(parts >= top[:, None] * 0.97, axis=1)
+    return np.where((top > 0) & (hits > 16) & (hits > 0.6 * near), hits / parts.shape[1], 0.0)
 
 
 def weak(powers: Array, below_db: float) -> list[int]:

@@ -1,6 +1,7 @@
 """The receiver for `sync = "direct_path"`: acquire, track, and acquire again after a loss."""
 
 from collections.abc import Iterator
+from itertools import accumulate
 
 import numpy as np
 
@@ -64,8 +65,8 @@ class Synchroniser:
             return self._search_from, self._search_from + self._acquisition.needed
         # As much as the oldest piece holds, so that only a frame across two pieces is copied.
         first = self._tracker.span(0)[0]
-        ends = self._first + np.cumsum([len(piece) for piece in self._pieces], dtype=int)
-        first, end = self._tracker.span(min(ends[ends > first], default=0))
+        ends = accumulate(map(len, self._pieces), initial=self._first)
+        first, end = self._tracker.span(next((end for end in ends if end > first), 0))
         return max(first, self._first), end
 
     def _take(self, first: int, end: int) -> Array:

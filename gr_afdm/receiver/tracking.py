@@ -5,6 +5,7 @@ a straight line through its measured arrival times gives each slot's exact shift
 path gives each frame's phase. The two are measured apart, so one oscillator need not drive both.
 """
 
+from bisect import bisect_right
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from scipy import fft
 
-from gr_afdm.arrays import Array, cis, delay_ramp, energy, phasor, power
+from gr_afdm.arrays import Array, cis, delay_ramp, energy, phasor, power, unbuffered
 from gr_afdm.errors import NOT_FINITE, AfdmError
 from gr_afdm.profile import Profile
 from gr_afdm.receiver.symbols import from_band, to_band
@@ -20,7 +21,7 @@ from gr_afdm.waveform.pilot import pilot_symbol
 from gr_afdm.waveform.prefix import edges
 
 LEAD = 1.0  # the direct path's delay in each window, in samples at the bandwidth
-BLOCK_FRAMES = 64
+BLOCK_FRAMES = 128
 LINE_FRAMES = 32  # the fewest that the line runs through, once there are as many
 
 
@@ -87,6 +88,9 @@ class Tracker:
         self._begin_interval()
 
     def _begin_interval(self) -> None:
+        wave, mixer = self._profile.waveform, phasor(-self._rate, self._length)
+        self._mixer = np.repeat(mixer[:, None], self._profile.rx.channels, axis=1).T  # as they lie
+        self._dc_spectrum = to_band(mixer, wave)
         self.collected = 0
         self._spectra: Array | None = None
         self._blocks: list[tuple[Array, Array, Array]] = []  # starts, cycles, direct path
@@ -98,6 +102,10 @@ class Tracker:
         count = min(BLOCK_FRAMES, max(done, 2), self._profile.frames - self.collected)
         self._frames = done + np.arange(count)
         self._starts = np.rint(self._timing.at(self._frames)).astype(int)
+        self._ends = (self._starts + self._offsets[-1] + self._length).tolist()
+        # Frames a nominal period apart are one strided view; the clock's drift breaks the runs.
+        steps = np.diff(self._starts)
+        self._breaks = (np.flatnonzero(steps != self._profile.frame_samples) + 1).tolist()
         self._cut = 0  # of these frames
         self._silent: list[Array] = []
 
@@ -107,31 +115,27 @@ class Tracker:
 
     def span(self, end: float) -> tuple[int, int]:
         """Return the samples of the block's next frames: those done by `end`, or else one."""
-        starts = self._starts[self._cut :]
-        ends = starts + self._offsets[-1] + self._length
-        count = max(int(np.searchsorted(ends, end, "right")), 1)
-        return int(starts[0]), int(ends[count - 1])
+        last = max(bisect_right(self._ends, end) - 1, self._cut)
+        return int(self._starts[self._cut]), self._ends[last]
 
     def cut(self, samples: Array, first: int) -> None:
         """Take the frames of a `span` from its samples, which are numbered from `first`."""
         profile, wave, channels = self._profile, self._profile.waveform, samples.shape[1]
-        starts = self._starts[self._cut :] + self._offsets[0] - first
-        starts = starts[starts + np.ptp(self._offsets) + self._length <= len(samples)]
         if self._spectra is None:
             shape = (profile.frames, len(self._offsets), channels, wave.subcarriers)
             self._spectra = np.empty(shape, np.complex64)
-        spectra = self._spectra[self.collected + self._cut :]
-        self._cut += len(starts)
-        self._silent.append(samples.take((starts[:, None] + self._silence).ravel(), axis=0))
-        mixer = np.repeat(phasor(-self._rate, self._length)[:, None], channels, axis=1).T
-        # Frames a nominal period apart are one strided view; the clock's drift breaks the runs.
-        breaks = np.flatnonzero(np.diff(starts) != profile.frame_samples) + 1
+        spectra, starts = self._spectra[self.collected :], self._starts + (self._offsets[0] - first)
+        done, self._cut = self._cut, bisect_right(self._ends, first + len(samples))
+        self._silent.append(
+            samples.take((starts[done : self._cut, None] + self._silence).ravel(), axis=0)
+        )
         row, value = samples.strides
         strides = (profile.frame_samples * row, wave.slot_samples * row, value, row)
-        for start, end in pairwise([0, *breaks, len(starts)]):
+        breaks = [frame for frame in self._breaks if done < frame < self._cut]
+        for start, end in pairwise([done, *breaks, self._cut]):
             shape = (end - start, len(self._offsets), channels, self._length)
             windows = as_strided(samples[starts[start] :], shape, strides, writeable=False)
-            to_band(windows, wave, mixer, spectra[start:end])
+            to_band(windows, wave, self._mixer, spectra[start:end])
 
     def follow(self) -> bool:
         """Measure the direct path in a complete block. Return whether the block is unbroken."""
@@ -139,13 +143,14 @@ class Tracker:
         assert self._spectra is not None
         spectra = self._spectra[self.collected :][: len(frames)]
         if len(silent := np.concatenate(self._silent)):
-            offset = silent.mean(axis=0)
+            offset = np.full(len(silent), 1 / len(silent), silent.dtype) @ silent
             if power(offset).sum() * len(silent) ** 2 > 4 * energy(silent):  # more than noise
-                spectra -= np.outer(offset, to_band(phasor(-self._rate, self._length), wave))
+                with unbuffered():
+                    spectra -= np.outer(offset, self._dc_spectrum)
         cycles = -(self._phase + self._rate * (starts[:, None] + self._offsets - self._phase_at))
 
         match = self._match(spectra, starts, cycles, frames)
-        direct = match[..., 0]
+        direct = match[:, 0]
         level = float(power(direct).mean())
         some = slice(None, None, len(frames) // 8 + 1)
         noise = max(energy(spectra[some]) / direct[some].size - power(direct[some]).mean(), 0)
@@ -155,7 +160,7 @@ class Tracker:
         present = level > max(noise * (1 + 6 / np.sqrt(direct.size)), self._level / 4)
         if not present or self._jumps(match, frames, level, noise):
             return False
-        lateness = -(direct.conj() * match[..., 1]).imag.mean(axis=(1, 2)) / (level - noise)
+        lateness = -(direct.conj() * match[:, 1]).imag.mean(axis=(1, 2)) / (level - noise)
         lateness /= 2 * np.pi * self._spread
         scatter = np.sqrt(noise * level / (2 * direct.size)) / (level - noise) / 1.8
         if self._timing.frames >= LINE_FRAMES and abs(lateness.mean()) > 0.15 + 10 * scatter:
@@ -169,12 +174,13 @@ class Tracker:
         return True
 
     def _match(self, spectra: Array, starts: Array, cycles: Array, frames: Array) -> Array:
-        """Return each slot's match with the pilot, and with its slope, at the predicted time."""
+        """Return the matches with the pilot and with its slope: [frame, 2, tx, channel]."""
         wave = self._profile.waveform
         delays = LEAD + (self._timing.at(frames) - starts) / wave.oversampling
         replicas = delay_ramp(-delays, wave.subcarriers)[:, None] * self._replicas
-        match = spectra.reshape(len(spectra), -1, wave.subcarriers) @ replicas.swapaxes(1, 2)
-        return match.reshape(*spectra.shape[:3], 2) * cis(2 * np.pi * cycles)[..., None, None]
+        rows = spectra.reshape(len(spectra), 1, -1, wave.subcarriers)
+        match = (rows @ replicas[..., None]).reshape(len(spectra), 2, *spectra.shape[1:3])
+        return match * cis(2 * np.pi * cycles)[:, None, :, None]
 
     def _jumps(self, match: Array, frames: Array, level: float, noise: float) -> bool:
         """Return whether a slot differs from the frame before by more than noise and drift do."""
@@ -182,14 +188,14 @@ class Tracker:
             match = np.concatenate([self._match(*self._last, frames[:1] - 1), match])
         if len(match) < 2:
             return False
-        turns = (match[:-1].conj() * match[1:])[..., 0].sum(axis=(1, 2))
+        turns = (match[:-1, 0].conj() * match[1:, 0]).sum(axis=(1, 2))
         self._turns.append(np.angle(turns))
         usual = cis(np.median(np.concatenate(self._turns[-4:])))
-        steps = power(match[1:] - match[:-1] * usual).sum(axis=3).mean(axis=2) / level
+        steps = power(match[1:] - match[:-1] * usual).sum(axis=1).mean(axis=2) / level
         self._steps = np.concatenate([self._steps, steps.ravel()])[-max(256, steps.size) :]
         from_noise = 4 * noise / level
         from_drift = max(np.median(self._steps) - from_noise, 0)  # phase noise, strong movers
-        tail = 2.5 + 10 / match.shape[2]
+        tail = 2.5 + 10 / match.shape[3]
         return bool(steps.max() > 0.1 + tail * from_noise + 60 * from_drift)
 
     def interval(self, weights: Array | None) -> Tracked:
@@ -218,7 +224,8 @@ class Tracker:
         else:
             noise = energy(spectra) / direct_power.size - direct_power.mean()
         if weights is not None:
-            spectra *= weights
+            with unbuffered():
+                spectra *= weights
         from_band(spectra, ramps)
 
         now = int(starts[-1] + self._offsets.mean())

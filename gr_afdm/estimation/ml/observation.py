@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from gr_afdm.arrays import Array
+from gr_afdm.arrays import Array, product
 from gr_afdm.estimation.response import unit_scale
 from gr_afdm.receiver.symbols import from_band, to_band
 from gr_afdm.sections import Waveform
@@ -31,7 +31,7 @@ class Symbols:
     def project(self, directions: Array) -> Array:
         """Return the products with directions [M, count]: [frame, tx, rx, count]."""
         rows = self._values.reshape(-1, len(directions))
-        projected = (rows @ self._scaled(directions)).reshape(*self._values.shape[:3], -1)
+        projected = product(rows, self._scaled(directions)).reshape(*self._values.shape[:3], -1)
         if self._mean is not None:
             projected -= self._mean @ self._scaled(directions)
         return projected
