@@ -24,7 +24,9 @@ class Trials:
         self._power = mean_power(profile)
         alone = [scene.changed(snr_db=None, path=[path.model_dump()]) for path in scene.path]
         streams = [emulate(profile, one, profile.frames) for one in alone]
-        self._echoes = [next(intervals(make_receiver(profile), s)).tensor for s in streams]
+        self._echoes = [
+            next(intervals(make_receiver(profile), s)).observed.tensor() for s in streams
+        ]
 
     def draw(self, seed: int, snr_db: float, gain: float = 1.0) -> Array:
         rng = np.random.default_rng([seed, round(snr_db * 10) + 10_000])
@@ -39,7 +41,10 @@ class Trials:
 def reports(profile: Profile, scene: Scene, count: int, weights: Any = None) -> Iterable[Report]:
     """Yield the reports of a scene through the emulator and the receiver."""
     sensor, stream = Sensor(profile), emulate(profile, scene, frames_to_send(profile, scene, count))
-    return map(sensor.report_interval, intervals(make_receiver(profile, weights), stream))
+    return (
+        sensor.report(i.heading, i.observed)
+        for i in intervals(make_receiver(profile, weights), stream)
+    )
 
 
 def vector(echo: Target | Path) -> Array:

@@ -48,7 +48,11 @@ def phasor(cycles_per_sample: Array | float, count: int, start_cycles: Array | f
 
 def delay_ramp(delay: Array | float, size: int, cycles: Array | float = 0) -> Array:
     """Return the spectrum, in FFT order, that delays by `delay` samples and turns by `cycles`."""
-    return np.fft.ifftshift(phasor(-delay / size, size, cycles + delay * (size // 2) / size), -1)
+    turns = np.asarray(cycles)[..., None] - np.asarray(delay)[..., None] * np.fft.fftfreq(size)
+    phase = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
+    ramp = np.empty(phase.shape, np.complex64)
+    ramp.real, ramp.imag = np.cos(phase), np.sin(phase)  # vectorised, unlike the complex exp
+    return ramp
 
 
 def parabola_peak(values: Array, index: int) -> float:

@@ -14,7 +14,8 @@ from gr_afdm.errors import AfdmError, log
 from gr_afdm.estimation.interface import Method
 from gr_afdm.files import PathLike
 from gr_afdm.profile import Profile
-from gr_afdm.receiver.interval import Interval, Stream, intervals
+from gr_afdm.receiver.interval import Stream, intervals
+from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.synchroniser import make_receiver
 from gr_afdm.recording.reader import Recording, open_recording
 from gr_afdm.report import Report
@@ -33,13 +34,13 @@ def sense(
     method: Method,
     targets: int | None,
     correct: bool,
-) -> Iterator[tuple[Report, Interval]]:
-    """Return each interval of a recording with its report. The arguments are checked at once."""
+) -> Iterator[tuple[Report, Observation]]:
+    """Check the arguments, and return a recording's reports, each with what it came from."""
     recording.check(profile)
     receiver = make_receiver(profile, weights_for(profile, calibration))
     sensor = make_sensor(profile, method, targets, correct, recording.samples)
     made = ahead(intervals(receiver, recording.stream(profile)))
-    return ((sensor.report_interval(interval), interval) for interval in made)
+    return ((sensor.report(heading, observed), observed) for heading, observed, _ in made)
 
 
 def estimate(
@@ -68,7 +69,7 @@ def tensors(
     opened = open_recording(recording)
     chosen = opened.profile(profile)
     receiver = make_receiver(chosen, weights_for(chosen, calibration))
-    return (interval.tensor for interval in intervals(receiver, opened.stream(chosen)))
+    return (interval.observed.tensor() for interval in intervals(receiver, opened.stream(chosen)))
 
 
 def still_of(profile: Profile, stream: Stream, calibration: CalibrationLike = None) -> Still:

@@ -1,4 +1,4 @@
-"""From one interval's tensor to its report: clutter, the direct path, the estimator, positions."""
+"""From one interval to its report: clutter, the direct path, the estimator, positions."""
 
 from dataclasses import replace
 
@@ -8,14 +8,12 @@ from gr_afdm.arrays import Array, energy, power
 from gr_afdm.calibration.elements import fit_responses
 from gr_afdm.calibration.static import noise_of, rebuild, spectra_of
 from gr_afdm.errors import AfdmError, Once
-from gr_afdm.estimation.interface import Method, make_estimator
+from gr_afdm.estimation.interface import Method, make_estimator, targets_in
 from gr_afdm.estimation.ml.estimator import MaximumLikelihood
 from gr_afdm.estimation.targets import ambiguities
 from gr_afdm.position import with_position
 from gr_afdm.profile import Profile
-from gr_afdm.receiver.interval import Interval
-from gr_afdm.receiver.symbols import cut_windows
-from gr_afdm.receiver.tensor import as_symbols, static_part
+from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.tracking import LEAD
 from gr_afdm.report import Report, Target
 
@@ -47,7 +45,7 @@ def relative_to(origin: Target, target: Target) -> Target:
 
 
 class Sensor:
-    """Reports on tensors. With `correct`, element responses follow the profile's direct path."""
+    """Reports on intervals. With `correct`, element responses follow the profile's direct path."""
 
     def __init__(
         self,
@@ -75,40 +73,23 @@ class Sensor:
         self._error_deg: float | None = None
         self._correction: Array | None = None
 
-    def report_interval(self, interval: Interval) -> Report:
-        """Return an interval's report, without forming its tensor if that is quicker."""
-        profile, estimator = self._profile, self._estimator
-        wide = profile.rx.elements >= 64 and profile.waveform.slot_samples <= 2048
-        plain = wide and not (self._splits or profile.direct_path)
-        if plain and interval.slots is not None and isinstance(estimator, MaximumLikelihood):
-            targets = estimator.estimate_windows(cut_windows(interval.slots, profile.waveform))
-            return self._placed(interval.heading, targets)
-        return self.report(interval.heading, interval.tensor)
-
-    def _placed(self, heading: Report, targets: list[Target]) -> Report:
-        placed = tuple(with_position(self._profile, target) for target in targets)
-        return replace(heading, targets=placed, calibration_error_deg=self._error_deg)
-
-    def report(self, heading: Report, tensor: Array) -> Report:
-        """Return `heading` with the targets of its tensor."""
+    def report(self, heading: Report, observed: Observation) -> Report:
+        """Return `heading` with the targets of its interval."""
         profile = self._profile
         if profile.direct_path and abs(heading.time_s - self._checked_s) >= CHECK_EVERY_S:
             self._checked_s = heading.time_s
-            self._check_calibration(static_part(tensor))
+            self._check_calibration(observed.mean().tensor())
         if self._correction is not None:
-            tensor = (as_symbols(tensor) * self._correction).transpose(0, 2, 3, 1)
+            observed = observed.times(self._correction)
         if self._splits:
-            static = static_part(tensor)
-            if isinstance(self._estimator, MaximumLikelihood):
-                targets = self._estimator.estimate_moving(tensor, static)
-            else:
-                targets = self._estimator.estimate(tensor - static, static)
+            mean = observed.mean()
+            targets, static = targets_in(self._estimator, observed, mean), mean.tensor()
             origin = self._survey(static) if profile.free_running else None
             if self._static:
                 targets += [t for t in self._static.estimate(static) if not self._leak(t, targets)]
                 targets = sorted(targets, key=lambda target: -(target.snr_db or 0))[: self._count]
         else:
-            targets = self._estimator.estimate(tensor)
+            targets = targets_in(self._estimator, observed)
             origin = direct_path(targets) if profile.free_running else None
         if profile.free_running:
             lead_s = LEAD / profile.waveform.bandwidth_hz
@@ -116,7 +97,8 @@ class Sensor:
                 aoa_deg=0, range_m=None, aod_deg=0, delay_s=lead_s, doppler_hz=0
             )
             targets = [relative_to(origin, target) for target in targets]
-        return self._placed(heading, targets)
+        placed = tuple(with_position(profile, target) for target in targets)
+        return replace(heading, targets=placed, calibration_error_deg=self._error_deg)
 
     def _survey(self, static: Array) -> Target | None:
         """Return the direct path. Echoes pull the synchroniser's peak off it, so it is fitted."""
@@ -162,7 +144,7 @@ class Sensor:
         found = fit_responses(profile, spectra, noise, profile.direct_path)
         self._error_deg = round(found.phase_error_deg, 2)
         if self._correct:
-            self._correction = (1 / np.outer(*found.gains)).astype(np.complex64)[..., None]
+            self._correction = (1 / np.outer(*found.gains)).astype(np.complex64)
         elif found.phase_error_deg > STALE_DEG:
             self._once.warn(
                 "stale",

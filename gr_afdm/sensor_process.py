@@ -26,8 +26,8 @@ from gr_afdm.background import BLAS_THREADS
 from gr_afdm.errors import AfdmError, log
 from gr_afdm.estimation.interface import METHODS, Method
 from gr_afdm.profile import Profile
-from gr_afdm.receiver.interval import Interval
-from gr_afdm.receiver.tensor import as_symbols, as_tensor, symbols_shape
+from gr_afdm.receiver.observation import Observation
+from gr_afdm.receiver.tensor import symbols_shape
 from gr_afdm.report import Report
 from gr_afdm.sensor import Sensor
 
@@ -64,7 +64,7 @@ class SensorProcess:
         shape, memory = symbols_shape(self._arguments[0]), os.memfd_create("tensor")
         try:
             os.ftruncate(memory, 8 * math.prod(shape))
-            self._symbols = _mapped(memory, shape)
+            self._values = _mapped(memory, shape)
             self._child = subprocess.Popen(
                 [sys.executable, "-c", _SERVE, *map(str, sys.path)],
                 stdin=subprocess.PIPE,
@@ -100,15 +100,12 @@ class SensorProcess:
             raise answer
         return answer
 
-    def report(self, heading: Report, tensor: Array) -> Report:
+    def report(self, heading: Report, observed: Observation) -> Report:
         if not self._end.alive:  # a flowgraph that is started again
             self._start()
-        self._symbols[...] = as_symbols(tensor)
-        report: Report = self._ask(heading)
+        self._values[...] = observed.values
+        report: Report = self._ask((heading, observed.stage))
         return report
-
-    def report_interval(self, interval: Interval) -> Report:
-        return self.report(interval.heading, interval.tensor)
 
     def close(self) -> None:
         self._end()
@@ -143,9 +140,10 @@ def serve() -> None:
         memory, arguments = pickle.load(requests)
         try:
             sensor = Sensor(*arguments)
-            tensor = as_tensor(_mapped(memory, symbols_shape(arguments[0])))
+            wave, values = arguments[0].waveform, _mapped(memory, symbols_shape(arguments[0]))
             answer(None)
             while True:
-                answer(sensor.report(pickle.load(requests), tensor))
+                heading, stage = pickle.load(requests)
+                answer(sensor.report(heading, Observation(wave, values, stage)))
         except Exception as error:
             answer(error)

@@ -10,6 +10,7 @@ import numpy as np
 from gr_afdm import Scene, load_profile
 from gr_afdm.channel.emulator import emulate, frames_to_send
 from gr_afdm.receiver.interval import intervals
+from gr_afdm.receiver.symbols import cut_windows, from_band, to_band
 from gr_afdm.receiver.synchroniser import make_receiver
 from gr_afdm.recording.writer import Writer
 from gr_afdm.sensor import Sensor
@@ -38,17 +39,24 @@ WALKER = path(22, -18, 50, 400, gain_db=-22)
 ROOM = Scene(snr_db=15, path=[DIRECT, path(40, -32, 60, gain_db=-10), WALKER])
 
 
+def remove_prefix(slots, wave):
+    return from_band(to_band(cut_windows(slots, wave), wave))
+
+
 def heard(profile, scene, reports=1):
     return np.concatenate(list(emulate(profile, scene, frames_to_send(profile, scene, reports))))
 
 
 def tensor(profile, scene):
-    return next(intervals(make_receiver(profile), [heard(profile, scene)])).tensor
+    return next(intervals(make_receiver(profile), [heard(profile, scene)])).observed.tensor()
 
 
 def sense(profile, stream, weights=None, **options):
     sensor = Sensor(profile, **options)
-    return [sensor.report_interval(i) for i in intervals(make_receiver(profile, weights), stream)]
+    return [
+        sensor.report(i.heading, i.observed)
+        for i in intervals(make_receiver(profile, weights), stream)
+    ]
 
 
 def write_recording(stem, profile, scene, frames, stop=None, **options):

@@ -15,6 +15,7 @@ from helpers import (
     assert_walker,
     heard,
     path,
+    remove_prefix,
     sense,
     tensor,
     write_recording,
@@ -23,7 +24,6 @@ from helpers import (
 from gr_afdm import AfdmError, blocks
 from gr_afdm.arrays import complex_noise
 from gr_afdm.blocks.graphs import Graph
-from gr_afdm.receiver.symbols import remove_prefix
 from gr_afdm.waveform.daft import demodulate, modulate
 from gr_afdm.waveform.frame import pilot_frame
 from gr_afdm.waveform.pilot import zadoff_chu

@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
-from helpers import LAB, PAPER
+from helpers import LAB, PAPER, remove_prefix
 from hypothesis import given
 from hypothesis import strategies as st
 
 from gr_afdm.arrays import complex_noise, delay_ramp, phasor
 from gr_afdm.fourier import transform
-from gr_afdm.receiver.symbols import remove_prefix
 from gr_afdm.waveform.daft import demodulate, modulate
 from gr_afdm.waveform.frame import pilot_frame
 from gr_afdm.waveform.pilot import zadoff_chu

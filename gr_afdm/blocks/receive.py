@@ -15,6 +15,7 @@ from gr_afdm.errors import AfdmError
 from gr_afdm.files import PathLike
 from gr_afdm.profile import Profile, load_profile
 from gr_afdm.receiver.interval import Gap
+from gr_afdm.receiver.symbols import from_band
 from gr_afdm.receiver.synchroniser import make_receiver
 from gr_afdm.receiver.tensor import symbols_shape
 from gr_afdm.report import RadioCounts
@@ -57,9 +58,9 @@ class _FrontEnd(Block):
                 self._receiver.gap(piece)
                 continue
             for interval in self._receiver.push(piece):
-                symbols = interval.symbols.reshape(-1, interval.wave.subcarriers)
-                heading = replace(interval.heading, radio=self._counts)
-                yield Piece([symbols], (Tag(0, INTERVAL, to_tag(heading)),))
+                spectra = interval.observed.spectra()
+                tag = Tag(0, INTERVAL, to_tag(replace(interval.heading, radio=self._counts)))
+                yield Piece([spectra.reshape(-1, spectra.shape[3])], (tag,), from_band)
         if ends(tags):
             self._receiver.finish()
 

@@ -14,7 +14,8 @@ from gr_afdm.blocks.receive import tensor_length
 from gr_afdm.estimation.interface import Method
 from gr_afdm.output import Formatter
 from gr_afdm.profile import Profile, load_profile
-from gr_afdm.receiver.tensor import as_tensor, symbols_shape
+from gr_afdm.receiver.observation import Observation
+from gr_afdm.receiver.tensor import as_symbols, as_tensor, symbols_shape
 from gr_afdm.report import Report
 from gr_afdm.sensor_process import SensorProcess, make_sensor
 
@@ -57,7 +58,8 @@ class Estimator(Block):
         for at, item in enumerate(ports[0]):
             counted = Report(time_s=self._count * self.profile.interval_s, targets=())
             tensor = unpack(item, self.profile)
-            report = self._sensor.report(headings.get(at, counted), tensor)
+            observed = Observation(self.profile.waveform, as_symbols(tensor))
+            report = self._sensor.report(headings.get(at, counted), observed)
             self._count += 1
             if self._watcher:
                 self._watcher(report, tensor)

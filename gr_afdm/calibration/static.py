@@ -78,8 +78,8 @@ def average(intervals: Iterable[Interval]) -> Still:
     clipped: set[int] = set()
     for interval in intervals:
         clipped.update(interval.clipped)
-        wave = interval.wave
-        mean = fft.fft(interval.symbols.mean(axis=0).astype(complex), norm="forward")
+        wave = interval.observed.wave
+        mean = interval.observed.mean().spectra()[0].astype(complex)
         if count:
             size = wave.subcarriers
             (gain,), (delay,) = match(mean.reshape(1, -1, size), total.reshape(1, -1, size))

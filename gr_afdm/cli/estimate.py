@@ -38,9 +38,9 @@ def command(
     sensed = sense(recording, chosen, calibration, method, targets, correct)
 
     def work() -> None:
-        for report, interval in sensed:
+        for report, observed in sensed:
             if results.wants_tensors:
-                results.see(report, interval.tensor)
+                results.see(report, observed.tensor())
             results.print(report, recording.samples_read)
             if results.stop.is_set():
                 break

@@ -1,13 +1,14 @@
 """The one interface behind which every estimator stands."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from gr_afdm import limits
 from gr_afdm.arrays import Array
 from gr_afdm.errors import AfdmError
 from gr_afdm.plugins import resolve
 from gr_afdm.profile import Profile
+from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Target
 
 METHODS = {
@@ -24,6 +25,27 @@ class Estimator(Protocol):
 
         `clutter` is the mean over frames, if that has been subtracted from the tensor.
         """
+
+
+@runtime_checkable
+class Observer(Protocol):
+    """An estimator that can do without the tensor, which is quicker."""
+
+    def estimate_observed(
+        self, observed: Observation, mean: Observation | None = None
+    ) -> list[Target]:
+        """Return what `estimate` would. `mean` is clutter that is still to be subtracted."""
+
+
+def targets_in(
+    estimator: Estimator, observed: Observation, mean: Observation | None = None
+) -> list[Target]:
+    """Return the targets in an observation less its `mean`, the estimator's quickest way."""
+    if isinstance(estimator, Observer):
+        return estimator.estimate_observed(observed, mean)
+    if mean is None:
+        return estimator.estimate(observed.tensor())
+    return estimator.estimate(observed.tensor() - mean.tensor(), mean.tensor())
 
 
 Method = str | Callable[[Profile, int | None], Estimator]

@@ -55,7 +55,7 @@ def check_bench(profile: Profile, stream: Stream) -> Bench:
     means, heading, fault = [], None, ""
     try:
         for interval in intervals(make_receiver(profile), watched()):
-            means.append(interval.symbols.mean(axis=0))
+            means.append(interval.observed.mean().spectra()[0])
             heading = interval.heading
     except AfdmError as error:
         if not looked:

@@ -9,7 +9,8 @@ from gr_afdm.errors import AfdmError, log
 from gr_afdm.profile import Profile
 from gr_afdm.receiver.health import Health
 from gr_afdm.receiver.interval import Gap, Interval
-from gr_afdm.receiver.symbols import remove_prefix
+from gr_afdm.receiver.observation import Observation
+from gr_afdm.receiver.symbols import cut_windows
 from gr_afdm.report import Report
 
 
@@ -46,10 +47,10 @@ class Framer:
         time_s = (self._position - len(samples)) / wave.sample_rate_hz
         heading = Report(time_s=time_s, targets=(), levels_db=self._health.check(samples))
         slots = samples.reshape(profile.frames, profile.tx.elements, wave.slot_samples, -1)
-        slots, clipped = slots.swapaxes(2, 3), self._health.clipped
-        if self._weights is None:
-            return Interval(wave, heading, clipped, slots=slots)
-        return Interval(wave, heading, clipped, aligned=remove_prefix(slots, wave, self._weights))
+        observed = Observation(wave, cut_windows(slots.swapaxes(2, 3), wave), "windows")
+        if self._weights is not None:
+            observed = Observation(wave, observed.spectra() * self._weights, "spectra")
+        return Interval(heading, observed, self._health.clipped)
 
     def gap(self, gap: Gap) -> None:
         lost, at_s = gap.lost, self._position / self._profile.waveform.sample_rate_hz

@@ -2,38 +2,19 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from gr_afdm.arrays import Array
-from gr_afdm.receiver.symbols import remove_prefix
-from gr_afdm.receiver.tensor import as_tensor
+from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Report
-from gr_afdm.sections import Waveform
-from gr_afdm.waveform.daft import demodulate
 
 
-@dataclass
-class Interval:
-    """One coherent interval, as `slots` still to be demodulated or as its `aligned` symbols."""
+class Interval(NamedTuple):
+    """One coherent interval."""
 
-    wave: Waveform
     heading: Report  # the interval's time and the receiver's state; no targets yet
+    observed: Observation
     clipped: list[int]  # channels
-    slots: Array | None = None  # [frame, tx, channel, sample]
-    aligned: Array | None = None
-
-    @cached_property
-    def symbols(self) -> Array:
-        """Time samples, [frame, tx, channel, M]."""
-        if self.aligned is not None:
-            return self.aligned
-        assert self.slots is not None
-        return remove_prefix(self.slots, self.wave)
-
-    @cached_property
-    def tensor(self) -> Array:
-        return as_tensor(demodulate(self.symbols, self.wave.c1, self.wave.c2))
 
 
 @dataclass(frozen=True)

@@ -24,14 +24,6 @@ def to_band(
     return transform(windows, mixer * (1 / windows.shape[-1]), out=out)
 
 
-def from_band(spectra: Array, weights: Array | float = 1.0) -> Array:
-    """Turn `to_band`'s bins, times `weights`, into time samples in place, and return them."""
-    return transform(spectra, weights, inverse=True, out=spectra)
-
-
-def remove_prefix(slots: Array, wave: Waveform, weights: Array | float = 1.0) -> Array:
-    """Return the time samples [..., M] of slots [..., slot × oversampling].
-
-    `weights` multiply the bins; a calibration supplies them.
-    """
-    return from_band(to_band(cut_windows(slots, wave), wave), weights)
+def from_band(spectra: Array, out: Array | None = None) -> Array:
+    """Return the time samples of `to_band`'s bins."""
+    return transform(spectra, 1.0, inverse=True, out=out)

@@ -12,6 +12,7 @@ from gr_afdm.receiver.acquisition import Acquisition
 from gr_afdm.receiver.framer import Framer
 from gr_afdm.receiver.health import Health, weak
 from gr_afdm.receiver.interval import Gap, Interval, Receiver
+from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.tracking import Tracker
 from gr_afdm.report import Lock, Report
 from gr_afdm.waveform.frame import mean_power
@@ -119,7 +120,9 @@ class Synchroniser:
         )
         time_s = max(tracked.first_sample, 0) / wave.sample_rate_hz
         heading = Report(time_s=time_s, targets=(), levels_db=self._levels, sync=lock)
-        return Interval(wave, heading, self._health.clipped, aligned=tracked.symbols)
+        return Interval(
+            heading, Observation(wave, tracked.spectra, "spectra"), self._health.clipped
+        )
 
     def _lose(self, sample: int, cause: str) -> None:
         self.lost_intervals += 1

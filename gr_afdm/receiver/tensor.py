@@ -38,10 +38,3 @@ def checked_symbols(tensor: Array, profile: Profile) -> Array:
             "frames if there are several, then rx elements, subcarriers, tx elements."
         )
     return as_symbols(tensor)
-
-
-def static_part(tensor: Array) -> Array:
-    """Return the static clutter: the mean over a tensor's frames, (Nr, M, Nt)."""
-    symbols = as_symbols(tensor)
-    share = np.full(len(symbols), 1 / len(symbols), symbols.dtype)
-    return as_tensor(np.tensordot(share, symbols, 1)[None])

@@ -16,7 +16,7 @@ from scipy import fft
 from gr_afdm.arrays import Array, cis, delay_ramp, energy, phasor, power, unbuffered
 from gr_afdm.errors import NOT_FINITE, AfdmError
 from gr_afdm.profile import Profile
-from gr_afdm.receiver.symbols import from_band, to_band
+from gr_afdm.receiver.symbols import to_band
 from gr_afdm.waveform.pilot import pilot_symbol
 from gr_afdm.waveform.prefix import edges
 
@@ -28,7 +28,7 @@ LINE_FRAMES = 32  # the fewest that the line runs through, once there are as man
 class Tracked(NamedTuple):
     """One aligned interval."""
 
-    symbols: Array  # time samples, [frame, tx, channel, M]
+    spectra: Array  # [frame, tx, channel, M]
     first_sample: float
     carrier_offset_hz: float
     clock_offset_ppm: float
@@ -223,10 +223,10 @@ class Tracker:
             noise = energy(np.diff(spectra[:2] * ramps[:2], axis=0)) / (2 * direct_power.size)
         else:
             noise = energy(spectra) / direct_power.size - direct_power.mean()
-        if weights is not None:
-            with unbuffered():
+        with unbuffered():
+            spectra *= ramps
+            if weights is not None:
                 spectra *= weights
-        from_band(spectra, ramps)
 
         now = int(starts[-1] + self._offsets.mean())
         self._phase = (self._phase + self._rate * (now - self._phase_at)) % 1

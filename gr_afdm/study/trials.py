@@ -21,8 +21,9 @@ from gr_afdm.geometry import steering
 from gr_afdm.plugins import resolve
 from gr_afdm.profile import Profile
 from gr_afdm.receiver.interval import intervals
+from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.synchroniser import make_receiver
-from gr_afdm.receiver.tensor import as_tensor, symbols_shape
+from gr_afdm.receiver.tensor import as_symbols, as_tensor, symbols_shape
 from gr_afdm.report import Report
 from gr_afdm.scene import Scene
 from gr_afdm.sensor import Sensor
@@ -91,7 +92,7 @@ def draw(settings: Settings, point: Point, trial: int) -> tuple[Scene, Report, A
         interval = next(intervals(make_receiver(profile), stream))
     except AfdmError:
         return scene, heading, None
-    return scene, interval.heading, interval.tensor
+    return scene, interval.heading, interval.observed.tensor()
 
 
 def own_sources(methods: tuple[str, ...]) -> dict[str, str]:
@@ -139,10 +140,10 @@ def run_trial(
     try:
         with threadpool_limits(1, "blas"):  # also keeps the sums the same on every machine
             scene, heading, tensor = draw(settings, point, trial)
-            truth = expected(profile, scene, heading.time_s)
+            truth, wave = expected(profile, scene, heading.time_s), profile.waveform
             for name in settings.methods:
                 sensor = sensor_for(name, sources.get(name), profile, scene)
-                own = None if tensor is None else tensor.copy(order="K")
+                own = None if tensor is None else Observation(wave, as_symbols(tensor).copy())
                 began = time.perf_counter()
                 found = [] if own is None else list(sensor.report(heading, own).targets)
                 seconds = time.perf_counter() - began

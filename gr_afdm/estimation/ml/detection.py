@@ -6,7 +6,7 @@ import numpy as np
 
 from gr_afdm import limits
 from gr_afdm.arrays import Array, energy, power
-from gr_afdm.estimation.ml.observation import Symbols
+from gr_afdm.estimation.ml.projector import Projector
 from gr_afdm.estimation.ml.refine import Fit, refine
 from gr_afdm.estimation.ml.search import MANY_FRAMES, Cell, Search
 from gr_afdm.estimation.ml.smear import smeared
@@ -44,7 +44,7 @@ class Detection:
     def __init__(
         self,
         detector: Detector,
-        observed: Symbols,
+        observed: Projector,
         data: Array,
         quiet: Array,
         nuisance: Array | None,

@@ -7,7 +7,7 @@ from gr_afdm import limits
 from gr_afdm.arrays import Array, energy
 from gr_afdm.errors import NOT_FINITE, AfdmError, Once
 from gr_afdm.estimation.ml.detection import Detection, Detector
-from gr_afdm.estimation.ml.observation import Symbols, Windows
+from gr_afdm.estimation.ml.projector import Projector
 from gr_afdm.estimation.ml.readout import read_targets
 from gr_afdm.estimation.ml.refine import Fit, without
 from gr_afdm.estimation.ml.smear import smeared
@@ -15,6 +15,7 @@ from gr_afdm.estimation.ml.wavefront import DictionaryLocator
 from gr_afdm.estimation.model import DOPPLER, RX, SINE, Model
 from gr_afdm.estimation.response import guarded_doppler, searched_doppler, subspace
 from gr_afdm.profile import Profile
+from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.tensor import as_symbols, checked_symbols
 from gr_afdm.report import Target
 from gr_afdm.waveform.daft import demodulate, modulate
@@ -43,25 +44,24 @@ class MaximumLikelihood:
         return self._prepared[most_doppler, zero_mean]
 
     def estimate(self, tensor: Array, clutter: Array | None = None) -> list[Target]:
-        symbols = Symbols(checked_symbols(tensor, self._profile))
-        return self._warned(*self._targets_in(symbols, clutter, limits.TARGETS))
+        return self._warned(*self._targets_in(self._projector(tensor), clutter, limits.TARGETS))
 
-    def estimate_moving(self, tensor: Array, clutter: Array) -> list[Target]:
-        """Return what `estimate` would, from a tensor that still holds its clutter."""
-        symbols = Symbols(checked_symbols(tensor, self._profile), as_symbols(clutter)[0])
-        return self._warned(*self._targets_in(symbols, clutter, limits.TARGETS))
-
-    def estimate_windows(self, windows: Array) -> list[Target]:
-        """Return what `estimate` would, from slots [frame, tx, rx, sample] without their prefix."""
-        observed = Windows(windows, self._profile.waveform)
-        return self._warned(*self._targets_in(observed, None, limits.TARGETS))
+    def estimate_observed(
+        self, observed: Observation, mean: Observation | None = None
+    ) -> list[Target]:
+        clutter = None if mean is None else mean.tensor()
+        return self._warned(*self._targets_in(Projector(observed, mean), clutter, limits.TARGETS))
 
     def survey(self, tensor: Array, most: int = limits.TARGETS) -> list[Target]:
         """Return up to about `most` targets, without a word about what else there is."""
-        return self._targets_in(Symbols(checked_symbols(tensor, self._profile)), None, most)[0]
+        return self._targets_in(self._projector(tensor), None, most)[0]
+
+    def _projector(self, tensor: Array) -> Projector:
+        symbols = checked_symbols(tensor, self._profile)
+        return Projector(Observation(self._profile.waveform, symbols))
 
     def _targets_in(
-        self, observed: Symbols, clutter: Array | None, most: int
+        self, observed: Projector, clutter: Array | None, most: int
     ) -> tuple[list[Target], bool]:
         """Return the targets, strongest first, and whether signal lay outside the search."""
         if not observed.scale:
@@ -93,7 +93,7 @@ class MaximumLikelihood:
         return [target for target in kept if target][: self._targets], detection.strays
 
     def _detection(
-        self, observed: Symbols, clutter: Array | None, most_doppler: float
+        self, observed: Projector, clutter: Array | None, most_doppler: float
     ) -> Detection:
         detector, directions = self._prepare(most_doppler, clutter is not None)
         size = detector.model.space.size

@@ -7,7 +7,7 @@ place, the whole symbol holds far more than the place explains.
 import numpy as np
 
 from gr_afdm.arrays import Array, power
-from gr_afdm.estimation.ml.observation import Symbols
+from gr_afdm.estimation.ml.projector import Projector
 from gr_afdm.estimation.response import Subspace
 
 LEAKAGE = 0.02  # the most of an allowed echo's energy that lies outside the subspace
@@ -15,7 +15,7 @@ PLAIN_SNR = 1000.0  # places this strong in a part of the interval are checked o
 
 
 def are_strays(
-    observed: Symbols,
+    observed: Projector,
     space: Subspace,
     units: list[Array],
     snrs: Array,

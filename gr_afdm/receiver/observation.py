@@ -1,0 +1,68 @@
+"""An interval's slots, at whichever of the receiver's last three steps they have reached."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Literal
+
+import numpy as np
+
+from gr_afdm.arrays import Array
+from gr_afdm.receiver.symbols import from_band, to_band
+from gr_afdm.receiver.tensor import as_tensor
+from gr_afdm.sections import Waveform
+from gr_afdm.waveform.daft import demodulate
+
+Stage = Literal["windows", "spectra", "symbols"]
+WIDEST_MATRIX = 2048
+
+
+@dataclass(frozen=True)
+class Observation:
+    """Values [frame, tx, rx, n]: samples without their prefix, bins in the band, or DAFT symbols.
+
+    The steps between them are linear. So an estimator that only projects the symbols can fold
+    those steps into its few directions, and the tensor is never formed.
+    """
+
+    wave: Waveform
+    values: Array
+    stage: Stage = "symbols"
+
+    def spectra(self) -> Array:
+        """Return the bins of windows or spectra, in FFT order."""
+        assert self.stage != "symbols"
+        return to_band(self.values, self.wave) if self.stage == "windows" else self.values
+
+    def symbols(self) -> Array:
+        if self.stage == "symbols":
+            return self.values
+        samples = from_band(self.spectra())
+        return demodulate(samples, self.wave.c1, self.wave.c2, samples)
+
+    def tensor(self) -> Array:
+        return as_tensor(self.symbols())
+
+    def mean(self) -> "Observation":
+        """Return the static clutter: the mean over frames, as one frame."""
+        share = np.full(len(self.values), 1 / len(self.values), self.values.dtype)
+        return replace(self, values=np.tensordot(share, self.values, 1)[None])
+
+    def times(self, gains: Array) -> "Observation":
+        """Return it with a gain [tx, rx] on each pair of elements."""
+        return replace(self, values=self.values * gains[..., None])
+
+    @property
+    def folds(self) -> bool:
+        """Whether `matrix` on a few directions is quicker than the steps on every slot."""
+        width = self.values.shape[3]
+        return self.stage != "symbols" and width <= min(self.values.size // width, WIDEST_MATRIX)
+
+    @property
+    def matrix(self) -> Array:
+        """The remaining steps, [n, M]."""
+        return _matrix(self.wave, self.stage, self.values.shape[3])
+
+
+@lru_cache(maxsize=2)
+def _matrix(wave: Waveform, stage: Stage, width: int) -> Array:
+    return Observation(wave, np.eye(width, dtype=complex), stage).symbols().astype(np.complex64)
