@@ -70,7 +70,7 @@ def _place(profile: Profile, target: Target, length: float) -> tuple[Array, Arra
         solver = np.linalg.pinv(jacobian)
         step = solver @ errors
         point = point + step / max(2 * np.linalg.norm(step) / min(back, out), 1)
-        if np.linalg.norm(jacobian @ step) < 1e-3:  # in deviations
+        if np.linalg.norm(jacobian @ step) < 0.01:  # in deviations
             break
     misfit = errors @ errors / max(len(rows) - 2, 1)
     return point, solver @ solver.T * (misfit if misfit > 9 else 1)  # a wall, or two bounces

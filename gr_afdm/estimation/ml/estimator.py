@@ -1,5 +1,7 @@
 """The default estimator: project the tensor, detect and refine there, then check the rest."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import fft
 
@@ -18,9 +20,27 @@ from gr_afdm.profile import Profile
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.tensor import as_symbols, checked_symbols
 from gr_afdm.report import Target
+from gr_afdm.sections import Waveform
 from gr_afdm.waveform.daft import demodulate, modulate
 
 QUIET_VALUES = 6000  # from which the noise level is taken, where there are as many
+
+
+class Prepared(NamedTuple):
+    detector: Detector
+    directions: Array  # to project on: the detector's subspace, then quiet ones
+    tracked: Array
+
+
+def _tracked_directions(wave: Waveform, basis: Array) -> Array:
+    """Return what projects the static signal, and its derivative by delay: [2, M, size].
+
+    The synchroniser steers by these two, so what a frame holds along them is partly its own
+    doing, and is left out of the fit.
+    """
+    spectra = fft.fft(modulate(basis.conj().T, wave.c1, wave.c2))
+    slopes = demodulate(fft.ifft(spectra * fft.fftfreq(wave.subcarriers)), wave.c1, wave.c2)
+    return np.stack([basis, slopes.conj().T]).astype(np.complex64)
 
 
 class MaximumLikelihood:
@@ -29,18 +49,19 @@ class MaximumLikelihood:
     def __init__(self, profile: Profile, targets: int | None = None) -> None:
         self._profile, self._targets = profile, targets
         self._once = Once()
-        self._prepared: dict[tuple[float, bool], tuple[Detector, Array]] = {}
+        self._prepared: dict[tuple[float, bool], Prepared] = {}
         self._prepare(searched_doppler(profile), profile.removes_static)
 
-    def _prepare(self, most_doppler: float, zero_mean: bool) -> tuple[Detector, Array]:
-        """Return a detector, and the directions to project on: its subspace, then quiet ones."""
+    def _prepare(self, most_doppler: float, zero_mean: bool) -> Prepared:
         if (most_doppler, zero_mean) not in self._prepared:
             profile = self._profile
             space = subspace(profile.waveform, most_doppler)
             rows = profile.frames * profile.tx.elements * profile.rx.elements
             directions = np.hstack([space.basis, space.quiet(-(-QUIET_VALUES // rows))])
             detector = Detector(Model(profile, space, zero_mean))
-            self._prepared[most_doppler, zero_mean] = detector, directions
+            self._prepared[most_doppler, zero_mean] = Prepared(
+                detector, directions, _tracked_directions(profile.waveform, space.basis)
+            )
         return self._prepared[most_doppler, zero_mean]
 
     def estimate(self, tensor: Array, clutter: Array | None = None) -> list[Target]:
@@ -95,30 +116,19 @@ class MaximumLikelihood:
     def _detection(
         self, observed: Projector, clutter: Array | None, most_doppler: float
     ) -> Detection:
-        detector, directions = self._prepare(most_doppler, clutter is not None)
+        detector, directions, along = self._prepare(most_doppler, clutter is not None)
         size = detector.model.space.size
         projected = observed.project(directions).astype(np.complex64, copy=False)
         if not np.isfinite(energy(projected)):
             raise AfdmError(NOT_FINITE)
         data, nuisance, tracked = np.ascontiguousarray(projected[..., :size]), None, 0.0
         if clutter is not None and self._profile.free_running:
-            static = self._tracked(as_symbols(clutter)[0]) @ (directions[:, :size] * observed.scale)
+            static = (as_symbols(clutter)[0] * observed.scale) @ along[:, None]
             tracked = energy(static[0]) * len(data)
             nuisance = np.linalg.qr(static.reshape(2, -1).T)[0].T.reshape(static.shape).astype("c8")
         return Detection(
             detector, observed, without(data, nuisance), projected[..., size:], nuisance, tracked
         )
-
-    def _tracked(self, static: Array) -> Array:
-        """Return the static signal and its derivative by delay.
-
-        The synchroniser steers by these two, so what a frame holds along them is partly its own
-        doing, and is left out of the fit.
-        """
-        wave = self._profile.waveform
-        spectrum = fft.fft(modulate(static, wave.c1, wave.c2))
-        slope = demodulate(fft.ifft(spectrum * fft.fftfreq(wave.subcarriers)), wave.c1, wave.c2)
-        return np.stack([static, slope])
 
     def _warn_of_rivals(self, fit: Fit, detection: Detection) -> None:
         locator = detection.search.locator

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gr_afdm.arrays import Array
+from gr_afdm.arrays import Array, product
 from gr_afdm.estimation.model import DELAY, DOPPLER, FRAME, FRAME_TURN, Model, gram, information
 
 LONGEST_STEP = 0.4  # of the resolution
@@ -19,7 +19,8 @@ def without(data: Array, nuisance: Array | None) -> Array:
     if nuisance is None:
         return data
     rows, along = data.reshape(len(data), -1), nuisance.reshape(len(nuisance), -1)
-    return data - ((rows @ along.conj().T) @ along).reshape(data.shape)
+    tracked = product(product(rows, along.conj().T), along).reshape(data.shape)
+    return np.subtract(data, tracked, out=tracked)
 
 
 class Fit:

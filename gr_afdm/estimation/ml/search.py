@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from gr_afdm.arrays import Array, power, surprise
+from gr_afdm.arrays import Array, power, surprise, unbuffered
 from gr_afdm.estimation.ml.wavefront import DenseLocator, DictionaryLocator, is_dense
 from gr_afdm.estimation.model import Model, tones
 from gr_afdm.estimation.targets import widest_sine
@@ -74,7 +74,9 @@ class Search:
         if len(residual) == 1:
             return residual
         lines = fft.fft(residual, len(self.frame_turns), axis=0)
-        lines *= self._line_scale[:, None, None, None]
+        parts = lines.reshape(len(lines), -1).view(np.float32)
+        with unbuffered():
+            parts *= self._line_scale[:, None]
         return lines
 
     def summed(self, lines: Array, noise: float) -> Array:
