@@ -7,9 +7,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 from common import table
 
 from gr_afdm import load_profile, load_scene
@@ -46,16 +48,28 @@ def record(stem: Path, seconds: float) -> None:
     )
 
 
+def peak_mb(process: psutil.Process) -> float:
+    """Return the sum of the peaks of a process and its children, from Linux's own count.
+
+    Not getrusage: a child's peak there starts at its parent's.
+    """
+    with suppress(psutil.Error, OSError):
+        family = [process, *process.children(recursive=True)]
+        states = "".join(Path(f"/proc/{member.pid}/status").read_text() for member in family)
+        return sum(map(int, re.findall(r"VmHWM:\s*(\d+)", states))) / 1e3
+    return 0.0
+
+
 def measure(command: list[str]) -> tuple[float, float, int]:
     """Return signal seconds per second from the first report on, peak megabytes, and reports."""
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
-        assert child.stdout
+    with psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
         times, peak = [], 0.0
         for _ in child.stdout:
             times.append(time.perf_counter())
-            # Not getrusage: a child's peak there starts at its parent's.
-            if found := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{child.pid}/status").read_text()):
-                peak = int(found[1]) / 1e3
+            if len(times) % 20 == 0:
+                peak = max(peak, peak_mb(child))
+    if child.returncode:
+        raise RuntimeError(f"{command} failed")
     return (len(times) - 1) * PROFILE.interval_s / (times[-1] - times[0]), peak, len(times)
 
 
@@ -71,7 +85,7 @@ def main() -> None:
                 "flowgraph": ["-c", FLOWGRAPH, str(stem)],
             }
             for name, arguments in commands.items():
-                runs = np.array([measure([sys.executable, *arguments]) for _ in range(3)])
+                runs = np.array([measure([sys.executable, *arguments]) for _ in range(5)])
                 speeds = ", ".join(f"{speed:.2f}×" for speed in sorted(runs[:, 0]))
                 rows.append([name, seconds, int(runs[0, 2]), speeds, f"{runs[:, 1].max():.0f}"])
-    table(["Way", "Seconds", "Reports", "Speed against real time, three runs", "Peak MB"], rows)
+    table(["Way", "Seconds", "Reports", "Speed against real time, five runs", "Peak MB"], rows)

@@ -20,8 +20,8 @@ from gr_afdm.profile import Profile, load_profile
 from gr_afdm.report import Report
 
 WORK_DONE = -1
-BUFFER_BYTES = 16 << 20  # the default buffers are too small for Python to keep up
-PATIENCE_S = 0.004  # one call gathers pieces for this long
+PATIENCE_S = 0.02  # one call gathers pieces for this long
+RECEIVER_BUFFER_BYTES = 32 << 20  # each call of a block costs, and the receiver has a deadline
 STOP_S = 3.0  # how long a block may take to finish what it is doing
 END = "afdm_end"  # tags a finite stream's last item
 COUNTS = "afdm_counts"  # tags a radio's stream with its overflows and so on, when they change
@@ -115,6 +115,8 @@ class Block(gr.basic_block):
     no inputs, and its `process` is called once.
     """
 
+    buffer_bytes = 16 << 20  # the default buffers are too small for Python to keep up
+
     def __init__(self, profile: ProfileLike, inputs: list[int], outputs: list[int]) -> None:
         types = [
             [(np.complex64, (n,)) if n > 1 else np.complex64 for n in side]
@@ -131,7 +133,7 @@ class Block(gr.basic_block):
         self._taken = 0  # input items on loan to the job
         self.set_tag_propagation_policy(gr.TPP_DONT)
         if outputs:
-            self.set_min_output_buffer(max(BUFFER_BYTES // (8 * sum(outputs)), 2))
+            self.set_min_output_buffer(max(self.buffer_bytes // (8 * sum(outputs)), 2))
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
         """Yield the output of the next items, [item, length] per port. They are only on loan."""

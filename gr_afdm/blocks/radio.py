@@ -10,7 +10,7 @@ import numpy as np
 import pmt
 
 from gr_afdm.arrays import Array
-from gr_afdm.blocks.base import COUNTS, Block, Piece, ProfileLike, Tag, ends
+from gr_afdm.blocks.base import COUNTS, RECEIVER_BUFFER_BYTES, Block, Piece, ProfileLike, Tag, ends
 from gr_afdm.blocks.streams import tagged
 from gr_afdm.devices import End
 from gr_afdm.errors import AfdmError
@@ -41,6 +41,8 @@ class RadioSource(Block):
 
     `address` names the device; while it is empty, `scene` is heard through an emulated one.
     """
+
+    buffer_bytes = RECEIVER_BUFFER_BYTES
 
     def __init__(
         self, profile: ProfileLike | Station, address: str = "", scene: SceneLike = None

@@ -8,7 +8,17 @@ import numpy as np
 import pmt
 
 from gr_afdm.arrays import Array
-from gr_afdm.blocks.base import COUNTS, INTERVAL, Block, Piece, ProfileLike, Tag, ends, to_tag
+from gr_afdm.blocks.base import (
+    COUNTS,
+    INTERVAL,
+    RECEIVER_BUFFER_BYTES,
+    Block,
+    Piece,
+    ProfileLike,
+    Tag,
+    ends,
+    to_tag,
+)
 from gr_afdm.blocks.streams import Untagger
 from gr_afdm.calibration.result import Calibration, weights_for
 from gr_afdm.errors import AfdmError
@@ -32,6 +42,7 @@ def tensor_length(profile: Profile) -> int:
 class _FrontEnd(Block):
     """Vectors of one sample per channel to vectors of M time samples, [frame, tx, channel]."""
 
+    buffer_bytes = RECEIVER_BUFFER_BYTES
     sync: str
     other: str
 
@@ -79,6 +90,8 @@ class Synchroniser(_FrontEnd):
 
 class Demodulator(Block):
     """Time samples to DAFT-domain symbols, vectors of M."""
+
+    buffer_bytes = RECEIVER_BUFFER_BYTES
 
     def __init__(self, profile: ProfileLike) -> None:
         profile = load_profile(profile)

@@ -6,7 +6,7 @@ from typing import Any
 import pmt
 
 from gr_afdm.arrays import Array
-from gr_afdm.blocks.base import Block, Piece, ProfileLike, Tag, ended
+from gr_afdm.blocks.base import RECEIVER_BUFFER_BYTES, Block, Piece, ProfileLike, Tag, ended
 from gr_afdm.files import PathLike
 from gr_afdm.receiver.interval import Gap, Stream
 from gr_afdm.recording.reader import Recording, open_recording
@@ -68,6 +68,8 @@ class Untagger:
 
 class RecordingSource(Block):
     """A recording as vectors of one sample per channel. Each capture gets an `rx_time` tag."""
+
+    buffer_bytes = RECEIVER_BUFFER_BYTES
 
     def __init__(self, recording: PathLike | Recording, profile: ProfileLike | None = None) -> None:
         opened = open_recording(recording)

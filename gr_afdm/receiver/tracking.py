@@ -22,6 +22,7 @@ from gr_afdm.waveform.prefix import edges
 
 LEAD = 1.0  # the direct path's delay in each window, in samples at the bandwidth
 BLOCK_FRAMES = 128
+REPLICA_STEPS = 256  # in a sample
 LINE_FRAMES = 32  # the fewest that the line runs through, once there are as many
 
 
@@ -81,6 +82,7 @@ class Tracker:
         frequency = frequency - frequency @ weight
         self._spread = float(np.sqrt(frequency**2 @ weight))
         self._replicas = np.array([pilot, pilot * frequency / self._spread]).conj().astype("c8")
+        self._table = self._replicas_at(np.linspace(-0.5, 0.5, REPLICA_STEPS + 1))
 
         self._last: tuple[Array, Array, Array] | None = None  # spectra, start, cycles
         self._level = 0.0
@@ -149,7 +151,9 @@ class Tracker:
                     spectra -= np.outer(offset, self._dc_spectrum)
         cycles = -(self._phase + self._rate * (starts[:, None] + self._offsets - self._phase_at))
 
-        match = self._match(spectra, starts, cycles, frames)
+        late = self._timing.at(frames) - starts
+        steps = np.rint((late + 0.5) * REPLICA_STEPS).astype(int)
+        match = _match(spectra, self._table.take(steps, axis=0), cycles)
         direct = match[:, 0]
         level = float(power(direct).mean())
         some = slice(None, None, len(frames) // 8 + 1)
@@ -166,26 +170,26 @@ class Tracker:
         if self._timing.frames >= LINE_FRAMES and abs(lateness.mean()) > 0.15 + 10 * scatter:
             return False
 
-        self._timing.add(np.clip(lateness, -1, 1) * wave.oversampling)
+        rounding = steps / REPLICA_STEPS - 0.5 - late
+        self._timing.add(np.clip(lateness, -1, 1) * wave.oversampling + rounding)
         self._level, self._last = level, (spectra[-1:].copy(), starts[-1:], cycles[-1:])
         self._blocks.append((starts, cycles, direct))
         self.collected += len(frames)
         self._begin_block()
         return True
 
-    def _match(self, spectra: Array, starts: Array, cycles: Array, frames: Array) -> Array:
-        """Return the matches with the pilot and with its slope: [frame, 2, tx, channel]."""
+    def _replicas_at(self, late: Array) -> Array:
+        """Return the pilot and its slope, [frame, 2, M], for frames `late` after their cuts."""
         wave = self._profile.waveform
-        delays = LEAD + (self._timing.at(frames) - starts) / wave.oversampling
-        replicas = delay_ramp(-delays, wave.subcarriers)[:, None] * self._replicas
-        rows = spectra.reshape(len(spectra), 1, -1, wave.subcarriers)
-        match = (rows @ replicas[..., None]).reshape(len(spectra), 2, *spectra.shape[1:3])
-        return match * cis(2 * np.pi * cycles)[:, None, :, None]
+        ramps = delay_ramp(-LEAD - late / wave.oversampling, wave.subcarriers)
+        return ramps[:, None] * self._replicas
 
     def _jumps(self, match: Array, frames: Array, level: float, noise: float) -> bool:
         """Return whether a slot differs from the frame before by more than noise and drift do."""
         if self._last is not None:
-            match = np.concatenate([self._match(*self._last, frames[:1] - 1), match])
+            spectra, start, cycles = self._last
+            replicas = self._replicas_at(self._timing.at(frames[:1] - 1) - start)
+            match = np.concatenate([_match(spectra, replicas, cycles), match])
         if len(match) < 2:
             return False
         turns = (match[:-1, 0].conj() * match[1:, 0]).sum(axis=(1, 2))
@@ -241,6 +245,13 @@ class Tracker:
             direct_power,
             direct_power.mean() / max(noise, 1e-12 * direct_power.mean()),
         )
+
+
+def _match(spectra: Array, replicas: Array, cycles: Array) -> Array:
+    """Return each slot's match with its frame's replicas: [frame, 2, tx, channel]."""
+    rows = spectra.reshape(len(spectra), 1, -1, spectra.shape[3])
+    match = (rows @ replicas[..., None]).reshape(len(spectra), 2, *spectra.shape[1:3])
+    return match * cis(2 * np.pi * cycles)[:, None, :, None]
 
 
 def _phases(direct: Array) -> Array:

@@ -102,7 +102,7 @@ class Recording:
         if more or first.datatype.part.kind == "f" or self.rate_hz != rate_hz:
             return None
         self.check(profile)
-        return first.read(max(PIECE_BYTES // (16 * self.channels), 1), self.samples), first.datatype
+        return first.read(max(PIECE_BYTES // (8 * self.channels), 1), self.samples), first.datatype
 
     def _pieces(self, piece: int) -> Iterator[Array | Gap]:
         self.samples_read, scale = 0, 0.0

@@ -1,0 +1,103 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import psutil
+import pytest
+from helpers import LAB, ROOM, SMALL, assert_walker, heard
+
+from gr_afdm import AfdmError
+from gr_afdm.receiver.interval import intervals
+from gr_afdm.receiver.observation import Observation
+from gr_afdm.receiver.synchroniser import make_receiver
+from gr_afdm.sensor import Sensor
+from gr_afdm.sensor_process import SensorProcess, make_sensor
+
+
+@pytest.fixture(scope="module")
+def room():
+    return list(intervals(make_receiver(LAB), [heard(LAB, ROOM, 2)]))
+
+
+def started(*arguments):
+    """Return a sensor and its process."""
+    before = set(psutil.Process().children())
+    sensor = SensorProcess(*arguments)
+    (child,) = set(psutil.Process().children()) - before
+    return sensor, child
+
+
+def test_it_reports_as_a_sensor_here_does_and_can_start_again(room):
+    (apart, child), here = started(LAB, "ml", None, False), Sensor(LAB)
+    for heading, observed, _ in room:
+        report = apart.report(heading, observed)
+        assert_walker(report)
+        assert report == here.report(heading, observed)
+    apart.close()
+    assert not child.is_running()
+    assert_walker(apart.report(heading, Observation(LAB.waveform, observed.symbols())))
+
+
+def test_its_warnings_and_errors_come_out_here(room, caplog):
+    with pytest.raises(AfdmError, match="count of targets"):
+        SensorProcess(LAB, "ml", 1000, False)
+    sensor, (heading, observed, _) = SensorProcess(LAB, "ml", None, False), room[0]
+    sensor.report(heading, observed.times(np.outer(*[np.complex64([1, 1, -1, 1])] * 2)))
+    assert "Calibrate the arrays" in caplog.text
+    with pytest.raises(AfdmError, match="NaN"):
+        sensor.report(heading, observed.times(np.full((4, 4), np.nan, "c8")))
+
+
+def test_a_killed_process_is_an_error_and_no_hang(room):
+    sensor, child = started(LAB, "ml", None, False)
+    child.kill()
+    with pytest.raises(AfdmError, match="process ended with status -9"):
+        sensor.report(*room[0][:2])
+
+
+def test_it_does_not_outlive_its_parent_or_run_the_callers_script_again(tmp_path):
+    (tmp_path / "unguarded.py").write_text("""
+import time, gr_afdm
+from gr_afdm.sensor_process import SensorProcess
+sensor = SensorProcess(gr_afdm.load_profile("lab"), "ml", None, False)
+print("ready", flush=True)
+time.sleep(60)
+""")
+    with psutil.Popen(
+        [sys.executable, tmp_path / "unguarded.py"], stdout=subprocess.PIPE
+    ) as parent:
+        assert parent.stdout.readline() == b"ready\n"
+        (child,) = parent.children()
+        parent.send_signal(signal.SIGKILL)
+    for _ in range(400):
+        if not child.is_running() or child.status() == psutil.STATUS_ZOMBIE:
+            return
+        time.sleep(0.05)
+    child.kill()
+    pytest.fail("the sensor's process is still there")
+
+
+def test_only_a_long_free_running_stream_on_several_cores_gets_a_process(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1})
+    assert isinstance(make_sensor(LAB, "ml", None, False), SensorProcess)
+    assert isinstance(make_sensor(LAB, "ml", None, False, LAB.interval_samples), Sensor)
+    assert isinstance(make_sensor(SMALL, "ml", None, False), Sensor)
+    assert isinstance(make_sensor(LAB, lambda profile, targets: None, None, False), Sensor)
+    monkeypatch.setattr(sys, "executable", "/no/such/python")
+    assert isinstance(make_sensor(LAB, "ml", None, False), Sensor)
+
+
+@pytest.mark.parametrize(
+    "profile", [LAB, LAB.changed(processing={"sync": "shared_clock", "remove_static": True})]
+)
+def test_folding_the_receiver_into_the_projection_changes_no_target(profile):
+    heading, observed, _ = next(intervals(make_receiver(profile), [heard(profile, ROOM)]))
+    assert observed.folds
+    formed = Observation(profile.waveform, observed.symbols())
+    (folded,), (plain,) = (Sensor(profile).report(heading, o).targets for o in (observed, formed))
+    assert folded.aoa_deg == pytest.approx(22, abs=0.5)
+    for key in ("aoa_deg", "aod_deg", "delay_s", "doppler_hz", "snr_db"):
+        assert getattr(folded, key) == pytest.approx(getattr(plain, key), rel=1e-3)
