@@ -5,6 +5,7 @@ import tempfile
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from gr_afdm.recording.writer import Writer
 
 PROFILE, SCENE = load_profile("paper"), load_scene("paper").changed(snr_db=-10)
 ROUNDS, FRAMES = 15, 12
+AHEAD = 4  # more frames, so that as many are read ahead when the clock stops as when it starts
 
 
 def fastest_parafac(tensor: Array) -> tuple[Callable[[], object], Callable[[], object]]:
@@ -41,7 +43,7 @@ def fastest_parafac(tensor: Array) -> tuple[Callable[[], object], Callable[[], o
 def per_report(stem: Path, method: str) -> float:
     made = estimate(stem, method=method)
     next(made)  # one-off preparation
-    return timed(list, made) / (FRAMES - 1)
+    return timed(list, islice(made, FRAMES)) / FRAMES
 
 
 def against_parafac() -> None:
@@ -50,7 +52,7 @@ def against_parafac() -> None:
     ml, cpd = make_estimator(PROFILE), make_estimator(PROFILE, "cpd", 3)
     with tempfile.TemporaryDirectory() as folder:
         stem = Path(folder) / "heard"
-        Writer(stem, PROFILE, PROFILE.rx.elements).write_whole(emulate(PROFILE, SCENE, FRAMES))
+        Writer(stem, PROFILE, PROFILE.rx.elements).write_whole(emulate(PROFILE, SCENE, FRAMES + AHEAD))
         jobs: dict[str, Callable[[Array], float]] = {
             "parafac alone": lambda _: timed(peer),
             "parafac, told where to stop": lambda _: timed(oracle),

@@ -45,6 +45,7 @@ _HOMES = (
     "calibration.result",
     "estimation.interface",
     "estimation.bound",
+    "recording.reader",
     "offline",
 )
 

@@ -4,8 +4,8 @@ FFTW is three to five times faster here than SciPy's transform. Working through 
 in the cache makes the two products almost free.
 """
 
-from collections import defaultdict
 from contextlib import nullcontext
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,12 @@ from scipy import fft
 from gr_afdm.arrays import Array, unbuffered
 
 PIECE_VALUES = 1 << 16
-_idle_plans: defaultdict[tuple[Any, ...], list[Any]] = defaultdict(list)  # one user at a time
+
+
+@lru_cache(maxsize=48)  # a flowgraph's scheduler makes pieces of every length
+def _idle_plans(*_kind: object) -> list[Any]:
+    """Return the pool of one kind of plan. A plan has one user at a time."""
+    return []
 
 
 def _by_fftw(values: Array, before: Array, inverse: bool) -> tuple[Any, list[Any]]:
@@ -22,7 +27,7 @@ def _by_fftw(values: Array, before: Array, inverse: bool) -> tuple[Any, list[Any
     import pyfftw  # slow to import, and small jobs never need it
 
     order = tuple(sorted(range(values.ndim), key=values.strides.__getitem__)[::-1])  # its layout
-    pool = _idle_plans[values.shape, order, inverse]
+    pool = _idle_plans(values.shape, order, inverse)
     try:
         plan = pool.pop()
     except IndexError:

@@ -184,6 +184,26 @@ class Broken:
         raise ZeroDivisionError("in the estimator")
 
 
+def test_a_users_estimator_may_keep_and_alter_its_tensors():
+    kept, watched = [], []
+
+    class Keeper:
+        def __init__(self, profile, targets):
+            pass
+
+        def estimate(self, tensor, clutter=None):
+            tensor[...] = len(kept)
+            kept.append(tensor)
+            return []
+
+    graph, estimator = Graph(), blocks.Estimator(SMALL, Keeper)
+    estimator.watch(lambda report, tensor: watched.append(tensor.std()))
+    graph.receive(graph.emulate(SMALL, THREE, 200), None, estimator, lambda report: None)
+    blocks.run(graph)
+    assert [tensor.max() for tensor in kept] == list(range(200))
+    assert min(watched) > 0.1
+
+
 def test_an_exception_in_a_block_or_a_handler_ends_an_endless_run():
     graph = Graph()
     with pytest.raises(ZeroDivisionError, match="in the estimator"):

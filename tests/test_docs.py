@@ -19,6 +19,10 @@ def text(name):
     return (ROOT / "docs" / name).read_text(encoding="utf-8")
 
 
+def code_in(name):
+    return " ".join(re.findall(r"```.*?```|`[^`]+`", text(name), re.DOTALL))
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
@@ -32,13 +36,15 @@ def test_every_key_is_in_the_manual():
         "radios.md": devices.Port.model_fields,
         "recordings.md": [field.name for kind in (Report, Target) for field in fields(kind)],
     }.items():
-        assert [key for key in keys if key not in text(page)] == []
+        assert [key for key in keys if not re.search(rf"\b{key}\b", code_in(page))] == []
 
 
 @pytest.mark.parametrize(("page", "printed"), [("python.md", "0.0"), ("blocks.md", "3 targets")])
 def test_the_python_examples_run(page, printed, tmp_path):
     write_recording(tmp_path / "walk", load_profile("paper"), load_scene("paper"), 1)
-    for code in re.findall(r"```python\n(.*?)```", text(page), re.DOTALL):
+    examples = re.findall(r"```python\n(.*?)```", text(page), re.DOTALL)
+    assert examples
+    for code in examples:
         assert printed in subprocess.check_output(
             [sys.executable, "-c", code], cwd=tmp_path, text=True
         )

@@ -7,9 +7,10 @@ import time
 import numpy as np
 import psutil
 import pytest
-from helpers import LAB, ROOM, SMALL, assert_walker, heard
+from helpers import DIRECT, LAB, ROOM, SMALL, WALKER, assert_walker, heard, write_recording
 
-from gr_afdm import AfdmError
+import gr_afdm
+from gr_afdm import AfdmError, Scene, sensor_process
 from gr_afdm.receiver.interval import intervals
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.synchroniser import make_receiver
@@ -47,8 +48,9 @@ def test_its_warnings_and_errors_come_out_here(room, caplog):
     sensor, (heading, observed, _) = SensorProcess(LAB, "ml", None, False), room[0]
     sensor.report(heading, observed.times(np.outer(*[np.complex64([1, 1, -1, 1])] * 2)))
     assert "Calibrate the arrays" in caplog.text
-    with pytest.raises(AfdmError, match="NaN"):
+    with pytest.raises(AfdmError, match="NaN") as raised:
         sensor.report(heading, observed.times(np.full((4, 4), np.nan, "c8")))
+    assert "projector.py" in str(raised.value.__cause__)
 
 
 def test_a_killed_process_is_an_error_and_no_hang(room):
@@ -86,8 +88,25 @@ def test_only_a_long_free_running_stream_on_several_cores_gets_a_process(monkeyp
     assert isinstance(make_sensor(LAB, "ml", None, False, LAB.interval_samples), Sensor)
     assert isinstance(make_sensor(SMALL, "ml", None, False), Sensor)
     assert isinstance(make_sensor(LAB, lambda profile, targets: None, None, False), Sensor)
-    monkeypatch.setattr(sys, "executable", "/no/such/python")
-    assert isinstance(make_sensor(LAB, "ml", None, False), Sensor)
+    for no_python in ("/no/such/python", "/bin/false", None):
+        monkeypatch.setattr(sys, "executable", no_python)
+        assert isinstance(make_sensor(LAB, "ml", None, False), Sensor)
+
+
+@pytest.mark.parametrize("method", ["ML", "cpd"])
+def test_estimate_corrects_through_the_process_whatever_python_prints_at_start(
+    tmp_path, monkeypatch, method
+):
+    (tmp_path / "sitecustomize.py").write_text("print('Using site settings', flush=True)")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1})
+    monkeypatch.setattr(sensor_process, "WORTH_SAMPLES", 0)
+    monkeypatch.delattr(sensor_process, "Sensor")  # so that there is no other way
+    profile = LAB.changed(direct_path={"aoa_deg": -10, "aod_deg": 8, "range_m": 6})
+    scene = Scene(snr_db=20, path=[DIRECT, WALKER], faults={"element_phase_deg": 40})
+    recording = write_recording(tmp_path / "walk", profile, scene, 52)
+    (report,) = gr_afdm.estimate(recording, method=method, correct=True)
+    assert_walker(report)
 
 
 @pytest.mark.parametrize(

@@ -14,10 +14,10 @@ import pmt
 from gnuradio import gr
 from threadpoolctl import threadpool_limits
 
-from gr_afdm.allocator import keep_freed_memory
 from gr_afdm.arrays import Array
 from gr_afdm.profile import Profile, load_profile
 from gr_afdm.report import Report
+from gr_afdm.tuning import keep_freed_memory
 
 WORK_DONE = -1
 PATIENCE_S = 0.02  # one call gathers pieces for this long
@@ -133,6 +133,7 @@ class Block(gr.basic_block):
         self._taken = 0  # input items on loan to the job
         self.set_tag_propagation_policy(gr.TPP_DONT)
         if outputs:
+            self.set_log_level("error")  # or it tells standard output of the next line
             self.set_min_output_buffer(max(self.buffer_bytes // (8 * sum(outputs)), 2))
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:

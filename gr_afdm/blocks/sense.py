@@ -15,17 +15,17 @@ from gr_afdm.estimation.interface import Method
 from gr_afdm.output import Formatter
 from gr_afdm.profile import Profile, load_profile
 from gr_afdm.receiver.observation import Observation
-from gr_afdm.receiver.tensor import as_symbols, as_tensor, symbols_shape
+from gr_afdm.receiver.tensor import symbols_shape
 from gr_afdm.report import Report
 from gr_afdm.sensor_process import SensorProcess, make_sensor
 
 PORT = pmt.intern("reports")
 
 
-def unpack(item: Array, profile: Profile) -> Array:
-    """Return a view of a stream's item as a tensor."""
+def unpack(item: Array, profile: Profile) -> Observation:
+    """Return a view of a stream's item."""
     shape = symbols_shape(profile)
-    return as_tensor(item[: math.prod(shape)].reshape(shape))
+    return Observation(profile.waveform, item[: math.prod(shape)].reshape(shape))
 
 
 class Estimator(Block):
@@ -57,12 +57,11 @@ class Estimator(Block):
         headings = {tag.at: from_tag(tag.value) for tag in tags if tag.key == INTERVAL}
         for at, item in enumerate(ports[0]):
             counted = Report(time_s=self._count * self.profile.interval_s, targets=())
-            tensor = unpack(item, self.profile)
-            observed = Observation(self.profile.waveform, as_symbols(tensor))
+            observed = unpack(item, self.profile)
             report = self._sensor.report(headings.get(at, counted), observed)
             self._count += 1
             if self._watcher:
-                self._watcher(report, tensor)
+                self._watcher(report, observed.tensor())
             self.message_port_pub(PORT, pmt.to_pmt(report.to_dict()))
         yield from ()
 

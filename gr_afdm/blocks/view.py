@@ -35,5 +35,5 @@ class LiveView(Block):
         self.widget.offer_report(Report.from_dict(pmt.to_python(message)))
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
-        self.widget.offer_tensor(unpack(ports[0][-1], self.profile))
+        self.widget.offer_tensor(unpack(ports[0][-1], self.profile).tensor())
         yield from ()

@@ -121,6 +121,7 @@ def command(
 ) -> None:
     """Draw each method's errors against SNR, with the Cramér-Rao bound."""
     from gr_afdm.cli.progress import Progress
+    from gr_afdm.errors import log
     from gr_afdm.output import render
     from gr_afdm.study.cluster import connected, run_all
     from gr_afdm.study.folder import RESULTS, Folder, load_settings
@@ -136,6 +137,8 @@ def command(
     settings = load_settings(repeat) if repeat else _settings(given)
     sources = own_sources(settings.methods)
     hashes = tuple(hashlib.sha256(text.encode()).hexdigest() for text in sources.values())
+    if repeat and hashes != settings.method_files:
+        log.warning(f"{', '.join(sources)} has changed since {repeat}, so results may differ.")
     settings = settings.model_copy(update={"method_files": hashes})
     folder = Folder(out, settings, force)
     waiting, total = folder.waiting(), settings.trials * len(settings.points)

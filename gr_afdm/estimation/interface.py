@@ -43,9 +43,10 @@ def targets_in(
     """Return the targets in an observation less its `mean`, the estimator's quickest way."""
     if isinstance(estimator, Observer):
         return estimator.estimate_observed(observed, mean)
-    if mean is None:
-        return estimator.estimate(observed.tensor())
-    return estimator.estimate(observed.tensor() - mean.tensor(), mean.tensor())
+    if mean is None:  # a copy, as the values may be a flowgraph's buffer
+        return estimator.estimate(observed.tensor().copy(order="K"))
+    clutter = mean.tensor()
+    return estimator.estimate(observed.tensor() - clutter, clutter.copy(order="K"))
 
 
 Method = str | Callable[[Profile, int | None], Estimator]

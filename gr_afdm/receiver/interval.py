@@ -39,7 +39,10 @@ class Receiver(Protocol):
     """Cuts a stream [sample, channel] into intervals, however the stream arrives."""
 
     def push(self, samples: Array) -> Iterator[Interval]:
-        """Borrow the next samples, and yield the intervals that they complete."""
+        """Borrow the next samples, and yield the intervals that they complete.
+
+        An interval may be a view of those samples.
+        """
 
     def gap(self, gap: Gap) -> None:
         """Note a break before the next samples."""

@@ -35,6 +35,10 @@ def _number(value: float) -> float | None:
     return float(f"{value:.5g}") if np.isfinite(value) else None
 
 
+def _columns(settings: Settings, point: Point) -> Row:
+    return {"snr_db": point.snr_db} | ({settings.vary: point.value} if settings.vary else {})
+
+
 def rows_at(settings: Settings, point: Point, trials: list[dict[str, Any]]) -> list[Row]:
     """Return one row for each method at a point, and one for the bound."""
     profile, scene = settings.at(point)
@@ -44,7 +48,7 @@ def rows_at(settings: Settings, point: Point, trials: list[dict[str, Any]]) -> l
     ).reshape(-1, 5)
     counted = np.ones(truth.shape, bool)
     counted[:, 1] = (truth[:, 1] > 0) & (truth[:, 1] < profile.near_field_m)  # near targets only
-    place: Row = {"snr_db": point.snr_db} | ({settings.vary: point.value} if settings.vary else {})
+    place = _columns(settings, point)
     picks = np.random.default_rng(0).integers(len(trials), size=(RESAMPLES, len(trials)))
     rows = []
     with warnings.catch_warnings():
@@ -83,7 +87,7 @@ def rows_at(settings: Settings, point: Point, trials: list[dict[str, Any]]) -> l
 
 def timing_at(settings: Settings, point: Point, trials: list[dict[str, Any]]) -> list[Row]:
     """Return each method's median time per tensor, and its quartiles. These vary between runs."""
-    place: Row = {"snr_db": point.snr_db} | ({settings.vary: point.value} if settings.vary else {})
+    place = _columns(settings, point)
     rows = []
     for method in settings.methods:
         times = np.percentile([trial["methods"][method]["s"] for trial in trials], [50, 25, 75])

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from gr_afdm.allocator import keep_freed_memory
 from gr_afdm.arrays import Array, centred, cis, complex_noise
 from gr_afdm.channel.emulator import emulate, frames_to_send
 from gr_afdm.errors import AfdmError, log
@@ -30,6 +29,7 @@ from gr_afdm.sensor import Sensor
 from gr_afdm.study.methods import METHODS
 from gr_afdm.study.settings import Point, Settings
 from gr_afdm.truth import expected, pair
+from gr_afdm.tuning import keep_freed_memory
 from gr_afdm.waveform.daft import demodulate
 from gr_afdm.waveform.frame import mean_power
 

@@ -29,7 +29,7 @@ QUIET_VALUES = 6000  # from which the noise level is taken, where there are as m
 class Prepared(NamedTuple):
     detector: Detector
     directions: Array  # to project on: the detector's subspace, then quiet ones
-    tracked: Array
+    steered_by: Array  # see _tracked_directions
 
 
 def _tracked_directions(wave: Waveform, basis: Array) -> Array:

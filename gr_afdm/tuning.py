@@ -1,7 +1,9 @@
-"""A setting of the whole process, made by the commands and by flowgraphs."""
+"""Settings of the whole process, made by the commands and by flowgraphs."""
 
 import ctypes
 import sys
+
+BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")  # in the environment
 
 
 def keep_freed_memory() -> None:
