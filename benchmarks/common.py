@@ -1,11 +1,15 @@
 """What the benchmarks share: trials through the emulator, timing, and Markdown tables."""
 
+import pathlib
+import re
 import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
+import psutil
 
 from gr_afdm import Profile, Report, Scene, Target
 from gr_afdm.arrays import Array, cis, complex_noise
@@ -62,6 +66,20 @@ def timed(function: Callable[..., Any], *arguments: Any) -> float:
     started = time.perf_counter()
     function(*arguments)
     return time.perf_counter() - started
+
+
+def peak_mb(process: psutil.Process) -> float:
+    """Return the sum of the peaks of a process and its children, from Linux's own count.
+
+    Not getrusage: a child's peak there starts at its parent's.
+    """
+    with suppress(psutil.Error, OSError):
+        family = [process, *process.children(recursive=True)]
+        states = "".join(
+            pathlib.Path(f"/proc/{member.pid}/status").read_text() for member in family
+        )
+        return sum(map(int, re.findall(r"VmHWM:\s*(\d+)", states))) / 1e3
+    return 0.0
 
 
 def table(headings: list[str], rows: Iterable[Iterable[Any]]) -> None:

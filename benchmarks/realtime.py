@@ -2,17 +2,15 @@
 
 import itertools
 import os
-import re
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import psutil
-from common import table
+from common import peak_mb, table
 
 from gr_afdm import load_profile, load_scene
 from gr_afdm.channel.emulator import emulate
@@ -46,18 +44,6 @@ def record(stem: Path, seconds: float) -> None:
     Writer(stem, PROFILE, 4, "ci16_le").write_whole(
         itertools.repeat(stretch, round(seconds / stretch_s))
     )
-
-
-def peak_mb(process: psutil.Process) -> float:
-    """Return the sum of the peaks of a process and its children, from Linux's own count.
-
-    Not getrusage: a child's peak there starts at its parent's.
-    """
-    with suppress(psutil.Error, OSError):
-        family = [process, *process.children(recursive=True)]
-        states = "".join(Path(f"/proc/{member.pid}/status").read_text() for member in family)
-        return sum(map(int, re.findall(r"VmHWM:\s*(\d+)", states))) / 1e3
-    return 0.0
 
 
 def measure(command: list[str]) -> tuple[float, float, int]:

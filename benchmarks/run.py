@@ -9,6 +9,7 @@ from gr_afdm.tuning import keep_freed_memory
 PARTS = {
     "accuracy": "accuracy.main",
     "speed": "speed.main",
+    "largest": "largest.main",
     "realtime": "realtime.main",
     "faults": "faults.main",
     "rail": "rail.main",

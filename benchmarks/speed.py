@@ -52,7 +52,9 @@ def against_parafac() -> None:
     ml, cpd = make_estimator(PROFILE), make_estimator(PROFILE, "cpd", 3)
     with tempfile.TemporaryDirectory() as folder:
         stem = Path(folder) / "heard"
-        Writer(stem, PROFILE, PROFILE.rx.elements).write_whole(emulate(PROFILE, SCENE, FRAMES + AHEAD))
+        Writer(stem, PROFILE, PROFILE.rx.elements).write_whole(
+            emulate(PROFILE, SCENE, FRAMES + AHEAD)
+        )
         jobs: dict[str, Callable[[Array], float]] = {
             "parafac alone": lambda _: timed(peer),
             "parafac, told where to stop": lambda _: timed(oracle),

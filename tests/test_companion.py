@@ -49,7 +49,7 @@ def test_a_graph_detects_its_targets(name, tmp_path, display):
         write_recording(tmp_path / "walk", load_profile("lab"), load_scene("lab"), 260)
     options = {
         "cwd": tmp_path,
-        "env": os.environ | display,
+        "env": {k: v for k, v in os.environ.items() if not k.startswith("GR_CONF")} | display,
         "stdout": subprocess.PIPE,
         "text": True,
     }

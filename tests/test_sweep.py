@@ -113,6 +113,10 @@ def test_a_users_estimator_and_another_setting(small, tmp_path):
     assert float(rows[0]["aoa_rmse_deg"]) == pytest.approx(2 * np.sqrt(3), abs=0.45)
     ratio = float(rows[2]["aoa_rmse_deg"]) / float(rows[5]["aoa_rmse_deg"])
     assert ratio == pytest.approx(np.sqrt(33 * (33**2 - 1) / (9 * (9**2 - 1))), rel=0.02)
+    with open(tmp_path / "mine.py", "a") as file:
+        file.write("# edited")
+    again = cli("sweep", "--repeat", "o", "--out", "p", "--workers", 1, cwd=tmp_path)
+    assert "mine.py:Guess has changed since o" in again.stderr
 
 
 def test_a_free_running_profile_is_swept_through_the_emulator(tmp_path):
