@@ -28,7 +28,7 @@ def trials(elements: int, error_m: float) -> list[str]:
     faults = {"rail_error_m": error_m}
     if not layout:
         faults |= {"element_gain_db": 0, "element_phase_deg": 0, "element_delay_s": 0}
-    errors, stated, angles, refused = [], [], [], 0
+    errors, stated, angles, refused, false = [], [], [], 0, 0
     for seed in range(TRIALS):
         world = scene.changed(seed=seed, path=paths, faults=faults)
         try:
@@ -41,7 +41,8 @@ def trials(elements: int, error_m: float) -> list[str]:
             refused += 1
             continue
         truth = expected(profile.frozen(), world, 0)
-        index = pair(profile.frozen(), list(report.targets), truth).get(1)
+        pairs = pair(profile.frozen(), list(report.targets), truth)
+        index, false = pairs.get(1), false + len(report.targets) - len(pairs)
         if index is not None and (found := report.targets[index]).range_m and found.range_std_m:
             errors.append(found.range_m / (3 * far) - 1)
             stated.append(abs(found.range_m - 3 * far) < 2 * found.range_std_m)
@@ -55,6 +56,7 @@ def trials(elements: int, error_m: float) -> list[str]:
         str(3 * far),
         f"{len(errors)}/{TRIALS}",
         str(refused),
+        str(false),
         *figures,
     ]
 
@@ -69,6 +71,7 @@ def main() -> None:
         "Range m",
         "Gave a range",
         "Refused",
+        "False",
         "Range RMSE",
         "AoA RMSE",
         "Within 2σ",

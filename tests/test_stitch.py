@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from helpers import assert_finds, nearest, path, write_recording
 
-from gr_afdm import AfdmError, Scene, load_profile, stitch
+from gr_afdm import AfdmError, Scene, Target, load_profile, stitch
 from gr_afdm.rehearsal import emulate_rail
 
 RAIL = load_profile("rail").changed(rx={"elements": 28}, processing={"frames_per_estimate": 8})
@@ -82,3 +82,39 @@ def test_stated_deviations_cover_the_error_of_stitching(rail_error_m):
             (found.range_m - 5) / found.range_std_m,
         ]
     assert 0.6 < np.sqrt(np.mean(np.square(scaled))) < 1.4
+
+
+def test_a_loose_rail_gives_no_ghosts(caplog):
+    profile = RAIL.changed(rx={"elements": 64}, processing={"frames_per_estimate": 2})
+    for seed in (1, 2, 4):
+        scene = STILL.changed(seed=seed, faults={"rail_error_m": 1e-3})
+        targets = emulate_rail(profile, scene).report.targets
+        assert [t.aoa_deg for t in targets] == pytest.approx([-12, 24], abs=1)
+        assert [t.range_m for t in targets] == pytest.approx([5, 3], rel=0.2)
+    assert "ghosts" in caplog.text
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_echo_at_a_stronger_paths_delay_and_departure_is_no_ghost(seed):
+    rng = np.random.default_rng(seed)
+    aoa_deg = -12 + rng.choice([-1, 1]) * rng.uniform(7, 30)
+    echo = path(aoa_deg, 6, 17, range_m=5, gain_db=-15, phase_deg=rng.uniform(-180, 180))
+    scene = STILL.changed(seed=seed, path=[PATHS[0], echo])
+    targets = emulate_rail(RAIL, scene).report.targets
+    assert [t.aoa_deg for t in targets] == pytest.approx([-12, aoa_deg], abs=0.1)
+
+
+def test_an_estimator_of_the_angle_alone_is_given_the_stitched_array(stops):
+    class Beam:
+        def __init__(self, profile, targets):
+            pass
+
+        def estimate(self, tensor, clutter=None):
+            power = (abs(np.fft.fft(tensor[..., 0], 4096, axis=0)) ** 2).sum(axis=1)
+            aoa_deg = np.degrees(np.arcsin(np.fft.fftfreq(4096, 0.5)[power.argmax()]))
+            nothing = {"range_m": None, "aod_deg": None, "delay_s": np.nan, "doppler_hz": np.nan}
+            return [Target(aoa_deg=aoa_deg, **nothing)]
+
+    (target,) = stitch(stops, method=Beam).targets
+    assert target.aoa_deg == pytest.approx(-12, abs=1)
+    assert np.isnan(target.delay_s)

@@ -104,14 +104,19 @@ def wavefronts(
     )
 
 
-def rebuild(profile: Profile, spectra: Array, targets: list[Target]) -> tuple[Array, Array]:
-    """Return the sum of static targets' echoes at the best gains, and each one's energy."""
+def echo_modes(profile: Profile, targets: list[Target]) -> tuple[Array, Array, Array]:
+    """Return static targets' responses over the antennas, the elements and the bins."""
     wave = profile.waveform
     sides = [wavefronts(profile, t.aoa_deg, t.range_m, t.aod_deg) for t in targets]
     tx, rx = (np.array(side) for side in zip(*sides, strict=True))
     delays = np.array([target.delay_s for target in targets]) * wave.bandwidth_hz
     symbols = responses(wave, delays, np.zeros(1))[:, 0]
-    bins = fft.fft(modulate(symbols, wave.c1, wave.c2), norm="forward")
+    return tx, rx, fft.fft(modulate(symbols, wave.c1, wave.c2), norm="forward")
+
+
+def rebuild(profile: Profile, spectra: Array, targets: list[Target]) -> tuple[Array, Array]:
+    """Return the sum of static targets' echoes at the best gains, and each one's energy."""
+    tx, rx, bins = echo_modes(profile, targets)
     products = np.prod([mode.conj() @ mode.T for mode in (tx, rx, bins)], axis=0)
     matched = np.einsum("trq,qt,qr->q", spectra @ bins.conj().T, tx.conj(), rx.conj())
     gains = np.linalg.lstsq(products, matched, rcond=1e-10)[0]

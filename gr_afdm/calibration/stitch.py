@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gr_afdm.arrays import Array, decibels, energy, power
+from gr_afdm.calibration.ghosts import without_ghosts
 from gr_afdm.calibration.joints import Rail
 from gr_afdm.calibration.result import Calibration
 from gr_afdm.calibration.static import Still, delay_basis, rebuild, tensor_of
@@ -17,9 +18,8 @@ from gr_afdm.profile import Profile
 from gr_afdm.report import Report, Target
 from gr_afdm.sensor import direct_path, relative_to
 
-DISTURBED = 10 ** (
-    -22 / 10
-)  # of a stop's signal, if the scene's echoes also leave far less elsewhere
+# Of a stop's signal, if the scene's echoes also leave far less elsewhere.
+DISTURBED = 10 ** (-22 / 10)
 
 
 class Stitched(NamedTuple):
@@ -89,6 +89,12 @@ def _refuse_disturbed(profile: Profile, rail: Rail, spectra: Array, scene: Array
         )
 
 
+def _is_complete(profile: Profile, target: Target) -> bool:
+    values = [target.aoa_deg, target.range_m or 0, target.aod_deg or 0, target.delay_s]
+    has_aod = target.aod_deg is not None or profile.tx.elements == 1
+    return has_aod and bool(np.isfinite(values).all())
+
+
 def stitch_stills(
     profile: Profile,
     stops: list[Still],
@@ -107,9 +113,18 @@ def stitch_stills(
     tensor = tensor_of(spectra, profile.waveform)
     found = estimator.estimate(tensor)
     variances = np.array([joint.phase_variance for joint in joints])
-    if found:
-        scene = rebuild(profile, spectra, found)[0]
+    # An estimator that leaves a parameter out cannot rebuild the scene that checks the stops.
+    complete = all(_is_complete(profile, target) for target in found)
+    if paths := found if complete else make_estimator(profile.frozen()).estimate(tensor):
+        scene = rebuild(profile, spectra, paths)[0]
         _refuse_disturbed(profile, rail, spectra, scene)
+        real = without_ghosts(profile, spectra, found) if complete and not targets else found
+        if len(real) < len(found):
+            log.warning(
+                f"leaving out {len(found) - len(real)} of {len(found)} paths as ghosts of stronger "
+                "ones. The stops are off their marks, or the calibration is stale."
+            )
+            found, scene = real, rebuild(profile, spectra, real)[0]
         variances = np.maximum(variances, _walk_variance(profile, spectra, scene))
     if profile.free_running and (origin := direct_path(found)):
         found = [relative_to(origin, target) for target in found]
