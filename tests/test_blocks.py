@@ -236,3 +236,9 @@ graph.run()
 def test_the_wrong_front_end_names_the_right_one():
     with pytest.raises(AfdmError, match="needs the Synchroniser"):
         blocks.PrefixRemover(LAB)
+
+
+def test_a_reference_channel_is_not_taken_for_an_element():
+    subarray = {"channels": 1, "step": 1, "reference": True}
+    with pytest.raises(AfdmError, match="no array"):
+        blocks.Synchroniser(LAB.changed(rx={"elements": 8, "subarray": subarray}))

@@ -49,7 +49,7 @@ class _FrontEnd(Block):
     def __init__(
         self, profile: ProfileLike, calibration: PathLike | Calibration | None = None
     ) -> None:
-        profile = load_profile(profile).at_one_stop()
+        profile = load_profile(profile).in_one_place()
         if profile.processing.sync != self.sync:
             raise AfdmError(
                 f'the profile has processing.sync = "{profile.processing.sync}", which needs the '
