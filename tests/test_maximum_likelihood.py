@@ -4,7 +4,7 @@ from helpers import PAPER, SMALL, THREE, assert_finds, heard, nearest, path, sen
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gr_afdm import Scene, cramer_rao_bound, load_scene, make_estimator
+from gr_afdm import Scene, cramer_rao_bound, load_profile, load_scene, make_estimator
 from gr_afdm.arrays import complex_noise
 from gr_afdm.waveform.frame import pilot_frame
 
@@ -240,3 +240,16 @@ def test_a_strong_echo_past_every_search_gives_no_ghosts(caplog, doppler):
         == []
     )
     assert "outside the delays" in caplog.text
+
+
+@pytest.mark.parametrize("seed", [0, 2, 5])
+def test_a_walker_beside_the_direct_path_is_put_in_the_right_lobe_of_a_sparse_array(seed):
+    keys = load_profile("lab").model_dump(exclude_unset=True)
+    del keys["rx"]["spacing_wavelengths"]
+    keys["rx"]["positions_wavelengths"] = [0, 0.5, 7, 23]
+    profile = type(PAPER)(**keys).changed(processing={"min_range_m": 3})
+    (report,) = sense(profile, [heard(profile, load_scene("lab").changed(seed=seed))])
+    (target,) = report.targets
+    x, y = np.array([2, 4]) + np.array([0.4, 1.3]) * profile.interval_s / 2
+    assert target.aoa_deg == pytest.approx(np.degrees(np.arctan2(y, x)) - 45, abs=0.05)
+    assert target.range_m == pytest.approx(np.hypot(x, y), rel=0.02)

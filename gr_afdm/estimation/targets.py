@@ -104,7 +104,7 @@ def ambiguities(profile: Profile) -> list[str]:
         if profile.rx.elements < 6 and profile.near_field_m > 8 * profile.min_range_m:
             warnings.append(
                 "so few rx.positions_wavelengths are ambiguous between a near target and one at "
-                "another angle. Set processing.min_range_m as high as the scene allows."
+                "another angle. The higher processing.min_range_m can be, the rarer that is."
             )
         if len(lobes) and lobes.max() ** 2 > 0.5:
             warnings.append(

@@ -6,6 +6,7 @@ import numpy as np
 
 from gr_afdm import limits
 from gr_afdm.arrays import Array, energy, power
+from gr_afdm.estimation.ml.lobes import in_best_lobes
 from gr_afdm.estimation.ml.projector import Projector
 from gr_afdm.estimation.ml.refine import Fit, refine
 from gr_afdm.estimation.ml.search import MANY_FRAMES, Cell, Search
@@ -17,6 +18,7 @@ from gr_afdm.estimation.ml.thresholds import (
     likeness,
     noise_threshold,
 )
+from gr_afdm.estimation.ml.wavefront import DictionaryLocator
 from gr_afdm.estimation.model import FRAME, SYMBOL, Factors, Model
 
 ON_GRID = 0.6  # of the threshold, which an echo must reach before it is refined
@@ -60,6 +62,7 @@ class Detection:
         self._observed, self._forced = observed, False
         self.wary = False  # set where strays are likely: an echo must then dominate its direction
         self.strays = False  # whether signal lies outside the delays and Dopplers searched
+        self.rivalled = False  # whether another lobe of a sparse array fits an echo as well
         self.fit: Fit | None = None
         self.local_noise = np.zeros(0)  # at each echo
         self._take(None)
@@ -88,6 +91,16 @@ class Detection:
         self._forced, self._refused = True, set()
         while len(self) < at_least and self._round():
             pass
+        self.rivalled = self._choose_lobes(0)
+
+    def _choose_lobes(self, first: int) -> bool:
+        """On a sparse array, settle the echoes from `first` on; return whether one has a rival."""
+        locator, sparse = self.search.locator, self._detector.model.profile.rx.positions_wavelengths
+        if not (self.fit and sparse and isinstance(locator, DictionaryLocator)):
+            return False
+        fit, rivalled = in_best_lobes(self.fit, range(first, len(self)), locator, self.noise)
+        self._take(fit)
+        return rivalled
 
     def _round(self) -> bool:
         """Look for more echoes; return whether looking again could find others."""
@@ -105,6 +118,7 @@ class Detection:
         parameters = np.vstack([*([self.fit.parameters] if self.fit else []), *found.values()])
         fit = Fit(self._detector.model, self._data, self._nuisance, parameters)
         self._take(refine(fit, self.noise))
+        self._choose_lobes(before)
         while self.fit and (margins := self._margins(self.fit)).min() < 1 and not self._forced:
             kept = np.delete(self.fit.parameters, margins.argmin(), axis=0)
             self._take(refine(self.fit.at(kept), self.noise) if len(kept) else None)

@@ -11,10 +11,9 @@ from gr_afdm.errors import NOT_FINITE, AfdmError, Once
 from gr_afdm.estimation.ml.detection import Detection, Detector
 from gr_afdm.estimation.ml.projector import Projector
 from gr_afdm.estimation.ml.readout import read_targets
-from gr_afdm.estimation.ml.refine import Fit, without
+from gr_afdm.estimation.ml.refine import without
 from gr_afdm.estimation.ml.smear import smeared
-from gr_afdm.estimation.ml.wavefront import DictionaryLocator
-from gr_afdm.estimation.model import DOPPLER, RX, SINE, Model
+from gr_afdm.estimation.model import DOPPLER, Model
 from gr_afdm.estimation.response import guarded_doppler, searched_doppler, subspace
 from gr_afdm.profile import Profile
 from gr_afdm.receiver.observation import Observation
@@ -107,7 +106,13 @@ class MaximumLikelihood:
                 "a target changes its Doppler within an interval, or has moving parts. Only its "
                 "strongest piece is reported. Lower processing.frames_per_estimate to follow it.",
             )
-        self._warn_of_rivals(fit, detection)
+        if detection.rivalled:
+            self._once.warn(
+                "rival",
+                "on this sparse array another angle and range fit a target as well, so its own "
+                "may be wrong by far more than their deviations. Raise processing.min_range_m, "
+                "or add elements.",
+            )
         dropped |= fit.outside
         targets = read_targets(fit, detection.noise, detection.local_noise)
         kept = [targets[q] for q in np.argsort(-fit.energies) if self._targets or not dropped[q]]
@@ -129,18 +134,6 @@ class MaximumLikelihood:
         return Detection(
             detector, observed, without(data, nuisance), projected[..., size:], nuisance, tracked
         )
-
-    def _warn_of_rivals(self, fit: Fit, detection: Detection) -> None:
-        locator = detection.search.locator
-        if self._profile.rx.positions_wavelengths and isinstance(locator, DictionaryLocator):
-            vectors = fit.factors.units[RX] * np.sqrt(fit.energies)[:, None]
-            if locator.has_rival(fit.parameters[:, SINE], vectors, detection.noise):
-                self._once.warn(
-                    "rival",
-                    "on this sparse array another angle and range fit a target as well, so its own "
-                    "may be wrong by far more than their deviations. Raise processing.min_range_m, "
-                    "or add elements.",
-                )
 
     def _warned(self, targets: list[Target], strays: bool) -> list[Target]:
         if strays:

@@ -15,8 +15,9 @@ FIRST_APERTURE = 128  # elements
 BEND_STEP = 2.0  # radians at the array's ends, between two curvatures that are tried
 MOST_BENDS = 64
 TRUSTED_SNR = 60.0  # at which a fit carries over to twice its aperture
-SPARSE_STARTS = 400
-RIVAL = 7.0  # a wave that fits within this many times the noise of the best is as likely
+SPARSE_STARTS = 400  # as lobes may nearly tie
+LIKELY_SHARE = 0.9  # of the energy that the best wave explains
+MOST_LOBES = 8
 LARGEST_DICTIONARY = 2e7
 
 
@@ -114,9 +115,7 @@ class DictionaryLocator(_Locator):
         self._waves = np.minimum(np.array(waves), [1, self._most_curved]).T
         responses = steering(self._positions, self._wavelength, *self._waves)
         self._matched = responses.conj().T.astype(np.complex64)
-        self._tried = (
-            1 if profile.rx.positions_wavelengths is None else SPARSE_STARTS
-        )  # lobes may nearly tie
+        self._tried = 1 if profile.rx.positions_wavelengths is None else SPARSE_STARTS
 
     def __call__(self, vectors: Array, noise: float) -> tuple[Array, Array]:
         """Return the strongest wave of each place in [place, beam, rx]: its beam, and itself."""
@@ -138,10 +137,13 @@ class DictionaryLocator(_Locator):
         fits = power((responses.conj() * vectors).sum(axis=1)) / vectors.shape[1]
         return waves.reshape(2, *starts.shape), fits.reshape(starts.shape)
 
-    def has_rival(self, sines: Array, vectors: Array, noise: float) -> bool:
-        """Return whether a wave from another angle would explain any of these as well."""
-        waves, fits = self._peaks(vectors)
-        beams = np.abs(waves[0] - sines[:, None]) * np.ptp(self._positions) / self._wavelength
-        return bool(
-            ((beams > 0.5) & (fits > power(vectors).sum(axis=1)[:, None] - RIVAL * noise)).any()
-        )
+    def lobes(self, vector: Array) -> list[Array]:
+        """Return the waves, each from another angle, that nearly explain a vector."""
+        waves, fits = (values[..., 0, :] for values in self._peaks(vector[None]))
+        beam = self._wavelength / np.ptp(self._positions)
+        likely = (fits > LIKELY_SHARE * fits.max()) & (np.abs(waves[0]) < 1 + beam)
+        found: list[Array] = []
+        while likely.any() and len(found) < MOST_LOBES:
+            found.append(waves[:, np.where(likely, fits, 0).argmax()])
+            likely &= np.abs(waves[0] - found[-1][0]) > beam / 2
+        return found
