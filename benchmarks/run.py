@@ -12,6 +12,7 @@ PARTS = {
     "largest": "largest.main",
     "realtime": "realtime.main",
     "faults": "faults.main",
+    "rooms": "rooms.main",
     "rail": "rail.main",
     "sweeps": "sweeps.main",
     "soak": "faults.soak",

@@ -109,7 +109,7 @@ def test_a_poor_reference_is_refused_with_the_reason(scene, words):
 
 def test_a_dead_channel_or_drifting_phases_are_refused():
     samples = heard(LAB, Scene(snr_db=25, path=[DIRECT]), 3)
-    with pytest.raises(AfdmError, match=r"receive channel 1 .* is dead"):
+    with pytest.raises(AfdmError, match=r"receive channel 1 is dead"):
         calibrated(LAB, samples * np.array([1, 0.01, 1, 1], np.float32))
     samples[:, 3] *= np.exp(1j * np.linspace(0, 1.5, len(samples))).astype(np.complex64)
     with pytest.raises(AfdmError, match="phases move"):
@@ -127,3 +127,13 @@ def test_a_stale_calibration_is_noticed_and_corrected_from_the_direct_path(caplo
     assert_walker(sense(profile, [restarted], correct=True)[0])
     with pytest.raises(AfdmError, match=r"\[direct_path\]"):
         sense(LAB, [samples], correct=True)
+
+
+@pytest.mark.parametrize("wall_db", [-6, -12])
+def test_two_elements_are_calibrated_under_a_wall_that_could_pass_for_their_errors(wall_db):
+    profile = LAB.changed(tx={"elements": 2}, rx={"elements": 2})
+    wall = path(42, -38, 47, gain_db=wall_db)
+    for seed in range(3):
+        scene = Scene(snr_db=25, seed=seed, path=[path(-8, 12, 16.7, range_m=5), wall])
+        result = calibrated(profile, heard(profile, scene), -8, 12, 5)
+        assert [e.phase_deg for e in result.tx + result.rx] == pytest.approx([0] * 4, abs=0.3)

@@ -90,11 +90,11 @@ def test_a_healthy_stream_gives_no_warning(room, caplog):
 
 def test_clipping_and_a_dead_channel_are_warned_of(room, caplog):
     sense(LAB, [heard(LAB, ROOM.changed(faults={"bits": 12, "headroom_db": 0}))])
-    assert "is clipping" in caplog.text
+    assert "receive channels 0, 1, 2, 3 are clipping" in caplog.text
     unplugged = room[: INTERVAL + 3200].copy()
     unplugged[:, 2] = heard(LAB, Scene(snr_db=15))[: len(unplugged), 0]
     sense(LAB, [unplugged])
-    assert "receive channel 2 (counting from 0) looks dead" in caplog.text
+    assert "receive channel 2 is far weaker than the others, and may be dead" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ sample of it. So the two are fitted in turn: the scene through the responses so 
 responses against that whole scene.
 """
 
+from copy import deepcopy
 from dataclasses import dataclass
 from datetime import datetime, timezone
 
@@ -14,15 +15,16 @@ from scipy import fft
 from gr_afdm.arrays import Array, cis, decibels, delay_ramp, energy, power
 from gr_afdm.calibration.result import Calibration, Element, Settings, radio_in_words
 from gr_afdm.calibration.static import Still, match, rebuild, tensor_of, wavefronts
-from gr_afdm.errors import AfdmError
+from gr_afdm.errors import AfdmError, named
 from gr_afdm.estimation.ml.estimator import MaximumLikelihood
 from gr_afdm.profile import Profile
-from gr_afdm.receiver.health import listed, weak
+from gr_afdm.receiver.health import weak
 from gr_afdm.sections import DirectPath
 from gr_afdm.waveform.pilot import pilot_symbol
 
 # The element error that each round allows for, so that it is not fitted as an echo.
-ROUNDS_DEG = (12.0, 12.0, 6.0, 6.0, *(3.0,) * 12)
+ROUNDS_DEG = (12.0, 12.0, 6.0, 6.0, 3.0, 3.0, *(1.0,) * 40)
+SETTLED = 1e-4  # a round's largest step: in nepers, radians or samples
 LIVE_INTERVALS = 4  # heard when calibrating from a radio
 LEAST_SNR_DB = 26.0  # per element; a phase is then good to 2°
 STRONGEST_ECHO_DB = -5.0
@@ -54,6 +56,19 @@ class Responses:
             )
             delays -= delays.mean()
 
+    def step_from(self, before: "Responses") -> Array:
+        """Return the change of each element: [log gain and delay, element of either array]."""
+        gains = np.concatenate(self.gains) / np.concatenate(before.gains)
+        return np.array(
+            [np.log(gains), np.concatenate(self.delays) - np.concatenate(before.delays)]
+        )
+
+    def advance(self, step: Array) -> None:
+        """Make a change of the form that `step_from` returns."""
+        for side, (logs, delays) in enumerate(np.split(step, [len(self.gains[0])], axis=1)):
+            self.gains[side] *= np.exp(logs)
+            self.delays[side] += delays.real
+
     @property
     def phase_error_deg(self) -> float:
         """The root-mean-square phase of the worse array."""
@@ -80,6 +95,19 @@ def _first_guess(profile: Profile, spectra: Array, known: tuple[Array, Array]) -
     return guess
 
 
+def _steps_ahead(earlier: Array, step: Array) -> float:
+    """Return how many times `step` the rounds to come add up to, if they form a geometric series.
+
+    They do where an echo can stand in for much of an element's error, as with two elements: each
+    round then moves the same way, by a little less than the one before.
+    """
+    along = float(np.vdot(earlier, step).real)
+    if along <= 0.99 * np.sqrt(energy(earlier) * energy(step)):
+        return 0.0
+    ratio = min(along / energy(earlier), 0.97)
+    return min(ratio / (1 - ratio), 0.1 / float(np.abs(step).max()))
+
+
 def fit_responses(profile: Profile, spectra: Array, noise: float, path: DirectPath) -> Responses:
     """Return the responses under which the strongest path in [tx, rx, bin] is `path`."""
     known = wavefronts(profile, path.aoa_deg, path.range_m, path.aod_deg)
@@ -88,20 +116,19 @@ def fit_responses(profile: Profile, spectra: Array, noise: float, path: DirectPa
         error: MaximumLikelihood(profile.frozen().changed(processing={"element_error_deg": error}))
         for error in set(ROUNDS_DEG)
     }
+    earlier: Array | None = None
     for error in ROUNDS_DEG:
-        corrected = found.undo(spectra)
+        before, corrected = deepcopy(found), found.undo(spectra)
         targets = estimators[error].survey(tensor_of(corrected, profile.waveform))
         if not targets:
             break
         scene, energies = rebuild(profile, corrected, targets)
         first = targets[int(energies.argmax())]
         seen = wavefronts(profile, first.aoa_deg, first.range_m, first.aod_deg)
-        moved = 0.0
         for side in (0, 1):
             gains, delays = match(found.undo(spectra).swapaxes(0, side), scene.swapaxes(0, side))
             found.gains[side] *= gains
             found.delays[side] += delays
-            moved = max(moved, np.abs(gains - 1).max(), np.abs(delays).max())
         corrected_noise = noise * energy(found.undo(np.ones_like(spectra)))
         left = energy(found.undo(spectra) - scene) - corrected_noise
         found.residual_db = decibels(
@@ -113,8 +140,13 @@ def fit_responses(profile: Profile, spectra: Array, noise: float, path: DirectPa
         for side in (0, 1):  # a slope of phase fits as well as a turn of the whole scene
             found.gains[side] *= seen[side] / known[side]
         found.centre()
-        if error == ROUNDS_DEG[-1] and moved < 3e-4:
-            break
+        if error == ROUNDS_DEG[-1]:
+            step = found.step_from(before)
+            if np.abs(step).max() < SETTLED:
+                break
+            ahead = 0.0 if earlier is None else _steps_ahead(earlier, step)
+            found.advance(ahead * step)
+            earlier = None if ahead else step
     return found
 
 
@@ -125,7 +157,7 @@ def _refuse(reason: str, remedy: str) -> AfdmError:
 def calibrate_still(profile: Profile, still: Still, path: DirectPath) -> Calibration:
     """Return the calibration that a still recording of `path` gives."""
     if still.clipped:
-        raise _refuse(f"receive channel {listed(still.clipped)} is clipping", "Lower the gain")
+        raise _refuse(f"{named('receive channel', still.clipped)} clipping", "Lower the gain")
     part = profile.at_one_stop()
     spectra, wave = still.spectra[:, : part.rx.elements], part.waveform
     signal = power(spectra).sum(axis=2) - still.noise * wave.subcarriers
@@ -133,7 +165,7 @@ def calibrate_still(profile: Profile, still: Still, path: DirectPath) -> Calibra
     if np.median(signal) * min(signal.shape) > still.noise * 10 ** (LEAST_SNR_DB / 10):
         for name, powers in sides.items():
             if dead := weak(powers, 20):
-                raise _refuse(f"{name} {listed(dead)} (counting from 0) is dead", "Check its cable")
+                raise _refuse(f"{named(name, dead)} dead, counting from 0", "Check the cables")
     snr_db = decibels(min(powers.min() for powers in sides.values()) / still.noise)
     doubt_db = decibels(5 * np.sqrt(wave.subcarriers * max(signal.shape)))
     if snr_db < max(LEAST_SNR_DB, doubt_db):

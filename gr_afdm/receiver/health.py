@@ -3,7 +3,7 @@
 import numpy as np
 
 from gr_afdm.arrays import Array, decibels, power
-from gr_afdm.errors import NOT_FINITE, AfdmError, Once
+from gr_afdm.errors import NOT_FINITE, AfdmError, Once, named
 
 LOOKED_AT = 2048  # samples per check, spread evenly; fewer if there are many channels
 CLIPPED_SHARE = 0.005
@@ -29,11 +29,6 @@ def weak(powers: Array, below_db: float) -> list[int]:
     return np.flatnonzero(powers < typical * 10 ** (-below_db / 10)).tolist()
 
 
-def listed(indices: list[int]) -> str:
-    """Return a few indices in words."""
-    return ", ".join(map(str, indices[:8])) + (" and more" if len(indices) > 8 else "")
-
-
 class Health:
     """Looks at some of each interval's samples, and warns once of each fault."""
 
@@ -53,7 +48,7 @@ class Health:
         self.clipped = np.flatnonzero(clipped_share(samples) > CLIPPED_SHARE).tolist()
         if clipped := self.clipped:
             self._once.warn(
-                "clipped", f"receive channel {listed(clipped)} is clipping. Lower the gain."
+                "clipped", f"{named('receive channel', clipped)} clipping. Lower the gain."
             )
         self.dead("receive channel", weak(powers, 30))
         if len(powers) > LISTED_LEVELS:
@@ -64,6 +59,6 @@ class Health:
         if indices:
             self._once.warn(
                 what,
-                f"{what} {listed(indices)} (counting from 0) looks dead: it is far weaker than "
-                "the others. Check its cable and port.",
+                f"{named(what, indices)} far weaker than the others, and may be dead (counting "
+                "from 0). Check the cables and ports.",
             )
