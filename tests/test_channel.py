@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from helpers import LAB, PAPER, SMALL, THREE, C, heard, path, scatter
@@ -107,3 +109,10 @@ def test_a_moving_target_changes_its_doppler_as_geometry_says():
 def test_a_path_later_than_the_prefix_is_named():
     with pytest.raises(AfdmError, match=r"path\[2\] has delay_s .*prefix"):
         Channel(SMALL, Scene(path=[path(0, 0, 10), path(0, 0, 1300)]))
+
+
+def test_headroom_clips_without_bits():
+    scene = Scene(snr_db=-20, path=[path(0, 0, 10)], faults={"headroom_db": 0})
+    parts = np.abs(heard(SMALL, scene).real)
+    assert parts.max() == 1
+    assert np.mean(parts > 0.9999) == pytest.approx(math.erfc(1), rel=0.05)  # Gaussian, σ² = 1/2

@@ -190,3 +190,14 @@ assert all(getattr(gr_afdm, name) for name in gr_afdm.__all__)
         "pyqtgraph",
         "click",
     }
+
+
+@pytest.mark.parametrize(
+    "faults", [{"start_sample": -200_000}, {"lost": [[100_000, 777], [400_000, 50_000]]}]
+)
+def test_simulate_gives_the_reports_asked_for_in_spite_of_faults(tmp_path, faults):
+    profile, scene = saved(LAB, tmp_path / "p.toml"), ROOM.changed(faults=faults)
+    options = ["--profile", profile, "--scene", saved(scene, tmp_path / "s.toml")]
+    reports = cli_reports("simulate", *options, "--reports", 2)
+    assert len(reports) == 2
+    assert_walker(reports[1])

@@ -16,6 +16,7 @@ from gr_afdm.channel.propagation import Propagation
 from gr_afdm.errors import AfdmError
 from gr_afdm.geometry import LIGHT_MPS
 from gr_afdm.profile import Profile
+from gr_afdm.receiver.synchroniser import LONGEST_SKIP_FRAMES
 from gr_afdm.scene import Path, Scene
 from gr_afdm.waveform.frame import mean_power, pilot_frame
 
@@ -23,6 +24,7 @@ Source = Callable[[int, int], Array]  # (first sample, count) -> [antenna, count
 
 CHUNK_SAMPLES = 8192  # at least, where an interval is as long; targets stand still within one
 MARGIN = 128  # samples each side of a chunk for the tails of a fractional delay, half of it a ramp
+LONGEST_LOSS = 10**8  # samples; a simulation does not wait for the end of a longer one
 _ELEMENTS, _PHASES, _NOISE, _WALK, _RAIL = range(5)
 
 
@@ -177,8 +179,8 @@ class Channel:
         """Return one chunk, or its first `count` samples, as it reaches the host."""
         fault = self.scene.faults
         heard = self.analogue(index, source)[:count]
-        if fault.bits:
-            heard = faults.quantise(heard / np.float32(self.full_scale), fault.bits)
+        if fault.bits or "headroom_db" in fault.model_fields_set:
+            heard = faults.quantise(heard / np.float32(self.full_scale), fault.bits or 24)
         return faults.without_lost(heard, index * self.chunk, fault.lost)
 
     def received_count(self, sent_count: int) -> int:
@@ -226,6 +228,21 @@ def frames_to_send(profile: Profile, scene: Scene, reports: int) -> int:
     late = math.ceil(max(scene.faults.start_sample, 0) / profile.frame_samples)
     spare = 3 if profile.free_running else 0
     return reports * profile.frames + late + min(spare, max(profile.frames - 1, 1))
+
+
+def frames_at_most(profile: Profile, scene: Scene, reports: int) -> int:
+    """Return enough frames for `reports` intervals in spite of losses and of noise at the start.
+
+    They may give more intervals than that.
+    """
+    frames, size = frames_to_send(profile, scene, reports), profile.frame_samples
+    start = scene.faults.start_sample
+    if profile.free_running and start < 0:  # a search that heard nothing rests for about as long
+        frames += min(-start // size + 4, LONGEST_SKIP_FRAMES) + 4
+    for first, count in sorted(scene.faults.lost):
+        if first + start < frames * size and 0 < count <= LONGEST_LOSS:
+            frames += math.ceil(count / size) + profile.frames + 8 * profile.free_running
+    return frames
 
 
 def emulate(

@@ -38,8 +38,9 @@ def command(
 ) -> None:
     """Run the whole flowgraph through the emulator, and show truth beside estimates."""
     from gr_afdm.calibration.result import load_calibration
-    from gr_afdm.channel.emulator import frames_to_send
+    from gr_afdm.channel.emulator import frames_at_most
     from gr_afdm.cli.results import Results
+    from gr_afdm.errors import log
     from gr_afdm.profile import load_profile
     from gr_afdm.rehearsal import emulate_rail
     from gr_afdm.scene import load_scene, usual_scene
@@ -72,8 +73,10 @@ def command(
     count = reports or (None if more["view"] else 1)
     results = Results(chosen, "Simulating", count, most=count, scene=world, compare=True, **more)
     graph = Graph()
-    heard = graph.emulate(chosen, world, frames_to_send(chosen, world, count) if count else 0)
+    heard = graph.emulate(chosen, world, frames_at_most(chosen, world, count) if count else 0)
     estimator = blocks.Estimator(chosen, method, targets, correct)
     estimator.watch(results.see)
     graph.receive(heard, responses, estimator, results.print)
     results.run(lambda: blocks.run(graph, results.stop.is_set))
+    if count and not results.stop.is_set():
+        log.warning(f"the scene's faults left only {results.count} of {count} reports.")
