@@ -247,3 +247,18 @@ def test_a_failed_whole_write_leaves_nothing(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         Writer(tmp_path / "r", SMALL, 16).write_whole(stream())
     assert os.listdir(tmp_path) == []
+
+
+def test_a_pattern_that_names_both_files_is_one_recording(tmp_path):
+    put(tmp_path / "r")
+    assert_same(sorted(tmp_path.glob("r.sigmf-*")))
+
+
+@pytest.mark.parametrize(("share", "warned"), [(0.5, True), (0.625, False)])
+def test_a_rate_with_no_room_for_the_resampler_is_warned_of(tmp_path, caplog, share, warned):
+    samples = heard(LAB, ROOM)
+    slow = resample(samples, round(len(samples) * share)).astype(np.complex64)
+    (report,) = estimate(put(tmp_path / "r", slow, sample_rate=20e6 * share, captures=[]), LAB)
+    assert ("false targets" in caplog.text) == warned
+    if not warned:
+        assert_walker(report)

@@ -26,14 +26,9 @@ def command(
     """
     from gr_afdm.cli.results import Results
     from gr_afdm.offline import stitched
-    from gr_afdm.recording.dataset import DATA, META
-    from gr_afdm.recording.reader import open_recording
+    from gr_afdm.recording.reader import each_once, open_recording
 
-    # A pattern such as stop-* names both files of each stop.
-    paths = [
-        p for p in recordings if not (p.endswith(DATA) and p[: -len(DATA)] + META in recordings)
-    ]
-    stops = [open_recording(path) for path in paths]
+    stops = [open_recording(path) for path in each_once(recordings)]
     chosen = stops[0].profile(profile)
     results = Results(chosen.frozen(), "Reading stops", len(stops), **more)
 

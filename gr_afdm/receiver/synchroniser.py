@@ -20,7 +20,8 @@ from gr_afdm.waveform.frame import mean_power
 NO_SIGNAL = (
     "no signal: the frame's marker is not heard. Check that the transmitter is on and uses this "
     "profile, that the arrays see each other, the gains, that I and Q are not swapped, and that "
-    "the clocks differ by less than processing.max_clock_ppm."
+    "the clocks differ by less than processing.max_clock_ppm. In a file, check the datatype and "
+    "the sample rate too."
 )
 LONGEST_SKIP_FRAMES = 256  # searching is slower than real time, so it rests while nothing is heard
 MOST_WARNINGS = 10

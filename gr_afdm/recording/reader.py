@@ -17,6 +17,7 @@ from gr_afdm.recording.datatype import Datatype
 from gr_afdm.recording.store import ARCHIVES, Store
 
 COLLECTION = ".sigmf-collection"
+LEAST_RATE = 1.15  # over the bandwidth, for the resampler's filter to pass the whole band
 PIECE_BYTES = 8 << 20
 WHOLE_INTERVAL_BYTES = 64 << 20  # up to here a piece is one interval, which saves a copy
 
@@ -58,8 +59,9 @@ class Recording:
         if self.channels != profile.rx.channels:
             key = "rx.subarray has" if profile.rx.subarray else "rx.elements is"
             raise AfdmError(
-                f"{self.name} has {self.channels} channels (core:num_channels), but the profile's "
-                f"{key} {profile.rx.channels}. Check --profile."
+                f"{self.name} has {self.channels} channel{'s' * (self.channels > 1)} "
+                f"(core:num_channels), but the profile's {key} {profile.rx.channels}. "
+                "Check --profile."
             )
         near_hz = wave.carrier_hz * profile.processing.max_clock_ppm * 1e-6 * profile.free_running
         for carrier_hz in (hz for dataset in self._datasets for hz in dataset.carriers_hz):
@@ -93,6 +95,12 @@ class Recording:
             from gr_afdm.recording.resample import resampled  # scipy.signal is slow to import
 
             log.warning(f"resampling {self.name} from {self.rate_hz:.9g} to {wanted_hz:.9g} S/s.")
+            if self.rate_hz < LEAST_RATE * profile.waveform.bandwidth_hz:
+                log.warning(
+                    f"{self.name} is sampled at under {LEAST_RATE} times the bandwidth, so the "
+                    "band's edges are distorted, and strong paths may leave false targets. "
+                    "Record at a higher rate."
+                )
             return resampled(pieces, self.rate_hz, wanted_hz)
         return pieces
 
@@ -177,6 +185,11 @@ def _datasets(name: str) -> list[Dataset]:
     return [from_metadata(store, metas[0])]
 
 
+def each_once(names: Sequence[str]) -> list[str]:
+    """Return names less the data files whose metadata is named too, as a pattern like a.* does."""
+    return [n for n in names if not (n.endswith(DATA) and n.removesuffix(DATA) + META in names)]
+
+
 def open_recording(
     paths: PathLike | Sequence[PathLike] | Recording,
     *,
@@ -197,5 +210,6 @@ def open_recording(
     if raw:
         datasets = [from_raw(name, raw, raw_channels, raw_rate_hz) for name in names]
     else:
+        names = each_once(names)
         datasets = [dataset for name in names for dataset in _datasets(name)]
     return Recording(names[0] + (f" and {len(names) - 1} more" if names[1:] else ""), datasets)
