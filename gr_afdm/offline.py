@@ -10,7 +10,7 @@ from gr_afdm.calibration.result import Calibration, load_calibration, weights_fo
 from gr_afdm.calibration.static import Still, average
 from gr_afdm.calibration.stitch import Stitched, stitch_stills
 from gr_afdm.config import validate
-from gr_afdm.errors import AfdmError, log
+from gr_afdm.errors import AfdmError, log, named
 from gr_afdm.estimation.interface import Method
 from gr_afdm.files import PathLike
 from gr_afdm.profile import Profile
@@ -137,9 +137,9 @@ def _check_numbers(recordings: Sequence[Recording], count: int) -> None:
     for place, recording in enumerate(recordings):
         if recording.stop in numbers[:place]:
             raise AfdmError(f"{recording.name} repeats stop {recording.stop}. Give each stop once.")
-    if missing := [str(number) for number in range(1, count + 1) if number not in numbers]:
+    if missing := [number for number in range(1, count + 1) if number not in numbers]:
         raise AfdmError(
-            f"stop {', '.join(missing)} of {count} is missing. Run record again to resume."
+            f"{named('stop', missing)} missing, of {count}. Run record again to resume."
         )
     for place, recording in enumerate(recordings, 1):
         if recording.stop != place:

@@ -85,8 +85,8 @@ def status(report: Report, levels: bool = False) -> str:
     if lock := report.sync:
         parts += [
             "locked",
-            f"carrier {lock.carrier_offset_hz:+.0f} Hz",
-            f"clock {lock.clock_offset_ppm:+.2f} ppm",
+            f"carrier {round(lock.carrier_offset_hz):+d} Hz",
+            f"clock {round(lock.clock_offset_ppm, 2) + 0.0:+.2f} ppm",
             f"direct path {lock.direct_snr_db:.1f} dB",
             f"{lock.lost_intervals} lost",
         ]

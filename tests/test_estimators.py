@@ -16,7 +16,13 @@ from helpers import (
     tensor,
 )
 
-from gr_afdm import AfdmError, Scene, load_scene, make_estimator
+from gr_afdm import (
+    AfdmError,
+    Scene,
+    cramer_rao_bound,
+    load_scene,
+    make_estimator,
+)
 from gr_afdm.estimation.cpd.decomposition import decompose, full_svd, truncated_svd
 from gr_afdm.waveform.frame import pilot_frame
 
@@ -144,3 +150,14 @@ def test_a_users_own_estimator_is_loaded_from_a_file(tmp_path):
     assert make_estimator(SMALL, f"{tmp_path}/mine.py:Mine", 2).count == 2
     with pytest.raises(AfdmError, match="Choose ml, cpd"):
         make_estimator(SMALL, "music")
+
+
+def test_the_estimator_and_the_bound_take_shipped_names():
+    scene = load_scene("paper")
+    assert_finds(make_estimator("paper").estimate(tensor(PAPER, scene)), scene.path)
+    assert cramer_rao_bound("paper", "paper") == cramer_rao_bound(PAPER, scene)
+
+
+def test_a_spacing_typed_in_metres_is_warned_of(caplog):
+    sense(SMALL.changed(tx={"spacing_wavelengths": 0.0025}), [heard(SMALL, THREE)])
+    assert "If that is in metres, write 0.5" in caplog.text

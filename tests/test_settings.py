@@ -53,6 +53,7 @@ def test_other_spellings_load_the_same(tmp_path, old, new):
         ("elements = 401", "elements = 1", "rx.elements"),
         ('"shared_clock"', '"gps"', "processing.sync"),
         ("description", "version = 2\ndescription", "Update gr-afdm"),
+        ("[tx]", "[tx]\nposition_m = [1, 2, 3]", r"tx.position_m must have 2 values, not 3\.$"),
         ("[tx]", "[tx", "not valid TOML"),
     ],
 )

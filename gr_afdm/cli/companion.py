@@ -54,8 +54,9 @@ def command(file: str | None, blocks_path: bool) -> None:
         raise AfdmError(
             "gnuradio-companion is not on PATH. Install it with `apt install gnuradio`."
         )
+    graph = [str(_graph(file))] if file else []
     require_display("Companion needs one; grcc compiles a graph without.")
     paths = [str(DESCRIPTIONS), os.environ.get("GRC_BLOCKS_PATH", "")]
     os.environ["GRC_BLOCKS_PATH"] = os.pathsep.join(filter(None, paths))
     # Its launcher names the system's Python, which does not see this package.
-    os.execv(sys.executable, [sys.executable, launcher, *([str(_graph(file))] if file else [])])
+    os.execv(sys.executable, [sys.executable, launcher, *graph])

@@ -26,7 +26,7 @@ def _row(name: str, profile: "Profile") -> list[str]:
         f"{wave.sample_rate_hz / 1e6:g}",
         f"{1e9 / wave.bandwidth_hz:.0f}",
         "still" if profile.rx.subarray else f"{wave.wavelength_m / observed_s:.3g}",
-        f"{math.degrees(1 / length):.2g}",
+        f"{math.degrees(1 / length):.2g}" if length > 0.6 else "none",
         f"{profile.near_field_m:.3g}",
     ]
 

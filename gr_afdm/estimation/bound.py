@@ -8,8 +8,9 @@ from gr_afdm.arrays import Array, cis
 from gr_afdm.errors import AfdmError
 from gr_afdm.estimation import model
 from gr_afdm.estimation.response import subspace
-from gr_afdm.profile import Profile
-from gr_afdm.scene import Path, Scene
+from gr_afdm.files import PathLike
+from gr_afdm.profile import Profile, load_profile
+from gr_afdm.scene import Path, Scene, load_scene
 from gr_afdm.waveform.frame import mean_power
 
 
@@ -40,12 +41,13 @@ def _vector(path: Path) -> list[float]:
     return [sines[0], 1 / (path.range_m or np.inf), sines[1], path.delay_s, path.doppler_hz]
 
 
-def cramer_rao_bound(profile: Profile, scene: Scene) -> list[Bound]:
+def cramer_rao_bound(profile: PathLike | Profile, scene: PathLike | Scene) -> list[Bound]:
     """Return the joint bound of each of a scene's echoes at its start, for one interval.
 
     It assumes a shared clock, and the scene's faults play no part. An echo without `phase_deg`
     has phase zero, which matters only where echoes overlap in every parameter.
     """
+    profile, scene = load_profile(profile), load_scene(scene)
     wave, paths = profile.waveform, scene.paths_at(profile, 0.0)
     if scene.snr_db is None:
         raise AfdmError("the scene has no snr_db, and without noise there is no bound.")

@@ -6,8 +6,9 @@ from typing import Protocol, runtime_checkable
 from gr_afdm import limits
 from gr_afdm.arrays import Array
 from gr_afdm.errors import AfdmError
+from gr_afdm.files import PathLike
 from gr_afdm.plugins import resolve
-from gr_afdm.profile import Profile
+from gr_afdm.profile import Profile, load_profile
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Target
 
@@ -53,7 +54,7 @@ Method = str | Callable[[Profile, int | None], Estimator]
 
 
 def make_estimator(
-    profile: Profile, method: Method = "ml", targets: int | None = None
+    profile: PathLike | Profile, method: Method = "ml", targets: int | None = None
 ) -> Estimator:
     """Return the estimator `ml`, `cpd`, or a user's own as `FILE.py:Class` or `module:Class`.
 
@@ -62,4 +63,4 @@ def make_estimator(
     if targets is not None and not 1 <= targets <= limits.TARGETS:
         raise AfdmError(f"the count of targets must be 1 to {limits.TARGETS}, not {targets}.")
     factory = resolve(method, METHODS, "method") if isinstance(method, str) else method
-    return factory(profile, targets)
+    return factory(load_profile(profile), targets)

@@ -95,6 +95,12 @@ def ambiguities(profile: Profile) -> list[str]:
                 f"{name}.spacing_wavelengths is over 0.5, so an {angle} beyond ±{limit:.0f}° is "
                 "ambiguous and is reported inside that span."
             )
+        if site.elements > 1 and site.spacing_wavelengths < 0.1:
+            meant = site.spacing_wavelengths / profile.waveform.wavelength_m
+            warnings.append(
+                f"{name}.spacing_wavelengths is only {site.spacing_wavelengths:g}, so all angles "
+                f"look much alike. If that is in metres, write {meant:.3g}."
+            )
     if profile.rx.positions_wavelengths is not None:
         offsets = profile.rx.offsets_wavelengths
         apart = np.arange(1 / np.ptp(offsets), 1.8, 0.05 / np.ptp(offsets))
