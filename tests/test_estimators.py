@@ -161,3 +161,12 @@ def test_the_estimator_and_the_bound_take_shipped_names():
 def test_a_spacing_typed_in_metres_is_warned_of(caplog):
     sense(SMALL.changed(tx={"spacing_wavelengths": 0.0025}), [heard(SMALL, THREE)])
     assert "If that is in metres, write 0.5" in caplog.text
+
+
+def test_cpd_on_four_elements_states_no_deviation_under_the_bound():
+    profile = SMALL.changed(rx={"elements": 4})
+    scene = Scene(snr_db=10, path=[path(20, -25, 220, 12000)])
+    (bound,), estimator = cramer_rao_bound(profile, scene), make_estimator(profile, "cpd", 1)
+    for seed in range(20):
+        (target,) = estimator.estimate(tensor(profile, scene.changed(seed=seed)))
+        assert 0.9 < target.aoa_std_deg / bound.aoa_deg < 3

@@ -8,11 +8,12 @@ from gr_afdm.arrays import Array, energy
 
 
 def descend(
-    observed: Array, model: Callable[[Array], Array], start: Array, free: Array
+    observed: Array, model: Callable[[Array], Array], start: Array, free: Array, snr: float = np.inf
 ) -> tuple[Array, Array]:
     """Return the parameters that fit δ·v to `observed`, and their standard deviations.
 
-    `model` returns v and its derivative by each parameter, as rows. Only `free` ones move.
+    `model` returns v and its derivative by each parameter, as rows. Only `free` ones move. A short
+    vector's residual says little of its noise, so that is taken as no less than `snr` implies.
     """
 
     def linearise(state: Array) -> tuple[float, Array, Array]:
@@ -41,6 +42,6 @@ def descend(
     size = np.sqrt(np.diag(normal)) + 1e-300
     inverse = np.linalg.inv(normal / np.outer(size, size) + 1e-12 * np.eye(len(size)))
     deviations = np.zeros(len(state))
-    variance = cost / max(2 * len(observed) - len(size), 1)
+    variance = max(cost / max(2 * len(observed) - len(size), 1), energy(observed) / (2 * snr))
     deviations[free] = (np.sqrt(variance * np.diag(inverse)) / size)[:-2]
     return state, deviations

@@ -76,7 +76,9 @@ class Published:
     def _target(self, component: Factors, snr: float, turn: float | None) -> Target:
         generator, rx, delay_doppler = component
         profile, wave = self._profile, self._profile.waveform
-        (sine, rho), (sine_std, rho_std) = sd_rdmo(rx, profile.rx_positions_m, wave.wavelength_m)
+        (sine, rho), (sine_std, rho_std) = sd_rdmo(
+            rx, profile.rx_positions_m, wave.wavelength_m, max(snr, 1e-9)
+        )
         sine = wrap(sine, 1 / profile.rx.spacing_wavelengths)
         cosine_squared = max(1 - sine**2, 1e-6)
 

@@ -33,7 +33,9 @@ def initial_rho(vector: Array, positions_m: Array, wavenumber: float, sine: floa
     return float(-np.polyfit(positions_m, phase, 2)[0] / wavenumber)
 
 
-def sd_rdmo(vector: Array, positions_m: Array, wavelength_m: float) -> tuple[Array, Array]:
+def sd_rdmo(
+    vector: Array, positions_m: Array, wavelength_m: float, snr: float = np.inf
+) -> tuple[Array, Array]:
     """Return (ϑ, ρ) of one receive factor, and their standard deviations."""
     wavenumber = 2 * np.pi / wavelength_m
     curved = len(vector) > 2
@@ -48,4 +50,4 @@ def sd_rdmo(vector: Array, positions_m: Array, wavelength_m: float) -> tuple[Arr
         for sine in initial_sines(vector, wavenumber * (positions_m[1] - positions_m[0]))
     ]
     start = max(starts, key=lambda state: energy(manifold(state)[:1].conj() @ vector))
-    return descend(vector, manifold, start, np.array([True, curved]))
+    return descend(vector, manifold, start, np.array([True, curved]), snr)
