@@ -145,9 +145,11 @@ class Sensor:
         self._error_deg = round(found.phase_error_deg, 2)
         if self._correct:
             self._correction = (1 / np.outer(*found.gains)).astype(np.complex64)
-        elif found.phase_error_deg > STALE_DEG:
-            self._once.warn(
-                "stale",
-                f"element phases are {found.phase_error_deg:.0f}° off the direct path, so "
-                "angles will be wrong. Calibrate again, or pass --correct to follow that path.",
+        if found.phase_error_deg > STALE_DEG:
+            outcome = (
+                "and are corrected to it. Angles are only as right as the profile's [direct_path]."
+                if self._correct
+                else "so angles will be wrong. Calibrate again, or pass --correct to follow it."
             )
+            off = f"element phases are {found.phase_error_deg:.0f}° off the direct path"
+            self._once.warn("stale", f"{off}, {outcome}")

@@ -125,6 +125,7 @@ def test_a_stale_calibration_is_noticed_and_corrected_from_the_direct_path(caplo
     assert sense(profile, [restarted])[0].calibration_error_deg == pytest.approx(30, abs=1)
     assert "--correct" in caplog.text
     assert_walker(sense(profile, [restarted], correct=True)[0])
+    assert "30° off the direct path, and are corrected" in caplog.text
     with pytest.raises(AfdmError, match=r"\[direct_path\]"):
         sense(LAB, [samples], correct=True)
 

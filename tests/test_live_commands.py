@@ -175,6 +175,8 @@ def test_a_b210_sweep_is_guided_resumes_and_gives_the_range_at_three_metres(tmp_
     done = cli(*sweep, "echo {position_mm} >> log; test {stop} -lt 12", cwd=tmp_path)
     assert (done.returncode, "at stop 12. Run again" in done.stderr) == (1, True)
     assert_refused(cli("stitch", *sorted(tmp_path.glob("s-*"))), "12, 13", "missing")
+    assert_refused(cli("estimate", *sorted(tmp_path.glob("s-*"))), "use stitch")
+    assert_refused(cli("stitch", "s", cwd=tmp_path), "s-*.sigmf-meta")
     assert "Resuming: 11 of 31" in cli(*sweep, "echo {position_mm} >> log", cwd=tmp_path).stderr
     places = sorted(set(map(float, (tmp_path / "log").read_text().split())))
     assert places == pytest.approx([25.844 * n for n in range(31)], abs=0.02)

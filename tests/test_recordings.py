@@ -150,7 +150,7 @@ def test_a_recording_at_any_scale(tmp_path, scale):
     [
         ({"datatype": "rf32_le"}, "real-valued"),
         ({"datatype": "cf16_le"}, "unknown datatype"),
-        ({"num_channels": 4}, "has 4 channels .* rx.elements is 16"),
+        ({"num_channels": 4}, "has 4 channels, .* rx.elements is 16.*core:num_channels"),
         ({"captures": [{"frequency": 2.4e9}]}, "recorded at 2400000000 Hz .* waveform.carrier_hz"),
         ({"sample_rate": 1e6}, "core:sample_rate"),
         ({"raw": b""}, "is empty"),
@@ -262,3 +262,9 @@ def test_a_rate_with_no_room_for_the_resampler_is_warned_of(tmp_path, caplog, sh
     assert ("false targets" in caplog.text) == warned
     if not warned:
         assert_walker(report)
+
+
+def test_an_interleaved_raw_file_without_its_channel_count_is_told_so(tmp_path):
+    SAMPLES.tofile(tmp_path / "r.dat")
+    with pytest.raises(AfdmError, match=r"has 1 channel, .* --raw-channels"):
+        estimate(open_recording(tmp_path / "r.dat", raw="cf32"), SMALL)

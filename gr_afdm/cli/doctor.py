@@ -12,10 +12,10 @@ if TYPE_CHECKING:
 INTERVALS = 4
 PARTS = (  # what it is for, the module, its distribution, the remedy
     ("flowgraphs", "gnuradio.gr", None, "apt install gnuradio; see docs/install.md"),
-    ("USRP", "uhd", None, "apt install python3-uhd"),
-    ("Pluto", "adi", "pyadi-iio", 'apt install libiio0; pip install ".[pluto]"'),
-    ("live view", "pyqtgraph", "pyqtgraph", 'pip install ".[view]"'),
-    ("sweeps", "distributed", "distributed", 'pip install "."'),
+    ("USRP", "uhd", None, "apt install python3-uhd; see docs/install.md"),
+    ("Pluto", "adi", "pyadi-iio", "apt install libiio0; pip install pyadi-iio pylibiio==0.25"),
+    ("live view", "pyqtgraph", "pyqtgraph", "pip install pyqtgraph PyQt5"),
+    ("sweeps", "distributed", "distributed", "pip install distributed"),
 )
 
 

@@ -30,12 +30,15 @@ def command(
     one recording, in order.
     """
     from gr_afdm.cli.results import Results
+    from gr_afdm.errors import log
     from gr_afdm.offline import sense
 
     recording, chosen = options.opened(recordings, profile, more)
-    chosen = chosen.in_one_place()
+    on_rail, chosen = chosen.rx.subarray is not None, chosen.in_one_place()
     results = Results(chosen, "Estimating", recording.samples, **more)
     sensed = sense(recording, chosen, calibration, method, targets, correct)
+    if on_rail:
+        log.warning("this is one stop of a rail. For the rail's static paths, use stitch.")
 
     def work() -> None:
         for report, observed in sensed:

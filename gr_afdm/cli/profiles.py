@@ -68,7 +68,8 @@ def command(names: tuple[str, ...], show: bool) -> None:
     click.echo(render(headings, [_row(*item) for item in profiles.items()], left=3), nl=False)
     if not names:
         click.echo(
-            f"\nScenes: {', '.join(shipped_names(SCENES))}. No profile has run on a real radio."
+            "\nDelay, speed and angle are resolutions. No profile has run on a real radio.\n"
+            f"Scenes: {', '.join(shipped_names(SCENES))}."
         )
     for name, profile in profiles.items():
         for warning in ambiguities(profile):

@@ -88,4 +88,5 @@ def sweep(
             file.unlink(missing_ok=True)
         stale, keys = [], {"afdm:stop": number}
         Writer(stem, profile, profile.rx.channels, station.datatype, True, keys).write_whole(pieces)
-    click.echo(f"Done. Next: gr-afdm stitch {out}-*.sigmf-meta --calibration FILE", err=True)
+    done = f"Stop {only} is done. With all {count}" if only else "Done. Next"
+    click.echo(f"{done}: gr-afdm stitch {out}-*.sigmf-meta --calibration FILE", err=True)

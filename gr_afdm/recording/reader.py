@@ -1,5 +1,6 @@
 """Opening a recording in any of its forms, and streaming it as a profile's receiver needs it."""
 
+import glob
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -58,10 +59,14 @@ class Recording:
         wave = profile.waveform
         if self.channels != profile.rx.channels:
             key = "rx.subarray has" if profile.rx.subarray else "rx.elements is"
+            remedy = "Check core:num_channels and --profile"
+            if self.stop and len(self._datasets) > 1:
+                remedy = "These are stops of a rail: use stitch"
+            elif not self._datasets[0].keys:
+                remedy = "Give one raw file per channel or --raw-channels, and check --profile"
             raise AfdmError(
-                f"{self.name} has {self.channels} channel{'s' * (self.channels > 1)} "
-                f"(core:num_channels), but the profile's {key} {profile.rx.channels}. "
-                "Check --profile."
+                f"{self.name} has {self.channels} channel{'s' * (self.channels > 1)}, but the "
+                f"profile's {key} {profile.rx.channels}. {remedy}."
             )
         near_hz = wave.carrier_hz * profile.processing.max_clock_ppm * 1e-6 * profile.free_running
         for carrier_hz in (hz for dataset in self._datasets for hz in dataset.carriers_hz):
@@ -170,6 +175,8 @@ def _datasets(name: str) -> list[Dataset]:
     if path is None and os.path.isfile(name):
         raise AfdmError(f"{name} has no {META} file beside it. For raw samples, give --raw TYPE.")
     if path is None:
+        if glob.glob(f"{glob.escape(stem)}-[0-9]*{META}"):
+            raise AfdmError(f"there is no recording {name}. For its stops, give {stem}-*{META}.")
         raise AfdmError(f"there is no recording {name}. Give its {META} file or its stem.")
     if path.lower().endswith(META):
         return [from_metadata(Store(), path)]

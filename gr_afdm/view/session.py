@@ -30,7 +30,7 @@ def open_window(profile: Profile, scene: Scene | None) -> Any:
         from gr_afdm.view.window import Window
     except ImportError as error:
         raise AfdmError(
-            f'the live view lacks {error.name}: pip install ".[view]". {instead}'
+            f"the live view lacks {error.name}: pip install pyqtgraph PyQt5. {instead}"
         ) from None
     application = QApplication.instance()
     if application is None:
