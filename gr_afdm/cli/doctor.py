@@ -13,7 +13,12 @@ INTERVALS = 4
 PARTS = (  # what it is for, the module, its distribution, the remedy
     ("flowgraphs", "gnuradio.gr", None, "apt install gnuradio; see docs/install.md"),
     ("USRP", "uhd", None, "apt install python3-uhd; see docs/install.md"),
-    ("Pluto", "adi", "pyadi-iio", "apt install libiio0; pip install pyadi-iio pylibiio==0.25"),
+    (
+        "Pluto",
+        "adi",
+        "pyadi-iio",
+        "apt install libiio0; pip install pyadi-iio==0.0.21 pylibiio==0.25",
+    ),
     ("live view", "pyqtgraph", "pyqtgraph", "pip install pyqtgraph PyQt5"),
     ("sweeps", "distributed", "distributed", "pip install distributed"),
 )

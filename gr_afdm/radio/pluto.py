@@ -26,7 +26,8 @@ try:
 except (ImportError, OSError, AttributeError, TypeError) as error:  # the last three: no libiio
     raise AfdmError(
         f"Pluto and FMCOMMS5 need pyadi-iio and libiio, which do not load ({first_line(error)}). "
-        "Use scripts/run, or `apt install libiio0` and `pip install pyadi-iio pylibiio==0.25`."
+        "Use scripts/run, or `apt install libiio0` and "
+        "`pip install pyadi-iio==0.0.21 pylibiio==0.25`."
     ) from None
 
 TX_SCALE, RX_SCALE = 2**14, 2**11  # pyadi-iio casts to int16 as it is; the receiver has 12 bits
