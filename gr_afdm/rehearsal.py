@@ -1,5 +1,6 @@
-"""A whole rail measurement through the emulator: calibrate, visit each stop, stitch."""
+"""Jobs that join the emulator to the receiver: how long to send, and a whole rail measurement."""
 
+import math
 from collections.abc import Callable
 
 from gr_afdm.calibration.elements import calibrate_still
@@ -10,9 +11,26 @@ from gr_afdm.errors import log
 from gr_afdm.estimation.interface import Method, make_estimator
 from gr_afdm.offline import known_path, still_of
 from gr_afdm.profile import Profile
+from gr_afdm.receiver.synchroniser import LONGEST_SKIP_FRAMES
 from gr_afdm.scene import Scene
 
 CABLE_SNR_DB = 30.0
+LONGEST_LOSS = 10**8  # samples; a simulation does not wait for the end of a longer one
+
+
+def frames_at_most(profile: Profile, scene: Scene, reports: int) -> int:
+    """Return enough frames for `reports` intervals in spite of losses and of noise at the start.
+
+    They may give more intervals than that.
+    """
+    frames, size = frames_to_send(profile, scene, reports), profile.frame_samples
+    start = scene.faults.start_sample
+    if profile.free_running and start < 0:  # a search that heard nothing rests for about as long
+        frames += min(-start // size + 4, LONGEST_SKIP_FRAMES) + 4
+    for first, count in sorted(scene.faults.lost):
+        if first + start < frames * size and 0 < count <= LONGEST_LOSS:
+            frames += math.ceil(count / size) + profile.frames + 8 * profile.free_running
+    return frames
 
 
 def cable_calibration(profile: Profile, scene: Scene) -> Calibration:

@@ -16,7 +16,6 @@ from gr_afdm.channel.propagation import Propagation
 from gr_afdm.errors import AfdmError
 from gr_afdm.geometry import LIGHT_MPS
 from gr_afdm.profile import Profile
-from gr_afdm.receiver.synchroniser import LONGEST_SKIP_FRAMES
 from gr_afdm.scene import Path, Scene
 from gr_afdm.waveform.frame import mean_power, pilot_frame
 
@@ -24,7 +23,6 @@ Source = Callable[[int, int], Array]  # (first sample, count) -> [antenna, count
 
 CHUNK_SAMPLES = 8192  # at least, where an interval is as long; targets stand still within one
 MARGIN = 128  # samples each side of a chunk for the tails of a fractional delay, half of it a ramp
-LONGEST_LOSS = 10**8  # samples; a simulation does not wait for the end of a longer one
 _ELEMENTS, _PHASES, _NOISE, _WALK, _RAIL = range(5)
 
 
@@ -228,21 +226,6 @@ def frames_to_send(profile: Profile, scene: Scene, reports: int) -> int:
     late = math.ceil(max(scene.faults.start_sample, 0) / profile.frame_samples)
     spare = 3 if profile.free_running else 0
     return reports * profile.frames + late + min(spare, max(profile.frames - 1, 1))
-
-
-def frames_at_most(profile: Profile, scene: Scene, reports: int) -> int:
-    """Return enough frames for `reports` intervals in spite of losses and of noise at the start.
-
-    They may give more intervals than that.
-    """
-    frames, size = frames_to_send(profile, scene, reports), profile.frame_samples
-    start = scene.faults.start_sample
-    if profile.free_running and start < 0:  # a search that heard nothing rests for about as long
-        frames += min(-start // size + 4, LONGEST_SKIP_FRAMES) + 4
-    for first, count in sorted(scene.faults.lost):
-        if first + start < frames * size and 0 < count <= LONGEST_LOSS:
-            frames += math.ceil(count / size) + profile.frames + 8 * profile.free_running
-    return frames
 
 
 def emulate(

@@ -38,11 +38,10 @@ def command(
 ) -> None:
     """Run the whole flowgraph through the emulator, and show truth beside estimates."""
     from gr_afdm.calibration.result import load_calibration
-    from gr_afdm.channel.emulator import frames_at_most
     from gr_afdm.cli.results import Results
     from gr_afdm.errors import log
     from gr_afdm.profile import load_profile
-    from gr_afdm.rehearsal import emulate_rail
+    from gr_afdm.rehearsal import emulate_rail, frames_at_most
     from gr_afdm.scene import load_scene, usual_scene
 
     chosen = load_profile(profile)

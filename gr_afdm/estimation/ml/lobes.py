@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gr_afdm.arrays import Array, energy
+from gr_afdm.arrays import Array, cis, energy
 from gr_afdm.estimation.ml.refine import Fit, refine, without
 from gr_afdm.estimation.ml.wavefront import DictionaryLocator
 from gr_afdm.estimation.model import CURVATURE, SINE
@@ -27,7 +27,7 @@ def _across_array(alone: Fit) -> Array:
     """Return an echo as each receive element heard it."""
     frame, tx, rx, symbol = (unit[0] for unit in alone.factors.units)
     left = np.einsum("ftr,f,t->r", alone.residual @ symbol.conj(), frame.conj(), tx.conj())
-    return left + rx * np.sqrt(alone.energies[0]) * np.exp(1j * np.angle(alone.gains[0]))
+    return left + rx * np.sqrt(alone.energies[0]) * cis(np.angle(alone.gains[0]))
 
 
 def in_best_lobes(
