@@ -6,8 +6,8 @@ import numpy as np
 from common import Trials, in_parallel, table, vector
 
 from gr_afdm import cramer_rao_bound, load_profile, load_scene, make_estimator
-from gr_afdm.arrays import Array
-from gr_afdm.truth import pair
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.simulation.truth import pair
 
 PROFILE, SCENE = load_profile("paper"), load_scene("paper")
 TRIALS = 200

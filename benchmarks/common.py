@@ -12,12 +12,12 @@ import numpy as np
 import psutil
 
 from gr_afdm import Profile, Report, Scene, Target
-from gr_afdm.arrays import Array, cis, complex_noise
 from gr_afdm.channel.emulator import emulate, frames_to_send
+from gr_afdm.dsp.arrays import Array, cis, complex_noise
+from gr_afdm.pipeline.back_end import BackEnd
 from gr_afdm.receiver.interval import intervals
 from gr_afdm.receiver.synchroniser import make_receiver
-from gr_afdm.scene import Path
-from gr_afdm.sensor import Sensor
+from gr_afdm.settings.scene import Path
 from gr_afdm.waveform.frame import mean_power
 
 
@@ -44,7 +44,10 @@ class Trials:
 
 def reports(profile: Profile, scene: Scene, count: int, weights: Any = None) -> Iterable[Report]:
     """Yield the reports of a scene through the emulator and the receiver."""
-    sensor, stream = Sensor(profile), emulate(profile, scene, frames_to_send(profile, scene, count))
+    sensor, stream = (
+        BackEnd(profile),
+        emulate(profile, scene, frames_to_send(profile, scene, count)),
+    )
     return (
         sensor.report(i.heading, i.observed)
         for i in intervals(make_receiver(profile, weights), stream)

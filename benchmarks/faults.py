@@ -8,8 +8,8 @@ import numpy as np
 from common import in_parallel, reports, table, vector
 
 from gr_afdm import AfdmError, Profile, Report, Scene, load_profile, load_scene
-from gr_afdm.rehearsal import cable_calibration
-from gr_afdm.truth import expected
+from gr_afdm.simulation.rehearsal import cable_calibration
+from gr_afdm.simulation.truth import expected
 
 PROFILE = load_profile("lab")
 GATE = np.array([2, np.inf, 2, 10e-9, 5])  # degrees, 1/m, degrees, seconds, hertz

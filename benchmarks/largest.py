@@ -13,8 +13,9 @@ import numpy as np
 import psutil
 from common import peak_mb, table
 
-from gr_afdm import Report, limits, load_profile, load_scene
-from gr_afdm.truth import expected, pair
+from gr_afdm import Report, load_profile, load_scene
+from gr_afdm.settings import limits
+from gr_afdm.simulation.truth import expected, pair
 
 ADDRESS_SPACE = 18 << 30
 PAPER, THREE = load_profile("paper"), load_scene("paper")

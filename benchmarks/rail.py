@@ -6,8 +6,8 @@ import numpy as np
 from common import in_parallel, reports, table
 
 from gr_afdm import AfdmError, load_profile, load_scene
-from gr_afdm.rehearsal import emulate_rail
-from gr_afdm.truth import expected, pair
+from gr_afdm.simulation.rehearsal import emulate_rail
+from gr_afdm.simulation.truth import expected, pair
 
 PROFILE = load_profile("rail")
 TRIALS = 12

@@ -4,7 +4,7 @@ import importlib
 import os
 import sys
 
-from gr_afdm.tuning import keep_freed_memory
+from gr_afdm.system.tuning import keep_freed_memory
 
 PARTS = {
     "accuracy": "accuracy.main",

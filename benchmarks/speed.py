@@ -13,10 +13,10 @@ from common import Trials, table, timed
 from tensorly.decomposition import parafac
 
 from gr_afdm import Profile, Scene, estimate, load_profile, load_scene, make_estimator
-from gr_afdm.arrays import Array
 from gr_afdm.channel.emulator import emulate
+from gr_afdm.dsp.arrays import Array
 from gr_afdm.estimation.cpd.decomposition import full_svd
-from gr_afdm.estimation.cpd.estimator import Published
+from gr_afdm.estimation.cpd.estimator import CpdEstimator
 from gr_afdm.recording.writer import Writer
 
 PROFILE, SCENE = load_profile("paper"), load_scene("paper").changed(snr_db=-10)
@@ -69,7 +69,7 @@ def against_parafac() -> None:
         [name, f"{np.median(own) * 1e3:.1f}", f"{np.median(times[:, 0] / own):.2f}×"]
         for name, own in zip(jobs, times.T, strict=True)
     ]
-    slow = timed(Published(PROFILE, 3, full_svd).estimate, trials.draw(0, -10))
+    slow = timed(CpdEstimator(PROFILE, 3, full_svd).estimate, trials.draw(0, -10))
     rows.append(
         ["cpd with a full SVD", f"{slow * 1e3:.0f}", f"{np.median(times[:, 0]) / slow:.3f}×"]
     )

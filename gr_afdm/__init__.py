@@ -12,11 +12,11 @@ if TYPE_CHECKING:
     from gr_afdm.errors import AfdmError
     from gr_afdm.estimation.bound import cramer_rao_bound
     from gr_afdm.estimation.interface import Estimator, make_estimator
-    from gr_afdm.offline import calibrate, estimate, stitch, tensors
-    from gr_afdm.profile import Profile, load_profile
+    from gr_afdm.pipeline.jobs import calibrate, estimate, stitch, tensors
     from gr_afdm.recording.reader import open_recording
     from gr_afdm.report import Report, Target
-    from gr_afdm.scene import Scene, load_scene
+    from gr_afdm.settings.profile import Profile, load_profile
+    from gr_afdm.settings.scene import Scene, load_scene
 
 __all__ = [
     "AfdmError",
@@ -40,13 +40,13 @@ __all__ = [
 _HOMES = (
     "errors",
     "report",
-    "profile",
-    "scene",
+    "settings.profile",
+    "settings.scene",
     "calibration.result",
     "estimation.interface",
     "estimation.bound",
     "recording.reader",
-    "offline",
+    "pipeline.jobs",
 )
 
 

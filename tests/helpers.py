@@ -9,11 +9,11 @@ import numpy as np
 
 from gr_afdm import Scene, load_profile
 from gr_afdm.channel.emulator import emulate, frames_to_send
+from gr_afdm.pipeline.back_end import BackEnd
 from gr_afdm.receiver.interval import intervals
 from gr_afdm.receiver.symbols import cut_windows, from_band, to_band
 from gr_afdm.receiver.synchroniser import make_receiver
 from gr_afdm.recording.writer import Writer
-from gr_afdm.sensor import Sensor
 
 C = 299_792_458.0
 PAPER = load_profile("paper")
@@ -52,9 +52,9 @@ def tensor(profile, scene):
 
 
 def sense(profile, stream, weights=None, **options):
-    sensor = Sensor(profile, **options)
+    sensor = BackEnd(profile, **options)
     return [
-        sensor.report(i.heading, i.observed)
+        sensor.report(i.header, i.observed)
         for i in intervals(make_receiver(profile, weights), stream)
     ]
 

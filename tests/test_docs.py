@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 from helpers import cli, write_recording
 
-from gr_afdm import Report, Target, devices, load_profile, load_scene, scene, sections
+from gr_afdm import Report, Target, load_profile, load_scene
+from gr_afdm.settings import devices, scene, sections
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "calibration" / "README.md", *sorted(ROOT.glob("docs/*.md"))]

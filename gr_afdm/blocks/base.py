@@ -14,10 +14,10 @@ import pmt
 from gnuradio import gr
 from threadpoolctl import threadpool_limits
 
-from gr_afdm.arrays import Array
-from gr_afdm.profile import Profile, load_profile
+from gr_afdm.dsp.arrays import Array
 from gr_afdm.report import Report
-from gr_afdm.tuning import keep_freed_memory
+from gr_afdm.settings.profile import Profile, load_profile
+from gr_afdm.system.tuning import keep_freed_memory
 
 WORK_DONE = -1
 PATIENCE_S = 0.02  # one call gathers pieces for this long
@@ -80,9 +80,9 @@ def run(graph: gr.top_block, finished: Callable[[], bool] = lambda: False) -> No
         raise errors[0]
 
 
-def to_tag(heading: Report) -> Any:
+def to_tag(header: Report) -> Any:
     """Return a report as a tag's value: JSON in bytes, since GNU Radio never frees a string."""
-    text = json.dumps(heading.to_dict()).encode()
+    text = json.dumps(header.to_dict()).encode()
     return pmt.init_u8vector(len(text), list(text))
 
 

@@ -4,15 +4,15 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from gr_afdm.arrays import Array
 from gr_afdm.blocks.base import Block, Piece, ProfileLike, Tag, ends
 from gr_afdm.blocks.streams import Untagger
-from gr_afdm.calibration.elements import LIVE_INTERVALS, calibrate_still
-from gr_afdm.files import PathLike, check_writable
-from gr_afdm.offline import known_path, still_of
-from gr_afdm.output import describe_calibration
-from gr_afdm.profile import load_profile
-from gr_afdm.receiver.interval import Gap
+from gr_afdm.calibration.elements import LIVE_INTERVALS, calibrate_snapshot
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.stream import Gap
+from gr_afdm.pipeline.jobs import known_path, snapshot_of
+from gr_afdm.settings.profile import load_profile
+from gr_afdm.system.files import PathLike, check_writable
+from gr_afdm.view.text import describe_calibration
 
 
 class Calibrator(Block):
@@ -46,7 +46,9 @@ class Calibrator(Block):
         self._heard += self._untagger.split(ports[0].copy(), tags)
         self._wanted -= len(ports[0])
         if self._wanted <= 0 or ends(tags):
-            result = calibrate_still(self.profile, still_of(self.profile, self._heard), self._path)
+            result = calibrate_snapshot(
+                self.profile, snapshot_of(self.profile, self._heard), self._path
+            )
             result.save(self._out, self._overwrite)
             sys.stdout.write(describe_calibration(result))
             self.finished = True

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gr_afdm.arrays import Array
 from gr_afdm.blocks.base import Block, Piece, ProfileLike, Tag, ended, ends
 from gr_afdm.channel.emulator import Channel, Emulator
-from gr_afdm.profile import load_profile
-from gr_afdm.scene import Scene, load_scene
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.settings.profile import load_profile
+from gr_afdm.settings.scene import Scene, load_scene
 
 
 class ChannelEmulator(Block):

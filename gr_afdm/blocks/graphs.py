@@ -10,9 +10,9 @@ from gr_afdm.blocks.receive import Demodulator, PrefixRemover, Synchroniser, Ten
 from gr_afdm.blocks.sense import PORT, Estimator, ReportSink
 from gr_afdm.blocks.transmit import AntennaSwitch, Modulator, PilotSource, PrefixAdder
 from gr_afdm.calibration.result import Calibration
-from gr_afdm.profile import Profile
 from gr_afdm.report import Report
-from gr_afdm.scene import Scene
+from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.scene import Scene
 
 
 class Graph(gr.top_block):

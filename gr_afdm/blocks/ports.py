@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from gr_afdm.blocks.base import ProfileLike
 from gr_afdm.blocks.receive import tensor_length
-from gr_afdm.profile import load_profile
+from gr_afdm.settings.profile import load_profile
 
 
 class Sizes(NamedTuple):

@@ -9,14 +9,14 @@ from weakref import WeakValueDictionary
 import numpy as np
 import pmt
 
-from gr_afdm.arrays import Array
 from gr_afdm.blocks.base import COUNTS, RECEIVER_BUFFER_BYTES, Block, Piece, ProfileLike, Tag, ends
 from gr_afdm.blocks.streams import tagged
-from gr_afdm.devices import End
+from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import AfdmError
-from gr_afdm.profile import Profile, load_profile
 from gr_afdm.radio.station import Station
-from gr_afdm.scene import Scene, load_scene
+from gr_afdm.settings.devices import End
+from gr_afdm.settings.profile import Profile, load_profile
+from gr_afdm.settings.scene import Scene, load_scene
 
 SceneLike = str | os.PathLike[str] | Scene | None
 _stations: WeakValueDictionary[tuple[Profile, Scene | None], Station] = WeakValueDictionary()

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pmt
 
-from gr_afdm.arrays import Array
 from gr_afdm.blocks.base import (
     COUNTS,
     INTERVAL,
@@ -21,14 +20,15 @@ from gr_afdm.blocks.base import (
 )
 from gr_afdm.blocks.streams import Untagger
 from gr_afdm.calibration.result import Calibration, weights_for
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError
-from gr_afdm.files import PathLike
-from gr_afdm.profile import Profile, load_profile
-from gr_afdm.receiver.interval import Gap
 from gr_afdm.receiver.symbols import from_band
 from gr_afdm.receiver.synchroniser import make_receiver
 from gr_afdm.receiver.tensor import symbols_shape
 from gr_afdm.report import RadioCounts
+from gr_afdm.settings.profile import Profile, load_profile
+from gr_afdm.system.files import PathLike
 from gr_afdm.waveform.daft import demodulate
 
 PAGE_SAMPLES = 512  # an item that is no whole number of memory pages gets a huge buffer
@@ -70,7 +70,7 @@ class _FrontEnd(Block):
                 continue
             for interval in self._receiver.push(piece):
                 spectra = interval.observed.spectra()
-                tag = Tag(0, INTERVAL, to_tag(replace(interval.heading, radio=self._counts)))
+                tag = Tag(0, INTERVAL, to_tag(replace(interval.header, radio=self._counts)))
                 yield Piece([spectra.reshape(-1, spectra.shape[3])], (tag,), from_band)
         if ends(tags):
             self._receiver.finish()
@@ -112,17 +112,17 @@ class TensorBuffer(Block):
         *rows, size = symbols_shape(profile)
         self._rows = self._item[0, : math.prod(rows) * size].reshape(-1, size)
         self._filled = 0
-        self._heading: tuple[Tag, ...] = ()
+        self._header: tuple[Tag, ...] = ()
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
-        headings, at = {tag.at: tag for tag in tags if tag.key == INTERVAL}, 0
+        headers, at = {tag.at: tag for tag in tags if tag.key == INTERVAL}, 0
         while at < len(ports[0]):
             if not self._filled:
-                self._heading = (headings[at]._replace(at=0),) if at in headings else ()
+                self._header = (headers[at]._replace(at=0),) if at in headers else ()
             rows = ports[0][at:][: len(self._rows) - self._filled]
             whole = rows.size == self._item.size  # and so without padding
             if not whole:
                 self._rows[self._filled :][: len(rows)] = rows
             at, self._filled = at + len(rows), (self._filled + len(rows)) % len(self._rows)
             if not self._filled:
-                yield Piece([rows.reshape(1, -1) if whole else self._item], self._heading)
+                yield Piece([rows.reshape(1, -1) if whole else self._item], self._header)

@@ -8,16 +8,16 @@ from typing import Any
 import pmt
 from gnuradio import gr
 
-from gr_afdm.arrays import Array
 from gr_afdm.blocks.base import INTERVAL, Block, Failures, Piece, ProfileLike, Tag, from_tag
 from gr_afdm.blocks.receive import tensor_length
+from gr_afdm.dsp.arrays import Array
 from gr_afdm.estimation.interface import Method
-from gr_afdm.output import Formatter
-from gr_afdm.profile import Profile, load_profile
+from gr_afdm.pipeline.back_end_process import BackEndProcess, make_back_end
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.tensor import symbols_shape
 from gr_afdm.report import Report
-from gr_afdm.sensor_process import SensorProcess, make_sensor
+from gr_afdm.settings.profile import Profile, load_profile
+from gr_afdm.view.text import Formatter
 
 PORT = pmt.intern("reports")
 
@@ -43,7 +43,7 @@ class Estimator(Block):
         correct: bool = False,
     ) -> None:
         profile = load_profile(profile).at_one_stop()
-        self._sensor = make_sensor(profile, method, targets or None, correct)
+        self._sensor = make_back_end(profile, method, targets or None, correct)
         super().__init__(profile, [tensor_length(profile)], [])
         self.message_port_register_out(PORT)
         self._count = 0
@@ -54,11 +54,11 @@ class Estimator(Block):
         self._watcher = watcher
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
-        headings = {tag.at: from_tag(tag.value) for tag in tags if tag.key == INTERVAL}
+        headers = {tag.at: from_tag(tag.value) for tag in tags if tag.key == INTERVAL}
         for at, item in enumerate(ports[0]):
             counted = Report(time_s=self._count * self.profile.interval_s, targets=())
             observed = unpack(item, self.profile)
-            report = self._sensor.report(headings.get(at, counted), observed)
+            report = self._sensor.report(headers.get(at, counted), observed)
             self._count += 1
             if self._watcher:
                 self._watcher(report, observed.tensor())
@@ -66,7 +66,7 @@ class Estimator(Block):
         yield from ()
 
     def close(self) -> None:
-        if isinstance(self._sensor, SensorProcess):
+        if isinstance(self._sensor, BackEndProcess):
             self._sensor.close()
 
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import pmt
 
-from gr_afdm.arrays import Array
 from gr_afdm.blocks.base import RECEIVER_BUFFER_BYTES, Block, Piece, ProfileLike, Tag, ended
-from gr_afdm.files import PathLike
-from gr_afdm.receiver.interval import Gap, Stream
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.stream import Gap, Stream
 from gr_afdm.recording.reader import Recording, open_recording
+from gr_afdm.system.files import PathLike
 
 RX_TIME = "rx_time"  # as UHD's own source gives it: at the start, and after each overflow
 BREAK = "afdm_break"  # a gap that is planned, or of unknown length

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gr_afdm.arrays import Array
 from gr_afdm.blocks.base import Block, Piece, ProfileLike, Tag, ends, last_of
+from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import AfdmError, log
-from gr_afdm.profile import load_profile
+from gr_afdm.settings.profile import load_profile
 from gr_afdm.waveform.daft import modulate
 from gr_afdm.waveform.frame import switch
 from gr_afdm.waveform.pilot import zadoff_chu

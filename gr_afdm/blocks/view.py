@@ -6,13 +6,13 @@ from typing import Any
 
 import pmt
 
-from gr_afdm.arrays import Array
 from gr_afdm.blocks.base import Block, Piece, ProfileLike, Tag
 from gr_afdm.blocks.receive import tensor_length
 from gr_afdm.blocks.sense import PORT, unpack
-from gr_afdm.profile import load_profile
+from gr_afdm.dsp.arrays import Array
 from gr_afdm.report import Report
-from gr_afdm.scene import Scene, load_scene
+from gr_afdm.settings.profile import load_profile
+from gr_afdm.settings.scene import Scene, load_scene
 from gr_afdm.view.session import open_window
 
 

@@ -1,1 +1,1 @@
-"""Element responses from a known path, and the stitching of a subarray's stops."""
+"""Element responses: fitted from a known path, stored, applied and watched."""

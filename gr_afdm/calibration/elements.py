@@ -12,14 +12,14 @@ from datetime import datetime, timezone
 import numpy as np
 from scipy import fft
 
-from gr_afdm.arrays import Array, cis, decibels, delay_ramp, energy, power
 from gr_afdm.calibration.result import Calibration, Element, Settings, radio_in_words
-from gr_afdm.calibration.static import Still, match, rebuild, tensor_of, wavefronts
+from gr_afdm.calibration.snapshot import Snapshot, match, rebuild, tensor_of, wavefronts
+from gr_afdm.dsp.arrays import Array, cis, decibels, delay_ramp, energy, power
 from gr_afdm.errors import AfdmError, named
 from gr_afdm.estimation.ml.estimator import MaximumLikelihood
-from gr_afdm.profile import Profile
 from gr_afdm.receiver.health import weak
-from gr_afdm.sections import DirectPath
+from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.sections import DirectPath
 from gr_afdm.waveform.pilot import pilot_symbol
 
 # The element error that each round allows for, so that it is not fitted as an echo.
@@ -154,28 +154,28 @@ def _refuse(reason: str, remedy: str) -> AfdmError:
     return AfdmError(f"this reference is too poor to calibrate from: {reason}. {remedy}.")
 
 
-def calibrate_still(profile: Profile, still: Still, path: DirectPath) -> Calibration:
+def calibrate_snapshot(profile: Profile, snapshot: Snapshot, path: DirectPath) -> Calibration:
     """Return the calibration that a still recording of `path` gives."""
-    if still.clipped:
-        raise _refuse(f"{named('receive channel', still.clipped)} clipping", "Lower the gain")
+    if snapshot.clipped:
+        raise _refuse(f"{named('receive channel', snapshot.clipped)} clipping", "Lower the gain")
     part = profile.at_one_stop()
-    spectra, wave = still.spectra[:, : part.rx.elements], part.waveform
-    signal = power(spectra).sum(axis=2) - still.noise * wave.subcarriers
+    spectra, wave = snapshot.spectra[:, : part.rx.elements], part.waveform
+    signal = power(spectra).sum(axis=2) - snapshot.noise * wave.subcarriers
     sides = {"transmit antenna": signal.sum(axis=1), "receive channel": signal.sum(axis=0)}
-    if np.median(signal) * min(signal.shape) > still.noise * 10 ** (LEAST_SNR_DB / 10):
+    if np.median(signal) * min(signal.shape) > snapshot.noise * 10 ** (LEAST_SNR_DB / 10):
         for name, powers in sides.items():
             if dead := weak(powers, 20):
                 raise _refuse(f"{named(name, dead)} dead, counting from 0", "Check the cables")
-    snr_db = decibels(min(powers.min() for powers in sides.values()) / still.noise)
+    snr_db = decibels(min(powers.min() for powers in sides.values()) / snapshot.noise)
     doubt_db = decibels(5 * np.sqrt(wave.subcarriers * max(signal.shape)))
     if snr_db < max(LEAST_SNR_DB, doubt_db):
         raise _refuse("the path is too weak", "Raise the gains, or record longer")
     noise_deg = float(np.degrees(10 ** (-snr_db / 20) / np.sqrt(2)))
 
-    found = fit_responses(part, spectra, still.noise, path)
-    if still.wander_deg > LARGEST_WANDER_DEG and snr_db > 2 * LEAST_SNR_DB - 12:
+    found = fit_responses(part, spectra, snapshot.noise, path)
+    if snapshot.wander_deg > LARGEST_WANDER_DEG and snr_db > 2 * LEAST_SNR_DB - 12:
         raise _refuse(
-            f"the channels' phases move by {still.wander_deg:.0f}° during the recording",
+            f"the channels' phases move by {snapshot.wander_deg:.0f}° during the recording",
             "Keep the scene still, and check that the channels share their oscillator",
         )
     if found.echo_db > STRONGEST_ECHO_DB:

@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 from pydantic import Field
 
-from gr_afdm.arrays import Array, cis, delay_ramp
-from gr_afdm.config import Real, Table, Version, read_json_table
+from gr_afdm.dsp.arrays import Array, cis, delay_ramp
 from gr_afdm.errors import AfdmError, Once
-from gr_afdm.files import PathLike, write_text
-from gr_afdm.profile import Profile
-from gr_afdm.sections import DirectPath
+from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.sections import DirectPath
+from gr_afdm.settings.tables import Real, Table, Version, read_json_table
+from gr_afdm.system.files import PathLike, write_text
 
 _once = Once()
 

@@ -10,13 +10,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import fft
 
-from gr_afdm.arrays import Array, cis, complex_noise, phasor
-from gr_afdm.channel import faults
+from gr_afdm.channel import impairments
 from gr_afdm.channel.propagation import Propagation
+from gr_afdm.dsp.arrays import Array, cis, complex_noise, phasor
+from gr_afdm.dsp.geometry import LIGHT_MPS
 from gr_afdm.errors import AfdmError
-from gr_afdm.geometry import LIGHT_MPS
-from gr_afdm.profile import Profile
-from gr_afdm.scene import Path, Scene
+from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.scene import Path, Scene
 from gr_afdm.waveform.frame import mean_power, pilot_frame
 
 Source = Callable[[int, int], Array]  # (first sample, count) -> [antenna, count]
@@ -61,7 +61,7 @@ class Channel:
         if fault.element_delay_s > 4 / wave.bandwidth_hz:
             raise AfdmError("scene: faults.element_delay_s is over 4 samples. Its unit is seconds.")
         tx_errors, rx_errors = (
-            faults.element_errors(
+            impairments.element_errors(
                 fault, count, np.random.default_rng([scene.seed, _ELEMENTS, side])
             )
             for side, count in enumerate((profile.tx.elements, self.channels))
@@ -77,7 +77,7 @@ class Channel:
             self._turn = rng.random()
         ppm = fault.clock_ppm if fault.sample_clock_ppm is None else fault.sample_clock_ppm
         self._pace = 1 / (1 + ppm * 1e-6)  # transmitted samples per received one
-        self._walk = faults.PhaseNoise(
+        self._walk = impairments.PhaseNoise(
             fault.phase_noise_hz, wave.sample_rate_hz, self.chunk, [*self._take, _WALK]
         )
         self._power = mean_power(profile)
@@ -167,7 +167,7 @@ class Channel:
             noise *= np.float32(math.sqrt(noise_power))
             heard += noise
         if fault.iq_gain_db or fault.iq_phase_deg:
-            heard = faults.imbalance(heard, fault.iq_gain_db, fault.iq_phase_deg)
+            heard = impairments.imbalance(heard, fault.iq_gain_db, fault.iq_phase_deg)
         if fault.dc_offset_db is not None:
             level = math.sqrt(self._power) * 10 ** (fault.dc_offset_db / 20)
             heard += (level * cis(np.arange(self.channels) + 1.0)).astype(np.complex64)
@@ -178,8 +178,8 @@ class Channel:
         fault = self.scene.faults
         heard = self.analogue(index, source)[:count]
         if fault.bits or "headroom_db" in fault.model_fields_set:
-            heard = faults.quantise(heard / np.float32(self.full_scale), fault.bits or 24)
-        return faults.without_lost(heard, index * self.chunk, fault.lost)
+            heard = impairments.quantise(heard / np.float32(self.full_scale), fault.bits or 24)
+        return impairments.without_lost(heard, index * self.chunk, fault.lost)
 
     def received_count(self, sent_count: int) -> int:
         """Return how many samples the receiver takes while `sent_count` are sent."""

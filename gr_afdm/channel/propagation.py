@@ -3,15 +3,15 @@
 import numpy as np
 from scipy import fft
 
-from gr_afdm.arrays import Array, cis, delay_ramp
-from gr_afdm.geometry import LIGHT_MPS
-from gr_afdm.profile import Profile
-from gr_afdm.scene import Path
+from gr_afdm.dsp.arrays import Array, cis, delay_ramp
+from gr_afdm.dsp.geometry import LIGHT_MPS
+from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.scene import Path
 
 ACCURACY = 1e-6  # of the interpolation between delays
 
 
-def _lateness_m(positions_m: Array, angle_deg: float, range_m: float | None) -> Array:
+def _path_difference_m(positions_m: Array, angle_deg: float, range_m: float | None) -> Array:
     """Return each element's distance from the source, less the array centre's.
 
     A position is complex: along the array, and off its line toward broadside.
@@ -63,7 +63,7 @@ class Propagation:
     ) -> tuple[Array, Array]:
         """Return each element's complex gain and its delay in samples."""
         positions, gains, delays_s = side
-        late_s = _lateness_m(positions, angle_deg, range_m) / LIGHT_MPS
+        late_s = _path_difference_m(positions, angle_deg, range_m) / LIGHT_MPS
         carrier = cis(-2 * np.pi * self._wave.carrier_hz * late_s)
         return gains * carrier, (late_s + delays_s) * self._wave.sample_rate_hz
 

@@ -41,12 +41,12 @@ def command(
 
     Give a recording, or a radio to listen with.
     """
-    from gr_afdm.calibration.elements import LIVE_INTERVALS, calibrate_still
+    from gr_afdm.calibration.elements import LIVE_INTERVALS, calibrate_snapshot
     from gr_afdm.cli.progress import Progress
-    from gr_afdm.files import check_writable
-    from gr_afdm.offline import known_path, still_of
-    from gr_afdm.output import describe_calibration
-    from gr_afdm.profile import load_profile
+    from gr_afdm.pipeline.jobs import known_path, snapshot_of
+    from gr_afdm.settings.profile import load_profile
+    from gr_afdm.system.files import check_writable
+    from gr_afdm.view.text import describe_calibration
 
     if cable and (aoa_deg, aod_deg, range_m) != (None, None, None):
         raise click.UsageError("a cable has no angles or range. Leave out --cable or those.")
@@ -54,7 +54,7 @@ def command(
         raise click.UsageError("--out needs a file of its own, such as calibration.json.")
     check_writable(out, force)
     if plot:
-        from gr_afdm.view import still as pictures
+        from gr_afdm.view import pictures
 
         pictures.check_picture(plot, force)
     live = radio_options.given(more)
@@ -79,12 +79,12 @@ def command(
         else:
             samples, stream = recording.samples, recording.stream(chosen)
         progress = stack.enter_context(Progress("Calibrating", samples))
-        still = still_of(chosen, progress.through(stream))
-    result = calibrate_still(chosen, still, path)
+        snapshot = snapshot_of(chosen, progress.through(stream))
+    result = calibrate_snapshot(chosen, snapshot, path)
     result.save(out, force)
     click.echo(describe_calibration(result), nl=False)
     click.echo(f"Wrote {out}", err=True)
     if plot:
-        corrected = still._replace(spectra=still.spectra * result.weights(chosen))
-        after = calibrate_still(chosen, corrected, path)
+        corrected = snapshot._replace(spectra=snapshot.spectra * result.weights(chosen))
+        after = calibrate_snapshot(chosen, corrected, path)
         pictures.save(pictures.element_responses(result, after), plot, force)

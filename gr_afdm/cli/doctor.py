@@ -32,7 +32,7 @@ def _installation() -> None:
     import numpy as np
     from threadpoolctl import threadpool_info
 
-    from gr_afdm.output import render
+    from gr_afdm.view.text import render
 
     fast = [pool["internal_api"] for pool in threadpool_info() if pool["user_api"] == "blas"]
     rows = [
@@ -57,8 +57,8 @@ def _installation() -> None:
 def _bench(station: "Station") -> None:
     from gr_afdm.cli.progress import Progress
     from gr_afdm.errors import AfdmError
-    from gr_afdm.output import render, status
     from gr_afdm.radio.bench import check_bench
+    from gr_afdm.view.text import render, status
 
     profile = station.profile
     radio_options.start(station)
@@ -71,8 +71,8 @@ def _bench(station: "Station") -> None:
     ]
     headings = ["Antenna", "Level dBFS", "Clipped %", "Path dB", "Phase moves °", "Verdict"]
     click.echo("\n" + render(headings, rows), nl=False)
-    if found.heading:
-        click.echo("\n" + ", ".join(status(found.heading).split(", ")[2:]))
+    if found.header:
+        click.echo("\n" + ", ".join(status(found.header).split(", ")[2:]))
     counts = station.counts
     click.echo(f"{counts.overflows} overflows, {counts.underflows} underflows, {counts.late} late")
     if found.fault:
@@ -84,7 +84,7 @@ def _bench(station: "Station") -> None:
 @radio_options.radios("rx")
 def command(profile: str | None, **more: Any) -> None:
     """Check the installation and, given a radio, each antenna's level, clipping, lock and phase."""
-    from gr_afdm.profile import load_profile
+    from gr_afdm.settings.profile import load_profile
 
     if profile is None:
         if radio_options.given(more):

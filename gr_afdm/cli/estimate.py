@@ -31,7 +31,7 @@ def command(
     """
     from gr_afdm.cli.results import Results
     from gr_afdm.errors import log
-    from gr_afdm.offline import sense
+    from gr_afdm.pipeline.jobs import sense
 
     recording, chosen = options.opened(recordings, profile, more)
     on_rail, chosen = chosen.rx.subarray is not None, chosen.in_one_place()

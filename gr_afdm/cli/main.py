@@ -23,7 +23,7 @@ from gr_afdm.cli import (
     transmit,
 )
 from gr_afdm.errors import AfdmError, log
-from gr_afdm.tuning import BLAS_THREADS, keep_freed_memory
+from gr_afdm.system.tuning import BLAS_THREADS, keep_freed_memory
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})

@@ -95,8 +95,8 @@ raw = stacked(
 
 def opened(paths: tuple[str, ...], profile: str | None, options: dict[str, Any]) -> Any:
     """Return the recording and the profile that a command's arguments name."""
-    from gr_afdm.profile import load_profile
     from gr_afdm.recording.reader import open_recording
+    from gr_afdm.settings.profile import load_profile
 
     datatype, channels, rate_hz = (options.pop(k) for k in ("raw", "raw_channels", "raw_rate_hz"))
     if not datatype and (channels or rate_hz):

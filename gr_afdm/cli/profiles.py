@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from gr_afdm.profile import Profile
+    from gr_afdm.settings.profile import Profile
 
 
 def _row(name: str, profile: "Profile") -> list[str]:
@@ -40,12 +40,12 @@ def command(names: tuple[str, ...], show: bool) -> None:
     The figures are the spacing at which two equal targets come apart. One target alone is measured
     far more finely. Speed is the rate of the whole path's length.
     """
-    from gr_afdm.config import PROFILES, SCENES, locate, shipped_names
     from gr_afdm.errors import log
     from gr_afdm.estimation.targets import ambiguities
-    from gr_afdm.files import read_text
-    from gr_afdm.output import render
-    from gr_afdm.profile import load_profile
+    from gr_afdm.settings.profile import load_profile
+    from gr_afdm.settings.tables import PROFILES, SCENES, locate, shipped_names
+    from gr_afdm.system.files import read_text
+    from gr_afdm.view.text import render
 
     if show:
         if len(names) != 1:

@@ -7,8 +7,8 @@ import click
 from gr_afdm.cli import options
 
 if TYPE_CHECKING:
-    from gr_afdm.profile import Profile
     from gr_afdm.radio.station import Station
+    from gr_afdm.settings.profile import Profile
 
 KEYS = ("address", "tx_address", "emulate", "only", "tx_gain_db", "rx_gain_db")
 
@@ -37,7 +37,7 @@ def given(arguments: dict[str, Any]) -> bool:
 def station(profile: "Profile", arguments: dict[str, Any]) -> "Station":
     """Take the options out of a command's arguments, and return their station, not yet open."""
     from gr_afdm.radio.station import Station
-    from gr_afdm.scene import load_scene
+    from gr_afdm.settings.scene import load_scene
 
     address, tx_address, emulate, only, *gains = (arguments.pop(key) for key in KEYS)
     if only == "tx" and not address:

@@ -5,16 +5,16 @@ import sys
 
 import click
 
-from gr_afdm.calibration.static import average
+from gr_afdm.calibration.snapshot import average
 from gr_afdm.cli import radio_options
 from gr_afdm.errors import AfdmError
-from gr_afdm.files import check_writable
-from gr_afdm.profile import Profile
 from gr_afdm.radio.station import Station
 from gr_afdm.receiver.interval import intervals
 from gr_afdm.receiver.synchroniser import make_receiver
 from gr_afdm.recording.reader import open_recording
 from gr_afdm.recording.writer import Writer, file_pair
+from gr_afdm.settings.profile import Profile
+from gr_afdm.system.files import check_writable
 
 RESUME = "Run again, without --force, to resume."
 

@@ -37,8 +37,8 @@ def command(
     """
     from gr_afdm.cli.progress import Progress
     from gr_afdm.cli.rail import sweep
-    from gr_afdm.profile import load_profile
     from gr_afdm.recording.writer import Writer
+    from gr_afdm.settings.profile import load_profile
 
     if reports and seconds:
         raise click.UsageError("give --reports or --seconds, not both.")

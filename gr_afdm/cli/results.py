@@ -8,13 +8,13 @@ from typing import Any
 
 import click
 
-from gr_afdm.arrays import Array
 from gr_afdm.cli.progress import Progress
-from gr_afdm.output import Formatter
-from gr_afdm.profile import Profile
+from gr_afdm.dsp.arrays import Array
 from gr_afdm.report import Report
-from gr_afdm.scene import Scene
+from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.scene import Scene
 from gr_afdm.view.export import TensorFile
+from gr_afdm.view.text import Formatter
 
 
 class Results:
@@ -48,8 +48,8 @@ class Results:
         if force and not (plot or save_tensor):
             raise click.UsageError("--force goes with --plot or --save-tensor.")
         if plot:
+            from gr_afdm.view.pictures import check_picture
             from gr_afdm.view.plan import Plan
-            from gr_afdm.view.still import check_picture
 
             check_picture(plot, force)
             self._plan = Plan(profile, scene)
@@ -109,10 +109,10 @@ class Results:
 
     def _draw(self) -> None:
         if self._plot and self._last:
-            from gr_afdm.view import still
+            from gr_afdm.view import pictures
 
             if self._last[0].joint_misfit_db is None:
-                figure = still.panels(self._profile, self._plan, *self._last)
+                figure = pictures.panels(self._profile, self._plan, *self._last)
             else:
-                figure = still.aperture_phase(self._profile, *self._last)
-            still.save(figure, self._plot, self._force)
+                figure = pictures.aperture_phase(self._profile, *self._last)
+            pictures.save(figure, self._plot, self._force)

@@ -64,8 +64,8 @@ def command(
     from gr_afdm.calibration.result import load_calibration
     from gr_afdm.cli.results import Results
     from gr_afdm.errors import AfdmError
-    from gr_afdm.profile import load_profile
     from gr_afdm.receiver.synchroniser import NO_SIGNAL
+    from gr_afdm.settings.profile import load_profile
 
     chosen = load_profile(profile)
     with radio_options.station(chosen, more) as station:

@@ -40,9 +40,9 @@ def command(
     from gr_afdm.calibration.result import load_calibration
     from gr_afdm.cli.results import Results
     from gr_afdm.errors import log
-    from gr_afdm.profile import load_profile
-    from gr_afdm.rehearsal import emulate_rail, frames_at_most
-    from gr_afdm.scene import load_scene, usual_scene
+    from gr_afdm.settings.profile import load_profile
+    from gr_afdm.settings.scene import load_scene, usual_scene
+    from gr_afdm.simulation.rehearsal import emulate_rail, frames_at_most
 
     chosen = load_profile(profile)
     changes = {

@@ -25,7 +25,7 @@ def command(
     Give one recording per stop, in the order of the rail.
     """
     from gr_afdm.cli.results import Results
-    from gr_afdm.offline import stitched
+    from gr_afdm.pipeline.jobs import stitched
     from gr_afdm.recording.reader import each_once, open_recording
 
     stops = [open_recording(path) for path in each_once(recordings)]

@@ -10,7 +10,7 @@ import click
 from gr_afdm.cli import options
 
 if TYPE_CHECKING:
-    from gr_afdm.study.settings import Settings
+    from gr_afdm.evaluation.settings import Settings
 
 SNRS_DB = tuple(range(-30, 21, 5))
 
@@ -29,7 +29,7 @@ def _suited(settings: "Settings", chosen: bool) -> list[str]:
     """Return the methods that can run at every point. One that was asked for must."""
     from gr_afdm.channel.emulator import Channel
     from gr_afdm.errors import AfdmError, log
-    from gr_afdm.study.trials import own_sources, sensor_for
+    from gr_afdm.evaluation.trials import own_sources, sensor_for
 
     cases = [settings.at(point) for point in settings.points[: len(settings.values) or 1]]
     for case in cases:
@@ -49,11 +49,11 @@ def _suited(settings: "Settings", chosen: bool) -> list[str]:
 
 
 def _settings(given: dict[str, Any]) -> "Settings":
-    from gr_afdm.config import validate
-    from gr_afdm.profile import load_profile
-    from gr_afdm.scene import load_scene, usual_scene
-    from gr_afdm.study.methods import METHODS
-    from gr_afdm.study.settings import Settings, needs_emulator
+    from gr_afdm.evaluation.baselines import METHODS
+    from gr_afdm.evaluation.settings import Settings, needs_emulator
+    from gr_afdm.settings.profile import load_profile
+    from gr_afdm.settings.scene import load_scene, usual_scene
+    from gr_afdm.settings.tables import validate
 
     profile = load_profile(given["profile"] or "paper")
     scene = load_scene(given["scene"] or usual_scene(profile))
@@ -122,11 +122,11 @@ def command(
     """Draw each method's errors against SNR, with the Cramér-Rao bound."""
     from gr_afdm.cli.progress import Progress
     from gr_afdm.errors import log
-    from gr_afdm.output import render
-    from gr_afdm.study.cluster import connected, run_all
-    from gr_afdm.study.folder import RESULTS, Folder, load_settings
-    from gr_afdm.study.summary import MEASURES
-    from gr_afdm.study.trials import own_sources
+    from gr_afdm.evaluation.cluster import connected, run_all
+    from gr_afdm.evaluation.folder import RESULTS, Folder, load_settings
+    from gr_afdm.evaluation.summary import MEASURES
+    from gr_afdm.evaluation.trials import own_sources
+    from gr_afdm.view.text import render
 
     if workers and scheduler:
         raise click.UsageError("--workers is for a local cluster, not for --scheduler.")

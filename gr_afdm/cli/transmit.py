@@ -16,11 +16,11 @@ def command(profile: str, frames: int, out: str, force: bool) -> None:
 
     import numpy as np
 
-    from gr_afdm.arrays import Array
     from gr_afdm.cli.progress import Progress
-    from gr_afdm.files import check_room
-    from gr_afdm.profile import load_profile
+    from gr_afdm.dsp.arrays import Array
     from gr_afdm.recording.writer import Writer
+    from gr_afdm.settings.profile import load_profile
+    from gr_afdm.system.files import check_room
     from gr_afdm.waveform.frame import pilot_frame
 
     chosen = load_profile(profile)

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_afdm.arrays import Array, cis
+from gr_afdm.dsp.arrays import Array, cis
 from gr_afdm.errors import AfdmError
 from gr_afdm.estimation import model
 from gr_afdm.estimation.response import subspace
-from gr_afdm.files import PathLike
-from gr_afdm.profile import Profile, load_profile
-from gr_afdm.scene import Path, Scene, load_scene
+from gr_afdm.settings.profile import Profile, load_profile
+from gr_afdm.settings.scene import Path, Scene, load_scene
+from gr_afdm.system.files import PathLike
 from gr_afdm.waveform.frame import mean_power
 
 
@@ -28,11 +28,11 @@ def _tie(profile: Profile) -> Array:
     """Return the model's six parameters per unit of (sine, curvature, tx sine, delay, Doppler)."""
     wave, tie = profile.waveform, np.zeros((6, 5))
     tie[model.SINE, 0] = tie[model.CURVATURE, 1] = 1
-    tie[model.SLOT_TURN, 2] = 2 * np.pi * profile.tx.spacing_wavelengths
+    tie[model.SLOT_STEP, 2] = 2 * np.pi * profile.tx.spacing_wavelengths
     tie[model.DELAY, 3] = wave.bandwidth_hz
     tie[model.DOPPLER, 4] = 1 / wave.spacing_hz
-    tie[model.SLOT_TURN, 4] = 2 * np.pi * wave.slot_s
-    tie[model.FRAME_TURN, 4] = 2 * np.pi * profile.frame_s
+    tie[model.SLOT_STEP, 4] = 2 * np.pi * wave.slot_s
+    tie[model.FRAME_STEP, 4] = 2 * np.pi * profile.frame_s
     return tie
 
 

@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from typing import Protocol, runtime_checkable
 
-from gr_afdm import limits
-from gr_afdm.arrays import Array
+from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import AfdmError
-from gr_afdm.files import PathLike
-from gr_afdm.plugins import resolve
-from gr_afdm.profile import Profile, load_profile
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Target
+from gr_afdm.settings import limits
+from gr_afdm.settings.profile import Profile, load_profile
+from gr_afdm.system.files import PathLike
+from gr_afdm.system.plugins import resolve
 
 METHODS = {
     "ml": "gr_afdm.estimation.ml.estimator:MaximumLikelihood",
-    "cpd": "gr_afdm.estimation.cpd.estimator:Published",
+    "cpd": "gr_afdm.estimation.cpd.estimator:CpdEstimator",
 }
 
 

@@ -10,14 +10,14 @@ from functools import cached_property
 
 import numpy as np
 
-from gr_afdm.arrays import Array, centred, cis
+from gr_afdm.dsp.arrays import Array, centred, cis
+from gr_afdm.dsp.geometry import LIGHT_MPS, extra_path, steering_with_slopes
 from gr_afdm.estimation.response import Subspace
-from gr_afdm.geometry import LIGHT_MPS, extra_path, steering_with_slopes
-from gr_afdm.profile import Profile
+from gr_afdm.settings.profile import Profile
 
 # An echo's parameters. The two turns, in radians per slot and per frame, are left free of the
 # Doppler within a symbol while fitting, and are tied to it afterwards.
-SINE, CURVATURE, DELAY, DOPPLER, SLOT_TURN, FRAME_TURN = range(6)
+SINE, CURVATURE, DELAY, DOPPLER, SLOT_STEP, FRAME_STEP = range(6)
 FRAME, TX, RX, SYMBOL = range(4)
 
 # For each mode, which of (vector, derivatives…) enters the echo itself and its six derivatives.
@@ -70,15 +70,18 @@ class Factors:
         reduced = reduced.reshape(len(rx), -1, elements) @ rx
         return (reduced.reshape(-1, frames, antennas) @ self.terms[TX].conj()[..., None])[..., 0]
 
-    def synthesise(self, gains: Array, lateness: Array | None = None) -> Array:
+    def synthesise(self, gains: Array, element_delays: Array | None = None) -> Array:
         """Return the echoes' sum, [frame, tx, rx, subspace], in single precision.
 
-        `lateness` adds, to first order, each echo's extra delay at each element: its beam squint.
+        `element_delays` adds, to first order, each echo's delay at each element: its beam squint.
         """
         frame, tx, rx, symbol = (mode[0] for mode in self.modes)
-        if lateness is not None:
+        if element_delays is not None:
             gains, frame, tx = (np.concatenate([part, part]) for part in (gains, frame, tx))
-            rx, symbol = np.vstack([rx, rx * lateness]), np.concatenate(self.modes[SYMBOL][:2])
+            rx, symbol = (
+                np.vstack([rx, rx * element_delays]),
+                np.concatenate(self.modes[SYMBOL][:2]),
+            )
         frame, tx, rx, symbol = (
             part.astype("c8") for part in (frame * gains[:, None], tx, rx, symbol)
         )
@@ -108,21 +111,21 @@ class Model:
             [beam, 8 * beam / aperture, 1, 1, 2 * np.pi / antennas, 2 * np.pi / frames]
         )
 
-    def lateness(self, parameters: Array) -> Array:
+    def element_delays(self, parameters: Array) -> Array:
         """Return how much later, in samples, each echo reaches each element than the centre."""
         paths_m = extra_path(self.positions_m, parameters[:, [SINE]], parameters[:, [CURVATURE]])
         return paths_m * (self.profile.waveform.bandwidth_hz / LIGHT_MPS)
 
     def factors(self, parameters: Array) -> Factors:
         """Return the factors of echoes [echo, 6]."""
-        sine, curvature, delay, doppler, slot_turn, frame_turn = parameters.T
-        frame = tones(frame_turn, self.profile.frames)
+        sine, curvature, delay, doppler, slot_step, frame_step = parameters.T
+        frame = tones(frame_step, self.profile.frames)
         if self.zero_mean:
             frame -= frame.mean(axis=2, keepdims=True)
         return Factors(
             (
                 frame,
-                tones(slot_turn, self.profile.tx.elements),
+                tones(slot_step, self.profile.tx.elements),
                 steering_with_slopes(self.positions_m, self.wavelength_m, sine, curvature),
                 self.space.coordinates(delay, doppler),
             )

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import fft
 
-from gr_afdm.arrays import Array, centred, cis, complex_noise
+from gr_afdm.dsp.arrays import Array, centred, cis, complex_noise
 from gr_afdm.errors import NOT_FINITE, AfdmError
-from gr_afdm.profile import Profile
 from gr_afdm.receiver.symbols import cut_windows, from_band, to_band
-from gr_afdm.sections import Waveform
+from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.sections import Waveform
 from gr_afdm.waveform.daft import demodulate
 from gr_afdm.waveform.pilot import pilot_symbol
 from gr_afdm.waveform.prefix import add_prefix

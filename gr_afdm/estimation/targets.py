@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_afdm.arrays import decibels, wrap
-from gr_afdm.profile import Profile
+from gr_afdm.dsp.arrays import decibels, wrap
 from gr_afdm.report import Target
+from gr_afdm.settings.profile import Profile
 
 RANGE_SIGMAS = 3  # a curvature must be this many deviations above zero to give a range
 

@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_afdm.arrays import Array, decibels, power
 from gr_afdm.calibration.elements import LARGEST_WANDER_DEG
+from gr_afdm.dsp.arrays import Array, decibels, power
+from gr_afdm.dsp.stream import Gap, Stream
 from gr_afdm.errors import AfdmError
-from gr_afdm.profile import Profile
 from gr_afdm.receiver.health import CLIPPED_SHARE, clipped_share, weak
-from gr_afdm.receiver.interval import Gap, Stream, intervals
+from gr_afdm.receiver.interval import intervals
 from gr_afdm.receiver.synchroniser import make_receiver
 from gr_afdm.report import Report
+from gr_afdm.settings.profile import Profile
 
 FAINT_DBFS = -55.0  # about three steps of a 12-bit converter
 
@@ -28,7 +29,7 @@ class Antenna(NamedTuple):
 
 class Bench(NamedTuple):
     antennas: list[Antenna]
-    heading: Report | None  # of the last interval, if there was lock
+    header: Report | None  # of the last interval, if there was lock
     fault: str
 
 
@@ -52,11 +53,11 @@ def check_bench(profile: Profile, stream: Stream) -> Bench:
                 looked.append(piece[:: 2 * profile.frames + 1].copy())
             yield piece
 
-    means, heading, fault = [], None, ""
+    means, header, fault = [], None, ""
     try:
         for interval in intervals(make_receiver(profile), watched()):
             means.append(interval.observed.mean().spectra()[0])
-            heading = interval.heading
+            header = interval.header
     except AfdmError as error:
         if not looked:
             raise
@@ -88,4 +89,4 @@ def check_bench(profile: Profile, stream: Stream) -> Bench:
                 )
             )
     faulty = [f"antenna {a.name} is not fit ({a.fault})." for a in antennas if a.fault]
-    return Bench(antennas, heading, fault or next(iter(faulty), ""))
+    return Bench(antennas, header, fault or next(iter(faulty), ""))

@@ -6,10 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
-from gr_afdm.arrays import Array
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError
-from gr_afdm.profile import Profile
-from gr_afdm.receiver.interval import Gap
+from gr_afdm.settings.profile import Profile
 from gr_afdm.waveform.frame import pilot_frame
 
 DRIVERS = {"usrp": "gr_afdm.radio.usrp:Usrp", "pluto": "gr_afdm.radio.pluto:Pluto"}

@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from gr_afdm.arrays import Array
-from gr_afdm.devices import DEVICES, End
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError, log
-from gr_afdm.profile import Profile
 from gr_afdm.radio.interface import confirm, first_line
-from gr_afdm.receiver.interval import Gap
+from gr_afdm.settings.devices import DEVICES, End
+from gr_afdm.settings.profile import Profile
 
 try:
     import adi

@@ -5,9 +5,9 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from gr_afdm.arrays import Array
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import Once
-from gr_afdm.receiver.interval import Gap
 
 HELD_INTERVALS = 3
 

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from gr_afdm.arrays import Array
-from gr_afdm.devices import DEVICES, End
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError
-from gr_afdm.plugins import resolve
-from gr_afdm.profile import Profile
 from gr_afdm.radio.emulated.air import Air, IdealRadio
 from gr_afdm.radio.interface import DRIVERS, Radio, drive
 from gr_afdm.radio.relay import Relay
-from gr_afdm.receiver.interval import Gap
 from gr_afdm.report import RadioCounts
-from gr_afdm.scene import Scene
+from gr_afdm.settings.devices import DEVICES, End
+from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.scene import Scene
+from gr_afdm.system.plugins import resolve
 from gr_afdm.waveform.frame import pilot_frame
 
 HELD_BYTES = 128 << 20

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gr_afdm.arrays import Array
-from gr_afdm.devices import DEVICES, End, Port
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError
-from gr_afdm.profile import Profile
 from gr_afdm.radio.interface import confirm, first_line
-from gr_afdm.receiver.interval import Gap
+from gr_afdm.settings.devices import DEVICES, End, Port
+from gr_afdm.settings.profile import Profile
 
 os.environ.setdefault("UHD_LOG_FASTPATH_DISABLE", "1")  # we count its O, U and L instead
 os.environ.setdefault("UHD_LOG_CONSOLE_LEVEL", "warning")

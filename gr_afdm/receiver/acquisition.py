@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from gr_afdm.arrays import Array, cis, delay_ramp, parabola_peak, power, surprise, wrap
-from gr_afdm.profile import Profile
+from gr_afdm.dsp.arrays import Array, cis, delay_ramp, neg_log_pfa, parabola_peak, power, wrap
 from gr_afdm.receiver.symbols import cut_windows
+from gr_afdm.settings.profile import Profile
 from gr_afdm.waveform.pilot import marker_symbol
 from gr_afdm.waveform.prefix import add_prefix
 
@@ -75,7 +75,7 @@ class Acquisition:
     def _stands_out(self, folded: Array, lag: int, count: int) -> bool:
         """Return whether the peak is above noise, and above what any other signal would give."""
         mean, peak = folded.mean(), folded.max()
-        if not mean or surprise(peak / mean * count, count) < np.log(folded.size) + 6:
+        if not mean or neg_log_pfa(peak / mean * count, count) < np.log(folded.size) + 6:
             return False
         apart = np.abs(wrap(np.arange(folded.shape[1]) - lag, folded.shape[1]))
         return bool(peak - mean > 1.5 * (folded[:, apart > self._lead].max() - mean))

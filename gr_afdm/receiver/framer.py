@@ -4,14 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gr_afdm.arrays import Array
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError, log
-from gr_afdm.profile import Profile
 from gr_afdm.receiver.health import Health
-from gr_afdm.receiver.interval import Gap, Interval
+from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.symbols import cut_windows
 from gr_afdm.report import Report
+from gr_afdm.settings.profile import Profile
 
 
 class Framer:
@@ -45,12 +46,12 @@ class Framer:
     def _interval(self, samples: Array) -> Interval:
         profile, wave = self._profile, self._profile.waveform
         time_s = (self._position - len(samples)) / wave.sample_rate_hz
-        heading = Report(time_s=time_s, targets=(), levels_db=self._health.check(samples))
+        header = Report(time_s=time_s, targets=(), levels_db=self._health.check(samples))
         slots = samples.reshape(profile.frames, profile.tx.elements, wave.slot_samples, -1)
         observed = Observation(wave, cut_windows(slots.swapaxes(2, 3), wave), "windows")
         if self._weights is not None:
             observed = Observation(wave, observed.spectra() * self._weights, "spectra")
-        return Interval(heading, observed, self._health.clipped)
+        return Interval(header, observed, self._health.clipped)
 
     def gap(self, gap: Gap) -> None:
         lost, at_s = gap.lost, self._position / self._profile.waveform.sample_rate_hz

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gr_afdm.arrays import Array, decibels, power
+from gr_afdm.dsp.arrays import Array, decibels, power
 from gr_afdm.errors import NOT_FINITE, AfdmError, Once, named
 
 LOOKED_AT = 2048  # samples per check, spread evenly; fewer if there are many channels

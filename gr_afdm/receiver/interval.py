@@ -1,10 +1,10 @@
-"""What both kinds of receiver make of a stream: coherent intervals."""
+"""What both kinds of receiver make of a stream: coherent processing intervals (CPIs)."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
-from gr_afdm.arrays import Array
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.stream import Gap, Stream
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Report
 
@@ -12,27 +12,9 @@ from gr_afdm.report import Report
 class Interval(NamedTuple):
     """One coherent interval."""
 
-    heading: Report  # the interval's time and the receiver's state; no targets yet
+    header: Report  # the interval's time and the receiver's state; no targets yet
     observed: Observation
     clipped: list[int]  # channels
-
-
-@dataclass(frozen=True)
-class Gap:
-    """A break in a stream of samples."""
-
-    lost: int | None = None  # how many samples, if that is known
-    planned: bool = False  # a radio that captures in bursts breaks between them; that is no fault
-
-    def after(self, earlier: "Gap | None") -> "Gap":
-        """Return the one gap that this and the one just before it make."""
-        if earlier is None:
-            return self
-        lost = None if self.lost is None or earlier.lost is None else self.lost + earlier.lost
-        return Gap(lost, self.planned and earlier.planned)
-
-
-Stream = Iterable[Array | Gap]  # pieces of [sample, channel]
 
 
 class Receiver(Protocol):

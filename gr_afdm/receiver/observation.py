@@ -6,10 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from gr_afdm.arrays import Array
+from gr_afdm.dsp.arrays import Array
 from gr_afdm.receiver.symbols import from_band, to_band
 from gr_afdm.receiver.tensor import as_tensor
-from gr_afdm.sections import Waveform
+from gr_afdm.settings.sections import Waveform
 from gr_afdm.waveform.daft import demodulate
 
 Stage = Literal["windows", "spectra", "symbols"]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gr_afdm.arrays import Array
-from gr_afdm.fourier import transform
-from gr_afdm.sections import Waveform
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.fourier import transform
+from gr_afdm.settings.sections import Waveform
 
 
 def cut_windows(slots: Array, wave: Waveform) -> Array:

@@ -5,16 +5,17 @@ from itertools import accumulate
 
 import numpy as np
 
-from gr_afdm.arrays import Array, decibels
+from gr_afdm.dsp.arrays import Array, decibels
+from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError, log
-from gr_afdm.profile import Profile
 from gr_afdm.receiver.acquisition import Acquisition
 from gr_afdm.receiver.framer import Framer
 from gr_afdm.receiver.health import Health, weak
-from gr_afdm.receiver.interval import Gap, Interval, Receiver
+from gr_afdm.receiver.interval import Interval, Receiver
+from gr_afdm.receiver.loops import TimingCarrierLoop
 from gr_afdm.receiver.observation import Observation
-from gr_afdm.receiver.tracking import Tracker
 from gr_afdm.report import Lock, Report
+from gr_afdm.settings.profile import Profile
 from gr_afdm.waveform.frame import mean_power
 
 NO_SIGNAL = (
@@ -33,7 +34,7 @@ class Synchroniser:
     def __init__(self, profile: Profile, weights: Array | None = None) -> None:
         self._profile, self._weights = profile, weights
         self._acquisition, self._health = Acquisition(profile), Health()
-        self._tracker: Tracker | None = None
+        self._loop: TimingCarrierLoop | None = None
         self._pieces: list[Array] = []
         self._first = self._end = 0  # the held samples' place in the stream
         self._search_from, self._misses = 0, 0
@@ -57,18 +58,18 @@ class Synchroniser:
                         self._first + skip,
                     )
                 return
-            if self._tracker is None:
+            if self._loop is None:
                 self._acquire(self._take(first, end))
-            elif interval := self._track(self._tracker, first, end):
+            elif interval := self._follow(self._loop, first, end):
                 yield interval
 
     def _wanted(self) -> tuple[int, int]:
-        if self._tracker is None:
+        if self._loop is None:
             return self._search_from, self._search_from + self._acquisition.needed
         # As much as the oldest piece holds, so that only a frame across two pieces is copied.
-        first = self._tracker.span(0)[0]
+        first = self._loop.span(0)[0]
         ends = accumulate(map(len, self._pieces), initial=self._first)
-        first, end = self._tracker.span(next((end for end in ends if end > first), 0))
+        first, end = self._loop.span(next((end for end in ends if end > first), 0))
         return max(first, self._first), end
 
     def _take(self, first: int, end: int) -> Array:
@@ -92,38 +93,36 @@ class Synchroniser:
             self._search_from += int(found.position) - frame // 2
         else:
             position = self._search_from + found.position
-            self._tracker = Tracker(self._profile, position, found.carrier_offset_hz)
+            self._loop = TimingCarrierLoop(self._profile, position, found.carrier_offset_hz)
 
-    def _track(self, tracker: Tracker, first: int, end: int) -> Interval | None:
+    def _follow(self, loop: TimingCarrierLoop, first: int, end: int) -> Interval | None:
         samples = self._take(first, end)
         if not self._checked:
             self._checked, self._levels = True, self._health.check(samples)
-        tracker.cut(samples, first)
-        if not tracker.block_complete:
+        loop.cut(samples, first)
+        if not loop.block_complete:
             return None
-        if not tracker.follow():
-            if tracker.collected or not self._misses:
+        if not loop.follow():
+            if loop.collected or not self._misses:
                 self._lose(first, "samples were lost, or the direct path was")
-            self._tracker, self._search_from, self._misses = None, end, self._misses + 1
+            self._loop, self._search_from, self._misses = None, end, self._misses + 1
             return None
         self._heard, self._misses = True, 0
-        if tracker.collected < self._profile.frames:
+        if loop.collected < self._profile.frames:
             return None
-        tracked, wave = tracker.interval(self._weights), self._profile.waveform
-        self._health.dead("receive channel", weak(tracked.direct_power.mean(axis=0), 20))
-        self._health.dead("transmit antenna", weak(tracked.direct_power.mean(axis=1), 20))
+        aligned, wave = loop.interval(self._weights), self._profile.waveform
+        self._health.dead("receive channel", weak(aligned.direct_power.mean(axis=0), 20))
+        self._health.dead("transmit antenna", weak(aligned.direct_power.mean(axis=1), 20))
         self._intervals, self._checked = self._intervals + 1, False
         lock = Lock(
-            carrier_offset_hz=tracked.carrier_offset_hz,
-            clock_offset_ppm=tracked.clock_offset_ppm,
-            direct_snr_db=decibels(tracked.direct_snr * self._mean_power),
+            carrier_offset_hz=aligned.carrier_offset_hz,
+            clock_offset_ppm=aligned.clock_offset_ppm,
+            direct_snr_db=decibels(aligned.direct_snr * self._mean_power),
             lost_intervals=self.lost_intervals,
         )
-        time_s = max(tracked.first_sample, 0) / wave.sample_rate_hz
-        heading = Report(time_s=time_s, targets=(), levels_db=self._levels, sync=lock)
-        return Interval(
-            heading, Observation(wave, tracked.spectra, "spectra"), self._health.clipped
-        )
+        time_s = max(aligned.first_sample, 0) / wave.sample_rate_hz
+        header = Report(time_s=time_s, targets=(), levels_db=self._levels, sync=lock)
+        return Interval(header, Observation(wave, aligned.spectra, "spectra"), self._health.clipped)
 
     def _lose(self, sample: int, cause: str) -> None:
         self.lost_intervals += 1
@@ -134,10 +133,10 @@ class Synchroniser:
             )
 
     def gap(self, gap: Gap) -> None:
-        if self._tracker and not gap.planned:
+        if self._loop and not gap.planned:
             self._lose(self._end, "samples were lost")
         self._first = self._search_from = self._end = self._end + (gap.lost or 0)
-        self._tracker, self._pieces = None, []
+        self._loop, self._pieces = None, []
 
     def finish(self) -> None:
         profile = self._profile

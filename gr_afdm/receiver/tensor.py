@@ -6,9 +6,9 @@ memory it lies as it arrived, [frame, tx, rx, M]; the two functions here only ma
 
 import numpy as np
 
-from gr_afdm.arrays import Array
+from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import AfdmError
-from gr_afdm.profile import Profile
+from gr_afdm.settings.profile import Profile
 
 
 def as_tensor(symbols: Array) -> Array:

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gr_afdm.arrays import Array
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError, log
-from gr_afdm.files import LARGEST_TEXT_BYTES, decode
-from gr_afdm.receiver.interval import Gap
 from gr_afdm.recording.datatype import Datatype
 from gr_afdm.recording.store import Store
+from gr_afdm.system.files import LARGEST_TEXT_BYTES, decode
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 FORMAT_VERSION = "1.0.0"  # of the `afdm` extension: the keys profile, stop and planned

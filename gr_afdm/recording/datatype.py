@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gr_afdm.arrays import Array
+from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import AfdmError
 
 _CACHED = 1 << 17  # values converted at a time

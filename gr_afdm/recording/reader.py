@@ -7,15 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from gr_afdm.arrays import Array, energy
-from gr_afdm.config import validate
+from gr_afdm.dsp.arrays import Array, energy
+from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError, log
-from gr_afdm.files import PathLike
-from gr_afdm.profile import Profile, load_profile
-from gr_afdm.receiver.interval import Gap
 from gr_afdm.recording.dataset import DATA, META, Dataset, from_metadata, from_raw, read_json
 from gr_afdm.recording.datatype import Datatype
 from gr_afdm.recording.store import ARCHIVES, Store
+from gr_afdm.settings.profile import Profile, load_profile
+from gr_afdm.settings.tables import validate
+from gr_afdm.system.files import PathLike
 
 COLLECTION = ".sigmf-collection"
 LEAST_RATE = 1.15  # over the bandwidth, for the resampler's filter to pass the whole band
@@ -97,7 +97,7 @@ class Recording:
                 f"{self.name} states no sample rate. Assuming the profile's, {wanted_hz:g}."
             )
         elif abs(self.rate_hz / wanted_hz - 1) > (1e-5 if profile.free_running else 1e-8):
-            from gr_afdm.recording.resample import resampled  # scipy.signal is slow to import
+            from gr_afdm.dsp.resample import resampled  # scipy.signal is slow to import
 
             log.warning(f"resampling {self.name} from {self.rate_hz:.9g} to {wanted_hz:.9g} S/s.")
             if self.rate_hz < LEAST_RATE * profile.waveform.bandwidth_hz:

@@ -12,13 +12,13 @@ from typing import Any
 
 from sigmf import SigMFFile
 
-from gr_afdm.arrays import Array
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.stream import Gap, Stream
 from gr_afdm.errors import AfdmError
-from gr_afdm.files import PathLike, atomic, check_writable, write_text
-from gr_afdm.profile import Profile
-from gr_afdm.receiver.interval import Gap, Stream
 from gr_afdm.recording.dataset import DATA, FORMAT_VERSION, META
 from gr_afdm.recording.datatype import Datatype
+from gr_afdm.settings.profile import Profile
+from gr_afdm.system.files import PathLike, atomic, check_writable, write_text
 
 _TAIL = "\n]}\n"
 

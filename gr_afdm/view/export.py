@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gr_afdm import limits
-from gr_afdm.arrays import Array
+from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import AfdmError, Once
-from gr_afdm.files import atomic, check_writable
-from gr_afdm.profile import Profile
+from gr_afdm.settings.profile import Profile
+from gr_afdm.system.files import atomic, byte_size, check_writable
 from gr_afdm.waveform.pilot import zadoff_chu
 
 MOST_BYTES = 2_000_000_000  # a .mat file holds no larger array
@@ -33,7 +32,7 @@ class TensorFile:
         if (len(self._times) + 1) * 8 * tensor.size > MOST_BYTES:
             self._once.warn(
                 "full",
-                f"{self._path} is full at {limits.size(MOST_BYTES)}; later tensors are left out.",
+                f"{self._path} is full at {byte_size(MOST_BYTES)}; later tensors are left out.",
             )
             return
         self._spool.write(np.ascontiguousarray(tensor, np.complex64).data)

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_afdm.arrays import Array, centred, cis, power
+from gr_afdm.dsp.arrays import Array, centred, cis, power
+from gr_afdm.dsp.geometry import LIGHT_MPS, steering
 from gr_afdm.estimation.response import guarded_doppler, responses
-from gr_afdm.geometry import LIGHT_MPS, steering
-from gr_afdm.profile import Profile
+from gr_afdm.receiver.loops import LEAD
 from gr_afdm.receiver.tensor import as_symbols
-from gr_afdm.receiver.tracking import LEAD
 from gr_afdm.report import Report
+from gr_afdm.settings.profile import Profile
 
 SPAN_DB = 40.0
 MOST_ELEMENTS = 512  # of a longer array, the middle is shown

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_afdm.arrays import Array
-from gr_afdm.geometry import direction
-from gr_afdm.profile import Profile
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.geometry import direction
 from gr_afdm.report import Report, Target
-from gr_afdm.scene import Scene
-from gr_afdm.truth import expected
+from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.scene import Scene
+from gr_afdm.simulation.truth import expected
 from gr_afdm.view import BLUE, GREEN, GREY, ORANGE, RED
 
 TRAIL = 400  # positions

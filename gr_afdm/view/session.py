@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 from gr_afdm.errors import AfdmError, log
-from gr_afdm.profile import Profile
-from gr_afdm.scene import Scene
+from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.scene import Scene
 
 
 def require_display(instead: str) -> None:

@@ -10,14 +10,14 @@ from PyQt5 import QtCore, QtWidgets
 # isort: split
 import pyqtgraph as pg  # after PyQt5, so that it takes the binding that GNU Radio uses
 
-from gr_afdm.arrays import Array
-from gr_afdm.output import HEADINGS, status, target_cells
-from gr_afdm.profile import Profile
+from gr_afdm.dsp.arrays import Array
 from gr_afdm.report import Report
-from gr_afdm.scene import Scene
+from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.scene import Scene
 from gr_afdm.view import COLOUR_MAP, RED
 from gr_afdm.view.maps import SPAN_DB, Map, Mapper
 from gr_afdm.view.plan import TRAIL, Layer, Plan
+from gr_afdm.view.text import HEADINGS, status, target_cells
 
 TICK_MS = 100
 DUTY = 0.1  # the share of its time that the window may spend on the maps

@@ -8,8 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from gr_afdm.arrays import Array, cis
-from gr_afdm.fourier import transform
+from gr_afdm.dsp.arrays import Array, cis
+from gr_afdm.dsp.fourier import transform
 
 
 @lru_cache(maxsize=16)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gr_afdm.arrays import Array, energy
-from gr_afdm.profile import Profile
+from gr_afdm.dsp.arrays import Array, energy
+from gr_afdm.settings.profile import Profile
 from gr_afdm.waveform.pilot import marker_symbol, pilot_symbol
 from gr_afdm.waveform.prefix import add_prefix
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gr_afdm.arrays import Array, cis
-from gr_afdm.sections import Waveform
+from gr_afdm.dsp.arrays import Array, cis
+from gr_afdm.settings.sections import Waveform
 from gr_afdm.waveform.daft import modulate
 
 

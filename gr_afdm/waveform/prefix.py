@@ -8,8 +8,8 @@ the sample rate, so that a fractional delay has no long tails.
 import numpy as np
 from scipy import fft
 
-from gr_afdm.arrays import Array, cis
-from gr_afdm.sections import Waveform
+from gr_afdm.dsp.arrays import Array, cis
+from gr_afdm.settings.sections import Waveform
 
 FLAT_SUFFIX = 2
 

@@ -6,10 +6,10 @@
 import numpy as np
 from scipy import fft
 
-from gr_afdm.arrays import Array, centred, cis
+from gr_afdm.dsp.arrays import Array, centred, cis
 from gr_afdm.estimation.cpd.descent import descend
 from gr_afdm.receiver.symbols import from_band, to_band
-from gr_afdm.sections import Waveform
+from gr_afdm.settings.sections import Waveform
 from gr_afdm.waveform.daft import modulate
 from gr_afdm.waveform.pilot import pilot_symbol
 from gr_afdm.waveform.prefix import bins, extend

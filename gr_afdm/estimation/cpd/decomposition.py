@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_afdm.arrays import Array, complex_noise, energy
+from gr_afdm.dsp.arrays import Array, complex_noise, energy
 
 Svd = Callable[[Array, int], tuple[Array, Array, Array]]
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gr_afdm.arrays import Array, energy
+from gr_afdm.dsp.arrays import Array, energy
 
 
 def descend(

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from gr_afdm.arrays import Array, centred, cis, energy, power, wrap
+from gr_afdm.dsp.arrays import Array, centred, cis, energy, power, wrap
 from gr_afdm.errors import NOT_FINITE, AfdmError
 from gr_afdm.estimation.cpd.br_aeg import BrAeg
 from gr_afdm.estimation.cpd.decomposition import (
@@ -18,12 +18,12 @@ from gr_afdm.estimation.cpd.decomposition import (
 from gr_afdm.estimation.cpd.sd_rdmo import sd_rdmo
 from gr_afdm.estimation.response import guarded_doppler, unit_scale
 from gr_afdm.estimation.targets import Echo, make_target, remove_doppler, resolve_doppler
-from gr_afdm.profile import Profile
 from gr_afdm.receiver.tensor import checked_symbols
 from gr_afdm.report import Target
+from gr_afdm.settings.profile import Profile
 
 
-class Published:
+class CpdEstimator:
     """Vandermonde CPD, then SD-RDMO, BR-AEG and the AoD for each component."""
 
     def __init__(self, profile: Profile, targets: int | None, svd: Svd = truncated_svd) -> None:

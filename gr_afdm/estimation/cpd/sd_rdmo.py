@@ -6,7 +6,7 @@ The wavefront is the paper's Fresnel form, exp(j 2π/λ (p ϑ - p² ρ)), with �
 
 import numpy as np
 
-from gr_afdm.arrays import Array, cis, energy
+from gr_afdm.dsp.arrays import Array, cis, energy
 from gr_afdm.estimation.cpd.descent import descend
 
 

@@ -4,14 +4,13 @@ from itertools import compress, islice
 
 import numpy as np
 
-from gr_afdm import limits
-from gr_afdm.arrays import Array, energy, power
+from gr_afdm.dsp.arrays import Array, energy, power
+from gr_afdm.estimation.ml.leakage import is_leakage
 from gr_afdm.estimation.ml.lobes import in_best_lobes
 from gr_afdm.estimation.ml.projector import Projector
 from gr_afdm.estimation.ml.refine import Fit, refine
 from gr_afdm.estimation.ml.search import MANY_FRAMES, Cell, Search
 from gr_afdm.estimation.ml.smear import smeared
-from gr_afdm.estimation.ml.strays import are_strays
 from gr_afdm.estimation.ml.thresholds import (
     ModelError,
     for_estimated_noise,
@@ -20,6 +19,7 @@ from gr_afdm.estimation.ml.thresholds import (
 )
 from gr_afdm.estimation.ml.wavefront import DictionaryLocator
 from gr_afdm.estimation.model import FRAME, SYMBOL, Factors, Model
+from gr_afdm.settings import limits
 
 ON_GRID = 0.6  # of the threshold, which an echo must reach before it is refined
 TOGETHER = 0.2  # cells down to this share of the best are added at once; sidelobes are lower
@@ -60,7 +60,7 @@ class Detection:
         self._least_noise = LEAST_NOISE * (energy(data) + tracked) + 1e-30
         self._refused: set[Cell] = set()
         self._observed, self._forced = observed, False
-        self.wary = False  # set where strays are likely: an echo must then dominate its direction
+        self.strict = False  # set where strays are likely: an echo must then dominate its direction
         self.strays = False  # whether signal lies outside the delays and Dopplers searched
         self.rivalled = False  # whether another lobe of a sparse array fits an echo as well
         self.fit: Fit | None = None
@@ -167,8 +167,8 @@ class Detection:
             return []
         space, units = self._detector.model.space, [unit[taken] for unit in places.units]
         snrs = strengths[taken] / self.noise
-        stray = are_strays(self._observed, space, units, snrs, self.noise, self.threshold)
-        if self.wary:  # a wide subspace holds much of a stray too, in many pieces
+        stray = is_leakage(self._observed, space, units, snrs, self.noise, self.threshold)
+        if self.strict:  # a wide subspace holds much of a stray too, in many pieces
             frame, tx, rx, _ = (unit.conj() for unit in units)
             steered = np.einsum("qf,qt,qr,ftrk->qk", frame, tx, rx, self._residual, optimize=True)
             stray |= snrs < DOMINANT * (power(steered).sum(axis=1) / self.noise - 2 * space.size)

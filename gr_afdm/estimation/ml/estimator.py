@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from gr_afdm import limits
-from gr_afdm.arrays import Array, energy
+from gr_afdm.dsp.arrays import Array, energy
 from gr_afdm.errors import NOT_FINITE, AfdmError, Once
 from gr_afdm.estimation.ml.detection import Detection, Detector
 from gr_afdm.estimation.ml.projector import Projector
@@ -15,11 +14,12 @@ from gr_afdm.estimation.ml.refine import without
 from gr_afdm.estimation.ml.smear import smeared
 from gr_afdm.estimation.model import DOPPLER, Model
 from gr_afdm.estimation.response import guarded_doppler, searched_doppler, subspace
-from gr_afdm.profile import Profile
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.tensor import as_symbols, checked_symbols
 from gr_afdm.report import Target
-from gr_afdm.sections import Waveform
+from gr_afdm.settings import limits
+from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.sections import Waveform
 from gr_afdm.waveform.daft import demodulate, modulate
 
 QUIET_VALUES = 6000  # from which the noise level is taken, where there are as many
@@ -91,7 +91,7 @@ class MaximumLikelihood:
             {searched_doppler(self._profile), guarded_doppler(self._profile)}
         ):
             detection = self._detection(observed, clutter, most_doppler)
-            detection.wary = strays
+            detection.strict = strays
             detection.run(self._targets or 0, most)
             fit, strays = detection.fit, detection.strays
             fastest = np.abs(fit.parameters[:, DOPPLER]).max() if fit else 0.0

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gr_afdm.arrays import Array, cis, energy
+from gr_afdm.dsp.arrays import Array, cis, energy
 from gr_afdm.estimation.ml.refine import Fit, refine, without
 from gr_afdm.estimation.ml.wavefront import DictionaryLocator
 from gr_afdm.estimation.model import CURVATURE, SINE

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gr_afdm.arrays import Array, product
+from gr_afdm.dsp.arrays import Array, product
 from gr_afdm.estimation.response import unit_scale
 from gr_afdm.receiver.observation import Observation
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gr_afdm.arrays import Array, power, wrap
+from gr_afdm.dsp.arrays import Array, power, wrap
 from gr_afdm.estimation import model as m
 from gr_afdm.estimation.ml.refine import SLOWEST_BINS, Fit
 from gr_afdm.estimation.targets import Echo, make_target, remove_doppler, resolve_doppler
@@ -14,10 +14,10 @@ def _tie_dopplers(fit: Fit, parameters: Array, covariance: Array) -> tuple[Array
     profile, count = fit.model.profile, len(fit)
     spacing_hz, per_turn = profile.waveform.spacing_hz, 1 / (2 * np.pi * profile.frame_s)
     within_std = np.sqrt(np.diag(covariance)).reshape(6, count)[m.DOPPLER] * spacing_hz
-    within, across = parameters[:, m.DOPPLER] * spacing_hz, parameters[:, m.FRAME_TURN] * per_turn
+    within, across = parameters[:, m.DOPPLER] * spacing_hz, parameters[:, m.FRAME_STEP] * per_turn
     resolved = [resolve_doppler(profile, *v) for v in zip(within, within_std, across, strict=True)]
     rule = np.zeros(6)
-    rule[m.DOPPLER], rule[m.FRAME_TURN] = spacing_hz, -per_turn
+    rule[m.DOPPLER], rule[m.FRAME_STEP] = spacing_hz, -per_turn
     rules = np.kron(rule, np.eye(count))
     gain = covariance @ rules.T @ np.linalg.inv(rules @ covariance @ rules.T)
     parameters = parameters - (gain @ (within - resolved)).reshape(6, count).T
@@ -54,7 +54,7 @@ def read_targets(fit: Fit, noise: float, local_noise: Array) -> list[Target | No
     model, count = fit.model, len(fit)
     profile, wave = model.profile, model.profile.waveform
     parameters, covariance = fit.stepped(noise)[0], fit.covariance(noise)
-    if model.free[m.FRAME_TURN] and model.free[m.DOPPLER]:
+    if model.free[m.FRAME_STEP] and model.free[m.DOPPLER]:
         parameters, covariance = _tie_dopplers(fit, parameters, covariance)
     own = covariance.reshape(6, count, 6, count)[:, range(count), :, range(count)]
     own = own * (local_noise / noise)[:, None, None]
@@ -65,17 +65,17 @@ def read_targets(fit: Fit, noise: float, local_noise: Array) -> list[Target | No
     cycles = -(response.conj() * slope).imag.sum(axis=1) / power(response).sum(axis=1) / (2 * np.pi)
     stretch = 1 + cycles * wave.bandwidth_hz / wave.carrier_hz
     sines, curvatures = parameters[:, m.SINE], parameters[:, m.CURVATURE]
-    lateness = model.lateness(parameters).mean(axis=1)
+    element_delays = model.element_delays(parameters).mean(axis=1)
     if profile.rx.positions_wavelengths is None:
         sines = wrap(sines, 1 / profile.rx.spacing_wavelengths)
 
     to_sine = np.zeros(6)
-    to_sine[m.SLOT_TURN], to_sine[m.DOPPLER] = 1 / (2 * np.pi), -wave.spacing_hz * wave.slot_s
+    to_sine[m.SLOT_STEP], to_sine[m.DOPPLER] = 1 / (2 * np.pi), -wave.spacing_hz * wave.slot_s
     to_sine /= profile.tx.spacing_wavelengths
     targets: list[Target | None] = []
     for q, echo in enumerate(parameters):
         variance = np.maximum(np.diag(own[q]), 0)
-        slowest = max(2 * SLOWEST_BINS * model.resolution[-1], 3 * variance[m.FRAME_TURN] ** 0.5)
+        slowest = max(2 * SLOWEST_BINS * model.resolution[-1], 3 * variance[m.FRAME_STEP] ** 0.5)
         doppler_hz = echo[m.DOPPLER] * wave.spacing_hz
         if model.zero_mean and abs(doppler_hz) * 2 * np.pi * profile.frame_s < slowest:
             targets.append(None)
@@ -83,12 +83,12 @@ def read_targets(fit: Fit, noise: float, local_noise: Array) -> list[Target | No
         excess = max(rx_excess[q] * noise / local_noise[q], 1)
         tx_variance = to_sine @ own[q] @ to_sine
         more = max(tx_excess[q] * noise / local_noise[q], 1) - 1
-        tx_variance += more * variance[m.SLOT_TURN] * to_sine[m.SLOT_TURN] ** 2
+        tx_variance += more * variance[m.SLOT_STEP] * to_sine[m.SLOT_STEP] ** 2
         values = Echo(
             sines[q] / stretch[q],
             curvatures[q] / stretch[q],
-            remove_doppler(echo[m.SLOT_TURN], doppler_hz, profile) / stretch[q],
-            (echo[m.DELAY] - lateness[q]) / wave.bandwidth_hz,
+            remove_doppler(echo[m.SLOT_STEP], doppler_hz, profile) / stretch[q],
+            (echo[m.DELAY] - element_delays[q]) / wave.bandwidth_hz,
             doppler_hz,
         )
         deviations = Echo(

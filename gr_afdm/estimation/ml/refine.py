@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gr_afdm.arrays import Array, product
-from gr_afdm.estimation.model import DELAY, DOPPLER, FRAME, FRAME_TURN, Model, gram, information
+from gr_afdm.dsp.arrays import Array, product
+from gr_afdm.estimation.model import DELAY, DOPPLER, FRAME, FRAME_STEP, Model, gram, information
 
 LONGEST_STEP = 0.4  # of the resolution
 SETTLED = 0.3  # the likelihood, in nats, that one more step would gain
@@ -64,11 +64,11 @@ class Fit:
 
     @cached_property
     def residual(self) -> Array:
-        lateness = None
+        element_delays = None
         if self.model.squint > NOTABLE_SQUINT:  # it would draw the search to places without echoes
-            lateness = self.model.lateness(self.parameters)
-            lateness -= lateness.mean(axis=1, keepdims=True)
-        echoes = without(self.factors.synthesise(self.gains, lateness), self.nuisance)
+            element_delays = self.model.element_delays(self.parameters)
+            element_delays -= element_delays.mean(axis=1, keepdims=True)
+        echoes = without(self.factors.synthesise(self.gains, element_delays), self.nuisance)
         return np.subtract(self.data, echoes, out=echoes)
 
     @cached_property
@@ -103,8 +103,8 @@ class Fit:
         reach = np.abs(step / model.resolution).max(axis=1, keepdims=True)
         moved = self.parameters + step / np.maximum(reach / LONGEST_STEP, 1)
         if model.zero_mean:
-            slowest = SLOWEST_BINS * model.resolution[FRAME_TURN]
-            turn = moved[:, FRAME_TURN]
+            slowest = SLOWEST_BINS * model.resolution[FRAME_STEP]
+            turn = moved[:, FRAME_STEP]
             turn[:] = np.copysign(np.maximum(np.abs(turn), slowest), turn)
         return np.clip(moved, model.low, model.high), promise
 

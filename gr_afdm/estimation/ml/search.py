@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from gr_afdm.arrays import Array, power, surprise, unbuffered
+from gr_afdm.dsp.arrays import Array, neg_log_pfa, power, unbuffered
 from gr_afdm.estimation.ml.wavefront import DenseLocator, DictionaryLocator, is_dense
 from gr_afdm.estimation.model import Model, tones
 from gr_afdm.estimation.targets import widest_sine
@@ -51,12 +51,12 @@ class Search:
         cells = cells[:, : np.argmax(shares.min(axis=0) > KEPT) + 1]
         self._cells = (cells.conj().T / np.linalg.norm(cells, axis=1)).astype(np.complex64)
 
-        self.slot_turns = 2 * np.pi * fft.fftfreq(2 * antennas - 1)
-        beams = tones(self.slot_turns, antennas)[0].conj() / np.sqrt(antennas)
+        self.slot_steps = 2 * np.pi * fft.fftfreq(2 * antennas - 1)
+        beams = tones(self.slot_steps, antennas)[0].conj() / np.sqrt(antennas)
         self._tx_beams = beams.astype(np.complex64)
 
-        self.frame_turns = 2 * np.pi * fft.fftfreq(3 * frames // 2 + (1 < frames < 8))
-        kept = 1 - power(fft.fft(np.ones(frames) / frames, len(self.frame_turns))) * model.zero_mean
+        self.frame_steps = 2 * np.pi * fft.fftfreq(3 * frames // 2 + (1 < frames < 8))
+        kept = 1 - power(fft.fft(np.ones(frames) / frames, len(self.frame_steps))) * model.zero_mean
         self._line_scale = np.where(kept > 0.1, (frames * kept + 1e-30) ** -0.5, 0).astype("f4")
 
         self._dense = is_dense(profile)
@@ -73,14 +73,14 @@ class Search:
         residual = residual[..., : len(self._cells)]
         if len(residual) == 1:
             return residual
-        lines = fft.fft(residual, len(self.frame_turns), axis=0)
+        lines = fft.fft(residual, len(self.frame_steps), axis=0)
         parts = lines.reshape(len(lines), -1).view(np.float32)
         with unbuffered():
             parts *= self._line_scale[:, None]
         return lines
 
     def summed(self, lines: Array, noise: float) -> Array:
-        """Return each cell's surprise, [line, Doppler, delay, 1], from all its energy."""
+        """Return each cell's neg_log_pfa, [line, Doppler, delay, 1], from all its energy."""
         if self.has_beams:
             lines = lines[:, :, :: -(-lines.shape[2] // GLANCE_ELEMENTS)]
         channels = lines.shape[1] * lines.shape[2]
@@ -90,10 +90,10 @@ class Search:
         total = (total[:, ::2] + total[:, 1::2]).astype(float)
         if self._model.profile.frames >= MANY_FRAMES:
             noise = np.maximum(noise, np.median(total[:: len(total) // 64 + 1], axis=0) / channels)
-        return self._shaped(surprise(total / noise, channels)[:, None])
+        return self._shaped(neg_log_pfa(total / noise, channels)[:, None])
 
     def beams(self, lines: Array, noise: float) -> Array:
-        """Return each cell's surprise, [line, Doppler, delay, beam], from its best window."""
+        """Return each cell's neg_log_pfa, [line, Doppler, delay, beam], from its best window."""
         return self._shaped(np.array([self._line_beams(line, noise) for line in lines]))
 
     def _shaped(self, scores: Array) -> Array:
@@ -113,14 +113,14 @@ class Search:
             np.square(steered.real, out=energies[:, beam])
             energies[:, beam] += np.square(steered.imag)
         if not self._dense:
-            return surprise(energies.sum(axis=0, dtype=float) / noise, elements)
+            return neg_log_pfa(energies.sum(axis=0, dtype=float) / noise, elements)
         overlap = self._fft_size / elements  # neighbouring beams share noise
-        best = surprise(energies.max(axis=0).astype(float) / noise, 1)
+        best = neg_log_pfa(energies.max(axis=0).astype(float) / noise, 1)
         width = 2
         while len(energies) > 3:
             windows = energies[:-1] + energies[1:]  # each overlaps the next by half
             total = windows.max(axis=0).astype(float) / (noise * overlap)
-            best = np.maximum(best, surprise(total, width / overlap))
+            best = np.maximum(best, neg_log_pfa(total, width / overlap))
             energies, width = windows[::2], 2 * width
         return best
 
@@ -146,5 +146,5 @@ class Search:
         beams = np.array([beams if cell.beam is None else [cell.beam] for cell in cells])
         vectors = self._tx_beams[beams] @ matched.reshape(len(cells), *lines.shape[1:3])
         best, waves = self.locator(vectors, noise)
-        turns = self.slot_turns[beams[np.arange(len(cells)), best]], self.frame_turns[line]
+        turns = self.slot_steps[beams[np.arange(len(cells)), best]], self.frame_steps[line]
         return np.array([*waves, self.delays[delay], self.dopplers[doppler], *turns]).T

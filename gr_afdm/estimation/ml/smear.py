@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gr_afdm.arrays import Array, wrap
+from gr_afdm.dsp.arrays import Array, wrap
 from gr_afdm.estimation.ml.refine import Fit
 from gr_afdm.estimation.ml.search import MANY_FRAMES
-from gr_afdm.estimation.model import DELAY, FRAME_TURN, SINE, SLOT_TURN
+from gr_afdm.estimation.model import DELAY, FRAME_STEP, SINE, SLOT_STEP
 
 SMEAR_PIECES = 3
 
@@ -19,14 +19,14 @@ def smeared(fit: Fit) -> Array:
     if fit.model.profile.frames < MANY_FRAMES or len(fit) < SMEAR_PIECES:
         return dropped
     apart = fit.parameters[:, None] - fit.parameters[None]
-    apart[..., SLOT_TURN:] = wrap(apart[..., SLOT_TURN:])
+    apart[..., SLOT_STEP:] = wrap(apart[..., SLOT_STEP:])
     apart = np.abs(apart) / fit.model.resolution
-    beside = apart[..., [SINE, SLOT_TURN]].max(axis=2) < 0.7
-    linked = beside & (apart[..., DELAY] < 0.5) & (apart[..., FRAME_TURN] < 3)
+    beside = apart[..., [SINE, SLOT_STEP]].max(axis=2) < 0.7
+    linked = beside & (apart[..., DELAY] < 0.5) & (apart[..., FRAME_STEP] < 3)
     runs = np.linalg.matrix_power(linked, len(fit))  # who reaches whom, link by link
     for run in np.unique(runs[runs.sum(axis=1) >= SMEAR_PIECES], axis=0):
         strongest = np.argmax(fit.energies * run)
         faint = fit.energies < 0.1 * fit.energies[strongest]
-        nearby = (beside[run] & (apart[run, :, FRAME_TURN] < 8)).any(axis=0)
+        nearby = (beside[run] & (apart[run, :, FRAME_STEP] < 8)).any(axis=0)
         dropped |= (run | (faint & nearby)) & (np.arange(len(fit)) != strongest)
     return dropped

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gr_afdm.arrays import Array, power
+from gr_afdm.dsp.arrays import Array, power
 from gr_afdm.estimation.model import FRAME, RX, SYMBOL, TX, Factors, Model
 from gr_afdm.estimation.targets import widest_sine
 

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import fft
 
-from gr_afdm.arrays import Array, cis, power
+from gr_afdm.dsp.arrays import Array, cis, power
+from gr_afdm.dsp.geometry import steering, steering_with_slopes
 from gr_afdm.errors import AfdmError
 from gr_afdm.estimation.model import curvature_limit
 from gr_afdm.estimation.targets import widest_sine
-from gr_afdm.geometry import steering, steering_with_slopes
-from gr_afdm.profile import Profile
+from gr_afdm.settings.profile import Profile
 
 FEW_ELEMENTS = 32
 FIRST_APERTURE = 128  # elements

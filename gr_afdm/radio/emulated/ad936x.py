@@ -5,8 +5,8 @@ import time
 
 import numpy as np
 
-from gr_afdm.devices import DEVICES, End
 from gr_afdm.radio.emulated.air import Air
+from gr_afdm.settings.devices import DEVICES, End
 
 RX_CORE, TX_CORE = "iio:device0", "iio:device1"
 OVERFLOW = 4

@@ -12,15 +12,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gr_afdm.arrays import Array
 from gr_afdm.channel.emulator import Channel
-from gr_afdm.channel.faults import quantise
-from gr_afdm.devices import End
+from gr_afdm.channel.impairments import quantise
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError
-from gr_afdm.profile import Profile
 from gr_afdm.radio.interface import drive
-from gr_afdm.receiver.interval import Gap
-from gr_afdm.scene import Scene
+from gr_afdm.settings.devices import End
+from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.scene import Scene
 
 QUEUED_S = 0.1  # how far a streaming transmitter may run ahead
 KEPT_S = 0.5

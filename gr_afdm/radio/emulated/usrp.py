@@ -15,10 +15,10 @@ from uhd.types import RXMetadataErrorCode as Code
 from uhd.types import SensorValue, StreamCMD, TimeSpec, TuneRequest, TuneResult
 from uhd.types import TXMetadataEventCode as Event
 
-from gr_afdm.arrays import Array
-from gr_afdm.devices import DEVICES, End
+from gr_afdm.dsp.arrays import Array
 from gr_afdm.radio.emulated.air import Air
 from gr_afdm.radio.usrp import Binding
+from gr_afdm.settings.devices import DEVICES, End
 
 ALL = 2**64 - 1  # UHD's ALL_MBOARDS and ALL_CHANS
 

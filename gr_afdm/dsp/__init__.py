@@ -1,0 +1,1 @@
+"""Signal processing that knows no profile: FFTs, resampling, steering vectors, streams."""

@@ -1,0 +1,102 @@
+"""Array types and the few numerical helpers that every layer uses."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = np.ndarray[Any, Any]
+
+
+@contextmanager
+def unbuffered() -> Iterator[None]:
+    """Keep NumPy from copying the rows of a broadcast operand. It slows any that needs a cast."""
+    usual = np.setbufsize(256)
+    try:
+        yield
+    finally:
+        np.setbufsize(usual)
+
+
+def product(left: Array, right: Array) -> Array:
+    """Return a long complex `left` @ a small `right`, by the real routine, which is quicker."""
+    right = np.ascontiguousarray(right, left.dtype)
+    parts = np.stack([right, 1j * right], axis=1).view(left.real.dtype).reshape(2 * len(right), -1)
+    return (left.view(parts.dtype) @ parts).view(left.dtype)
+
+
+def cis(phase: Array | float) -> Array:
+    """Return exp(j phase)."""
+    return np.exp(1j * np.asarray(phase))
+
+
+def phasor(cycles_per_sample: Array | float, count: int, start_cycles: Array | float = 0) -> Array:
+    """Return exp(j 2π (start + rate n)) for n below `count`, along a new last axis, as complex64.
+
+    It is the outer product of two short ramps, many times faster than one long exponential.
+    """
+    width = math.isqrt(count) + 1
+    rate = 2 * np.pi * np.asarray(cycles_per_sample, float)[..., None]
+    start = 2 * np.pi * np.asarray(start_cycles, float)[..., None]
+    fine = cis(rate * np.arange(width)).astype(np.complex64)
+    coarse = cis(start + rate * np.arange(0, count, width)).astype(np.complex64)
+    ramp = coarse[..., None] * fine[..., None, :]
+    return ramp.reshape(*ramp.shape[:-2], -1)[..., :count]
+
+
+def delay_ramp(delay: Array | float, size: int, cycles: Array | float = 0) -> Array:
+    """Return the spectrum, in FFT order, that delays by `delay` samples and turns by `cycles`."""
+    turns = np.asarray(cycles)[..., None] - np.asarray(delay)[..., None] * np.fft.fftfreq(size)
+    phase = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
+    ramp = np.empty(phase.shape, np.complex64)
+    ramp.real, ramp.imag = np.cos(phase), np.sin(phase)  # vectorised, unlike the complex exp
+    return ramp
+
+
+def parabola_peak(values: Array, index: int) -> float:
+    """Return where the parabola through a peak and its two neighbours is highest."""
+    if not 0 < index < len(values) - 1:
+        return float(index)
+    before, at, after = values[index - 1 : index + 2]
+    return index + float((before - after) / (2 * (before - 2 * at + after) - 1e-300))
+
+
+def neg_log_pfa(total: Array | float, count: float) -> Array:
+    """Return about -ln of the chance that `count` unit noise powers sum to `total` or more."""
+    total = np.maximum(total, count)
+    return total - count - count * np.log(total / count)
+
+
+def centred(count: int) -> Array:
+    """Return `count` indices one apart, with zero in the middle."""
+    return np.arange(count) - (count - 1) / 2
+
+
+def wrap(value: Any, period: float = 2 * np.pi) -> Any:
+    """Return the alias of `value` that lies within half a period of zero."""
+    return (value + period / 2) % period - period / 2
+
+
+def power(values: Array) -> Array:
+    """Return |values|², element by element."""
+    return values.real**2 + values.imag**2
+
+
+def energy(values: Array) -> float:
+    """Return the sum of |values|²."""
+    flat = values.ravel(order="K")
+    return float(np.vdot(flat, flat).real)
+
+
+def decibels(ratio: float) -> float:
+    """Return a power ratio in decibels, finite even at zero."""
+    return 10 * math.log10(max(ratio, 1e-30))
+
+
+def complex_noise(rng: np.random.Generator, *shape: int) -> Array:
+    """Return circular Gaussian noise of unit power, as complex64."""
+    parts = rng.standard_normal((*shape, 2), np.float32)
+    parts *= np.float32(math.sqrt(0.5))
+    return parts.view(np.complex64)[..., 0]

@@ -1,0 +1,102 @@
+"""The FFTs on the stream's path, with the products before and after them.
+
+FFTW is three to five times faster here than SciPy's transform. Working through pieces that stay
+in the cache makes the two products almost free.
+"""
+
+from contextlib import nullcontext
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from gr_afdm.dsp.arrays import Array, unbuffered
+
+PIECE_VALUES = 1 << 16
+
+
+@lru_cache(maxsize=48)  # a flowgraph's scheduler makes pieces of every length
+def _idle_plans(*_kind: object) -> list[Any]:
+    """Return the pool of one kind of plan. A plan has one user at a time."""
+    return []
+
+
+def _by_fftw(values: Array, before: Array, inverse: bool) -> tuple[Any, list[Any]]:
+    """Return a plan that has run, and the pool to put it back in."""
+    import pyfftw  # slow to import, and small jobs never need it
+
+    order = tuple(sorted(range(values.ndim), key=values.strides.__getitem__)[::-1])  # its layout
+    pool = _idle_plans(values.shape, order, inverse)
+    try:
+        plan = pool.pop()
+    except IndexError:
+        source = pyfftw.empty_aligned([values.shape[axis] for axis in order], np.complex64)
+        plan = pyfftw.FFTW(
+            source.transpose(np.argsort(order)),
+            pyfftw.empty_aligned(values.shape, np.complex64),
+            direction="FFTW_BACKWARD" if inverse else "FFTW_FORWARD",
+            flags=("FFTW_ESTIMATE",),
+        )
+    np.multiply(values, before, out=plan.input_array)
+    plan.execute()
+    return plan, pool
+
+
+def _deliver(result: Array, after: Array | None, out: Array) -> None:
+    size = out.shape[-1]
+    if size < result.shape[-1]:
+        out[..., : size - size // 2] = result[..., : size - size // 2]
+        out[..., size - size // 2 :] = result[..., -(size // 2) :]
+        result = out
+    if after is not None:
+        np.multiply(result, after, out=out)
+    elif result is not out:
+        out[...] = result
+
+
+def transform(
+    values: Array,
+    before: Array | float,
+    after: Array | None = None,
+    *,
+    inverse: bool = False,
+    out: Array | None = None,
+) -> Array:
+    """Return FFT(values × before) × after along the last axis, with no scaling either way.
+
+    If `out` is shorter than that axis, it gets the bins around zero, in FFT order. It may be
+    `values` itself.
+    """
+    kind = np.result_type(values, np.complex64)
+    out = np.empty(values.shape, kind) if out is None else out
+    before = np.asarray(before, kind)
+    after = None if after is None else np.asarray(after, kind)
+    large = kind == np.complex64 and values.size >= PIECE_VALUES
+    with unbuffered() if large else nullcontext():
+        _transform(values, before, after, inverse, out, large)
+    return out
+
+
+def _transform(
+    values: Array, before: Array, after: Array | None, inverse: bool, out: Array, large: bool
+) -> None:
+    def part(factor: Any, index: int | slice) -> Any:
+        if factor is None or factor.ndim < values.ndim:
+            return factor
+        return factor[index] if len(factor) > 1 else factor[0]
+
+    if not large:
+        scaled = values * before
+        _deliver(fft.ifft(scaled, norm="forward") if inverse else fft.fft(scaled), after, out)
+    elif values.size > PIECE_VALUES and values.ndim > 1:
+        step = PIECE_VALUES // values[0].size
+        for at in range(0, len(values), step or 1):
+            index = slice(at, at + step) if step else at
+            _transform(
+                values[index], part(before, index), part(after, index), inverse, out[index], True
+            )
+    else:
+        plan, pool = _by_fftw(values, before, inverse)
+        _deliver(plan.output_array, after, out)
+        pool.append(plan)

@@ -1,0 +1,42 @@
+"""Telling an echo from the edge of something outside the subspace.
+
+That may be a path too late or too fast, or a spur such as a mixer's image. Steered at such a
+place, the whole symbol holds far more than the place explains.
+"""
+
+import numpy as np
+
+from gr_afdm.dsp.arrays import Array, power
+from gr_afdm.estimation.ml.projector import Projector
+from gr_afdm.estimation.response import Subspace
+
+LEAKAGE = 0.02  # the most of an allowed echo's energy that lies outside the subspace
+PLAIN_SNR = 1000.0  # places this strong in a part of the interval are checked on that part
+
+
+def is_leakage(
+    observed: Projector,
+    space: Subspace,
+    units: list[Array],
+    snrs: Array,
+    noise: float,
+    threshold: float,
+) -> Array:
+    """Return which places are strays, given their unit vectors in each mode and their SNRs."""
+    frame, tx, rx, _ = units
+    frames, antennas, others = frame.shape[1], tx.shape[1], len(space.basis) - space.size
+    share = max(1.2 * threshold / others, 0.15) if others > 8 else 0.0
+    parts = [(frames, antennas)]
+    glance = (1, 1) if frames == 1 else (max(frames // 8, 1), antennas)
+    if snrs.min() * np.prod(glance) > PLAIN_SNR * frames * antennas:
+        parts.insert(0, glance)
+    for used_frames, used_antennas in parts:
+        weights = frame[:, :used_frames, None, None] * tx[:, None, :used_antennas, None]
+        used = power(weights).sum(axis=(1, 2, 3), keepdims=True) + 1e-30
+        steered = observed.steer((weights / np.sqrt(used) * rx[:, None, None, :]).conj())
+        inside = power(steered @ space.basis).sum(axis=1)
+        outside = (power(steered).sum(axis=1) - inside * (1 + LEAKAGE)) / noise
+        stray: Array = snrs * used.ravel() < share * (outside - others - 5 * np.sqrt(others))
+        if not stray.any():
+            break
+    return stray

@@ -1,0 +1,1 @@
+"""One large array from a subarray's stops."""

@@ -1,0 +1,1 @@
+"""Profiles, scenes, devices and limits: the checked values that everything shares."""

@@ -1,0 +1,195 @@
+"""A profile: the waveform, the two arrays and the processing that both ends agree on."""
+
+from typing import Any
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.errors import AfdmError
+from gr_afdm.settings import limits
+from gr_afdm.settings.devices import DEVICES, SPARE_FRAMES, End, Radios
+from gr_afdm.settings.sections import DirectPath, Processing, RxSite, Site, Waveform
+from gr_afdm.settings.tables import PROFILES, Table, Version, read_toml, validate
+from gr_afdm.system.files import PathLike, byte_size
+
+
+class Profile(Table):
+    """Everything that a transmitter, a receiver and a recording must agree on."""
+
+    version: Version = 1
+    description: str = ""
+    waveform: Waveform
+    tx: Site
+    rx: RxSite
+    processing: Processing = Field(default_factory=Processing)
+    direct_path: DirectPath | None = None
+    radio: Radios | None = None
+
+    @model_validator(mode="after")
+    def _within_limits(self) -> "Profile":
+        channels = max(self.rx.elements, self.tx.elements)
+        needed = 8 * channels * self.frames * self.frame_samples
+        cost = f"one interval's samples would take {byte_size(min(needed, 10**30))}"
+        for name, value, most in (
+            ("rx.elements", self.rx.elements, limits.RX_ELEMENTS),
+            ("tx.elements", self.tx.elements, limits.TX_ELEMENTS),
+            ("waveform.subcarriers", self.waveform.subcarriers, limits.SUBCARRIERS),
+            ("waveform.prefix", self.waveform.prefix, limits.PREFIX),
+        ):
+            if value > most:
+                raise ValueError(f"{name} is {value}, over the limit of {most}; {cost}")
+        if needed > limits.INTERVAL_BYTES:
+            raise ValueError(
+                f"{cost}, over the limit of {byte_size(limits.INTERVAL_BYTES)}. Lower "
+                "processing.frames_per_estimate, rx.elements or waveform.slot"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Profile":
+        wave, processing = self.waveform, self.processing
+        if processing.remove_static and self.frames < 2:
+            raise ValueError("processing.remove_static needs a frames_per_estimate of 2 or more")
+        if (processing.max_doppler_hz or 0) > 8 * wave.spacing_hz:
+            raise ValueError(
+                f"processing.max_doppler_hz is over 8 subcarriers, {8 * wave.spacing_hz:g} Hz"
+            )
+        if self.min_range_m < self.aperture_m / 2:
+            raise ValueError(
+                f"processing.min_range_m is under half the aperture of {self.aperture_m:.3g} m"
+            )
+        if self.free_running and not wave.cyclic:
+            raise ValueError(
+                'processing.sync = "direct_path" shifts symbols cyclically, so waveform.c1 must be '
+                "a multiple of 1/(2·subcarriers), or of 1/subcarriers if that is odd"
+            )
+        if self.free_running and wave.prefix < 4:
+            raise ValueError('processing.sync = "direct_path" needs a waveform.prefix of 4 or more')
+        if (self.tx.position_m is None) != (self.rx.position_m is None):
+            raise ValueError("position_m is given for one of tx and rx. Give both or neither")
+        if self.radio:
+            if not self.free_running:
+                raise ValueError('radios start at any time, so they need sync = "direct_path"')
+            channels: dict[End, int] = {"tx": self.tx.elements, "rx": self.rx.channels}
+            self.radio.check(channels, wave.carrier_hz, wave.sample_rate_hz, self.burst_samples)
+        return self
+
+    @property
+    def free_running(self) -> bool:
+        """Whether the receiver takes its time and frequency from the direct path."""
+        return self.processing.sync == "direct_path"
+
+    @property
+    def frames(self) -> int:
+        return self.processing.frames_per_estimate
+
+    @property
+    def frame_slots(self) -> int:
+        """One slot per antenna, after a marker if the receiver has to find the frame."""
+        return self.tx.elements + self.free_running
+
+    @property
+    def frame_samples(self) -> int:
+        return self.frame_slots * self.waveform.slot_samples
+
+    @property
+    def frame_s(self) -> float:
+        return self.frame_slots * self.waveform.slot_s
+
+    @property
+    def interval_samples(self) -> int:
+        return self.frames * self.frame_samples
+
+    @property
+    def burst_samples(self) -> int:
+        """What a receiver that starts anywhere must hear for one report."""
+        return self.interval_samples + self.free_running * SPARE_FRAMES * self.frame_samples
+
+    @property
+    def in_bursts(self) -> bool:
+        """Whether the receiving radio takes one interval at a time."""
+        device = DEVICES.get(self.radio.rx.device) if self.radio else None
+        return bool(device and device.burst_bytes)
+
+    def samples_for(self, reports: int) -> int:
+        """Return how many samples a radio must deliver for so many reports."""
+        each = self.burst_samples if self.in_bursts else self.interval_samples
+        return self.burst_samples + (reports - 1) * each
+
+    def channels(self, end: End) -> int:
+        return self.tx.elements if end == "tx" else self.rx.channels
+
+    @property
+    def interval_s(self) -> float:
+        """The time that one report integrates."""
+        return self.frames * self.frame_s
+
+    @property
+    def removes_static(self) -> bool:
+        chosen = self.processing.remove_static
+        return self.free_running and self.frames > 1 if chosen is None else chosen
+
+    @property
+    def rx_positions_m(self) -> Array:
+        return self.rx.offsets_wavelengths * self.waveform.wavelength_m
+
+    @property
+    def tx_positions_m(self) -> Array:
+        return self.tx.offsets_wavelengths * self.waveform.wavelength_m
+
+    @property
+    def aperture_m(self) -> float:
+        return float(np.ptp(self.rx_positions_m))
+
+    @property
+    def near_field_m(self) -> float:
+        """The Rayleigh distance, 2 D² / λ."""
+        return 2 * self.aperture_m**2 / self.waveform.wavelength_m
+
+    @property
+    def min_range_m(self) -> float:
+        return self.processing.min_range_m or max(self.aperture_m, 10 * self.waveform.wavelength_m)
+
+    @property
+    def baseline_m(self) -> float | None:
+        """The length of the direct path, if the profile states it."""
+        if self.tx.position_m is not None and self.rx.position_m is not None:
+            return float(np.hypot(*np.subtract(self.tx.position_m, self.rx.position_m)))
+        return self.direct_path.range_m if self.direct_path else None
+
+    def changed(self, **tables: dict[str, Any] | None) -> "Profile":
+        """Return a checked copy with some keys replaced: `changed(rx={"elements": 64})`."""
+        data = self.model_dump(exclude_unset=True)
+        for name, keys in tables.items():
+            data[name] = None if keys is None else (data.get(name) or {}) | keys
+        return validate(Profile, data, "profile")
+
+    def frozen(self) -> "Profile":
+        """Return the profile of a scene that stands still, seen as the mean of its frames."""
+        still = {"frames_per_estimate": 1, "remove_static": False, "max_doppler_hz": 0}
+        return self.changed(processing=still, radio=None)
+
+    def at_one_stop(self) -> "Profile":
+        """Return the profile of the subarray alone, or this one if it has none."""
+        part = self.rx.subarray
+        if part is None:
+            return self
+        rx = {"elements": max(part.channels, 2), "subarray": None}
+        return self.changed(rx=rx, radio=None)
+
+    def in_one_place(self) -> "Profile":
+        """Return `at_one_stop`, if one stop's channels make an array that can sense alone."""
+        if self.rx.subarray and self.rx.subarray.reference:
+            raise AfdmError(
+                "with rx.subarray.reference, the channels of one stop are no array. Use record and "
+                "stitch with this profile."
+            )
+        return self.at_one_stop()
+
+
+def load_profile(name: PathLike | Profile) -> Profile:
+    """Return the profile in a TOML file, or the shipped one of that name."""
+    if isinstance(name, Profile):
+        return name
+    return validate(Profile, *read_toml(name, PROFILES, "profile"))

@@ -1,0 +1,139 @@
+"""What profiles, scenes and calibrations share: forgiving input, strict checks, one-line errors."""
+
+import difflib
+import json
+import sys
+from contextlib import suppress
+from fractions import Fraction
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+
+from gr_afdm.errors import AfdmError
+from gr_afdm.system.files import PathLike, read_text, shipped
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+PROFILES, SCENES = "hw_profiles", "flowgraphs/scenes"  # the folders of shipped ones
+_TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "−": "-", "\u00a0": " "})
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"must be a number, not {str(value).lower()}")
+    if isinstance(value, str):
+        try:
+            return float(Fraction(value.replace(" ", ""))) if "/" in value else float(value)
+        except (ValueError, ZeroDivisionError, OverflowError):
+            raise ValueError(f"must be a number without a unit, not {value!r}") from None
+    return value
+
+
+def lower_case(value: Any) -> Any:
+    """Return a name as it is compared: without regard to case or surrounding space."""
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _version(value: Any) -> Any:
+    if _number(value) != 1:
+        raise ValueError(f"is {value}, but this gr-afdm reads version 1. Update gr-afdm")
+    return 1
+
+
+Real = Annotated[float, BeforeValidator(_number)]
+Count = Annotated[int, BeforeValidator(_number)]
+Version = Annotated[int, BeforeValidator(_version)]
+
+
+class Table(BaseModel):
+    """An immutable table of settings whose keys may be typed in any case."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        table = {}
+        for typed, value in data.items():
+            key = str(typed).strip().lower().replace("-", "_")
+            if key not in cls.model_fields:
+                close = difflib.get_close_matches(key, cls.model_fields, 1)
+                hint = f"Did you mean {close[0]}?" if close else None
+                hint = hint or f"The keys here are {', '.join(cls.model_fields)}"
+                raise ValueError(f"has an unknown key {typed!r}. {hint}")
+            if key in table:
+                raise ValueError(f"gives {key} twice")
+            table[key] = value
+        return table
+
+
+T = TypeVar("T", bound=Table)
+
+
+def validate(kind: type[T], data: Any, source: str) -> T:
+    """Return `data` as a `kind`, or raise its first fault in one line that names the field."""
+    try:
+        return kind.model_validate(data)
+    except ValidationError as error:
+        fault = error.errors()[0]
+    field = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in fault["loc"])[1:]
+    if fault["type"] == "missing":
+        text = "is missing"
+    elif fault["type"] == "value_error":
+        text = fault["msg"].removeprefix("Value error, ")
+    elif fault["type"] == "model_type":
+        text = "must be a table of keys"
+    elif fault["type"] == "tuple_type":
+        text = "must be a list, in [brackets] or as [[tables]]"
+    elif fault["type"] == "too_long":
+        text = f"must have {fault['ctx']['max_length']} values, not {fault['ctx']['actual_length']}"
+    else:
+        rule = fault["msg"].replace("Input should", "must").replace("Tuple should", "must")
+        text = f"{rule.replace(' after validation', '')}, not {str(fault['input'])[:40]}"
+    line = " ".join(f"{source}: {field} {text}".split())
+    raise AfdmError(line if line.endswith("?") else f"{line}.")
+
+
+def shipped_names(folder: str) -> list[str]:
+    """Return the names of the TOML files shipped in a folder."""
+    return sorted(file.stem for file in shipped(folder).glob("*.toml"))
+
+
+def locate(name: PathLike, folder: str, what: str) -> Path:
+    """Return the file of that name, or else the shipped one."""
+    path = Path(name).expanduser()
+    if not path.exists() or path.is_dir():
+        names, wanted = shipped_names(folder), str(name).lower().removesuffix(".toml")
+        if wanted not in names:
+            close = difflib.get_close_matches(wanted, names, 1)
+            hint = f"Did you mean {close[0]}?" if close else f"Shipped: {', '.join(names)}."
+            raise AfdmError(f"{what} {name} is neither a file nor a shipped name. {hint}")
+        path = shipped(folder) / f"{wanted}.toml"
+    return path
+
+
+def read_toml(name: PathLike, folder: str, what: str) -> tuple[dict[str, Any], str]:
+    """Return the tables of a file or a shipped name, and what to call it in a message."""
+    text = read_text(locate(name, folder, what))
+    with suppress(ValueError, RecursionError):
+        return tomllib.loads(text), f"{what} {name}"
+    try:  # a word processor may have curled its quotes
+        return tomllib.loads(text.translate(_TYPOGRAPHY)), f"{what} {name}"
+    except (ValueError, RecursionError) as error:
+        raise AfdmError(f"{what} {name} is not valid TOML: {error}.") from None
+
+
+def read_json_table(kind: type[T], name: PathLike, what: str) -> T:
+    """Return the table in a JSON file."""
+    text = read_text(Path(name).expanduser())
+    try:
+        data = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise AfdmError(f"{what} {name} is not valid JSON: {error}.") from None
+    return validate(kind, data, f"{what} {name}")

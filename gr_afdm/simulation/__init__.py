@@ -1,0 +1,1 @@
+"""Where the emulator meets the pipeline: rehearsals, and truth beside reports."""

@@ -1,0 +1,63 @@
+"""Setting reports beside a scene's truth. Estimators never import this."""
+
+from itertools import compress
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from gr_afdm.report import Target
+from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.scene import Path, Scene
+
+
+def _from_direct(profile: Profile, paths: list[Path]) -> list[Path]:
+    if not (profile.free_running and paths):
+        return paths
+    direct = max(paths, key=lambda path: (path.gain_db, -path.delay_s))
+    keys = ("delay_s", "doppler_hz")
+    return [
+        p.model_copy(update={k: getattr(p, k) - getattr(direct, k) for k in keys}) for p in paths
+    ]
+
+
+def visible(profile: Profile, scene: Scene) -> list[bool]:
+    """Return which of a scene's echoes the receiver reports: all, or those that move."""
+    paths = _from_direct(profile, scene.paths_at(profile, profile.interval_s / 2))
+    return [bool(path.doppler_hz) or not profile.removes_static for path in paths]
+
+
+def expected(profile: Profile, scene: Scene, time_s: float) -> list[Path]:
+    """Return the echoes that the report at `time_s` should hold, as it would state them."""
+    late_s = scene.faults.start_sample / profile.waveform.sample_rate_hz
+    paths = scene.paths_at(profile, time_s + late_s + profile.interval_s / 2)
+    return list(compress(_from_direct(profile, paths), visible(profile, scene)))
+
+
+def pair(
+    profile: Profile, targets: list[Target], paths: list[Path], least_sine: float = 0.0
+) -> dict[int, int]:
+    """Return the target that belongs to each path: the best assignment within one resolution.
+
+    The gate in the sine of the AoA is at least `least_sine`. A parameter that is NaN is left out.
+    """
+    wave, tx = profile.waveform, profile.tx
+    gates = [
+        max(wave.wavelength_m / profile.aperture_m, least_sine),
+        1 / (tx.elements * tx.spacing_wavelengths) if tx.elements > 1 else np.inf,
+        1 / wave.bandwidth_hz,
+        1 / profile.interval_s if profile.frames > 1 else wave.spacing_hz,
+    ]
+
+    def place(echo: Target | Path) -> list[float]:
+        sines = np.sin(np.radians([echo.aoa_deg, np.nan if echo.aod_deg is None else echo.aod_deg]))
+        return [*sines, echo.delay_s, echo.doppler_hz]
+
+    true, seen = (
+        np.array([place(echo) for echo in side]).reshape(-1, 4) for side in (paths, targets)
+    )
+    apart = np.abs(true[:, None] - seen[None]) / gates
+    inside = ~(apart > 1).any(axis=2) & ~np.isnan(apart).all(axis=2)
+    cost = np.where(inside, np.nansum(apart**2, axis=2), 1e6)
+    return {
+        int(p): int(t) for p, t in zip(*linear_sum_assignment(cost), strict=True) if inside[p, t]
+    }

@@ -1,0 +1,145 @@
+"""Snapshot pictures, with Matplotlib. They need no display."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from gr_afdm.calibration.result import Calibration
+from gr_afdm.calibration.snapshot import rebuild, spectra_of
+from gr_afdm.dsp.arrays import Array, centred
+from gr_afdm.dsp.geometry import extra_path
+from gr_afdm.errors import AfdmError
+from gr_afdm.estimation.ml.estimator import MaximumLikelihood
+from gr_afdm.report import Report
+from gr_afdm.settings.profile import Profile
+from gr_afdm.system.files import atomic, check_writable
+from gr_afdm.view import BLUE, COLOUR_MAP, GREEN, ORANGE, PURPLE, RED, SKY
+from gr_afdm.view.maps import SPAN_DB, Map, Mapper
+from gr_afdm.view.plan import Plan
+from gr_afdm.view.text import HEADINGS, status, target_cells
+
+TABLE_ROWS = 12
+
+
+def check_picture(path: Path, overwrite: bool) -> None:
+    """Refuse a picture that could not be saved, before the work that fills it."""
+    if path.suffix.lower()[1:] not in set(FigureCanvasBase.get_supported_filetypes()) - {"pgf"}:
+        raise AfdmError(f"{path} does not end as a picture does. Use .png, .pdf or .svg.")
+    check_writable(path, overwrite)
+
+
+def save(figure: Figure, path: Path, overwrite: bool) -> None:
+    with atomic(path, overwrite) as scratch:
+        figure.savefig(scratch, dpi=130)
+
+
+def _draw_map(axes: Any, drawn: Map) -> None:
+    mesh = axes.pcolormesh(
+        drawn.x, drawn.y, drawn.levels_db.T, cmap=COLOUR_MAP, vmin=-SPAN_DB, vmax=0, rasterized=True
+    )
+    axes.plot(*drawn.marks.T, "o", mfc="none", mec=RED, ms=11, mew=1.5, scalex=False, scaley=False)
+    axes.set(title=drawn.title, xlabel=drawn.x_label, ylabel=drawn.y_label)
+    axes.figure.colorbar(mesh, ax=axes, label="Power under the peak (dB)")
+
+
+def panels(profile: Profile, plan: Plan, report: Report, tensor: Array) -> Figure:
+    """Return the live view's panels for one report."""
+    figure = Figure(figsize=(12, 8.5), layout="constrained")
+    rows = [[str(n), *target_cells(t)] for n, t in enumerate(report.targets[:TABLE_ROWS], 1)]
+    axes: Any = figure.subplot_mosaic("PD;PA;TT", height_ratios=[3, 3, 0.4 + 0.22 * len(rows)])
+    layers, corners = plan.layers(report)
+    for name, points, colour, marker, dashed in layers:
+        if len(points):
+            line = "" if marker else "--" if dashed else "-"
+            size = {".": 4, "+": 14}.get(marker, 7)
+            axes["P"].plot(
+                *points.T, marker=marker, ls=line, color=colour, label=name, ms=size, lw=1.3
+            )
+    axes["P"].set(title="Plan", xlabel="x (m)", ylabel="y (m)", aspect="equal")
+    axes["P"].set(xlim=corners[:, 0], ylim=corners[:, 1])
+    axes["P"].grid(alpha=0.3)
+    axes["P"].legend(fontsize="small")
+    for key, drawn in zip("DA", Mapper(profile)(tensor, report), strict=True):
+        _draw_map(axes[key], drawn)
+    axes["T"].axis("off")
+    axes["T"].set_title(status(report, levels=True), fontsize="medium")
+    if rows:
+        axes["T"].table(
+            rows,
+            colLabels=["", *HEADINGS],
+            colWidths=[0.03, 0.17, 0.15, 0.14, 0.15, 0.14, 0.08, 0.07, 0.07],
+            bbox=(0, 0, 1, 1),
+            edges="horizontal",
+            cellLoc="center",
+        ).auto_set_font_size(False)
+    return figure
+
+
+def element_responses(before: Calibration, after: Calibration) -> Figure:
+    """Return each element's response as it was measured, and as it is once corrected."""
+    figure = Figure(figsize=(10, 7), layout="constrained")
+    quantities = (
+        ("gain_db", "Gain (dB)", 1),
+        ("phase_deg", "Phase (°)", 1),
+        ("delay_s", "Delay (ns)", 1e9),
+    )
+    grid: Any = figure.subplots(3, 2, sharex="col", sharey="row")
+    for column, (side, title) in enumerate((("tx", "Transmit antenna"), ("rx", "Receive channel"))):
+        for row, (key, label, scale) in enumerate(quantities):
+            axes = grid[row, column]
+            for name, result, marker, colour in (
+                ("before", before, "o", ORANGE),
+                ("after", after, "x", BLUE),
+            ):
+                values = [getattr(element, key) * scale for element in getattr(result, side)]
+                axes.plot(values, marker, color=colour, label=name)
+            axes.grid(alpha=0.3)
+            grid[row, 0].set_ylabel(label)
+        axes.set_xlabel(title)
+        axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    grid[0, 0].legend()
+    figure.suptitle(f"Element responses; the fit leaves {before.residual_db:.0f} dB")
+    return figure
+
+
+def aperture_phase(profile: Profile, report: Report, tensor: Array) -> Figure:
+    """Return each path's phase along the rail, less its plane wave, and each joint's misfit."""
+    figure = Figure(figsize=(10, 7), layout="constrained")
+    top, bottom = figure.subplots(2, 1, height_ratios=[3, 1], sharex=True)
+    positions, spectra = profile.rx_positions_m, spectra_of(tensor, profile.waveform)
+    found = MaximumLikelihood(profile).survey(tensor)  # with delays as the tensor has them
+    left = spectra - rebuild(profile, spectra, found)[0] if found else spectra
+    for target, colour in zip(found, (BLUE, ORANGE, GREEN, PURPLE, SKY), strict=False):
+        echo = rebuild(profile, spectra, [target])[0]
+        error = np.angle(((echo + left) * echo.conj()).sum(axis=(0, 2)))
+        sine, bend = np.sin(np.radians(target.aoa_deg)), 1 / (target.range_m or np.inf)
+        extra_m = extra_path(positions, sine, bend) + positions * sine
+        fitted = -360 * extra_m / profile.waveform.wavelength_m
+        where = f"{target.range_m:.2f} m" if target.range_m else "far"
+        top.plot(
+            positions,
+            fitted + np.degrees(error),
+            "o",
+            ms=4,
+            color=colour,
+            label=f"{target.aoa_deg:.1f}°, {where}",
+        )
+        top.plot(positions, fitted, color=colour, lw=1)
+    top.set(
+        title="Wavefronts: measured (dots) and fitted (lines)",
+        ylabel="Phase less a plane wave's (°)",
+    )
+    if found:
+        top.legend()
+    misfits = report.joint_misfit_db or ()
+    stride = (positions[1] - positions[0]) * (
+        profile.rx.subarray.step if profile.rx.subarray else 1
+    )
+    bottom.plot(centred(len(misfits)) * stride, misfits, "s", color=RED)
+    bottom.set(xlabel="Position along the rail (m)", ylabel="Joint misfit (dB)")
+    for axes in (top, bottom):
+        axes.grid(alpha=0.3)
+    return figure

@@ -1,0 +1,96 @@
+"""Every shipped graph compiles with grcc and runs to a correct detection."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+from helpers import assert_refused, cli, write_recording
+
+from gr_afdm import blocks, load_profile, load_scene
+from gr_afdm.cli.companion import DESCRIPTIONS
+from gr_afdm.system.files import shipped
+
+GRAPHS = {
+    file.stem: file
+    for folder in ("flowgraphs", "calibration")
+    for file in shipped(folder).glob("*.grc")
+}
+RELEASE = Path(__file__).parent.parent / "released" / "170a07e"
+ANGLES = {"paper": [-35, 20, 50], "lab": [18.5], "replay": [18.5], "usrp": [25], "pluto": [25]}
+
+
+def grcc(file, folder):
+    environment = os.environ | {"GRC_BLOCKS_PATH": str(DESCRIPTIONS), "HOME": str(folder)}
+    arguments = [sys.executable, shutil.which("grcc"), "-o", folder, file]
+    return subprocess.run(arguments, env=environment, capture_output=True, text=True, timeout=100)
+
+
+def compiled(name, folder, released=False):
+    done = grcc(RELEASE / f"{name}.grc" if released else GRAPHS[name], folder)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return [sys.executable, folder / f"afdm_{name}.py"]
+
+
+def test_every_block_is_described_and_every_graph_is_tested():
+    described = [yaml.safe_load(file.read_text()) for file in DESCRIPTIONS.glob("*.block.yml")]
+    made = {d["templates"]["make"].split("(")[0].removeprefix("afdm.") for d in described}
+    assert made == {name for name in blocks.__all__ if name[0].isupper()}
+    assert all(d["category"].startswith("[AFDM]") and d["documentation"] for d in described)
+    assert set(GRAPHS) == {*ANGLES, "calibrate"}
+    assert cli("companion", "--blocks-path").stdout.strip() == str(DESCRIPTIONS)
+
+
+@pytest.mark.parametrize(
+    ("name", "released"),
+    [*((name, False) for name in ANGLES), *((name, True) for name in ANGLES if name != "pluto")],
+)
+def test_a_graph_detects_its_targets(name, released, tmp_path, display):
+    if name == "replay":
+        write_recording(tmp_path / "walk", load_profile("lab"), load_scene("lab"), 260)
+    options = {
+        "cwd": tmp_path,
+        "env": {k: v for k, v in os.environ.items() if not k.startswith("GR_CONF")} | display,
+        "stdout": subprocess.PIPE,
+        "text": True,
+    }
+    with subprocess.Popen(compiled(name, tmp_path, released), **options) as child:
+        try:
+            lines = [child.stdout.readline() for _ in range(3 + len(ANGLES[name]))]
+        finally:
+            if name != "paper":
+                child.terminate()
+        child.stdout.read()
+        assert child.wait(60) in (0, -15)
+    assert f"{len(ANGLES[name])} target" in lines[0]
+    assert sorted(float(line.split()[1]) for line in lines[3:]) == pytest.approx(
+        ANGLES[name], abs=0.7
+    )
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_the_calibration_graph_writes_a_calibration_that_corrects_the_array(tmp_path, released):
+    subprocess.run(compiled("calibrate", tmp_path, released), cwd=tmp_path, check=True, timeout=100)
+    arguments = ["--profile", "b210-2x2", "--scene", "uncalibrated", "--format", "jsonl"]
+    done = cli("simulate", *arguments, "--calibration", tmp_path / "calibration.json")
+    (target,) = json.loads(done.stdout)["targets"]
+    assert (target["aoa_deg"], target["aod_deg"]) == pytest.approx((25, -20), abs=0.7)
+
+
+def test_a_wrong_parameter_fails_its_check(tmp_path):
+    (tmp_path / "bad.grc").write_text(
+        GRAPHS["paper"].read_text().replace("frames: '4'", "frames: '-4'")
+    )
+    done = grcc(tmp_path / "bad.grc", tmp_path)
+    assert done.returncode != 0
+    assert "frames >= 0" in done.stdout + done.stderr
+
+
+def test_companion_without_a_display_says_so(no_display, tmp_path):
+    assert_refused(cli("companion", env=no_display), "no display")
+    assert "no display" in cli("companion", "lab", env=no_display, cwd=tmp_path).stderr
+    assert (tmp_path / "lab.grc").exists()  # for grcc

@@ -1,0 +1,176 @@
+import csv
+import os
+import signal
+import subprocess
+
+import distributed
+import numpy as np
+import pytest
+from helpers import LAB, PAPER, ROOM, THREE, assert_refused, cli, command, saved, until
+
+from gr_afdm.evaluation.settings import Point, Settings
+from gr_afdm.evaluation.summary import rows_at
+
+PROFILE = PAPER.changed(rx={"elements": 33})
+
+
+@pytest.fixture(scope="module")
+def small(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sweep")
+    return [
+        "sweep",
+        "--profile",
+        saved(PROFILE, folder / "p.toml"),
+        "--scene",
+        saved(THREE, folder / "s.toml"),
+    ]
+
+
+@pytest.fixture(scope="module")
+def usual(small):
+    return [*small, "--methods", "ml,cpd", "--snr-db", "-10,10", "--trials", 40]
+
+
+@pytest.fixture(scope="module")
+def alone(usual, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("alone")
+    done = cli(*usual, "--workers", 1, "--out", folder)
+    assert done.returncode == 0, done.stderr
+    return folder
+
+
+def results(folder):
+    return list(csv.DictReader((folder / "results.csv").read_text().splitlines()))
+
+
+def lines(folder):
+    log = folder / "trials.jsonl"
+    return log.read_text().count("\n") if log.exists() else 0
+
+
+def test_a_sweep_meets_the_bound_and_draws_its_figures(alone):
+    rows = {(row["method"], float(row["snr_db"])): row for row in results(alone)}
+    for snr in (-10, 10):
+        for name in ("aoa_rmse_deg", "aod_rmse_deg"):
+            assert float(rows["ml", snr][name]) == pytest.approx(
+                float(rows["bound", snr][name]), rel=0.2
+            )
+        assert (rows["ml", snr]["found"], rows["ml", snr]["missed"]) == ("120", "0")
+    for name in ("aoa", "delay", "doppler", "aod", "detection", "time"):
+        assert (alone / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert (alone / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_an_interrupted_repeat_on_two_workers_resumes_to_the_same_numbers(alone, tmp_path):
+    arguments = ["sweep", "--repeat", alone, "--workers", 2, "--out", tmp_path]
+    with subprocess.Popen(
+        command(*arguments), stderr=subprocess.PIPE, start_new_session=True
+    ) as child:
+        until(lambda: lines(tmp_path) > 0)
+        os.killpg(child.pid, signal.SIGINT)  # as a terminal does
+        assert child.wait(60) == 130
+        assert b"Traceback" not in child.stderr.read()
+    with (tmp_path / "trials.jsonl").open("a") as log:
+        log.write('{"point": [-10.0, nu')
+    assert "Resuming" in cli(*arguments).stderr
+    assert lines(tmp_path) == 80
+    assert results(tmp_path) == results(alone)
+
+
+def test_an_existing_cluster_that_loses_a_worker_gives_the_same_numbers(usual, alone, tmp_path):
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
+        with subprocess.Popen(
+            command(*usual, "--scheduler", cluster.scheduler_address, "--out", tmp_path)
+        ) as child:
+            until(lambda: lines(tmp_path) > 0)
+            os.kill(cluster.workers[0].pid, signal.SIGKILL)
+            assert lines(tmp_path) < 80
+            assert child.wait(120) == 0
+        with distributed.Client(cluster) as client:
+            loaded = client.run(lambda: list(__import__("sys").modules))
+        assert any("gr_afdm.evaluation.trials" in names for names in loaded.values())
+        assert not any("gnuradio" in names for names in loaded.values())
+    assert results(tmp_path) == results(alone)
+
+
+def test_a_users_estimator_and_another_setting(small, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "from gr_afdm import Target\nclass Guess:\n  def __init__(s, profile, targets): pass\n"
+        "  def estimate(s, tensor):\n"
+        "    return [Target(aoa_deg=22, range_m=None, aod_deg=None,"
+        " delay_s=2.2e-7, doppler_hz=12e3)]\n"
+    )
+    vary = ["--vary", "rx.elements=9,33", "--source", "emulator", "--trials", 4, "--workers", 1]
+    done = cli(*small, "--methods", "mine.py:Guess,ml", *vary, "--out", "o", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    rows = results(tmp_path / "o")
+    assert [(row["found"], row["missed"]) for row in rows[:2]] == [("4", "8"), ("12", "0")]
+    assert float(rows[0]["aoa_rmse_deg"]) == pytest.approx(2 * np.sqrt(3), abs=0.45)
+    ratio = float(rows[2]["aoa_rmse_deg"]) / float(rows[5]["aoa_rmse_deg"])
+    assert ratio == pytest.approx(np.sqrt(33 * (33**2 - 1) / (9 * (9**2 - 1))), rel=0.02)
+    with open(tmp_path / "mine.py", "a") as file:
+        file.write("# edited")
+    again = cli("sweep", "--repeat", "o", "--out", "p", "--workers", 1, cwd=tmp_path)
+    assert "mine.py:Guess has changed since o" in again.stderr
+
+
+def test_a_free_running_profile_is_swept_through_the_emulator(tmp_path):
+    arguments = [
+        "--profile",
+        saved(LAB, tmp_path / "p.toml"),
+        "--scene",
+        saved(ROOM, tmp_path / "s.toml"),
+    ]
+    done = cli(
+        "sweep",
+        *arguments,
+        "--snr-db",
+        "-40,15",
+        "--trials",
+        2,
+        "--workers",
+        1,
+        "--out",
+        tmp_path / "o",
+    )
+    assert "leaving out cs" in done.stderr
+    assert [row["found"] for row in results(tmp_path / "o") if row["method"] == "ml"] == ["0", "2"]
+
+
+def test_the_measures_are_the_papers():
+    settings = Settings(
+        profile=PROFILE, scene=THREE, source="paper", methods=["x"], snr_db=[0], trials=2, seed=0
+    )
+    one = {"methods": {"x": {"errors": [[0.3, None, 1, 1e-9, 10]] * 3, "false": 1}}}
+    other = {"methods": {"x": {"errors": [[0.3, None, 1, 1e-9, 10], None, None], "false": 0}}}
+    row = rows_at(settings, Point(0, None), [one, other])[0]
+    assert row["aoa_rmse_deg"] == pytest.approx(np.sqrt(3 * 0.09), rel=1e-4)
+    assert row["doppler_nmse"] == pytest.approx(300 / (12e3**2 + 9e3**2 + 15e3**2), rel=1e-4)
+    assert (row["found"], row["missed"], row["false"], row["range_rmse_m"]) == (4, 2, 1, None)
+    assert row["detection_rate_low"] < row["detection_rate"] < row["detection_rate_high"]
+
+
+@pytest.mark.parametrize(
+    ("more", "words"),
+    [
+        (["--snr-db", "ten"], "--snr-db"),
+        (["--methods", "magic"], "magic"),
+        (["--vary", "rx.element=3,5"], "Did you mean elements"),
+        (["--vary", "path.9.range_m=3"], "names no setting"),
+        (["--vary", "faults.clock_ppm=1", "--source", "paper"], "--source emulator"),
+    ],
+)
+def test_bad_settings_get_one_line_and_make_no_folder(small, tmp_path, more, words):
+    assert_refused(cli(*small, *more, "--out", tmp_path / "o"), words)
+    assert not (tmp_path / "o").exists()
+
+
+def test_another_sweeps_folder_is_left_alone(usual, alone):
+    before = results(alone)
+    assert_refused(cli(*usual, "--seed", 5, "--out", alone), "other seed", "--force")
+    assert results(alone) == before
