@@ -11,12 +11,10 @@ from typing import Any
 import numpy as np
 import psutil
 
-from gr_afdm import Profile, Report, Scene, Target
+from gr_afdm import Calibration, Profile, Report, Scene, Target
 from gr_afdm.channel.emulator import emulate, frames_to_send
 from gr_afdm.dsp.arrays import Array, cis, complex_noise
-from gr_afdm.pipeline.back_end import BackEnd
-from gr_afdm.receiver.interval import intervals
-from gr_afdm.receiver.synchroniser import make_receiver
+from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.settings.scene import Path
 from gr_afdm.waveform.frame import mean_power
 
@@ -28,9 +26,7 @@ class Trials:
         self._power = mean_power(profile)
         alone = [scene.changed(snr_db=None, path=[path.model_dump()]) for path in scene.path]
         streams = [emulate(profile, one, profile.frames) for one in alone]
-        self._echoes = [
-            next(intervals(make_receiver(profile), s)).observed.tensor() for s in streams
-        ]
+        self._echoes = [next(Pipeline(profile).intervals(s)).observed.tensor() for s in streams]
 
     def draw(self, seed: int, snr_db: float, gain: float = 1.0) -> Array:
         rng = np.random.default_rng([seed, round(snr_db * 10) + 10_000])
@@ -42,16 +38,12 @@ class Trials:
         return tensor
 
 
-def reports(profile: Profile, scene: Scene, count: int, weights: Any = None) -> Iterable[Report]:
-    """Yield the reports of a scene through the emulator and the receiver."""
-    sensor, stream = (
-        BackEnd(profile),
-        emulate(profile, scene, frames_to_send(profile, scene, count)),
-    )
-    return (
-        sensor.report(i.heading, i.observed)
-        for i in intervals(make_receiver(profile, weights), stream)
-    )
+def reports(
+    profile: Profile, scene: Scene, count: int, calibration: Calibration | None = None
+) -> Iterable[Report]:
+    """Yield the reports of a scene through the emulator and the pipeline."""
+    stream = emulate(profile, scene, frames_to_send(profile, scene, count))
+    return (sensed.report for sensed in Pipeline(profile, calibration).sense(stream))
 
 
 def vector(echo: Target | Path) -> Array:

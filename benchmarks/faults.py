@@ -88,10 +88,10 @@ def soak(count: int = 2000) -> None:
         "bits": 12,
     }
     scene = walker().changed(faults=faults)
-    weights = cable_calibration(PROFILE, scene).weights(PROFILE)
+    calibration = cable_calibration(PROFILE, scene)
     scene = scene.changed(faults={"lost": lost})
     rows, missed, false = [], 0, 0
-    for done, report in enumerate(reports(PROFILE, scene, count + 60, weights), 1):
+    for done, report in enumerate(reports(PROFILE, scene, count + 60, calibration), 1):
         hit, others = score(PROFILE, scene, report)
         missed, false = missed + (not hit), false + bool(others)
         if done % (count // 4) == 0 or done == 50:

@@ -6,6 +6,7 @@ import numpy as np
 from common import in_parallel, reports, table
 
 from gr_afdm import AfdmError, load_profile, load_scene
+from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.simulation.rehearsal import emulate_rail
 from gr_afdm.simulation.truth import expected, pair
 
@@ -33,7 +34,7 @@ def trials(elements: int, error_m: float) -> list[str]:
         world = scene.changed(seed=seed, path=paths, faults=faults)
         try:
             report = (
-                emulate_rail(profile, world).report
+                emulate_rail(Pipeline(profile), world).report
                 if layout
                 else next(iter(reports(profile, world, 1)))
             )

@@ -21,8 +21,9 @@ FLOWGRAPH = """
 import sys
 from gr_afdm import blocks
 from gr_afdm.blocks.graphs import Graph
+from gr_afdm.pipeline.chain import Pipeline
 graph, source = Graph(), blocks.RecordingSource(sys.argv[1])
-graph.receive(source, None, blocks.Estimator("lab"), lambda r: print(len(r.targets), flush=True))
+graph.receive(source, Pipeline(source.profile), lambda r: print(len(r.targets), flush=True))
 blocks.run(graph)
 """
 

@@ -8,7 +8,8 @@ from common import in_parallel, table
 from gr_afdm import AfdmError, Scene, load_profile
 from gr_afdm.calibration.elements import calibrate_snapshot
 from gr_afdm.channel.emulator import emulate, frames_to_send
-from gr_afdm.pipeline.jobs import known_path, snapshot_of
+from gr_afdm.pipeline.chain import Pipeline
+from gr_afdm.pipeline.jobs import known_path
 
 ROOMS = 40
 DIRECT = {"aoa_deg": -8, "aod_deg": 12, "range_m": 5}
@@ -23,7 +24,9 @@ def rooms(name: str, echoes: int) -> list[str]:
         keys = ("aoa_deg", "aod_deg", "delay_s", "gain_db")
         paths = [DIRECT | {"delay_s": 16.7e-9}, *(dict(zip(keys, e, strict=True)) for e in drawn)]
         scene = Scene().changed(snr_db=25, seed=seed, path=paths)
-        snapshot = snapshot_of(profile, emulate(profile, scene, frames_to_send(profile, scene, 1)))
+        snapshot = Pipeline(profile).snapshot(
+            emulate(profile, scene, frames_to_send(profile, scene, 1))
+        )
         try:
             result = calibrate_snapshot(profile, snapshot, known_path(**DIRECT))
         except AfdmError:

@@ -4,10 +4,10 @@ The names here and in `gr_afdm.blocks` are the public interface. They load on fi
 the command line starts quickly.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
-
+TYPE_CHECKING = False  # nothing is imported before the command has taken over Ctrl-C
 if TYPE_CHECKING:
+    from typing import Any
+
     from gr_afdm.calibration.result import Calibration, load_calibration
     from gr_afdm.errors import AfdmError
     from gr_afdm.estimation.bound import cramer_rao_bound
@@ -50,7 +50,9 @@ _HOMES = (
 )
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> "Any":
+    import importlib
+
     for home in _HOMES if name in __all__ else ():
         module = importlib.import_module(f"{__name__}.{home}")
         if hasattr(module, name):

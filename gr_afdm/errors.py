@@ -1,6 +1,9 @@
 """The one exception that users see, and the log that carries warnings."""
 
 import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 log = logging.getLogger("gr_afdm")
 
@@ -9,6 +12,10 @@ NOT_FINITE = "the samples hold NaN or infinity. Check their source and their dat
 
 class AfdmError(Exception):
     """Bad input or a failed device. The message is one line: the cause, then the remedy."""
+
+
+class NoInterval(AfdmError):
+    """A stream ended without one whole coherent interval."""
 
 
 def named(what: str, numbers: list[int]) -> str:
@@ -29,3 +36,21 @@ class Once:
         if kind not in self._given:
             self._given.add(kind)
             log.warning(message)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's warnings in a list, for the caller to pass on, in place of the log."""
+    thread, messages = threading.get_ident(), []
+
+    def passes(record: logging.LogRecord) -> bool:
+        ours = record.thread == thread and record.levelno >= logging.WARNING
+        if ours:
+            messages.append(record.getMessage())
+        return not ours
+
+    log.addFilter(passes)
+    try:
+        yield messages
+    finally:
+        log.removeFilter(passes)

@@ -51,6 +51,25 @@ class RadioCounts:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Correction:
+    """The element responses that were measured on the direct path, and taken out."""
+
+    tx_gain_db: tuple[float, ...]
+    tx_phase_deg: tuple[float, ...]
+    rx_gain_db: tuple[float, ...]
+    rx_phase_deg: tuple[float, ...]
+
+
+def _nested(value: Any, sequence: type) -> Any:
+    """Return plain values with every list or tuple in them as a `sequence`."""
+    if isinstance(value, dict):
+        return {key: _nested(item, sequence) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return sequence(_nested(item, sequence) for item in value)
+    return value
+
+
+@dataclass(frozen=True, kw_only=True)
 class Report:
     """The targets of the interval that starts `time_s` after the first sample."""
 
@@ -61,19 +80,18 @@ class Report:
     radio: RadioCounts | None = None
     calibration_error_deg: float | None = None  # against the profile's direct path
     joint_misfit_db: tuple[float, ...] | None = None  # of a rail's neighbouring stops
+    correction: Correction | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the report as plain values, as a line of `--format jsonl` has them."""
         data = {key: value for key, value in asdict(self).items() if value is not None}
-        return {key: list(v) if isinstance(v, tuple) else v for key, v in data.items()}
+        return dict(_nested(data, list))
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Report":
         """Return the report that `to_dict` gave."""
-        keys: dict[str, Any] = {
-            key: tuple(v) if isinstance(v, list) else v for key, v in data.items()
-        }
-        keys["targets"] = tuple(Target(**target) for target in data["targets"])
-        keys["sync"] = Lock(**data["sync"]) if "sync" in data else None
-        keys["radio"] = RadioCounts(**data["radio"]) if "radio" in data else None
+        keys = _nested(data, tuple)
+        keys["targets"] = tuple(Target(**target) for target in keys["targets"])
+        for key, kind in (("sync", Lock), ("radio", RadioCounts), ("correction", Correction)):
+            keys[key] = kind(**keys[key]) if key in keys else None
         return cls(**keys)

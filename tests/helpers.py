@@ -9,10 +9,8 @@ import numpy as np
 
 from gr_afdm import Scene, load_profile
 from gr_afdm.channel.emulator import emulate, frames_to_send
-from gr_afdm.pipeline.back_end import BackEnd
-from gr_afdm.receiver.interval import intervals
+from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.receiver.symbols import cut_windows, from_band, to_band
-from gr_afdm.receiver.synchroniser import make_receiver
 from gr_afdm.recording.writer import Writer
 
 C = 299_792_458.0
@@ -48,15 +46,11 @@ def heard(profile, scene, reports=1):
 
 
 def tensor(profile, scene):
-    return next(intervals(make_receiver(profile), [heard(profile, scene)])).observed.tensor()
+    return next(Pipeline(profile).intervals([heard(profile, scene)])).observed.tensor()
 
 
-def sense(profile, stream, weights=None, **options):
-    sensor = BackEnd(profile, **options)
-    return [
-        sensor.report(i.header, i.observed)
-        for i in intervals(make_receiver(profile, weights), stream)
-    ]
+def sense(profile, stream, calibration=None, **options):
+    return [sensed.report for sensed in Pipeline(profile, calibration, **options).sense(stream)]
 
 
 def write_recording(stem, profile, scene, frames, stop=None, **options):
@@ -135,6 +129,7 @@ def command(*arguments):
 
 
 def cli(*arguments, **options):
+    options.setdefault("stdin", subprocess.DEVNULL)  # or a test could ask the developer a question
     return subprocess.run(
         command(*arguments), capture_output=True, text=True, timeout=200, **options
     )

@@ -18,12 +18,12 @@ except ImportError as error:
         "`/usr/bin/python3 -m venv --system-site-packages`."
     ) from None
 
-from gr_afdm.blocks.base import run
 from gr_afdm.blocks.calibrate import Calibrator
 from gr_afdm.blocks.channel import ChannelEmulator
 from gr_afdm.blocks.ports import sizes
 from gr_afdm.blocks.radio import RadioSink, RadioSource
 from gr_afdm.blocks.receive import Demodulator, PrefixRemover, Synchroniser, TensorBuffer
+from gr_afdm.blocks.running import run
 from gr_afdm.blocks.sense import Estimator, ReportSink
 from gr_afdm.blocks.streams import RecordingSource
 from gr_afdm.blocks.transmit import AntennaSwitch, Modulator, PilotSource, PrefixAdder

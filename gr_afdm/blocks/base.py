@@ -1,10 +1,7 @@
 """What makes a Python block safe: failures that end the run, and output that waits for room."""
 
-import atexit
 import json
 import os
-import sys
-import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -12,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pmt
 from gnuradio import gr
-from threadpoolctl import threadpool_limits
 
+from gr_afdm.blocks.running import Failure
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile, load_profile
@@ -22,62 +19,11 @@ from gr_afdm.system.tuning import keep_freed_memory
 WORK_DONE = -1
 PATIENCE_S = 0.02  # one call gathers pieces for this long
 RECEIVER_BUFFER_BYTES = 32 << 20  # each call of a block costs, and the receiver has a deadline
-STOP_S = 3.0  # how long a block may take to finish what it is doing
 END = "afdm_end"  # tags a finite stream's last item
 COUNTS = "afdm_counts"  # tags a radio's stream with its overflows and so on, when they change
 INTERVAL = "afdm_interval"  # tags an interval's first item with its report, as yet without targets
 
 ProfileLike = str | os.PathLike[str] | Profile
-
-
-class Failures:
-    """Exceptions raised inside blocks. The scheduler would hang on one, or drop it."""
-
-    errors: list[BaseException] = []  # noqa: RUF012
-    watchers = 0
-
-    @classmethod
-    def add(cls, error: BaseException) -> None:
-        cls.errors.append(error)
-        if not cls.watchers and len(cls.errors) == 1:  # a graph from Companion, without `run`
-            print(f"Error: {error}", file=sys.stderr, flush=True)
-            atexit.register(cls._exit)
-
-    @classmethod
-    def _exit(cls) -> None:
-        if cls.errors:
-            sys.stdout.flush()
-            os._exit(1)
-
-
-def run(graph: gr.top_block, finished: Callable[[], bool] = lambda: False) -> None:
-    """Run a flowgraph until it ends or `finished()` is true. A block's exception is raised here.
-
-    Unlike `top_block.run`, it lets Ctrl-C through, and stops every block on each way out.
-    """
-    ended = threading.Event()
-
-    def wait() -> None:
-        graph.wait()
-        ended.set()
-
-    Failures.errors.clear()
-    Failures.watchers += 1
-    try:
-        with threadpool_limits(1, "blas"):  # BLAS threads fight the scheduler's
-            graph.start()
-            threading.Thread(target=wait, daemon=True).start()
-            try:
-                while not (ended.wait(0.05) or Failures.errors or finished()):
-                    pass
-            finally:
-                graph.stop()
-                ended.wait(STOP_S)
-    finally:
-        Failures.watchers -= 1
-        errors, Failures.errors = Failures.errors, []
-    if errors:
-        raise errors[0]
 
 
 def to_tag(header: Report) -> Any:
@@ -123,6 +69,7 @@ class Block(gr.basic_block):
             for side in (inputs, outputs)
         ]
         gr.basic_block.__init__(self, f"afdm_{type(self).__name__}", *types)
+        self._failure = Failure(self)
         keep_freed_memory()
         self.profile = load_profile(profile)
         self._lengths = inputs
@@ -153,7 +100,7 @@ class Block(gr.basic_block):
         try:
             return self._work(input_items, output_items)
         except BaseException as error:
-            Failures.add(error)
+            self._failure.set(error)
             return WORK_DONE
 
     def _work(self, input_items: list[Array], output_items: list[Array]) -> int:
@@ -200,7 +147,7 @@ class Block(gr.basic_block):
         try:
             self.close()
         except BaseException as error:
-            Failures.add(error)
+            self._failure.set(error)
         return True
 
 

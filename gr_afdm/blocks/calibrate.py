@@ -9,7 +9,8 @@ from gr_afdm.blocks.streams import Untagger
 from gr_afdm.calibration.elements import LIVE_INTERVALS, calibrate_snapshot
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
-from gr_afdm.pipeline.jobs import known_path, snapshot_of
+from gr_afdm.pipeline.chain import Pipeline
+from gr_afdm.pipeline.jobs import known_path
 from gr_afdm.settings.profile import load_profile
 from gr_afdm.system.files import PathLike, check_writable
 from gr_afdm.view.text import describe_calibration
@@ -47,7 +48,7 @@ class Calibrator(Block):
         self._wanted -= len(ports[0])
         if self._wanted <= 0 or ends(tags):
             result = calibrate_snapshot(
-                self.profile, snapshot_of(self.profile, self._heard), self._path
+                self.profile, Pipeline(self.profile).snapshot(self._heard), self._path
             )
             result.save(self._out, self._overwrite)
             sys.stdout.write(describe_calibration(result))

@@ -9,7 +9,7 @@ from gr_afdm.blocks.channel import ChannelEmulator
 from gr_afdm.blocks.receive import Demodulator, PrefixRemover, Synchroniser, TensorBuffer
 from gr_afdm.blocks.sense import PORT, Estimator, ReportSink
 from gr_afdm.blocks.transmit import AntennaSwitch, Modulator, PilotSource, PrefixAdder
-from gr_afdm.calibration.result import Calibration
+from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
@@ -41,15 +41,15 @@ class Graph(gr.top_block):
         return channel
 
     def receive(
-        self,
-        source: object,
-        calibration: Calibration | None,
-        estimator: Estimator,
-        callback: Callable[[Report], None],
-    ) -> None:
-        """Add the receiver after `source`."""
-        profile = estimator.profile
-        front = (Synchroniser if profile.free_running else PrefixRemover)(profile, calibration)
+        self, source: object, pipeline: Pipeline, callback: Callable[[Report], None]
+    ) -> Estimator:
+        """Add a pipeline's blocks after `source`, and return the one that makes the reports."""
+        profile = pipeline.profile
+        front = (Synchroniser if profile.free_running else PrefixRemover)(
+            profile, pipeline.responses
+        )
+        estimator = Estimator(profile, pipeline.method, pipeline.targets, pipeline.correct)
         self.chain(source, front, Demodulator(profile), TensorBuffer(profile), estimator)
         self._kept.append(sink := ReportSink(callback=callback))
         self.msg_connect(estimator, PORT, sink, PORT)
+        return estimator

@@ -19,12 +19,12 @@ from gr_afdm.blocks.base import (
     to_tag,
 )
 from gr_afdm.blocks.streams import Untagger
-from gr_afdm.calibration.result import Calibration, weights_for
+from gr_afdm.calibration.result import Calibration
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError
+from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.receiver.symbols import from_band
-from gr_afdm.receiver.synchroniser import make_receiver
 from gr_afdm.receiver.tensor import symbols_shape
 from gr_afdm.report import RadioCounts
 from gr_afdm.settings.profile import Profile, load_profile
@@ -56,7 +56,7 @@ class _FrontEnd(Block):
                 f"{self.other} block in place of {type(self).__name__}."
             )
         super().__init__(profile, [profile.rx.channels], [profile.waveform.subcarriers])
-        self._receiver = make_receiver(profile, weights_for(profile, calibration))
+        self._receiver = Pipeline(profile, calibration).front_end()
         self._counts: RadioCounts | None = None
         self._untagger = Untagger(profile.waveform.sample_rate_hz)
 

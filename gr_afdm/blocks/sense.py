@@ -8,11 +8,12 @@ from typing import Any
 import pmt
 from gnuradio import gr
 
-from gr_afdm.blocks.base import INTERVAL, Block, Failures, Piece, ProfileLike, Tag, from_tag
+from gr_afdm.blocks.base import INTERVAL, Block, Piece, ProfileLike, Tag, from_tag
 from gr_afdm.blocks.receive import tensor_length
+from gr_afdm.blocks.running import Failure
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.estimation.interface import Method
-from gr_afdm.pipeline.back_end_process import BackEndProcess, make_back_end
+from gr_afdm.pipeline.chain import Pipeline, Sensed
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.tensor import symbols_shape
 from gr_afdm.report import Report
@@ -43,7 +44,9 @@ class Estimator(Block):
         correct: bool = False,
     ) -> None:
         profile = load_profile(profile).at_one_stop()
-        self._sensor = make_back_end(profile, method, targets or None, correct)
+        self._back_end = Pipeline(profile, None, method, targets or None, correct).back_end(
+            math.inf
+        )
         super().__init__(profile, [tensor_length(profile)], [])
         self.message_port_register_out(PORT)
         self._count = 0
@@ -58,16 +61,15 @@ class Estimator(Block):
         for at, item in enumerate(ports[0]):
             counted = Report(time_s=self._count * self.profile.interval_s, targets=())
             observed = unpack(item, self.profile)
-            report = self._sensor.report(headers.get(at, counted), observed)
+            report = self._back_end.report(headers.get(at, counted), observed)
             self._count += 1
             if self._watcher:
-                self._watcher(report, observed.tensor())
+                self._watcher(report, Sensed(report, observed).tensor())
             self.message_port_pub(PORT, pmt.to_pmt(report.to_dict()))
         yield from ()
 
     def close(self) -> None:
-        if isinstance(self._sensor, BackEndProcess):
-            self._sensor.close()
+        self._back_end.close()
 
 
 class ReportSink(gr.basic_block):
@@ -78,7 +80,7 @@ class ReportSink(gr.basic_block):
     ) -> None:
         gr.basic_block.__init__(self, "afdm_ReportSink", None, None)
         self._formatter, self._callback = Formatter(format), callback or self._print
-        self._failed = False
+        self._failure = Failure(self)
         self.message_port_register_in(PORT)
         self.set_msg_handler(PORT, self.handle)
 
@@ -88,11 +90,10 @@ class ReportSink(gr.basic_block):
 
     def handle(self, message: Any) -> None:
         try:
-            if not self._failed:
+            if self._failure.error is None:
                 self._callback(Report.from_dict(pmt.to_python(message)))
         except BaseException as error:
-            self._failed = True
-            Failures.add(error)
+            self._failure.set(error)
 
     def stop(self) -> bool:
         while not self.empty_p(PORT):  # the scheduler would drop what is still queued

@@ -10,6 +10,7 @@ from gr_afdm.blocks.base import Block, Piece, ProfileLike, Tag
 from gr_afdm.blocks.receive import tensor_length
 from gr_afdm.blocks.sense import PORT, unpack
 from gr_afdm.dsp.arrays import Array
+from gr_afdm.pipeline.chain import Sensed
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import load_profile
 from gr_afdm.settings.scene import Scene, load_scene
@@ -28,12 +29,14 @@ class LiveView(Block):
         profile = load_profile(profile).at_one_stop()
         super().__init__(profile, [tensor_length(profile)], [])
         self.widget = open_window(profile, load_scene(scene) if scene else None)
+        self._report = Report(time_s=0.0, targets=())
         self.message_port_register_in(PORT)
         self.set_msg_handler(PORT, self.handle)
 
     def handle(self, message: Any) -> None:
-        self.widget.offer_report(Report.from_dict(pmt.to_python(message)))
+        self._report = Report.from_dict(pmt.to_python(message))
+        self.widget.offer_report(self._report)
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
-        self.widget.offer_tensor(unpack(ports[0][-1], self.profile).tensor())
+        self.widget.offer_tensor(Sensed(self._report, unpack(ports[0][-1], self.profile)).tensor())
         yield from ()

@@ -6,13 +6,11 @@ import numpy as np
 from pydantic import Field
 
 from gr_afdm.dsp.arrays import Array, cis, delay_ramp
-from gr_afdm.errors import AfdmError, Once
+from gr_afdm.errors import AfdmError, log
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.sections import DirectPath
 from gr_afdm.settings.tables import Real, Table, Version, read_json_table
 from gr_afdm.system.files import PathLike, write_text
-
-_once = Once()
 
 
 class Element(Table):
@@ -77,7 +75,7 @@ class Calibration(Table):
                 told = f"{key} {had:g}, not {has:g}" if had.ndim == 0 else f"other {key}"
                 raise AfdmError(f"the calibration was made with {told}. Calibrate again.")
         if self.radio and (now := radio_in_words(profile)) not in ("", self.radio):
-            _once.warn(now, f"the calibration is for {self.radio}, not {now}. Phases may differ.")
+            log.warning(f"the calibration is for {self.radio}, not {now}. Phases may differ.")
         tx, rx = (_inverse(side, profile) for side in (self.tx, self.rx))
         reference = np.ones((profile.rx.channels - len(rx), rx.shape[1]))
         return (tx[:, None] * np.vstack([rx, reference])).astype(np.complex64)
@@ -104,8 +102,3 @@ def load_calibration(name: PathLike | Calibration) -> Calibration:
     if isinstance(name, Calibration):
         return name
     return read_json_table(Calibration, name, "calibration")
-
-
-def weights_for(profile: Profile, calibration: PathLike | Calibration | None) -> Array | None:
-    """Return a calibration's weights for a receiver, or None without one."""
-    return load_calibration(calibration).weights(profile) if calibration else None

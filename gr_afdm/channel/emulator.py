@@ -60,9 +60,10 @@ class Channel:
         self.channels = len(positions)
         if fault.element_delay_s > 4 / wave.bandwidth_hz:
             raise AfdmError("scene: faults.element_delay_s is over 4 samples. Its unit is seconds.")
+        radios = scene.seed if fault.element_seed is None else fault.element_seed
         tx_errors, rx_errors = (
             impairments.element_errors(
-                fault, count, np.random.default_rng([scene.seed, _ELEMENTS, side])
+                fault, count, np.random.default_rng([radios, _ELEMENTS, side])
             )
             for side, count in enumerate((profile.tx.elements, self.channels))
         )
@@ -70,11 +71,11 @@ class Channel:
 
         paths = self._paths(0.0)
         self._phases = np.random.default_rng([scene.seed, _PHASES]).random(len(paths))
-        self._start, self._turn = fault.start_sample, 0.0
+        self._start, self._carrier_phase = fault.start_sample, 0.0
         if stop is not None and profile.free_running:
             rng = np.random.default_rng([*self._take, _PHASES])
             self._start += int(rng.integers(profile.frame_samples))
-            self._turn = rng.random()
+            self._carrier_phase = rng.random()
         ppm = fault.clock_ppm if fault.sample_clock_ppm is None else fault.sample_clock_ppm
         self._pace = 1 / (1 + ppm * 1e-6)  # transmitted samples per received one
         self._walk = impairments.PhaseNoise(
@@ -150,9 +151,9 @@ class Channel:
             waves, weights = self._propagation.echo(spectra, path, tx_range, advance)
             shift_hz = path.doppler_hz + offset_hz
             cycles = self._phases[number] if path.phase_deg is None else path.phase_deg / 360
-            cycles += self._turn + shift_hz * start_s % 1
-            turn = phasor(shift_hz * self._pace / wave.sample_rate_hz, self.chunk, cycles)
-            waves = waves[:, self._history : self._history + self.chunk] * turn
+            cycles += self._carrier_phase + shift_hz * start_s % 1
+            shift = phasor(shift_hz * self._pace / wave.sample_rate_hz, self.chunk, cycles)
+            waves = waves[:, self._history : self._history + self.chunk] * shift
             heard += waves.T @ (weights * 10 ** (path.gain_db / 20)).astype(np.complex64)
         return heard
 
@@ -161,7 +162,7 @@ class Channel:
         fault = self.scene.faults
         heard = self._echoes(index, source(*self.span(index)))
         if fault.phase_noise_hz:
-            heard *= self._walk.turn(index)[:, None]
+            heard *= self._walk.phasor(index)[:, None]
         if noise_power := self._noise_power:
             noise = complex_noise(np.random.default_rng([*self._take, _NOISE, index]), *heard.shape)
             noise *= np.float32(math.sqrt(noise_power))

@@ -26,7 +26,7 @@ class PhaseNoise:
         rng = np.random.default_rng([*self._seed, index])
         return rng.normal(0, self._step * np.sqrt(self._chunk)), rng
 
-    def turn(self, index: int) -> Array:
+    def phasor(self, index: int) -> Array:
         """Return exp(j phase) over one chunk: a bridge between the walk's values at its ends."""
         if index < self._index:
             self._index, self._phase = 0, 0.0

@@ -43,7 +43,8 @@ def command(
     """
     from gr_afdm.calibration.elements import LIVE_INTERVALS, calibrate_snapshot
     from gr_afdm.cli.progress import Progress
-    from gr_afdm.pipeline.jobs import known_path, snapshot_of
+    from gr_afdm.pipeline.chain import Pipeline
+    from gr_afdm.pipeline.jobs import known_path
     from gr_afdm.settings.profile import load_profile
     from gr_afdm.system.files import check_writable
     from gr_afdm.view.text import describe_calibration
@@ -79,7 +80,7 @@ def command(
         else:
             samples, stream = recording.samples, recording.stream(chosen)
         progress = stack.enter_context(Progress("Calibrating", samples))
-        snapshot = snapshot_of(chosen, progress.through(stream))
+        snapshot = Pipeline(chosen).snapshot(progress.through(stream))
     result = calibrate_snapshot(chosen, snapshot, path)
     result.save(out, force)
     click.echo(describe_calibration(result), nl=False)

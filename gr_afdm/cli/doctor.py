@@ -45,11 +45,12 @@ def _installation() -> None:
     ]
     for purpose, name, distribution, remedy in PARTS:
         try:
-            module = importlib.import_module(name)
+            # Dask takes a second to import, and is pure Python: if it is there, it works.
+            module: Any = name != "distributed" and importlib.import_module(name)
+            version = metadata.version(distribution) if distribution else "found"
         except Exception:  # a missing shared library raises all kinds
             rows.append([name, "missing", f"{purpose}: {remedy}"])
         else:
-            version = metadata.version(distribution) if distribution else "found"
             rows.append([name, module.version() if name == "gnuradio.gr" else version, purpose])
     click.echo(render(["Part", "Version", "Note"], rows, left=3), nl=False)
 

@@ -31,20 +31,21 @@ def command(
     """
     from gr_afdm.cli.results import Results
     from gr_afdm.errors import log
-    from gr_afdm.pipeline.jobs import sense
+    from gr_afdm.pipeline.chain import Pipeline
 
     recording, chosen = options.opened(recordings, profile, more)
     on_rail, chosen = chosen.rx.subarray is not None, chosen.in_one_place()
     results = Results(chosen, "Estimating", recording.samples, **more)
-    sensed = sense(recording, chosen, calibration, method, targets, correct)
+    pipeline = Pipeline(chosen, calibration, method, targets, correct)
+    made = pipeline.sense(recording.stream(chosen), recording.samples)
     if on_rail:
         log.warning("this is one stop of a rail. For the rail's static paths, use stitch.")
 
     def work() -> None:
-        for report, observed in sensed:
+        for sensed in made:
             if results.wants_tensors:
-                results.see(report, observed.tensor())
-            results.print(report, recording.samples_read)
+                results.see(sensed.report, sensed.tensor())
+            results.print(sensed.report, recording.samples_read)
             if results.stop.is_set():
                 break
 

@@ -44,8 +44,11 @@ force = click.option("--force", is_flag=True, help="Replace output files that ex
 correct = click.option(
     "--correct", is_flag=True, help="Correct element responses from the profile's [direct_path]."
 )
+calibration = click.option(
+    "--calibration", metavar="FILE", help="Element responses from `calibrate`."
+)
 estimator = stacked(
-    click.option("--calibration", metavar="FILE", help="Element responses from `calibrate`."),
+    calibration,
     click.option(
         "--method",
         default="ml",

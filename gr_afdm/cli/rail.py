@@ -5,12 +5,10 @@ import sys
 
 import click
 
-from gr_afdm.calibration.snapshot import average
 from gr_afdm.cli import radio_options
 from gr_afdm.errors import AfdmError
+from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.radio.station import Station
-from gr_afdm.receiver.interval import intervals
-from gr_afdm.receiver.synchroniser import make_receiver
 from gr_afdm.recording.reader import open_recording
 from gr_afdm.recording.writer import Writer, file_pair
 from gr_afdm.settings.profile import Profile
@@ -81,7 +79,7 @@ def sweep(
         _move(station, number, command)
         pieces = list(station.receive(samples))
         try:
-            average(intervals(make_receiver(profile), pieces))  # find a bad stop while still at it
+            Pipeline(profile).snapshot(pieces)  # find a bad stop while still at it
         except AfdmError as error:
             raise AfdmError(f"stop {number} was not kept: {error}") from None
         for file in stale:  # or a resumed sweep would take them for its own

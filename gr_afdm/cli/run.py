@@ -61,9 +61,9 @@ def command(
     """
     import time
 
-    from gr_afdm.calibration.result import load_calibration
     from gr_afdm.cli.results import Results
     from gr_afdm.errors import AfdmError
+    from gr_afdm.pipeline.chain import Pipeline
     from gr_afdm.receiver.synchroniser import NO_SIGNAL
     from gr_afdm.settings.profile import load_profile
 
@@ -77,12 +77,10 @@ def command(
 
         chosen = station.profile.in_one_place()
         results = Results(chosen, "Sensing", reports, most=reports, scene=station.scene, **more)
-        estimator = blocks.Estimator(chosen, method, targets, correct)
-        estimator.watch(results.see)
-
-        graph = Graph()
-        responses = load_calibration(calibration) if calibration else None
-        graph.receive(blocks.RadioSource(station), responses, estimator, results.print)
+        graph, pipeline = Graph(), Pipeline(chosen, calibration, method, targets, correct)
+        estimator = graph.receive(blocks.RadioSource(station), pipeline, results.print)
+        if results.wants_tensors:
+            estimator.watch(results.see)
         if "tx" in station.addresses:
             graph.transmit(chosen, 0, blocks.RadioSink(station))
         station.open()
@@ -103,6 +101,9 @@ def command(
 
         results.run(lambda: blocks.run(graph, finished))
         if not results.count and not results.stop.is_set():
-            raise AfdmError(
-                f"no report came in {seconds:g} s. Allow longer, or try `gr-afdm doctor`."
+            why = (
+                f"in {seconds:g} s. Allow longer, or"
+                if seconds
+                else "before the radio's stream ended;"
             )
+            raise AfdmError(f"no report came {why} try `gr-afdm doctor`.")

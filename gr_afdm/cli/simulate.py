@@ -37,9 +37,9 @@ def command(
     **more: Any,
 ) -> None:
     """Run the whole flowgraph through the emulator, and show truth beside estimates."""
-    from gr_afdm.calibration.result import load_calibration
     from gr_afdm.cli.results import Results
     from gr_afdm.errors import log
+    from gr_afdm.pipeline.chain import Pipeline
     from gr_afdm.settings.profile import load_profile
     from gr_afdm.settings.scene import load_scene, usual_scene
     from gr_afdm.simulation.rehearsal import emulate_rail, frames_at_most
@@ -49,7 +49,7 @@ def command(
         key: value for key, value in (("snr_db", snr_db), ("seed", seed)) if value is not None
     }
     world = load_scene(scene or usual_scene(chosen)).changed(**changes)
-    responses = load_calibration(calibration) if calibration else None
+    pipeline = Pipeline(chosen, calibration, method, targets, correct)
 
     if chosen.rx.subarray:
         if correct or more["view"] or reports not in (None, 1):
@@ -59,8 +59,8 @@ def command(
         )
 
         def sweep() -> None:
-            done = emulate_rail(chosen, world, responses, method, targets, results.progress.advance)
-            results.see(*done)
+            done = emulate_rail(pipeline, world, results.progress.advance)
+            results.see(done.report, done.tensor())
             results.print(done.report, chosen.rx.stops)
 
         results.run(sweep)
@@ -73,9 +73,9 @@ def command(
     results = Results(chosen, "Simulating", count, most=count, scene=world, compare=True, **more)
     graph = Graph()
     heard = graph.emulate(chosen, world, frames_at_most(chosen, world, count) if count else 0)
-    estimator = blocks.Estimator(chosen, method, targets, correct)
-    estimator.watch(results.see)
-    graph.receive(heard, responses, estimator, results.print)
+    estimator = graph.receive(heard, pipeline, results.print)
+    if results.wants_tensors:
+        estimator.watch(results.see)
     results.run(lambda: blocks.run(graph, results.stop.is_set))
     if count and not results.stop.is_set():
         log.warning(f"the scene's faults left only {results.count} of {count} reports.")

@@ -25,6 +25,7 @@ def command(
     Give one recording per stop, in the order of the rail.
     """
     from gr_afdm.cli.results import Results
+    from gr_afdm.pipeline.chain import Pipeline
     from gr_afdm.pipeline.jobs import stitched
     from gr_afdm.recording.reader import each_once, open_recording
 
@@ -33,8 +34,10 @@ def command(
     results = Results(chosen.frozen(), "Reading stops", len(stops), **more)
 
     def work() -> None:
-        done = stitched(stops, chosen, calibration, method, targets, results.progress.advance)
-        results.see(*done)
+        done = stitched(
+            Pipeline(chosen, calibration, method, targets), stops, results.progress.advance
+        )
+        results.see(done.report, done.tensor())
         results.print(done.report, len(stops))
 
     results.run(work)

@@ -28,17 +28,23 @@ def _numbers(text: str, option: str) -> list[float]:
 def _suited(settings: "Settings", chosen: bool) -> list[str]:
     """Return the methods that can run at every point. One that was asked for must."""
     from gr_afdm.channel.emulator import Channel
-    from gr_afdm.errors import AfdmError, log
-    from gr_afdm.evaluation.trials import own_sources, sensor_for
+    from gr_afdm.errors import AfdmError, collected_warnings, log
+    from gr_afdm.evaluation.trials import own_sources, pipeline_for
+    from gr_afdm.pipeline.chain import Pipeline
 
-    cases = [settings.at(point) for point in settings.points[: len(settings.values) or 1]]
-    for case in cases:
-        Channel(*case)  # refuses a path later than the prefix
+    points = settings.points[: len(settings.values) or 1]
+    with collected_warnings():  # the trials give them again
+        for profile, scene in map(settings.at, points):
+            Channel(profile, scene)  # refuses a path later than the prefix
+            pipeline = Pipeline(profile, settings.calibration, correct=settings.correct)
+            pipeline.front_end()
+            pipeline.back_end()
     sources, suited = own_sources(settings.methods), []
     for name in settings.methods:
         try:
-            for case in cases:
-                sensor_for(name, sources.get(name), *case)
+            with collected_warnings():
+                for point in points:
+                    pipeline_for(settings, point, name, sources.get(name)).back_end()
         except AfdmError as error:
             if chosen:
                 raise AfdmError(f"cannot sweep {name}: {error}") from None
@@ -49,6 +55,7 @@ def _suited(settings: "Settings", chosen: bool) -> list[str]:
 
 
 def _settings(given: dict[str, Any]) -> "Settings":
+    from gr_afdm.calibration.result import load_calibration
     from gr_afdm.evaluation.baselines import METHODS
     from gr_afdm.evaluation.settings import Settings, needs_emulator
     from gr_afdm.settings.profile import load_profile
@@ -70,7 +77,11 @@ def _settings(given: dict[str, Any]) -> "Settings":
             raise click.UsageError("--vary takes the SNR's place on the axis. Give one --snr-db.")
         data |= {"vary": key.strip(), "values": _numbers(values, "--vary KEY=")}
         data["snr_db"] = snrs or [scene.snr_db or 0]
-    emulated = needs_emulator(profile, scene) or key.startswith("faults")
+    if given["calibration"]:
+        data["calibration"] = load_calibration(given["calibration"])
+    if given["correct"]:
+        data["correct"] = True
+    emulated = needs_emulator(profile, scene) or key.startswith("faults") or given["calibration"]
     names = [name.strip() for name in given["methods"].split(",")] if given["methods"] else METHODS
     data |= {
         "source": given["source"] or ("emulator" if emulated else "paper"),
@@ -104,6 +115,8 @@ def _settings(given: dict[str, Any]) -> "Settings":
     type=click.Choice(["paper", "sphere", "emulator"], case_sensitive=False),
     help="The paper's tensor model, the same with exact wavefronts, or samples.  [default: paper]",
 )
+@options.calibration
+@options.correct
 @click.option("--seed", type=click.IntRange(min=0), metavar="N", help="[default: 0]")
 @click.option(
     "--repeat", type=Path, metavar="DIR", help="Take all the above from an earlier sweep."
@@ -120,21 +133,25 @@ def command(
     **given: Any,
 ) -> None:
     """Draw each method's errors against SNR, with the Cramér-Rao bound."""
+    from gr_afdm.cli.consent import confirm_code
     from gr_afdm.cli.progress import Progress
     from gr_afdm.errors import log
+    from gr_afdm.evaluation.baselines import METHODS
     from gr_afdm.evaluation.cluster import connected, run_all
     from gr_afdm.evaluation.folder import RESULTS, Folder, load_settings
     from gr_afdm.evaluation.summary import MEASURES
-    from gr_afdm.evaluation.trials import own_sources
+    from gr_afdm.evaluation.trials import own_sources, warnings_in
     from gr_afdm.view.text import render
 
     if workers and scheduler:
         raise click.UsageError("--workers is for a local cluster, not for --scheduler.")
-    if repeat and any(value is not None for value in given.values()):
+    if repeat and any(value is not None and value is not False for value in given.values()):
         raise click.UsageError(
             "--repeat takes every setting from the earlier sweep. Give no others."
         )
     settings = load_settings(repeat) if repeat else _settings(given)
+    for name in settings.methods if repeat else ():
+        confirm_code(name, METHODS, f"the sweep in {repeat}")
     sources = own_sources(settings.methods)
     hashes = tuple(hashlib.sha256(text.encode()).hexdigest() for text in sources.values())
     if repeat and hashes != settings.method_files:
@@ -159,6 +176,8 @@ def command(
         for row in folder.finish()
     ]
     click.echo(render(["method", *columns], rows), nl=False)
+    for warning in warnings_in([folder.done[key] for key in sorted(folder.done)]):
+        log.warning(warning)
     if settings.source == "paper" and "ml" in settings.methods:
         click.echo(
             "The paper's model has Fresnel wavefronts, so ml, which fits real ones, shows a floor "

@@ -4,8 +4,13 @@ FFTW is three to five times faster here than SciPy's transform. Working through 
 in the cache makes the two products almost free.
 """
 
+import sys
+import threading
 from contextlib import nullcontext
-from functools import lru_cache
+from functools import cache, lru_cache
+from importlib import import_module
+from importlib.machinery import PathFinder
+from importlib.util import find_spec, module_from_spec
 from typing import Any
 
 import numpy as np
@@ -13,7 +18,22 @@ from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, unbuffered
 
-PIECE_VALUES = 1 << 16
+PIECE_VALUES = 1 << 16  # half a megabyte, which stays in a core's own cache
+_loading = threading.Lock()
+
+
+@cache
+def _fftw() -> Any:
+    """Return pyFFTW's compiled core alone. The package around it imports Dask, if it can."""
+    name = "pyfftw.pyfftw"
+    with _loading:
+        package = None if name in sys.modules else find_spec("pyfftw")
+        core = package and PathFinder.find_spec(name, package.submodule_search_locations)
+        if not (core and core.loader):
+            return import_module("pyfftw")
+        module = module_from_spec(core)
+        core.loader.exec_module(module)
+        return module
 
 
 @lru_cache(maxsize=48)  # a flowgraph's scheduler makes pieces of every length
@@ -24,8 +44,7 @@ def _idle_plans(*_kind: object) -> list[Any]:
 
 def _by_fftw(values: Array, before: Array, inverse: bool) -> tuple[Any, list[Any]]:
     """Return a plan that has run, and the pool to put it back in."""
-    import pyfftw  # slow to import, and small jobs never need it
-
+    pyfftw = _fftw()
     order = tuple(sorted(range(values.ndim), key=values.strides.__getitem__)[::-1])  # its layout
     pool = _idle_plans(values.shape, order, inverse)
     try:

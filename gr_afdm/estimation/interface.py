@@ -1,7 +1,7 @@
 """The one interface behind which every estimator stands."""
 
 from collections.abc import Callable
-from typing import Protocol, runtime_checkable
+from typing import Protocol, TypeGuard
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import AfdmError
@@ -28,9 +28,8 @@ class Estimator(Protocol):
         """
 
 
-@runtime_checkable
-class Observer(Protocol):
-    """An estimator that can do without the tensor, which is quicker."""
+class Observer(Estimator, Protocol):
+    """An estimator with a fast path, which does without the tensor."""
 
     def estimate_observed(
         self, observed: Observation, mean: Observation | None = None
@@ -38,11 +37,23 @@ class Observer(Protocol):
         """Return what `estimate` would. `mean` is clutter that is still to be subtracted."""
 
 
+def _has_fast_path(estimator: Estimator) -> TypeGuard[Observer]:
+    """Return whether `estimate_observed` stands for the `estimate` that this object has.
+
+    It does not if a subclass, or the object itself, has replaced `estimate` alone.
+    """
+    for owner in (estimator, *type(estimator).__mro__):
+        defined = getattr(owner, "__dict__", ())
+        if "estimate_observed" in defined or "estimate" in defined:
+            return "estimate_observed" in defined
+    return False
+
+
 def targets_in(
     estimator: Estimator, observed: Observation, mean: Observation | None = None
 ) -> list[Target]:
     """Return the targets in an observation less its `mean`, the estimator's quickest way."""
-    if isinstance(estimator, Observer):
+    if _has_fast_path(estimator):
         return estimator.estimate_observed(observed, mean)
     if mean is None:  # a copy, as the values may be a flowgraph's buffer
         return estimator.estimate(observed.tensor().copy(order="K"))

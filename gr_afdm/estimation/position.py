@@ -43,6 +43,7 @@ def _place(profile: Profile, target: Target, length: float) -> tuple[Array, Arra
     tx, rx = np.array(profile.tx.position_m), np.array(profile.rx.position_m)
     baseline = float(np.linalg.norm(tx - rx))
     length_std = max((target.delay_std_s or 0) * LIGHT_MPS, 1e-6)
+    # An excess under 2σ, or under the thousandth to which sites are surveyed, may be none at all.
     if length - baseline < max(2 * length_std, 1e-3 * baseline):
         return None
     ray = direction(profile.rx.facing_deg + target.aoa_deg)
@@ -73,4 +74,6 @@ def _place(profile: Profile, target: Target, length: float) -> tuple[Array, Arra
         if np.linalg.norm(jacobian @ step) < 0.01:  # in deviations
             break
     misfit = errors @ errors / max(len(rows) - 2, 1)
-    return point, solver @ solver.T * (misfit if misfit > 9 else 1)  # a wall, or two bounces
+    return point, solver @ solver.T * (
+        misfit if misfit > 3**2 else 1
+    )  # past 3σ: a wall, two bounces

@@ -16,6 +16,7 @@ from dask.system import CPU_COUNT
 from gr_afdm.errors import AfdmError, log
 from gr_afdm.evaluation.settings import Point, Settings
 from gr_afdm.evaluation.trials import run_trial
+from gr_afdm.system.children import safe_children
 
 CONNECT_S = 10
 NO_WORKERS_S = 120  # how long to wait for one to come, or come back
@@ -42,6 +43,7 @@ def connected(scheduler: str | None, workers: int | None) -> Iterator[distribute
         if scheduler is None:
             quiet = {"distributed.worker.profile.enabled": False, "logging.distributed": "critical"}
             stack.enter_context(dask.config.set(quiet))
+            stack.enter_context(safe_children())
             with _interrupt_held():
                 local = distributed.LocalCluster(
                     n_workers=workers or CPU_COUNT,

@@ -23,7 +23,7 @@ FIGURES = {  # file: column, label
 }
 _COLOURS = (BLUE, RED, GREEN, ORANGE, PURPLE, ORANGE, PURPLE, SKY, ORANGE, PURPLE)
 _STYLES = dict(zip(METHODS, zip(_COLOURS, "osD^v<>PXp", strict=True), strict=True))
-FEW_FOUND = 0.9  # under this share a point's marker is hollow
+FEW_FOUND = 0.9  # the customary detection probability; under it a point's marker is hollow
 
 
 def _curve(axes: Any, rows: list[Row], x_key: str, column: str, style: tuple[str, str]) -> None:

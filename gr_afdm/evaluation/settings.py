@@ -4,6 +4,7 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import Field
 
+from gr_afdm.calibration.result import Calibration
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Decibels, Faults, Scene
@@ -28,6 +29,8 @@ class Settings(Table):
     values: tuple[Real, ...] = ()
     trials: Count = Field(ge=1, le=1_000_000)
     seed: Count = Field(ge=0)
+    calibration: Calibration | None = None
+    correct: bool = False
     method_files: tuple[str, ...] = ()  # the SHA-256 of each method that is a user's file
 
     @property
@@ -49,6 +52,10 @@ class Settings(Table):
             raise AfdmError("a sweep takes no rail. Leave rx.subarray out of the profile.")
         if self.source != "emulator" and needs_emulator(profile, scene):
             raise AfdmError("faults and a free-running receiver need --source emulator.")
+        if self.source != "emulator" and self.calibration:
+            raise AfdmError(
+                "a tensor model has no element errors: --calibration needs --source emulator."
+            )
         return profile, scene
 
     def _varied(self, table: Table, point: Point) -> dict[str, Any]:

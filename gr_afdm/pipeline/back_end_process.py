@@ -1,11 +1,10 @@
-"""The sensor in a process of its own, so that it and the synchroniser each get a whole core.
+"""The back end in a process of its own, so that it and the synchroniser each get a whole core.
 
 Both take thousands of small NumPy steps an interval. As threads they mostly wait for each other at
 Python's lock. `multiprocessing.Process` is no way out: it forks a process that has threads, or else
 runs the caller's script again.
 """
 
-import logging
 import math
 import mmap
 import os
@@ -14,25 +13,23 @@ import sys
 import traceback
 import weakref
 from contextlib import suppress
-from logging.handlers import QueueHandler
 from multiprocessing.connection import Connection, Pipe
-from queue import SimpleQueue
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
-from gr_afdm.errors import AfdmError, log
+from gr_afdm.errors import AfdmError, collected_warnings, log
 from gr_afdm.estimation.interface import METHODS, Method
 from gr_afdm.pipeline.back_end import BackEnd
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.tensor import symbols_shape
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
+from gr_afdm.system.children import python_command
 from gr_afdm.system.tuning import BLAS_THREADS, keep_freed_memory
 
-WORTH_SAMPLES = 50e6  # on all channels; a shorter stream is done before a process would pay
-_SERVE = f"import sys; sys.path[:] = sys.argv[2:]; from {__name__} import serve; serve(sys.argv[1])"
+WORTH_SAMPLES = 50e6  # on all channels: the half second of work that a process takes to start
 
 
 class ProcessEnded(AfdmError):
@@ -42,7 +39,7 @@ class ProcessEnded(AfdmError):
 def make_back_end(
     profile: Profile, method: Method, targets: int | None, correct: bool, samples: float = math.inf
 ) -> "BackEnd | BackEndProcess":
-    """Return the quicker sensor for a stream of `samples`. A user's own estimator stays here."""
+    """Return the quicker back end for a stream of `samples`. A user's own estimator stays here."""
     if (
         profile.free_running
         and isinstance(method, str)
@@ -74,7 +71,7 @@ class BackEndProcess:
             memory = file.fileno()
             self._values = _mapped(memory, shape)
             self._child = subprocess.Popen(
-                [sys.executable, "-c", _SERVE, str(far_end.fileno()), *map(str, sys.path)],
+                python_command(f"from {__name__} import serve; serve({far_end.fileno()})"),
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 pass_fds=[far_end.fileno(), memory],
@@ -87,9 +84,9 @@ class BackEndProcess:
     def _ask(self, request: object) -> Any:
         try:
             self._link.send(request)
-            answer, records = self._link.recv()
-            for record in records:
-                log.log(record.levelno, record.getMessage())
+            answer, warnings = self._link.recv()
+            for warning in warnings:
+                log.warning(warning)
         except (EOFError, ConnectionError):
             self.close()
             raise ProcessEnded(
@@ -130,24 +127,23 @@ def _end(child: subprocess.Popen[bytes], link: Connection) -> None:
     link.close()
 
 
-def serve(descriptor: str) -> None:
+def serve(descriptor: int) -> None:
     """Answer requests until the parent closes its end, or dies."""
-    link = Connection(int(descriptor))
-    records: SimpleQueue[logging.LogRecord] = SimpleQueue()
-    log.addHandler(QueueHandler(records))
+    link = Connection(descriptor)
     keep_freed_memory()
 
     def answer(value: object) -> None:
-        link.send((value, [records.get() for _ in range(records.qsize())]))
+        link.send((value, warnings))
+        warnings.clear()
 
-    with suppress(EOFError, ConnectionError):
+    with suppress(EOFError, ConnectionError), collected_warnings() as warnings:
         memory, arguments = link.recv()
         try:
-            sensor = BackEnd(*arguments)
+            back_end = BackEnd(*arguments)
             wave, values = arguments[0].waveform, _mapped(memory, symbols_shape(arguments[0]))
             answer(None)
             while True:
                 header, stage = link.recv()
-                answer(sensor.report(header, Observation(wave, values, stage)))
+                answer(back_end.report(header, Observation(wave, values, stage)))
         except Exception as error:
             answer(_Raised(error, traceback.format_exc()))

@@ -4,44 +4,22 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
 from gr_afdm.calibration.elements import calibrate_snapshot
-from gr_afdm.calibration.result import Calibration, load_calibration, weights_for
-from gr_afdm.calibration.snapshot import Snapshot, average
+from gr_afdm.calibration.result import Calibration
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Stream
 from gr_afdm.errors import AfdmError, log, named
 from gr_afdm.estimation.interface import Method
-from gr_afdm.pipeline.back_end_process import make_back_end
-from gr_afdm.rail.stitching import Stitched, stitch_snapshots
-from gr_afdm.receiver.interval import intervals
-from gr_afdm.receiver.observation import Observation
-from gr_afdm.receiver.synchroniser import make_receiver
+from gr_afdm.pipeline.chain import Pipeline, Sensed
 from gr_afdm.recording.reader import Recording, open_recording
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.sections import DirectPath
 from gr_afdm.settings.tables import validate
-from gr_afdm.system.background import ahead
 from gr_afdm.system.files import PathLike
 
 RecordingLike: TypeAlias = PathLike | Sequence[PathLike] | Recording
 ProfileLike: TypeAlias = PathLike | Profile | None
 CalibrationLike: TypeAlias = PathLike | Calibration | None
-
-
-def sense(
-    recording: Recording,
-    profile: Profile,
-    calibration: CalibrationLike,
-    method: Method,
-    targets: int | None,
-    correct: bool,
-) -> Iterator[tuple[Report, Observation]]:
-    """Check the arguments, and return a recording's reports, each with what it came from."""
-    recording.check(profile)
-    receiver = make_receiver(profile, weights_for(profile, calibration))
-    sensor = make_back_end(profile, method, targets, correct, recording.samples)
-    made = ahead(intervals(receiver, recording.stream(profile)))
-    return ((sensor.report(header, observed), observed) for header, observed, _ in made)
 
 
 def estimate(
@@ -60,22 +38,21 @@ def estimate(
     """
     opened = open_recording(recording)
     chosen = opened.profile(profile).in_one_place()
-    return (report for report, _ in sense(opened, chosen, calibration, method, targets, correct))
+    pipeline = Pipeline(chosen, calibration, method, targets, correct)
+    return (sensed.report for sensed in pipeline.sense(opened.stream(chosen), opened.samples))
 
 
 def tensors(
-    recording: RecordingLike, profile: ProfileLike = None, *, calibration: CalibrationLike = None
+    recording: RecordingLike,
+    profile: ProfileLike = None,
+    *,
+    calibration: CalibrationLike = None,
+    correct: bool = False,
 ) -> Iterator[Array]:
     """Return a recording's tensors: (Nr, M, Nt), after a frame axis if there are several frames."""
     opened = open_recording(recording)
     chosen = opened.profile(profile)
-    receiver = make_receiver(chosen, weights_for(chosen, calibration))
-    return (interval.observed.tensor() for interval in intervals(receiver, opened.stream(chosen)))
-
-
-def snapshot_of(profile: Profile, stream: Stream, calibration: CalibrationLike = None) -> Snapshot:
-    """Return the mean of a stream of a scene that does not move."""
-    return average(intervals(make_receiver(profile, weights_for(profile, calibration)), stream))
+    return Pipeline(chosen, calibration, correct=correct).tensors(opened.stream(chosen))
 
 
 def known_path(aoa_deg: float, aod_deg: float, range_m: float | None) -> DirectPath:
@@ -98,36 +75,28 @@ def calibrate(
     """
     path, opened = known_path(aoa_deg, aod_deg, range_m), open_recording(recording)
     chosen = opened.profile(profile)
-    return calibrate_snapshot(chosen, snapshot_of(chosen, opened.stream(chosen)), path)
+    return calibrate_snapshot(chosen, Pipeline(chosen).snapshot(opened.stream(chosen)), path)
 
 
 def stitched(
-    recordings: Sequence[Recording],
-    profile: Profile,
-    calibration: CalibrationLike,
-    method: Method,
-    targets: int | None,
-    advance: Callable[[], None] = lambda: None,
-) -> Stitched:
-    """Return the report and the tensor of a rail's stops. `advance` is called after each."""
+    pipeline: Pipeline, recordings: Sequence[Recording], advance: Callable[[], None] = lambda: None
+) -> Sensed:
+    """Return what the recordings of a rail's stops see together. `advance` is called after each."""
+    profile = pipeline.profile
     if profile.rx.subarray is None:
         raise AfdmError("stitch needs a profile with subarray = { channels, step } under [rx].")
     for recording in recordings:
         recording.check(profile)
     _check_numbers(recordings, profile.rx.stops)
-    loaded = load_calibration(calibration) if calibration else None
-    weights_for(profile, loaded)
-    if loaded is None:
+    if pipeline.responses is None:
         log.warning("without --calibration, real radios give wrong angles and false paths here.")
-    stops = []
-    for number, recording in enumerate(recordings, 1):
-        try:
-            stops.append(snapshot_of(profile, recording.stream(profile), loaded))
-        except AfdmError as error:
-            raise AfdmError(f"stop {number} ({recording.name}): {error}") from None
-        advance()
-    names = [recording.name for recording in recordings]
-    return stitch_snapshots(profile, stops, names, method, targets, loaded)
+
+    def stops() -> Iterator[tuple[str, Stream]]:
+        for recording in recordings:
+            yield recording.name, recording.stream(profile)
+            advance()
+
+    return pipeline.stitch(stops())
 
 
 def _check_numbers(recordings: Sequence[Recording], count: int) -> None:
@@ -162,4 +131,6 @@ def stitch(
     if isinstance(recordings, str) or not recordings:
         raise AfdmError("stitch needs a list of recordings, one for each stop.")
     opened = [open_recording(recording) for recording in recordings]
-    return stitched(opened, opened[0].profile(profile), calibration, method, targets).report
+    return stitched(
+        Pipeline(opened[0].profile(profile), calibration, method, targets), opened
+    ).report

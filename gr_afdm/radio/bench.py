@@ -9,9 +9,8 @@ from gr_afdm.calibration.elements import LARGEST_WANDER_DEG
 from gr_afdm.dsp.arrays import Array, decibels, power
 from gr_afdm.dsp.stream import Gap, Stream
 from gr_afdm.errors import AfdmError
+from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.receiver.health import CLIPPED_SHARE, clipped_share, weak
-from gr_afdm.receiver.interval import intervals
-from gr_afdm.receiver.synchroniser import make_receiver
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 
@@ -55,7 +54,7 @@ def check_bench(profile: Profile, stream: Stream) -> Bench:
 
     means, header, fault = [], None, ""
     try:
-        for interval in intervals(make_receiver(profile), watched()):
+        for interval in Pipeline(profile).intervals(watched()):
             means.append(interval.observed.mean().spectra()[0])
             header = interval.header
     except AfdmError as error:

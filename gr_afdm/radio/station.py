@@ -11,15 +11,15 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
-from gr_afdm.errors import AfdmError
+from gr_afdm.errors import AfdmError, log
 from gr_afdm.radio.emulated.air import Air, IdealRadio
 from gr_afdm.radio.interface import DRIVERS, Radio, drive
 from gr_afdm.radio.relay import Relay
 from gr_afdm.report import RadioCounts
 from gr_afdm.settings.devices import DEVICES, End
-from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.profile import Profile, may_load_code
 from gr_afdm.settings.scene import Scene
-from gr_afdm.system.plugins import resolve
+from gr_afdm.system.plugins import code_named, resolve
 from gr_afdm.waveform.frame import pilot_frame
 
 HELD_BYTES = 128 << 20
@@ -80,6 +80,11 @@ class Station:
                 self.close()
                 raise
 
+    def own_drivers(self) -> list[str]:
+        """Return the users' own drivers that `open` would load."""
+        names = [] if self.air else [getattr(self.profile.radio, e).device for e in self.addresses]
+        return [name for name in dict.fromkeys(names) if name not in DEVICES]
+
     def _devices(self) -> list[tuple[list[End], str]]:
         radio, addresses = self.profile.radio, self.addresses
         if self.air:
@@ -101,6 +106,13 @@ class Station:
         driver, more = DEVICES[name].driver if name in DEVICES else name, []
         if self.air and driver not in DRIVERS:
             return IdealRadio(self.air)
+        if code := code_named(driver, DRIVERS):
+            if not may_load_code(self.profile):
+                raise AfdmError(
+                    f"the profile comes from inside a recording, so its radio in {code} is not "
+                    "loaded. Give the profile's own file."
+                )
+            log.warning(f"running Python from {code}, which the profile names as its radio.")
         factory = resolve(driver, DRIVERS, "radio")
         if self.air and driver == "usrp":
             from gr_afdm.radio.emulated.usrp import binding

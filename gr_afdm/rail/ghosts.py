@@ -1,4 +1,4 @@
-"""Telling a rail's ghosts from echoes.
+"""Telling a rail's ghosts, the paired echoes of its phase errors, from echoes.
 
 Play in the rail ripples a path's phase along the array, and a fit explains the ripple by weak paths
 beside it, at the same delay and departure angle. A real echo there would ripple the amplitude as
@@ -12,8 +12,8 @@ from gr_afdm.dsp.arrays import Array, cis
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
 
-GHOST_SHARE = 0.75  # of its amplitude, that phase accounts for
-WEAKER = 0.4  # in amplitude; past it a ripple's two halves are no longer apart
+GHOST_SHARE = 0.75  # of its amplitude, that phase accounts for: midway from a half to all
+WEAKER = 0.4  # in amplitude: J₁/J₀ of a ripple of 0.74 rad, past which first order fails
 
 
 def without_ghosts(profile: Profile, spectra: Array, targets: list[Target]) -> list[Target]:

@@ -7,15 +7,35 @@ gives the difference: their shared elements, or the channel whose antenna stayed
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from gr_afdm.calibration.snapshot import Snapshot, delay_basis, match
 from gr_afdm.dsp.arrays import Array, decibels, delay_ramp, energy
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings.profile import Profile
 
-ALWAYS_FINE = 10 ** (-40 / 10)  # a joint's misfit beyond noise, as a share of its signal
+# A joint's misfit beyond noise, as a share of its signal. Under the first, its phase is good to
+# 0.4°. Over the second it is worse than 7°, which no rail's play excuses: that is λ/10 with an
+# echo 10 dB down and 35° away.
+ALWAYS_FINE = 10 ** (-40 / 10)
 NEVER_FINE = 10 ** (-15 / 10)
-OUTLIER = 100.0  # times the typical joint's; a rail's ordinary play stays under this
+FALSE_REFUSALS = 1e-3  # of sweeps with nothing wrong but play
+SAME_FILE = 1e-3  # of the misfit that two draws of the noise would leave
+
+
+def outlier_ratio(joints: int) -> float:
+    """Return how many times the median joint's misfit the worst may have by play alone.
+
+    Play shifts the echoes' phases against each other by a Gaussian amount, so at worst a misfit is
+    χ² with one degree of freedom. This is the threshold of an order-statistic CFAR test on that.
+    """
+    rank, edges = joints // 2 + 1, np.linspace(0, 1, 4001) ** 3
+    shares = np.diff(special.betainc(rank, joints + 1 - rank, edges))  # of the median's quantile
+    medians = special.erfinv((edges[1:] + edges[:-1]) / 2)
+    ratios = np.geomspace(1, 1e8, 200)
+    passes = special.erfc(np.outer(np.sqrt(ratios), medians)) / special.erfc(medians)
+    refused = (1 - (1 - passes) ** (joints - rank)) @ shares  # by any of those over the median
+    return float(ratios[np.argmax(refused < FALSE_REFUSALS)]) if joints > rank else np.inf
 
 
 class Joint(NamedTuple):
@@ -77,11 +97,12 @@ class Rail:
         count, wanted = len(self.stops), self._profile.rx.stops
         joints = [self.joint(k, k + 1) for k in range(count - 1)]
         excess = [joint.excess for joint in joints]
+        # Play that is under a tenth of the noise is lost in the scatter of the noise's own misfit.
         play = sorted(max(joint.misfit - joint.expected, joint.expected / 10) for joint in joints)
-        typical = play[(len(play) - 1) // 3] if play else 0.0
-        allowed = min(max(OUTLIER * typical, ALWAYS_FINE), NEVER_FINE)
+        most = outlier_ratio(len(play)) * play[len(play) // 2] if play else 0.0
+        allowed = min(max(most, ALWAYS_FINE), NEVER_FINE)
         bad = [k for k, value in enumerate(excess) if value > allowed]
-        self._refuse_repeats(allowed)
+        self._refuse_repeats(joints, allowed)
         if count != wanted:
             fault = "missing" if count < wanted else "one too many"
             places = [f"between {self.name(k)} and {self.name(k + 1)}" for k in bad[:3]]
@@ -96,13 +117,17 @@ class Rail:
             raise self._blame(bad, joints, allowed)
         return joints
 
-    def _refuse_repeats(self, allowed: float) -> None:
-        """Two recordings of one place are alike, where two neighbours differ by their echoes."""
-        twins = [self._twins(k, k + 1) for k in range(len(self.stops) - 1)]
-        usual = float(np.median([twin.excess for twin in twins])) if twins else 0.0
-        for k, twin in enumerate(twins):
-            same_file = twin.misfit < 1e-3 * twin.expected
-            if same_file or (twin.excess < allowed and usual > max(30 * twin.excess, 3 * allowed)):
+    def _refuse_repeats(self, joints: list[Joint], allowed: float) -> None:
+        """Two recordings of one place are alike, and their joint does not fit.
+
+        Likeness alone proves nothing: where one step turns all echoes by about the same phase,
+        true neighbours are alike too, and play can make them more so.
+        """
+        for k, joint in enumerate(joints):
+            twin = self._twins(k, k + 1)
+            same_file = twin.misfit < SAME_FILE * twin.expected
+            unmoved = twin.excess < allowed < joint.excess
+            if same_file or (unmoved and twin.misfit < self.joint(k + 1, k).misfit):
                 raise AfdmError(
                     f"{self.name(k + 1)} repeats {self.name(k)}: the subarray did not move between "
                     "them. Leave one out, and record any stop that is then missing."
@@ -110,13 +135,14 @@ class Rail:
 
     def _blame(self, bad: list[int], joints: list[Joint], allowed: float) -> AfdmError:
         first = bad[0]
+        shuffled = len(bad) >= min(2, len(joints))  # a stop out of place breaks two joints
         for other in sorted({k for joint in bad for k in (joint, joint + 1)} - {first, first + 1}):
-            if self.joint(first, other).excess <= allowed:
+            if shuffled and self.joint(first, other).excess <= allowed:
                 return AfdmError(
                     f"the stops are out of order: {self.name(other)} belongs after "
                     f"{self.name(first)}. Give the recordings in the order of the rail."
                 )
-        if self.joint(first + 1, first).excess <= allowed:
+        if shuffled and self.joint(first + 1, first).excess <= allowed:
             return AfdmError(
                 f"the stops are out of order: {self.name(first + 1)} belongs before "
                 f"{self.name(first)}. Give the recordings from the lowest element up."

@@ -1,7 +1,6 @@
-"""One large array from a subarray's stops: join them, estimate, and add the joints' own error."""
+"""One large array from a subarray's stops: join them, and add the joints' own error."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,22 +8,18 @@ from gr_afdm.calibration.result import Calibration
 from gr_afdm.calibration.snapshot import Snapshot, delay_basis, rebuild, tensor_of
 from gr_afdm.dsp.arrays import Array, decibels, energy, power
 from gr_afdm.errors import AfdmError, log
-from gr_afdm.estimation.direct_path import direct_path, relative_to
-from gr_afdm.estimation.interface import Method, make_estimator
-from gr_afdm.estimation.position import with_position
-from gr_afdm.estimation.targets import RANGE_SIGMAS, ambiguities
+from gr_afdm.estimation.interface import make_estimator, targets_in
+from gr_afdm.estimation.targets import RANGE_SIGMAS
 from gr_afdm.rail.ghosts import without_ghosts
 from gr_afdm.rail.joints import Rail
+from gr_afdm.receiver.observation import Observation
+from gr_afdm.receiver.tensor import as_symbols
 from gr_afdm.report import Report, Target
 from gr_afdm.settings.profile import Profile
 
-# Of a stop's signal, if the scene's echoes also leave far less elsewhere.
+# Of a stop's signal: what a phase error of 4.5° leaves, or a λ/80 off the rail. It must also be
+# ten times the median stop's, a margin that the benchmark of rails holds to 1 mm of play.
 DISTURBED = 10 ** (-22 / 10)
-
-
-class Stitched(NamedTuple):
-    report: Report
-    tensor: Array  # (Nr, M, Nt)
 
 
 def _phase_covariance(profile: Profile, variances: Array, channel_std_deg: float) -> Array:
@@ -95,45 +90,42 @@ def _is_complete(profile: Profile, target: Target) -> bool:
     return has_aod and bool(np.isfinite(values).all())
 
 
-def stitch_snapshots(
-    profile: Profile,
-    stops: list[Snapshot],
-    names: list[str],
-    method: Method = "ml",
-    targets: int | None = None,
-    calibration: Calibration | None = None,
-) -> Stitched:
-    """Return the static paths that the whole rail sees. `calibration` is the one applied."""
-    estimator = make_estimator(profile.frozen(), method, targets)
-    for warning in ambiguities(profile):
-        log.warning(warning)
-    rail = Rail(profile, stops, names)
-    joints = rail.checked_joints()
-    spectra = rail.joined(joints)
-    tensor = tensor_of(spectra, profile.waveform)
-    found = estimator.estimate(tensor)
-    variances = np.array([joint.phase_variance for joint in joints])
-    # An estimator that leaves a parameter out cannot rebuild the scene that checks the stops.
-    complete = all(_is_complete(profile, target) for target in found)
-    if paths := found if complete else make_estimator(profile.frozen()).estimate(tensor):
-        scene = rebuild(profile, spectra, paths)[0]
-        _refuse_disturbed(profile, rail, spectra, scene)
-        real = without_ghosts(profile, spectra, found) if complete and not targets else found
-        if len(real) < len(found):
-            log.warning(
-                f"leaving out {len(found) - len(real)} of {len(found)} paths as ghosts of stronger "
-                "ones. The stops are off their marks, or the calibration is stale."
-            )
-            found, scene = real, rebuild(profile, spectra, real)[0]
-        variances = np.maximum(variances, _walk_variance(profile, spectra, scene))
-    if profile.free_running and (origin := direct_path(found)):
-        found = [relative_to(origin, target) for target in found]
-    covariance = _phase_covariance(
-        profile, variances, calibration.phase_std_deg if calibration else 0
-    )
-    report = Report(
-        time_s=0.0,
-        targets=tuple(with_position(profile, _widened(profile, t, covariance)) for t in found),
-        joint_misfit_db=tuple(round(decibels(joint.misfit), 1) for joint in joints),
-    )
-    return Stitched(report, tensor)
+class StitchedArray:
+    """The stops joined. `calibration` is the one that was applied to them."""
+
+    def __init__(
+        self,
+        profile: Profile,
+        stops: list[Snapshot],
+        names: list[str],
+        calibration: Calibration | None = None,
+    ) -> None:
+        self._profile, self._rail = profile, Rail(profile, stops, names)
+        self._channel_std_deg = calibration.phase_std_deg if calibration else 0.0
+        self._joints = self._rail.checked_joints()
+        self._spectra = self._rail.joined(self._joints)
+        tensor = tensor_of(self._spectra, profile.waveform)
+        self.observed = Observation(profile.waveform, as_symbols(tensor))
+        misfits = tuple(round(decibels(joint.misfit), 1) for joint in self._joints)
+        self.header = Report(time_s=0.0, targets=(), joint_misfit_db=misfits)
+
+    def vetted(self, found: list[Target], keep_all: bool) -> list[Target]:
+        """Return an estimator's targets less the rail's ghosts, with the error of stitching."""
+        profile, spectra = self._profile, self._spectra
+        variances = np.array([joint.phase_variance for joint in self._joints])
+        # An estimator that leaves a parameter out cannot rebuild the scene that checks the stops.
+        complete = all(_is_complete(profile, target) for target in found)
+        paths = found if complete else targets_in(make_estimator(profile.frozen()), self.observed)
+        if paths:
+            scene = rebuild(profile, spectra, paths)[0]
+            _refuse_disturbed(profile, self._rail, spectra, scene)
+            real = without_ghosts(profile, spectra, found) if complete and not keep_all else found
+            if len(real) < len(found):
+                log.warning(
+                    f"leaving out {len(found) - len(real)} of {len(found)} paths as ghosts of "
+                    "stronger ones. The stops are off their marks, or the calibration is stale."
+                )
+                found, scene = real, rebuild(profile, spectra, real)[0]
+            variances = np.maximum(variances, _walk_variance(profile, spectra, scene))
+        covariance = _phase_covariance(profile, variances, self._channel_std_deg)
+        return [_widened(profile, target, covariance) for target in found]

@@ -6,7 +6,7 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
-from gr_afdm.errors import AfdmError, log
+from gr_afdm.errors import NoInterval, log
 from gr_afdm.receiver.health import Health
 from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.observation import Observation
@@ -67,7 +67,7 @@ class Framer:
 
     def finish(self) -> None:
         if not self._intervals:
-            raise AfdmError(
+            raise NoInterval(
                 f"the stream ended after {self._position} samples, without one whole interval of "
                 f"{self._profile.interval_samples}. Record longer, or lower the profile's "
                 "processing.frames_per_estimate."

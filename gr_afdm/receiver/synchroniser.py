@@ -1,4 +1,4 @@
-"""The receiver for `sync = "direct_path"`: acquire, track, and acquire again after a loss."""
+"""The receiver for `sync = "direct_path"`: acquire, follow, and acquire again after a loss."""
 
 from collections.abc import Iterator
 from itertools import accumulate
@@ -7,11 +7,10 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array, decibels
 from gr_afdm.dsp.stream import Gap
-from gr_afdm.errors import AfdmError, log
+from gr_afdm.errors import NoInterval, log
 from gr_afdm.receiver.acquisition import Acquisition
-from gr_afdm.receiver.framer import Framer
 from gr_afdm.receiver.health import Health, weak
-from gr_afdm.receiver.interval import Interval, Receiver
+from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.loops import TimingCarrierLoop
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Lock, Report
@@ -25,7 +24,8 @@ NO_SIGNAL = (
     "the sample rate too."
 )
 LONGEST_SKIP_FRAMES = 256  # searching is slower than real time, so it rests while nothing is heard
-MOST_WARNINGS = 10
+PATIENT_SEARCHES = 10  # about a thousand frames, after which silence is worth a line
+MOST_WARNINGS = 10  # of losses; after these, every hundredth is told
 
 
 class Synchroniser:
@@ -87,8 +87,11 @@ class Synchroniser:
         if found is None:
             self._misses += 1
             self._search_from += frame * min(2**self._misses, LONGEST_SKIP_FRAMES)
-            if self._misses == 10:
-                log.warning(NO_SIGNAL)
+            if self._misses == PATIENT_SEARCHES:
+                log.warning(
+                    "the frame's marker is not heard, and the search goes on. On a radio, "
+                    "`gr-afdm doctor` says what to check."
+                )
         elif found.carrier_offset_hz is None:
             self._search_from += int(found.position) - frame // 2
         else:
@@ -143,13 +146,8 @@ class Synchroniser:
         if self._intervals:
             return
         if not self._heard and self._end >= self._acquisition.needed + 2 * profile.frame_samples:
-            raise AfdmError(NO_SIGNAL)
-        raise AfdmError(
+            raise NoInterval(NO_SIGNAL)
+        raise NoInterval(
             f"the stream ended without {profile.frames} unbroken frames. Record "
             "longer, or lower the profile's processing.frames_per_estimate."
         )
-
-
-def make_receiver(profile: Profile, weights: Array | None = None) -> Receiver:
-    """Return the receiver that the profile's `sync` asks for."""
-    return (Synchroniser if profile.free_running else Framer)(profile, weights)

@@ -9,6 +9,7 @@ import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import PureWindowsPath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -122,6 +123,16 @@ def _segments(
     return [segment for segment in segments if segment.samples]
 
 
+def beside(metadata: str, named: str, or_under: bool = False) -> str:
+    """Return the file that metadata names. SigMF keeps it in the same folder, whatever the path.
+
+    With `or_under`, a path that stays inside that folder is followed.
+    """
+    path = PureWindowsPath(named)  # which takes either kind of slash
+    inside = or_under and not path.anchor and ".." not in path.parts
+    return os.path.join(os.path.dirname(metadata), *(path.parts if inside else [path.name]))
+
+
 def from_metadata(store: Store, name: str) -> Dataset:
     """Return the dataset that a `.sigmf-meta` file describes."""
     document = read_json(store, name, "global")
@@ -135,7 +146,7 @@ def from_metadata(store: Store, name: str) -> Dataset:
     channels = int(_number(keys, "core:num_channels", name) or 1) or 1
     file = name[: -len(META)] + DATA
     if keys.get("core:dataset"):
-        file = os.path.join(os.path.dirname(name), str(keys["core:dataset"]))
+        file = beside(name, str(keys["core:dataset"]))
     segments = _segments(captures, keys, store.size(file), channels * datatype.size, name)
     carriers = [hz for capture in captures if (hz := _number(capture, "core:frequency", name))]
     rate_hz = _number(keys, "core:sample_rate", name) or None

@@ -8,17 +8,27 @@ from pathlib import Path
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array, energy
+from gr_afdm.dsp.resample import resampled
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError, log
-from gr_afdm.recording.dataset import DATA, META, Dataset, from_metadata, from_raw, read_json
+from gr_afdm.recording.dataset import (
+    DATA,
+    META,
+    Dataset,
+    beside,
+    from_metadata,
+    from_raw,
+    read_json,
+)
 from gr_afdm.recording.datatype import Datatype
 from gr_afdm.recording.store import ARCHIVES, Store
-from gr_afdm.settings.profile import Profile, load_profile
-from gr_afdm.settings.tables import validate
+from gr_afdm.settings.profile import Profile, load_profile, recorded_profile
 from gr_afdm.system.files import PathLike
 
 COLLECTION = ".sigmf-collection"
-LEAST_RATE = 1.15  # over the bandwidth, for the resampler's filter to pass the whole band
+LEAST_RATE = 1.15  # over the bandwidth: libsoxr passes 91% of a rate, and a pilot spills a little
+EXACT = 1e-8  # a rate that was only rounded, to nine digits, when it was written
+FOLLOWED = 1e-5  # a crystal's error, which the timing loop follows and reports as the clock's
 PIECE_BYTES = 8 << 20
 WHOLE_INTERVAL_BYTES = 64 << 20  # up to here a piece is one interval, which saves a copy
 
@@ -52,7 +62,7 @@ class Recording:
         stored = self._datasets[0].keys.get("afdm:profile")
         if stored is None:
             raise AfdmError(f"{self.name} has no profile inside it. Give one with --profile.")
-        return validate(Profile, stored, f"the profile inside {self.name}")
+        return recorded_profile(stored, f"the profile inside {self.name}")
 
     def check(self, profile: Profile) -> None:
         """Refuse a profile that cannot be this recording's."""
@@ -96,10 +106,8 @@ class Recording:
             log.warning(
                 f"{self.name} states no sample rate. Assuming the profile's, {wanted_hz:g}."
             )
-        elif abs(self.rate_hz / wanted_hz - 1) > (1e-5 if profile.free_running else 1e-8):
-            from gr_afdm.dsp.resample import resampled  # scipy.signal is slow to import
-
-            log.warning(f"resampling {self.name} from {self.rate_hz:.9g} to {wanted_hz:.9g} S/s.")
+        elif abs(self.rate_hz / wanted_hz - 1) > (FOLLOWED if profile.free_running else EXACT):
+            log.warning(f"resampling {self.name} from {self.rate_hz:.12g} to {wanted_hz:.12g} S/s.")
             if self.rate_hz < LEAST_RATE * profile.waveform.bandwidth_hz:
                 log.warning(
                     f"{self.name} is sampled at under {LEAST_RATE} times the bandwidth, so the "
@@ -160,7 +168,7 @@ def _members(store: Store, name: str) -> list[Dataset]:
         stems = []
     if not stems:
         raise AfdmError(f"{name} lists no recordings under core:streams.")
-    paths = [os.path.join(os.path.dirname(name), stem.removesuffix(META) + META) for stem in stems]
+    paths = [beside(name, stem.removesuffix(META) + META, or_under=True) for stem in stems]
     if store.sizes:  # in an archive, each recording may have a folder of its own
         by_name = {os.path.basename(member): member for member in store.sizes}
         paths = [by_name.get(os.path.basename(path), path) for path in paths]

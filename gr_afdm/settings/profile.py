@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import AfdmError
@@ -25,6 +25,7 @@ class Profile(Table):
     processing: Processing = Field(default_factory=Processing)
     direct_path: DirectPath | None = None
     radio: Radios | None = None
+    _recorded: bool = PrivateAttr(False)
 
     @model_validator(mode="after")
     def _within_limits(self) -> "Profile":
@@ -163,7 +164,9 @@ class Profile(Table):
         data = self.model_dump(exclude_unset=True)
         for name, keys in tables.items():
             data[name] = None if keys is None else (data.get(name) or {}) | keys
-        return validate(Profile, data, "profile")
+        profile = validate(Profile, data, "profile")
+        profile._recorded = self._recorded
+        return profile
 
     def frozen(self) -> "Profile":
         """Return the profile of a scene that stands still, seen as the mean of its frames."""
@@ -193,3 +196,16 @@ def load_profile(name: PathLike | Profile) -> Profile:
     if isinstance(name, Profile):
         return name
     return validate(Profile, *read_toml(name, PROFILES, "profile"))
+
+
+def recorded_profile(stored: Any, source: str) -> Profile:
+    """Return the profile inside a recording. Code that it names is never loaded."""
+    profile = validate(Profile, stored, source)
+    ports = (profile.radio.tx, profile.radio.rx) if profile.radio else ()
+    profile._recorded = any(port.device not in DEVICES for port in ports)
+    return profile
+
+
+def may_load_code(profile: Profile) -> bool:
+    """Return whether a driver that the profile names may be loaded."""
+    return not profile._recorded

@@ -48,6 +48,7 @@ class Faults(Table):
     element_gain_db: Real = Field(0.0, ge=0, le=40)  # the three are uniform within ± this
     element_phase_deg: Real = Field(0.0, ge=0, le=180)
     element_delay_s: Real = Field(0.0, ge=0)
+    element_seed: Count | None = Field(None, ge=0)  # draws those three; by default the scene's
     phase_noise_hz: Real = Field(0.0, ge=0, le=1e6)  # linewidth between the two oscillators
     dc_offset_db: Decibels | None = None  # relative to a path of 0 dB
     iq_gain_db: Real = Field(0.0, ge=-20, le=20)

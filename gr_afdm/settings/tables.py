@@ -3,7 +3,6 @@
 import difflib
 import json
 import sys
-from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -121,17 +120,25 @@ def locate(name: PathLike, folder: str, what: str) -> Path:
 def read_toml(name: PathLike, folder: str, what: str) -> tuple[dict[str, Any], str]:
     """Return the tables of a file or a shipped name, and what to call it in a message."""
     text = read_text(locate(name, folder, what))
-    with suppress(ValueError, RecursionError):
-        return tomllib.loads(text), f"{what} {name}"
-    try:  # a word processor may have curled its quotes
-        return tomllib.loads(text.translate(_TYPOGRAPHY)), f"{what} {name}"
-    except (ValueError, RecursionError) as error:
-        raise AfdmError(f"{what} {name} is not valid TOML: {error}.") from None
+    try:
+        tables = tomllib.loads(text)
+    except (ValueError, RecursionError):
+        try:  # a word processor may have curled its quotes
+            tables = tomllib.loads(text.translate(_TYPOGRAPHY))
+        except (ValueError, RecursionError) as error:
+            raise AfdmError(f"{what} {name} is not valid TOML: {error}.") from None
+    if not set(map(lower_case, tables)) - {"version", "description"}:
+        raise AfdmError(
+            f"{what} {name} is empty: it sets nothing. `gr-afdm profiles --show` prints examples."
+        )
+    return tables, f"{what} {name}"
 
 
 def read_json_table(kind: type[T], name: PathLike, what: str) -> T:
     """Return the table in a JSON file."""
     text = read_text(Path(name).expanduser())
+    if not text.strip():
+        raise AfdmError(f"{what} {name} is empty.")
     try:
         data = json.loads(text)
     except (ValueError, RecursionError) as error:

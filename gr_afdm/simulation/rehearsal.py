@@ -1,20 +1,21 @@
 """Jobs that join the emulator to the receiver: how long to send, and a whole rail measurement."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from gr_afdm.calibration.elements import calibrate_snapshot
 from gr_afdm.calibration.result import Calibration
 from gr_afdm.channel.emulator import emulate, frames_to_send
+from gr_afdm.dsp.stream import Stream
 from gr_afdm.errors import log
-from gr_afdm.estimation.interface import Method, make_estimator
-from gr_afdm.pipeline.jobs import known_path, snapshot_of
-from gr_afdm.rail.stitching import Stitched, stitch_snapshots
+from gr_afdm.pipeline.chain import Pipeline, Sensed
+from gr_afdm.pipeline.jobs import known_path
 from gr_afdm.receiver.synchroniser import LONGEST_SKIP_FRAMES
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
 
-CABLE_SNR_DB = 30.0
+CABLE_SNR_DB = 30.0  # what a splitter gives with the gains of a bench
 LONGEST_LOSS = 10**8  # samples; a simulation does not wait for the end of a longer one
 
 
@@ -39,29 +40,26 @@ def cable_calibration(profile: Profile, scene: Scene) -> Calibration:
         path=[{"aoa_deg": 0, "delay_s": 0}], target=[], direct_path_db=None, snr_db=CABLE_SNR_DB
     )
     part = profile.at_one_stop()
-    still = snapshot_of(part, emulate(part, cable, frames_to_send(part, cable, 1)))
-    return calibrate_snapshot(part, still, known_path(0, 0, None))
+    heard = emulate(part, cable, frames_at_most(part, cable, 1))
+    return calibrate_snapshot(part, Pipeline(part).snapshot(heard), known_path(0, 0, None))
 
 
 def emulate_rail(
-    profile: Profile,
-    scene: Scene,
-    calibration: Calibration | None = None,
-    method: Method = "ml",
-    targets: int | None = None,
-    advance: Callable[[], None] = lambda: None,
-) -> Stitched:
+    pipeline: Pipeline, scene: Scene, advance: Callable[[], None] = lambda: None
+) -> Sensed:
     """Return what a sweep of the profile's rail finds. `advance` is called after each stop."""
-    make_estimator(profile.frozen(), method, targets)  # refuse a wrong one before the sweep
-    faults = scene.faults
-    if not calibration and (
+    profile, faults = pipeline.profile, scene.faults
+    if not pipeline.calibration and (
         faults.element_gain_db or faults.element_phase_deg or faults.element_delay_s
     ):
         calibration = cable_calibration(profile, scene)
         log.info(f"Calibrated on an emulated cable: residual {calibration.residual_db:.0f} dB.")
-    frames = frames_to_send(profile, scene, 1) + profile.free_running
-    stops = []
-    for stop in range(profile.rx.stops):
-        stops.append(snapshot_of(profile, emulate(profile, scene, frames, stop), calibration))
-        advance()
-    return stitch_snapshots(profile, stops, ["emulated"] * len(stops), method, targets, calibration)
+        pipeline = replace(pipeline, calibration=calibration)
+    frames = frames_at_most(profile, scene, 1) + profile.free_running
+
+    def stops() -> Iterator[tuple[str, Stream]]:
+        for stop in range(profile.rx.stops):
+            yield "emulated", emulate(profile, scene, frames, stop)
+            advance()
+
+    return pipeline.stitch(stops())

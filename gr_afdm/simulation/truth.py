@@ -5,6 +5,7 @@ from itertools import compress
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from gr_afdm.estimation.direct_path import which_is_direct
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Path, Scene
@@ -13,7 +14,7 @@ from gr_afdm.settings.scene import Path, Scene
 def _from_direct(profile: Profile, paths: list[Path]) -> list[Path]:
     if not (profile.free_running and paths):
         return paths
-    direct = max(paths, key=lambda path: (path.gain_db, -path.delay_s))
+    direct = paths[which_is_direct([p.gain_db for p in paths], [p.delay_s for p in paths])]
     keys = ("delay_s", "doppler_hz")
     return [
         p.model_copy(update={k: getattr(p, k) - getattr(direct, k) for k in keys}) for p in paths

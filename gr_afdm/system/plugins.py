@@ -2,10 +2,21 @@
 
 import importlib
 import runpy
+import sys
 from pathlib import Path
 from typing import Any
 
 from gr_afdm.errors import AfdmError
+from gr_afdm.system import folders_for_named_code
+
+
+def code_named(name: str, known: dict[str, str]) -> str | None:
+    """Return the file or the module that `name` would run, or None if it is one of ours."""
+    place = name.rpartition(":")[0]
+    if name.strip().lower() in known or not place:
+        return None
+    shown = str(Path(place).absolute()) if place.endswith(".py") else f"the module {place}"
+    return shown if shown.isprintable() else ascii(shown)
 
 
 def resolve(name: str, known: dict[str, str], what: str) -> Any:
@@ -17,6 +28,8 @@ def resolve(name: str, known: dict[str, str], what: str) -> Any:
         )
     if place.endswith(".py") and not Path(place).is_file():
         raise AfdmError(f"there is no file {place} for the {what} {name}.")
+    if code_named(name, known):
+        sys.path += [folder for folder in folders_for_named_code if folder not in sys.path]
     try:
         if place.endswith(".py"):
             found = runpy.run_path(place)

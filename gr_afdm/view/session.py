@@ -11,6 +11,7 @@ from typing import Any
 from gr_afdm.errors import AfdmError, log
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
+from gr_afdm.system.children import python_command
 
 
 def require_display(instead: str) -> None:
@@ -35,7 +36,7 @@ def open_window(profile: Profile, scene: Scene | None) -> Any:
     application = QApplication.instance()
     if application is None:
         trial = "from PyQt5.QtWidgets import QApplication; QApplication([])"  # it may abort
-        if subprocess.run([sys.executable, "-c", trial], capture_output=True).returncode:
+        if subprocess.run(python_command(trial), capture_output=True).returncode:
             raise AfdmError(f"Qt cannot open the display. {instead}")
         application = QApplication([])
     window: Any = Window(profile, scene)

@@ -1,5 +1,7 @@
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pmt
@@ -18,12 +20,14 @@ from helpers import (
     remove_prefix,
     sense,
     tensor,
+    until,
     write_recording,
 )
 
 from gr_afdm import AfdmError, blocks
 from gr_afdm.blocks.graphs import Graph
 from gr_afdm.dsp.arrays import complex_noise
+from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.waveform.daft import demodulate, modulate
 from gr_afdm.waveform.frame import pilot_frame
 from gr_afdm.waveform.pilot import zadoff_chu
@@ -53,7 +57,7 @@ def output(*chain, most=None, port=0):
 
 def received(profile, source_block, graph=None, **options):
     graph, reports = graph or Graph(), []
-    graph.receive(source_block, None, blocks.Estimator(profile, **options), reports.append)
+    graph.receive(source_block, Pipeline(profile, **options), reports.append)
     blocks.run(graph)
     return reports
 
@@ -196,9 +200,9 @@ def test_a_users_estimator_may_keep_and_alter_its_tensors():
             kept.append(tensor)
             return []
 
-    graph, estimator = Graph(), blocks.Estimator(SMALL, Keeper)
+    graph = Graph()
+    estimator = graph.receive(graph.emulate(SMALL, THREE, 200), Pipeline(SMALL, method=Keeper), id)
     estimator.watch(lambda report, tensor: watched.append(tensor.std()))
-    graph.receive(graph.emulate(SMALL, THREE, 200), None, estimator, lambda report: None)
     blocks.run(graph)
     assert [tensor.max() for tensor in kept] == list(range(200))
     assert min(watched) > 0.1
@@ -209,21 +213,43 @@ def test_an_exception_in_a_block_or_a_handler_ends_an_endless_run():
     with pytest.raises(ZeroDivisionError, match="in the estimator"):
         received(SMALL, graph.emulate(SMALL, THREE, 0), graph, method=Broken)
     graph = Graph()
-    graph.receive(
-        graph.emulate(SMALL, THREE, 0), None, blocks.Estimator(SMALL), lambda report: {}[0]
-    )
+    graph.receive(graph.emulate(SMALL, THREE, 0), Pipeline(SMALL), lambda report: {}[0])
     with pytest.raises(KeyError):
         blocks.run(graph)
+
+
+def test_one_graphs_failure_leaves_another_running():
+    sound, failed, reports = Graph(), [], []
+    sound.receive(sound.emulate(SMALL, THREE, 0), Pipeline(SMALL), reports.append)
+
+    def fail_another():
+        if reports and not failed:
+            graph = Graph()
+            with pytest.raises(ZeroDivisionError):
+                received(SMALL, graph.emulate(SMALL, THREE, 0), graph, method=Broken)
+            failed.append(len(reports))
+        return bool(failed) and len(reports) > failed[0] + 3
+
+    with ThreadPoolExecutor() as pool:
+        done = threading.Event()
+        running = pool.submit(blocks.run, sound, done.is_set)
+        try:
+            until(lambda: fail_another() or running.done())
+            assert not running.done()
+        finally:
+            done.set()
+        running.result()
 
 
 def test_a_failure_under_plain_top_block_run_still_exits_non_zero():
     program = """
 from gr_afdm import blocks
 from gr_afdm.blocks.graphs import Graph
+from gr_afdm.pipeline.chain import Pipeline
 import gr_afdm
 scene = gr_afdm.Scene(target=[{"position_m": [3, 230], "velocity_mps": [0, 5000]}])
 graph, lab = Graph(), gr_afdm.load_profile("lab")
-graph.receive(graph.emulate(lab, scene, 0), None, blocks.Estimator(lab), print)
+graph.receive(graph.emulate(lab, scene, 0), Pipeline(lab), print)
 graph.run()
 """
     done = subprocess.run(

@@ -7,7 +7,8 @@ from helpers import DIRECT, LAB, ROOM, SMALL, assert_walker, heard, path, sense
 from gr_afdm import AfdmError, Scene, load_calibration
 from gr_afdm.calibration.elements import calibrate_snapshot
 from gr_afdm.channel.emulator import Channel, Emulator
-from gr_afdm.pipeline.jobs import known_path, snapshot_of
+from gr_afdm.pipeline.chain import Pipeline
+from gr_afdm.pipeline.jobs import known_path
 from gr_afdm.waveform.frame import pilot_frame
 
 ERRORS = {"element_gain_db": 2, "element_phase_deg": 180, "element_delay_s": 15e-9, "clock_ppm": 4}
@@ -16,7 +17,7 @@ ECHOES = [path(40, -32, 55, gain_db=-10), path(-48, 40, 130, gain_db=-14)]
 
 def calibrated(profile, samples, aoa=-10, aod=8, range_m=6):
     return calibrate_snapshot(
-        profile, snapshot_of(profile, [samples]), known_path(aoa, aod, range_m)
+        profile, Pipeline(profile).snapshot([samples]), known_path(aoa, aod, range_m)
     )
 
 
@@ -67,7 +68,7 @@ def test_a_cable_calibration_saved_and_loaded_makes_the_angles_right(cable, tmp_
         "20",
     )
     samples = heard(LAB, ROOM.changed(faults=ERRORS))
-    assert_walker(sense(LAB, [samples], load_calibration(tmp_path / "c.json").weights(LAB))[0])
+    assert_walker(sense(LAB, [samples], load_calibration(tmp_path / "c.json"))[0])
     assert not caplog.text
     sense(LAB, [samples])
     assert "Calibrate the arrays" in caplog.text
@@ -79,7 +80,7 @@ def test_a_shared_clock_array_calibrates_too():
     faults = ERRORS | {"clock_ppm": 0}
     result = calibrated(SMALL, heard(SMALL, Scene(snr_db=20, path=[DIRECT], faults=faults), 4))
     scene = Scene(snr_db=20, path=[path(33, -21, 400, 5000)], faults=faults)
-    (target,) = sense(SMALL, [heard(SMALL, scene)], result.weights(SMALL))[0].targets
+    (target,) = sense(SMALL, [heard(SMALL, scene)], result)[0].targets
     assert (target.aoa_deg, target.aod_deg) == pytest.approx((33, -21), abs=0.2)
 
 

@@ -162,34 +162,66 @@ def imported_by(program):
 
 def test_help_imports_nothing_heavy():
     loaded = imported_by(
-        "from gr_afdm.cli.main import group; group(['--help'], standalone_mode=False)"
+        "from gr_afdm.cli.commands import group; group(['--help'], standalone_mode=False)"
     )
     assert "click" in loaded
     assert not loaded & {"numpy", "pydantic", "gnuradio", "rich"}
 
 
-def test_the_numpy_layer_imports_no_gnu_radio_driver_qt_or_click():
-    loaded = imported_by("""
-import importlib, pathlib, gr_afdm
-root = pathlib.Path(gr_afdm.__file__).parent
-for file in root.rglob("*.py"):
-    parts = file.relative_to(root).with_suffix("").parts
-    if parts[0] not in ("blocks", "cli", "radio", "view", "evaluation", "__main__"):
-        importlib.import_module(".".join(["gr_afdm", *parts]).removesuffix(".__init__"))
-assert all(getattr(gr_afdm, name) for name in gr_afdm.__all__)
+@pytest.mark.parametrize(
+    ("arguments", "needs"),
+    [
+        (["estimate", "REC", "--plot", "p.png"], set()),
+        (["simulate"], {"gnuradio"}),
+        (["doctor"], {"gnuradio", "uhd"}),
+    ],
+    ids=["estimate", "simulate", "doctor"],
+)
+def test_a_command_loads_only_what_it_needs(arguments, needs, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_recording(tmp_path / "REC", LAB, ROOM, 52)
+    loaded = imported_by(f"from gr_afdm.cli.commands import invoke; assert not invoke({arguments})")
+    assert loaded & {"dask", "distributed", "tensorly", "gnuradio", "uhd"} == needs
+
+
+def test_a_users_own_pyfftw_is_whole_after_ours_has_run():
+    assert "dask" in imported_by("""
+import numpy as np
+from gr_afdm.dsp.fourier import transform
+ones = np.ones(1 << 16, np.complex64)
+assert transform(ones, 1.0)[0] == len(ones)
+import pyfftw
+assert pyfftw.interfaces.numpy_fft.fft(ones)[0] == pyfftw.builders.fft(ones)()[0] == len(ones)
+assert pyfftw.interfaces.dask_fft
 """)
-    assert "scipy" in loaded
-    assert not loaded & {
-        "gnuradio",
-        "pmt",
-        "uhd",
-        "adi",
-        "iio",
-        "PyQt5",
-        "PyQt6",
-        "pyqtgraph",
-        "click",
-    }
+
+
+@pytest.mark.parametrize("module", ["click", "numpy.core", "pydantic_core", "gnuradio.gr"])
+def test_ctrl_c_inside_an_import_ends_quietly(module):
+    program = f"""
+import os, sys
+class Interrupter:
+    def find_spec(self, name, *_):
+        if name.replace("._core", ".core") == {module!r}:
+            try:
+                os.kill(os.getpid(), {signal.SIGINT:d})
+                sum(range(1000))
+            except BaseException as error:  # as compiled modules do
+                raise ImportError from error
+sys.meta_path.insert(0, Interrupter())
+from gr_afdm.cli.main import main
+main()
+"""
+    arguments = [sys.executable, "-c", program, "simulate", "--reports", "1000"]
+    done = subprocess.run(arguments, capture_output=True, text=True, timeout=60)
+    assert (done.returncode, done.stderr) == (130, "")
+
+
+def test_a_long_file_with_no_signal_gets_its_checklist_once(tmp_path):
+    profile = LAB.changed(waveform={"subcarriers": 64, "slot": 96, "c1": "3/128"})
+    done = cli("estimate", write_recording(tmp_path / "r", profile, Scene(snr_db=0), 1500))
+    assert_refused(done, "no signal", "Check that the transmitter")
+    assert done.stderr.count("Check that the transmitter") == done.stderr.count("Warning") == 1
 
 
 @pytest.mark.parametrize(

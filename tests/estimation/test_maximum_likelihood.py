@@ -242,7 +242,7 @@ def test_a_strong_echo_past_every_search_gives_no_ghosts(caplog, doppler):
     assert "outside the delays" in caplog.text
 
 
-@pytest.mark.parametrize("seed", [0, 2, 5])
+@pytest.mark.parametrize("seed", range(4))
 def test_a_walker_beside_the_direct_path_is_put_in_the_right_lobe_of_a_sparse_array(seed):
     keys = load_profile("lab").model_dump(exclude_unset=True)
     del keys["rx"]["spacing_wavelengths"]

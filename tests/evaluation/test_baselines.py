@@ -6,7 +6,7 @@ from helpers import PAPER, assert_finds, path, tensor
 
 from gr_afdm import AfdmError, Scene
 from gr_afdm.evaluation.baselines import METHODS
-from gr_afdm.evaluation.trials import model_tensor
+from gr_afdm.evaluation.tensor_model import model_tensor
 from gr_afdm.system.plugins import resolve
 
 PROFILE = PAPER.changed(rx={"elements": 65})

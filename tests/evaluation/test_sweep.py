@@ -8,8 +8,12 @@ import numpy as np
 import pytest
 from helpers import LAB, PAPER, ROOM, THREE, assert_refused, cli, command, saved, until
 
+from gr_afdm import AfdmError, Scene, load_calibration
+from gr_afdm.evaluation.folder import load_settings
 from gr_afdm.evaluation.settings import Point, Settings
 from gr_afdm.evaluation.summary import rows_at
+from gr_afdm.evaluation.trials import run_trial, warnings_in
+from gr_afdm.simulation.rehearsal import cable_calibration
 
 PROFILE = PAPER.changed(rx={"elements": 33})
 
@@ -139,7 +143,70 @@ def test_a_free_running_profile_is_swept_through_the_emulator(tmp_path):
         tmp_path / "o",
     )
     assert "leaving out cs" in done.stderr
+    assert "in 2 of 4 trials: there was no report" in done.stderr
     assert [row["found"] for row in results(tmp_path / "o") if row["method"] == "ml"] == ["0", "2"]
+
+
+def trial_of(profile, scene, methods=("ml",), **keys):
+    settings = Settings(
+        profile=profile,
+        scene=scene,
+        source="emulator",
+        methods=methods,
+        snr_db=[20],
+        trials=1,
+        seed=0,
+        **keys,
+    )
+    return run_trial(settings.dump(), {}, (20, None), 0)
+
+
+@pytest.mark.parametrize(
+    "faults", [{"start_sample": -200_000}, {"lost": [[100_000, 777]]}], ids=str
+)
+def test_a_trial_sends_as_many_frames_as_simulate_does(faults):
+    assert trial_of(LAB, ROOM.changed(faults=faults))["methods"]["ml"]["errors"][0] is not None
+
+
+@pytest.mark.parametrize("remedy", ["calibration", "correct", None])
+def test_a_trial_honours_a_calibration_or_a_correction_and_keeps_its_warnings(remedy):
+    scene = ROOM.changed(seed=5, faults={"element_phase_deg": 180})
+    profile = LAB.changed(direct_path={"aoa_deg": -10, "aod_deg": 8, "range_m": 6})
+    keys = {"calibration": cable_calibration(profile, scene), "correct": True}
+    trial = trial_of(profile, scene, **({remedy: keys[remedy]} if remedy else {}))
+    (errors,) = trial["methods"]["ml"]["errors"]
+    assert (errors is not None and max(abs(errors[0]), abs(errors[2])) < 0.5) == bool(remedy)
+    stale = [line for line in warnings_in([trial]) if "off the direct path" in line]
+    assert [line[:26] for line in stale] == ["in 1 of 1 trials of ml: el"] * (
+        remedy != "calibration"
+    )
+
+
+def test_a_sweep_takes_a_calibration_and_stores_it(small, tmp_path):
+    scene = THREE.changed(faults={"element_phase_deg": 180})
+    cable_calibration(PROFILE, scene).save(tmp_path / "c.json")
+    more = [
+        "--methods",
+        "ml",
+        "--snr-db",
+        10,
+        "--trials",
+        3,
+        "--workers",
+        1,
+        "--out",
+        tmp_path / "o",
+    ]
+    done = cli(
+        *small[:4], saved(scene, tmp_path / "s.toml"), "--calibration", tmp_path / "c.json", *more
+    )
+    assert (results(tmp_path / "o")[0]["found"], done.returncode) == ("9", 0)
+    assert load_settings(tmp_path / "o").calibration == load_calibration(tmp_path / "c.json")
+
+
+def test_a_trial_hides_no_error():
+    with pytest.raises(AfdmError, match="later than the prefix"):
+        trial_of(LAB, Scene(target=[{"position_m": [3, 239], "velocity_mps": [0, 5000]}]))
 
 
 def test_the_measures_are_the_papers():

@@ -14,14 +14,13 @@ from gr_afdm import AfdmError, Scene
 from gr_afdm.pipeline import back_end_process
 from gr_afdm.pipeline.back_end import BackEnd
 from gr_afdm.pipeline.back_end_process import BackEndProcess, make_back_end
-from gr_afdm.receiver.interval import intervals
+from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.receiver.observation import Observation
-from gr_afdm.receiver.synchroniser import make_receiver
 
 
 @pytest.fixture(scope="module")
 def room():
-    return list(intervals(make_receiver(LAB), [heard(LAB, ROOM, 2)]))
+    return list(Pipeline(LAB).intervals([heard(LAB, ROOM, 2)]))
 
 
 def started(*arguments):
@@ -114,7 +113,7 @@ def test_estimate_corrects_through_the_process_whatever_python_prints_at_start(
     "profile", [LAB, LAB.changed(processing={"sync": "shared_clock", "remove_static": True})]
 )
 def test_folding_the_receiver_into_the_projection_changes_no_target(profile):
-    header, observed, _ = next(intervals(make_receiver(profile), [heard(profile, ROOM)]))
+    header, observed, _ = next(Pipeline(profile).intervals([heard(profile, ROOM)]))
     assert observed.folds
     formed = Observation(profile.waveform, observed.symbols())
     (folded,), (plain,) = (BackEnd(profile).report(header, o).targets for o in (observed, formed))

@@ -3,6 +3,8 @@ import pytest
 from helpers import assert_finds, nearest, path, write_recording
 
 from gr_afdm import AfdmError, Scene, Target, load_profile, stitch
+from gr_afdm.pipeline.chain import Pipeline
+from gr_afdm.rail.joints import outlier_ratio
 from gr_afdm.simulation.rehearsal import emulate_rail
 
 RAIL = load_profile("rail").changed(rx={"elements": 28}, processing={"frames_per_estimate": 8})
@@ -31,7 +33,7 @@ def test_stops_with_their_own_phase_and_start_give_the_near_field_range(stops, m
 )
 def test_a_channel_that_stays_put_can_align_the_stops(subarray):
     profile = RAIL.changed(rx={"elements": 20, "subarray": subarray | {"reference": True}})
-    report = emulate_rail(profile, STILL).report
+    report = emulate_rail(Pipeline(profile), STILL).report
     assert_finds(report.targets, RELATIVE, deg=0.1, ns=1)
     assert nearest(report.targets, 24).range_m == pytest.approx(3, rel=0.03)
 
@@ -73,7 +75,8 @@ def test_stated_deviations_cover_the_error_of_stitching(rail_error_m):
     for seed in range(16):
         found = nearest(
             emulate_rail(
-                profile, STILL.changed(seed=seed, snr_db=8, faults={"rail_error_m": rail_error_m})
+                Pipeline(profile),
+                STILL.changed(seed=seed, snr_db=8, faults={"rail_error_m": rail_error_m}),
             ).report.targets,
             -12,
         )
@@ -84,14 +87,22 @@ def test_stated_deviations_cover_the_error_of_stitching(rail_error_m):
     assert 0.6 < np.sqrt(np.mean(np.square(scaled))) < 1.4
 
 
-def test_a_loose_rail_gives_no_ghosts(caplog):
-    profile = RAIL.changed(rx={"elements": 64}, processing={"frames_per_estimate": 2})
-    for seed in (1, 2, 4):
-        scene = STILL.changed(seed=seed, faults={"rail_error_m": 1e-3})
-        targets = emulate_rail(profile, scene).report.targets
+@pytest.mark.parametrize(("frames", "play_m"), [(2, 1e-3), (8, 5e-4)])
+def test_a_loose_rail_is_not_refused_and_gives_no_ghosts(caplog, frames, play_m):
+    profile = RAIL.changed(rx={"elements": 64}, processing={"frames_per_estimate": frames})
+    for seed in range(10 if frames == 2 else 4):
+        scene = STILL.changed(seed=seed, faults={"rail_error_m": play_m})
+        targets = emulate_rail(Pipeline(profile), scene).report.targets
         assert [t.aoa_deg for t in targets] == pytest.approx([-12, 24], abs=1)
         assert [t.range_m for t in targets] == pytest.approx([5, 3], rel=0.2)
-    assert "ghosts" in caplog.text
+    assert "ghosts" in caplog.text or play_m < 1e-3
+
+
+@pytest.mark.parametrize("joints", [8, 20, 99])
+def test_play_alone_passes_the_outlier_ratio_once_in_a_thousand_sweeps(joints):
+    misfits = np.sort(np.random.default_rng(0).normal(size=(50_000, joints)) ** 2)
+    refused = np.mean(misfits[:, -1] > outlier_ratio(joints) * misfits[:, joints // 2])
+    assert 2e-4 < refused < 1.5e-3
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -100,7 +111,7 @@ def test_an_echo_at_a_stronger_paths_delay_and_departure_is_no_ghost(seed):
     aoa_deg = -12 + rng.choice([-1, 1]) * rng.uniform(7, 30)
     echo = path(aoa_deg, 6, 17, range_m=5, gain_db=-15, phase_deg=rng.uniform(-180, 180))
     scene = STILL.changed(seed=seed, path=[PATHS[0], echo])
-    targets = emulate_rail(RAIL, scene).report.targets
+    targets = emulate_rail(Pipeline(RAIL), scene).report.targets
     assert [t.aoa_deg for t in targets] == pytest.approx([-12, aoa_deg], abs=0.1)
 
 

@@ -268,3 +268,40 @@ def test_an_interleaved_raw_file_without_its_channel_count_is_told_so(tmp_path):
     SAMPLES.tofile(tmp_path / "r.dat")
     with pytest.raises(AfdmError, match=r"has 1 channel, .* --raw-channels"):
         estimate(open_recording(tmp_path / "r.dat", raw="cf32"), SMALL)
+
+
+@pytest.mark.parametrize(
+    "named", ["ABSOLUTE", "../secret.dat", "..\\secret.dat", "x/../../secret.dat"]
+)
+def test_a_dataset_is_looked_for_only_beside_its_metadata(tmp_path, named):
+    (tmp_path / "in" / "x").mkdir(parents=True)
+    SAMPLES.tofile(tmp_path / "secret.dat")
+    stem = put(
+        tmp_path / "in" / "r", dataset=named.replace("ABSOLUTE", str(tmp_path / "secret.dat"))
+    )
+    with pytest.raises(AfdmError, match=r"cannot read .*in/secret\.dat"):
+        open_recording(stem)
+    (tmp_path / "secret.dat").rename(tmp_path / "in" / "secret.dat")
+    assert_same(stem)
+
+
+def test_a_collection_names_nothing_outside_its_folder(tmp_path):
+    (tmp_path / "in" / "under").mkdir(parents=True)
+    put(tmp_path / "r")
+    put(tmp_path / "in" / "under" / "r")
+    collection = tmp_path / "in" / "all.sigmf-collection"
+    collection.write_text(json.dumps({"collection": {"core:streams": [{"name": "under/r"}]}}))
+    assert_same(collection)
+    collection.write_text(collection.read_text().replace("under/", "../"))
+    with pytest.raises(AfdmError, match="cannot read"):
+        open_recording(collection)
+
+
+@pytest.mark.parametrize("ppm", [20, -0.5])
+def test_a_rate_some_ppm_off_is_resampled_and_said_to_be(tmp_path, caplog, ppm):
+    samples = heard(SMALL, THREE.changed(faults={"sample_clock_ppm": ppm}), 60)
+    reports = list(
+        estimate(put(tmp_path / "r", samples, sample_rate=RATE * (1 + ppm * 1e-6)), SMALL)
+    )
+    assert_finds(reports[58].targets, THREE.path, ns=1)  # the last would be 135 ns late
+    assert "resampling" in caplog.text

@@ -75,7 +75,7 @@ def companion():
 
 
 if __name__ == "__main__":
-    from gr_afdm.cli.main import group
+    from gr_afdm.cli.commands import group
 
     parts = {"python": python(), "keys": keys(), "flags": flags(group), "companion": companion()}
     lines = (

@@ -14,7 +14,7 @@ import surface
 from helpers import assert_finds, cli, path
 
 import gr_afdm
-from gr_afdm.cli.main import group
+from gr_afdm.cli.commands import group
 from gr_afdm.settings.tables import tomllib
 
 RELEASE = Path(__file__).parent / "170a07e"

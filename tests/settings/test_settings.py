@@ -120,3 +120,11 @@ def test_values_are_rounded_to_their_deviation():
         "-12.346 ± 0.012",
         "-12 ± 40",
     ]
+
+
+@pytest.mark.parametrize("text", ["", "\n# snr_db = 3\n", 'Description = "to do"\nversion = 1'])
+@pytest.mark.parametrize("load", [load_profile, load_scene])
+def test_an_empty_file_is_refused(tmp_path, load, text):
+    (tmp_path / "empty.toml").write_text(text)
+    with pytest.raises(AfdmError, match="is empty"):
+        load(tmp_path / "empty.toml")

@@ -1,0 +1,103 @@
+"""The chain, assembled once: samples → interval → calibrated tensor → targets → report.
+
+A flowgraph runs its two halves in different blocks. A sweep gives one front end's interval to
+several back ends. A rail has a front end for each stop, and one back end for the whole array.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from gr_afdm.calibration.monitor import CalibrationMonitor, corrected
+from gr_afdm.calibration.result import Calibration, load_calibration
+from gr_afdm.calibration.snapshot import Snapshot, average
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.stream import Stream
+from gr_afdm.errors import AfdmError
+from gr_afdm.estimation.interface import Method
+from gr_afdm.pipeline.back_end import BackEnd
+from gr_afdm.pipeline.back_end_process import BackEndProcess, make_back_end
+from gr_afdm.rail.stitching import StitchedArray
+from gr_afdm.receiver.framer import Framer
+from gr_afdm.receiver.interval import Interval, Receiver, intervals
+from gr_afdm.receiver.observation import Observation
+from gr_afdm.receiver.synchroniser import Synchroniser
+from gr_afdm.report import Report
+from gr_afdm.settings.profile import Profile
+from gr_afdm.system.background import ahead
+from gr_afdm.system.files import PathLike
+
+
+class Sensed(NamedTuple):
+    """A report, and the interval that the front end gave for it."""
+
+    report: Report
+    observed: Observation
+
+    def tensor(self) -> Array:
+        """Return the tensor that the targets were found in."""
+        return corrected(self.observed, self.report).tensor()
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """Every setting of the chain. `targets` fixes the count; `correct` follows the direct path."""
+
+    profile: Profile
+    calibration: PathLike | Calibration | None = None
+    method: Method = "ml"
+    targets: int | None = None
+    correct: bool = False
+
+    @cached_property
+    def responses(self) -> Calibration | None:
+        """The calibration, loaded."""
+        return load_calibration(self.calibration) if self.calibration else None
+
+    @cached_property
+    def _weights(self) -> Array | None:
+        return self.responses.weights(self.profile) if self.responses else None
+
+    def front_end(self) -> Receiver:
+        """Return a new first half, which cuts a stream into calibrated intervals."""
+        return (Synchroniser if self.profile.free_running else Framer)(self.profile, self._weights)
+
+    def back_end(self, samples: float = 0) -> BackEnd | BackEndProcess:
+        """Return a new second half. For a long stream of `samples` it gets a core of its own."""
+        return make_back_end(self.profile, self.method, self.targets, self.correct, samples)
+
+    def intervals(self, stream: Stream) -> Iterator[Interval]:
+        return intervals(self.front_end(), stream)
+
+    def tensors(self, stream: Stream) -> Iterator[Array]:
+        """Return a stream's tensors, as the estimator would get them."""
+        monitor = CalibrationMonitor(self.profile, correct=True) if self.correct else None
+        return (
+            Sensed(monitor.check(header, observed) if monitor else header, observed).tensor()
+            for header, observed, _ in self.intervals(stream)
+        )
+
+    def sense(self, stream: Stream, samples: float = 0) -> Iterator[Sensed]:
+        """Check the settings, and return a stream's reports, made as they are asked for."""
+        made, back_end = ahead(self.intervals(stream)), self.back_end(samples)
+        return (Sensed(back_end.report(header, observed), observed) for header, observed, _ in made)
+
+    def snapshot(self, stream: Stream) -> Snapshot:
+        """Return the mean of a stream of a scene that does not move."""
+        return average(self.intervals(stream))
+
+    def stitch(self, stops: Iterator[tuple[str, Stream]]) -> Sensed:
+        """Return the static paths that a rail's stops, each with its name, see together."""
+        back_end = BackEnd(self.profile.frozen(), self.method, self.targets)
+        self.front_end()  # a wrong calibration is no fault of the first stop
+        names, snapshots = [], []
+        for name, stream in stops:
+            names.append(name)
+            try:
+                snapshots.append(self.snapshot(stream))
+            except AfdmError as error:
+                raise AfdmError(f"stop {len(names)} ({name}): {error}") from None
+        array = StitchedArray(self.profile, snapshots, names, self.responses)
+        targets = array.vetted(back_end.detect(array.observed), keep_all=bool(self.targets))
+        return Sensed(back_end.conclude(array.header, targets), array.observed)
