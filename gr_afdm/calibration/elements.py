@@ -22,14 +22,18 @@ from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.sections import DirectPath
 from gr_afdm.waveform.pilot import pilot_symbol
 
-# The element error that each round allows for, so that it is not fitted as an echo.
+# The element error that each round allows for, so that it is not fitted as an echo. The schedule
+# is empirical: benchmarks/rooms.py.
 ROUNDS_DEG = (12.0, 12.0, 6.0, 6.0, 3.0, 3.0, *(1.0,) * 40)
-SETTLED = 1e-4  # a round's largest step: in nepers, radians or samples
-LIVE_INTERVALS = 4  # heard when calibrating from a radio
-LEAST_SNR_DB = 26.0  # per element; a phase is then good to 2°
+SETTLED = 1e-4  # a round's largest step, in nepers, radians or samples: 0.006° of phase
+LIVE_INTERVALS = 4  # heard when calibrating from a radio; wander needs at least two
+LEAST_SNR_DB = 26.0  # per element; a phase is then good to 1 / √(2 SNR), or 2°
+# Empirical: test_a_poor_reference_is_refused_with_the_reason refuses -2 dB, and benchmarks/rooms.py
+# calibrates under -7 dB.
 STRONGEST_ECHO_DB = -5.0
-LARGEST_RESIDUAL_DB = -17.0
-LARGEST_WANDER_DEG = 6.0
+LARGEST_RESIDUAL_DB = -17.0  # empirical: benchmarks/rooms.py
+LARGEST_WANDER_DEG = 6.0  # empirical: test_a_dead_channel_or_drifting_phases_are_refused
+DEAD_DB = 20  # under the median element. Empirical: the same test
 
 
 @dataclass
@@ -102,6 +106,8 @@ def _steps_ahead(earlier: Array, step: Array) -> float:
     round then moves the same way, by a little less than the one before.
     """
     along = float(np.vdot(earlier, step).real)
+    # The steps must be parallel to 8°. The leap is at most 32 steps, and 0.1 in any value. All
+    # empirical: test_two_elements_are_calibrated_under_a_wall_that_could_pass_for_their_errors.
     if along <= 0.99 * np.sqrt(energy(earlier) * energy(step)):
         return 0.0
     ratio = min(along / energy(earlier), 0.97)
@@ -137,7 +143,7 @@ def fit_responses(profile: Profile, spectra: Array, noise: float, path: DirectPa
         found.echo_db = (
             decibels(np.sort(energies)[-2] / energies.max()) if len(targets) > 1 else -np.inf
         )
-        for side in (0, 1):  # a slope of phase fits as well as a turn of the whole scene
+        for side in (0, 1):  # a slope of phase fits as well as a rotation of the whole scene
             found.gains[side] *= seen[side] / known[side]
         found.centre()
         if error == ROUNDS_DEG[-1]:
@@ -164,15 +170,17 @@ def calibrate_snapshot(profile: Profile, snapshot: Snapshot, path: DirectPath) -
     sides = {"transmit antenna": signal.sum(axis=1), "receive channel": signal.sum(axis=0)}
     if np.median(signal) * min(signal.shape) > snapshot.noise * 10 ** (LEAST_SNR_DB / 10):
         for name, powers in sides.items():
-            if dead := weak(powers, 20):
+            if dead := weak(powers, DEAD_DB):
                 raise _refuse(f"{named(name, dead)} dead, counting from 0", "Check the cables")
     snr_db = decibels(min(powers.min() for powers in sides.values()) / snapshot.noise)
+    # Five deviations of the noise energy that was taken off `signal`.
     doubt_db = decibels(5 * np.sqrt(wave.subcarriers * max(signal.shape)))
     if snr_db < max(LEAST_SNR_DB, doubt_db):
         raise _refuse("the path is too weak", "Raise the gains, or record longer")
     noise_deg = float(np.degrees(10 ** (-snr_db / 20) / np.sqrt(2)))
 
     found = fit_responses(part, spectra, snapshot.noise, path)
+    # From 40 dB on, noise gives 0.4° of phase, and cannot pass for wander.
     if snapshot.wander_deg > LARGEST_WANDER_DEG and snr_db > 2 * LEAST_SNR_DB - 12:
         raise _refuse(
             f"the channels' phases move by {snapshot.wander_deg:.0f}° during the recording",

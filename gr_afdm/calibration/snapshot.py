@@ -41,6 +41,7 @@ def tensor_of(spectra: Array, wave: Waveform) -> Array:
 
 def delay_basis(wave: Waveform) -> Array:
     """Return orthonormal spectra, [bin, dimension], that give a static echo's coordinates."""
+    # Down to -80 dB, so that little of an echo is left to pass for noise.
     symbols = subspace(wave, 0.0, 1e-8).basis.conj().T
     return fft.fft(modulate(symbols, wave.c1, wave.c2), norm="ortho").conj().T
 
@@ -54,7 +55,7 @@ def noise_of(spectra: Array, wave: Waveform) -> float:
 
 
 def match(measured: Array, model: Array, rounds: int = 3) -> tuple[Array, Array]:
-    """Return the complex gain and delay, in samples, that best turn `model` into `measured`.
+    """Return the complex gain and delay, in samples, that best map `model` to `measured`.
 
     Both are [item, row, bin]; each item has its own answer, which should be under half a sample.
     """
@@ -68,6 +69,7 @@ def match(measured: Array, model: Array, rounds: int = 3) -> tuple[Array, Array]
         aligned = cross * delay_ramp(-delays, size)
         gains = aligned.sum(axis=1) / weight_sum
         step = ((aligned * frequency).sum(axis=1) / (gains + 1e-300)).imag / stiffness
+        # A step of 0.4 samples stays inside the main lobe.
         settled, delays = delays, delays - np.clip(step, -0.4, 0.4)
     return gains, settled
 

@@ -10,12 +10,12 @@ def element_errors(faults: Faults, count: int, rng: np.random.Generator) -> tupl
     """Return each element's complex gain, and its delay in seconds."""
     gain, phase, delay = rng.uniform(-1, 1, (count, 3)).T
     amplitude = 10 ** (gain * faults.element_gain_db / 20)
-    turn = cis(np.radians(phase * faults.element_phase_deg))
-    return amplitude * turn, delay * faults.element_delay_s
+    rotation = cis(np.radians(phase * faults.element_phase_deg))
+    return amplitude * rotation, delay * faults.element_delay_s
 
 
 class PhaseNoise:
-    """A random walk of phase, the same whichever chunks of it are asked for."""
+    """Wiener phase noise: a random walk, the same whichever chunks of it are asked for."""
 
     def __init__(self, linewidth_hz: float, rate_hz: float, chunk: int, seed: list[int]) -> None:
         self._step = np.sqrt(2 * np.pi * linewidth_hz / rate_hz)
@@ -40,7 +40,7 @@ class PhaseNoise:
 
 
 def imbalance(samples: Array, gain_db: float, phase_deg: float) -> Array:
-    """Return samples from a mixer whose Q branch is off in gain and in phase."""
+    """Return samples with IQ imbalance: the mixer's Q branch is off in gain and in phase."""
     skew = np.radians(phase_deg)
     quadrature = samples.imag * np.cos(skew) + samples.real * np.sin(skew)
     return (samples.real + 1j * 10 ** (gain_db / 20) * quadrature).astype(np.complex64)

@@ -8,7 +8,7 @@ from gr_afdm.dsp.geometry import LIGHT_MPS
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Path
 
-ACCURACY = 1e-6  # of the interpolation between delays
+ACCURACY = 1e-6  # of the interpolation between delays: -120 dB, near single precision's rounding
 
 
 def _path_difference_m(positions_m: Array, angle_deg: float, range_m: float | None) -> Array:
@@ -63,9 +63,9 @@ class Propagation:
     ) -> tuple[Array, Array]:
         """Return each element's complex gain and its delay in samples."""
         positions, gains, delays_s = side
-        late_s = _path_difference_m(positions, angle_deg, range_m) / LIGHT_MPS
-        carrier = cis(-2 * np.pi * self._wave.carrier_hz * late_s)
-        return gains * carrier, (late_s + delays_s) * self._wave.sample_rate_hz
+        travel_s = _path_difference_m(positions, angle_deg, range_m) / LIGHT_MPS
+        carrier = cis(-2 * np.pi * self._wave.carrier_hz * travel_s)
+        return gains * carrier, (travel_s + delays_s) * self._wave.sample_rate_hz
 
     def echo(
         self, spectra: Array, path: Path, tx_range_m: float | None, advance: float

@@ -47,9 +47,9 @@ def phasor(cycles_per_sample: Array | float, count: int, start_cycles: Array | f
 
 
 def delay_ramp(delay: Array | float, size: int, cycles: Array | float = 0) -> Array:
-    """Return the spectrum, in FFT order, that delays by `delay` samples and turns by `cycles`."""
-    turns = np.asarray(cycles)[..., None] - np.asarray(delay)[..., None] * np.fft.fftfreq(size)
-    phase = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
+    """Return the spectrum, in FFT order, of a delay of `delay` samples and a phase of `cycles`."""
+    total = np.asarray(cycles)[..., None] - np.asarray(delay)[..., None] * np.fft.fftfreq(size)
+    phase = (total - np.rint(total)).astype(np.float32) * np.float32(2 * np.pi)
     ramp = np.empty(phase.shape, np.complex64)
     ramp.real, ramp.imag = np.cos(phase), np.sin(phase)  # vectorised, unlike the complex exp
     return ramp
@@ -64,7 +64,10 @@ def parabola_peak(values: Array, index: int) -> float:
 
 
 def neg_log_pfa(total: Array | float, count: float) -> Array:
-    """Return about -ln of the chance that `count` unit noise powers sum to `total` or more."""
+    """Return about -ln of the chance that `count` unit noise powers sum to `total` or more.
+
+    This is the Chernoff bound on the false-alarm probability of non-coherent integration.
+    """
     total = np.maximum(total, count)
     return total - count - count * np.log(total / count)
 

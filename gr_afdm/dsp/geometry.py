@@ -24,7 +24,10 @@ def extra_path(positions_m: Array, sine: Array | float, curvature: Array | float
 def steering(
     positions_m: Array, wavelength_m: float, sine: Array | float, curvature: Array | float = 0.0
 ) -> Array:
-    """Return the array's response to a spherical wave, shaped [..., element]."""
+    """Return the array's response to a spherical wave, shaped [..., element].
+
+    This is the exact form of Eq. (5). At zero curvature it is Eq. (4), with the opposite sign.
+    """
     sine, curvature = np.asarray(sine)[..., None], np.asarray(curvature)[..., None]
     return cis(-2 * np.pi / wavelength_m * extra_path(positions_m, sine, curvature))
 

@@ -1,4 +1,4 @@
-"""The Cramér-Rao bound of the tensor, for exact spherical wavefronts and unknown complex gains."""
+"""The Cramér-Rao bound (CRB) of the tensor, for exact spheres and unknown complex gains."""
 
 from typing import NamedTuple
 
@@ -42,7 +42,7 @@ def _vector(path: Path) -> list[float]:
 
 
 def cramer_rao_bound(profile: PathLike | Profile, scene: PathLike | Scene) -> list[Bound]:
-    """Return the joint bound of each of a scene's echoes at its start, for one interval.
+    """Return the joint bound of each of a scene's echoes at its start, for one interval (CPI).
 
     It assumes a shared clock, and the scene's faults play no part. An echo without `phase_deg`
     has phase zero, which matters only where echoes overlap in every parameter.
@@ -56,6 +56,7 @@ def cramer_rao_bound(profile: PathLike | Profile, scene: PathLike | Scene) -> li
     tie = _tie(profile)
     parameters = np.array([_vector(path) for path in paths]) @ tie.T
     most_doppler = np.ceil(np.abs(parameters[:, model.DOPPLER]).max() + 0.1)
+    # The Doppler's limit is one of cost: the subspace grows with it.
     if parameters[:, model.DELAY].max() > wave.prefix or most_doppler > 9:
         raise AfdmError(
             "the scene has a delay_s past the prefix or a doppler_hz over 8 subcarriers."

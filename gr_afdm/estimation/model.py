@@ -15,8 +15,8 @@ from gr_afdm.dsp.geometry import LIGHT_MPS, extra_path, steering_with_slopes
 from gr_afdm.estimation.response import Subspace
 from gr_afdm.settings.profile import Profile
 
-# An echo's parameters. The two turns, in radians per slot and per frame, are left free of the
-# Doppler within a symbol while fitting, and are tied to it afterwards.
+# An echo's parameters. The two phase steps, in radians per slot and per frame, are left free of
+# the Doppler within a symbol while fitting, and are tied to it afterwards.
 SINE, CURVATURE, DELAY, DOPPLER, SLOT_STEP, FRAME_STEP = range(6)
 FRAME, TX, RX, SYMBOL = range(4)
 
@@ -30,16 +30,18 @@ def curvature_limit(profile: Profile) -> float:
     """Return how far a fit may bend. On a uniform array it follows a target past the search."""
     nearest_m = profile.min_range_m
     if profile.rx.positions_wavelengths is None:
+        # Within half an aperture a source could lie on the array itself. The 5 λ, half the default
+        # `min_range_m`, is empirical: test_a_target_nearer_than_the_search_is_still_one_target.
         nearest_m = min(
             nearest_m, max(0.52 * profile.aperture_m, 5 * profile.waveform.wavelength_m)
         )
     return 1 / nearest_m
 
 
-def tones(turns: Array, count: int) -> Array:
-    """Return exp(j turn n) over centred n, and its derivative by the turn: [2, echo, count]."""
+def tones(steps: Array, count: int) -> Array:
+    """Return exp(j step n) over centred n, and its derivative by the step: [2, echo, count]."""
     index = centred(count)
-    waves = cis(turns[:, None] * index)
+    waves = cis(steps[:, None] * index)
     return np.stack([waves, 1j * index * waves])
 
 
@@ -105,7 +107,8 @@ class Model:
         bend = curvature_limit(profile)
         self.low = np.array([-np.inf, -bend, space.delay.low, space.doppler.low, -np.inf, -np.inf])
         self.high = np.array([np.inf, bend, space.delay.high, space.doppler.high, np.inf, np.inf])
-        # How far each parameter moves before the echo no longer resembles itself.
+        # How far each parameter moves before the echo no longer resembles itself: the Rayleigh
+        # resolution, and for the curvature one cycle at the array's ends.
         beam = self.wavelength_m / aperture
         self.resolution = np.array(
             [beam, 8 * beam / aperture, 1, 1, 2 * np.pi / antennas, 2 * np.pi / frames]
@@ -117,7 +120,7 @@ class Model:
         return paths_m * (self.profile.waveform.bandwidth_hz / LIGHT_MPS)
 
     def factors(self, parameters: Array) -> Factors:
-        """Return the factors of echoes [echo, 6]."""
+        """Return the factors of echoes [echo, 6]: Eq. (9), with a fourth mode for the frames."""
         sine, curvature, delay, doppler, slot_step, frame_step = parameters.T
         frame = tones(frame_step, self.profile.frames)
         if self.zero_mean:

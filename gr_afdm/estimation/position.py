@@ -9,6 +9,9 @@ from gr_afdm.dsp.geometry import LIGHT_MPS, direction, seen_from
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
 
+# Χ² per degree of freedom: three deviations, which noise passes at most 0.3% of the time.
+LARGEST_MISFIT = 9
+
 
 def with_position(profile: Profile, target: Target) -> Target:
     """Return the target with all that the profile's geometry adds to it."""
@@ -43,25 +46,25 @@ def _place(profile: Profile, target: Target, length: float) -> tuple[Array, Arra
     tx, rx = np.array(profile.tx.position_m), np.array(profile.rx.position_m)
     baseline = float(np.linalg.norm(tx - rx))
     length_std = max((target.delay_std_s or 0) * LIGHT_MPS, 1e-6)
-    # An excess under 2σ, or under the thousandth to which sites are surveyed, may be none at all.
+    # Within two deviations of the direct path, or an empirical 0.1%, the ellipse is a line.
     if length - baseline < max(2 * length_std, 1e-3 * baseline):
         return None
     ray = direction(profile.rx.facing_deg + target.aoa_deg)
     point = rx + ray * (length**2 - baseline**2) / (2 * (length - ray @ (tx - rx)))
-    for _ in range(6):
+    for _ in range(6):  # Gauss-Newton; a step goes at most half way to the nearer site
         aoa, back = seen_from(rx, profile.rx.facing_deg, point)
         aod, out = seen_from(tx, profile.tx.facing_deg, point)
         from_rx, from_tx = (
             direction(profile.rx.facing_deg + aoa),
             direction(profile.tx.facing_deg + aod),
         )
-        turn = np.degrees([[0, -1], [1, 0]])
+        across = np.degrees([[0, -1], [1, 0]])
         rows = [  # the gradient by position, the error, and the deviation
-            (turn @ from_rx / back, wrap(target.aoa_deg - aoa, 360), target.aoa_std_deg or 1e-6),
+            (across @ from_rx / back, wrap(target.aoa_deg - aoa, 360), target.aoa_std_deg or 1e-6),
             (from_rx + from_tx, length - out - back, length_std),
         ]
         if target.aod_deg is not None and target.aod_std_deg and abs(aod) < 90:
-            rows.append((turn @ from_tx / out, target.aod_deg - aod, target.aod_std_deg))
+            rows.append((across @ from_tx / out, target.aod_deg - aod, target.aod_std_deg))
         if target.range_m is not None and target.range_std_m:
             rows.append(
                 (from_rx, target.range_m - back, target.range_std_m * (back / target.range_m) ** 2)
@@ -74,6 +77,5 @@ def _place(profile: Profile, target: Target, length: float) -> tuple[Array, Arra
         if np.linalg.norm(jacobian @ step) < 0.01:  # in deviations
             break
     misfit = errors @ errors / max(len(rows) - 2, 1)
-    return point, solver @ solver.T * (
-        misfit if misfit > 3**2 else 1
-    )  # past 3σ: a wall, two bounces
+    inflation = misfit if misfit > LARGEST_MISFIT else 1  # a wall, or two bounces
+    return point, solver @ solver.T * inflation

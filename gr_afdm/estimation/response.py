@@ -19,7 +19,10 @@ from gr_afdm.waveform.daft import demodulate
 from gr_afdm.waveform.pilot import pilot_symbol
 from gr_afdm.waveform.prefix import add_prefix
 
-DELAY_MARGIN = 1.5  # a fit may stray this far outside the prefix
+# How far a fit may go outside the delays and the Dopplers searched, in samples and in subcarriers.
+# One that stops there is leakage. Both are empirical:
+# test_an_echo_outside_the_search_is_warned_of_and_not_reported.
+DELAY_MARGIN = 1.5
 DOPPLER_MARGIN = 0.3
 
 
@@ -28,6 +31,7 @@ def searched_doppler(profile: Profile) -> float:
     chosen = profile.processing.max_doppler_hz
     if chosen is not None:
         return chosen / profile.waveform.spacing_hz
+    # Half a subcarrier is the paper's fractional Doppler. The third is a choice for slow scenes.
     return 1 / 3 if profile.free_running else 0.5
 
 
@@ -36,6 +40,7 @@ def guarded_doppler(profile: Profile) -> float:
     if profile.processing.max_doppler_hz is not None or profile.free_running:
         return searched_doppler(profile)
     wave = profile.waveform
+    # The limits are a choice: 4 is the paper's k, and a wider search costs time.
     return float(np.clip(abs(wave.c1) * wave.subcarriers - 0.5, 1, 4))
 
 
@@ -45,11 +50,11 @@ def unit_scale(values: Array) -> float:
     peak = float(np.abs(flat[:: flat.size // 1024 | 1]).max() or np.abs(flat).max())
     if not np.isfinite(peak):
         raise AfdmError(NOT_FINITE)
-    return 1 / peak if peak > 1e-36 else 0.0
+    return 1 / peak if peak > 1e-36 else 0.0  # single precision ends at 1.2e-38
 
 
 def responses(wave: Waveform, delays: Array, dopplers: Array) -> Array:
-    """Return the demodulated pilot, [delay, Doppler, M], with its taper and its band edge.
+    """Return the demodulated pilot, [delay, Doppler, M], with its taper and band edge: Eq. (2).
 
     The Doppler's phase is zero in the middle of the symbol.
     """
@@ -58,18 +63,21 @@ def responses(wave: Waveform, delays: Array, dopplers: Array) -> Array:
     ramps = cis(-2 * np.pi * np.outer(delays * wave.oversampling, fft.fftfreq(size)))
     windows = cut_windows(fft.ifft(spectrum * ramps), wave)
     length = windows.shape[-1]
-    turns = cis(2 * np.pi * np.outer(dopplers, centred(length) / length))
-    return demodulate(from_band(to_band(windows[:, None] * turns, wave)), wave.c1, wave.c2)
+    shifts = cis(2 * np.pi * np.outer(dopplers, centred(length) / length))
+    return demodulate(from_band(to_band(windows[:, None] * shifts, wave)), wave.c1, wave.c2)
 
 
 class _Axis:
-    """Chebyshev interpolation of a function that turns by at most π per unit."""
+    """Chebyshev interpolation of a function whose phase moves by at most π per unit."""
 
     def __init__(self, low: float, high: float) -> None:
         self.low, self.high = low, high
         self._middle, self._half = (low + high) / 2, (high - low) / 2
-        turn = np.pi * self._half
-        self._orders = np.arange(int(turn + 5.5 * turn ** (1 / 3)) + 3)
+        phase = np.pi * self._half
+        # The coefficients are Bessel functions J_n(phase), which die away past n = phase over a
+        # width of phase^(1/3). The multiple is empirical:
+        # test_the_bound_matches_finite_differences_through_the_emulator.
+        self._orders = np.arange(int(phase + 5.5 * phase ** (1 / 3)) + 3)
         nodes = chebyshev.chebpts1(len(self._orders))
         self.nodes = self._middle + self._half * nodes
         self.fit = np.linalg.inv(chebyshev.chebvander(nodes, len(self._orders) - 1))
@@ -78,8 +86,8 @@ class _Axis:
         """Return the polynomials and their derivatives, each [value, order]."""
         inside = np.clip((values - self._middle) / self._half, -1 + 1e-12, 1 - 1e-12)
         angle = np.arccos(inside)[:, None]
-        turns = angle * self._orders
-        return np.cos(turns), self._orders * np.sin(turns) / (np.sin(angle) * self._half)
+        phases = angle * self._orders
+        return np.cos(phases), self._orders * np.sin(phases) / (np.sin(angle) * self._half)
 
 
 class Subspace:
@@ -97,6 +105,7 @@ class Subspace:
         _, values, rows = np.linalg.svd(samples, full_matrices=False)
         self.size = int(np.count_nonzero(values**2 > tolerance * values[0] ** 2))
         self.basis = rows[: self.size].conj().T  # [M, size]: coordinates are symbols @ basis
+        # What lies 120 dB down is near single precision's rounding, and counts as unreached.
         self._heard = rows[values > 1e-6 * values[0]].conj().T
 
         self.delay = _Axis(-DELAY_MARGIN, wave.prefix + DELAY_MARGIN)
@@ -123,5 +132,9 @@ class Subspace:
 
 @lru_cache(maxsize=8)
 def subspace(wave: Waveform, most_doppler: float, tolerance: float = 1e-2) -> Subspace:
-    """Return the waveform's subspace, made once."""
+    """Return the waveform's subspace, made once.
+
+    The default tolerance, -20 dB, is empirical: the errors stay at the bound in
+    benchmarks/accuracy.py.
+    """
     return Subspace(wave, most_doppler, tolerance)

@@ -9,7 +9,10 @@ from gr_afdm.dsp.arrays import decibels, wrap
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
 
-RANGE_SIGMAS = 3  # a curvature must be this many deviations above zero to give a range
+# A curvature must be this many deviations above zero to give a range. A plane wave passes 0.13% of
+# the time, the Gaussian tail.
+RANGE_SIGMAS = 3
+ALIAS_CHI_SQUARED = 14  # twice the log of a likelihood ratio of e⁷, about 1,100
 
 
 class Echo(NamedTuple):
@@ -23,13 +26,13 @@ class Echo(NamedTuple):
 
 
 def remove_doppler(step: float, doppler_hz: float, profile: Profile) -> float:
-    """Return the sine of the AoD from the phase step between two slots.
+    """Return the sine of the AoD from the phase step between two slots: Eq. (24).
 
     Antennas send in turn, so a moving target adds 2π ν T_slot to each step. That is taken off
     and the rest is wrapped before it is scaled; the paper's formula adds a frequency to a sine.
     """
-    turn = wrap(step - 2 * np.pi * doppler_hz * profile.waveform.slot_s)
-    return float(turn / (2 * np.pi * profile.tx.spacing_wavelengths))
+    spatial_step = wrap(step - 2 * np.pi * doppler_hz * profile.waveform.slot_s)
+    return float(spatial_step / (2 * np.pi * profile.tx.spacing_wavelengths))
 
 
 def widest_sine(profile: Profile) -> float:
@@ -47,7 +50,10 @@ def _angle(sine: float, deviation: float) -> tuple[float, float]:
 
 
 def make_target(profile: Profile, echo: Echo, deviation: Echo, snr: float) -> Target:
-    """Return the target with these parameters and deviations; `snr` is a power ratio."""
+    """Return the target with these parameters and deviations; `snr` is a power ratio.
+
+    The angles and the range are the inverse of Eq. (6).
+    """
     echo, deviation = Echo(*map(float, echo)), Echo(*map(float, deviation))
     aoa, aoa_std = _angle(echo.rx_sine, deviation.rx_sine)
     aod, aod_std = _angle(echo.tx_sine, deviation.tx_sine)
@@ -81,7 +87,7 @@ def resolve_doppler(
     slowest = wrap(across_hz, rate)
     nearest = slowest + round((within_hz - slowest) / rate) * rate
     gain = (within_hz - slowest) ** 2 - (within_hz - nearest) ** 2
-    return float(nearest if gain > 14 * within_std_hz**2 else slowest)
+    return float(nearest if gain > ALIAS_CHI_SQUARED * within_std_hz**2 else slowest)
 
 
 def ambiguities(profile: Profile) -> list[str]:
@@ -89,12 +95,14 @@ def ambiguities(profile: Profile) -> list[str]:
     warnings = []
     for name, angle, site in (("rx", "AoA", profile.rx), ("tx", "AoD", profile.tx)):
         listed = getattr(site, "positions_wavelengths", None)
+        # Half a wavelength is the spatial Nyquist limit; past it there are grating lobes.
         if listed is None and site.elements > 1 and site.spacing_wavelengths > 0.5 + 1e-9:
             limit = math.degrees(math.asin(0.5 / site.spacing_wavelengths))
             warnings.append(
                 f"{name}.spacing_wavelengths is over 0.5, so an {angle} beyond ±{limit:.0f}° is "
                 "ambiguous and is reported inside that span."
             )
+        # Empirical: test_a_spacing_typed_in_metres_is_warned_of.
         if site.elements > 1 and site.spacing_wavelengths < 0.1:
             meant = site.spacing_wavelengths / profile.waveform.wavelength_m
             warnings.append(
@@ -103,16 +111,18 @@ def ambiguities(profile: Profile) -> list[str]:
             )
     if profile.rx.positions_wavelengths is not None:
         offsets = profile.rx.offsets_wavelengths
+        # From the main lobe's edge to 90% of the span of a sine, at 20 points per beamwidth.
         apart = np.arange(1 / np.ptp(offsets), 1.8, 0.05 / np.ptp(offsets))
         lobes = np.abs(sum(np.exp(2j * np.pi * apart * offset) for offset in offsets)) / len(
             offsets
         )
+        # Both numbers are empirical, and only decide a warning.
         if profile.rx.elements < 6 and profile.near_field_m > 8 * profile.min_range_m:
             warnings.append(
                 "so few rx.positions_wavelengths are ambiguous between a near target and one at "
                 "another angle. The higher processing.min_range_m can be, the rarer that is."
             )
-        if len(lobes) and lobes.max() ** 2 > 0.5:
+        if len(lobes) and lobes.max() ** 2 > 0.5:  # a sidelobe within 3 dB of the main lobe
             warnings.append(
                 f"rx.positions_wavelengths give a lobe only {-decibels(lobes.max() ** 2):.1f} dB "
                 f"down, {apart[lobes.argmax()]:.2f} away in the sine of the AoA. A weak target's "

@@ -17,13 +17,16 @@ from gr_afdm.simulation.truth import expected, visible
 
 MEASURES = ("aoa_rmse_deg", "range_rmse_m", "aod_rmse_deg", "delay_nmse", "doppler_nmse")
 BOUND = "bound"
-RESAMPLES = 400
+RESAMPLES = 400  # leaves 10 beyond each end of a 95% band
 
 Row = dict[str, Any]
 
 
 def _measures(squares: Array, truth: Array, counted: Array) -> Array:
-    """Return the five measures from each path's mean squared errors, [..., path, parameter]."""
+    """Return the five measures from each path's mean squared errors, [..., path, parameter].
+
+    They are the RMSE and NMSE of the paper's section IV.
+    """
     totals = np.nanmean(np.where(counted, squares, np.nan), axis=-2) * counted.sum(axis=0)
     sizes = (truth[:, 3:] ** 2).sum(axis=0)
     return np.concatenate(

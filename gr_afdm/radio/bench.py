@@ -14,7 +14,7 @@ from gr_afdm.receiver.health import CLIPPED_SHARE, clipped_share, weak
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 
-FAINT_DBFS = -55.0  # about three steps of a 12-bit converter
+FAINT_DBFS = -55.0  # an RMS of 3.6 steps of a 12-bit converter
 
 
 class Antenna(NamedTuple):
@@ -72,6 +72,7 @@ def check_bench(profile: Profile, stream: Stream) -> Bench:
             level = decibels(levels[n]) if end == "rx" else None
             faults = {
                 "clipping: lower the gain": end == "rx" and clipped[n] > CLIPPED_SHARE,
+                # 20 dB under the median, as calibration has it.
                 "dead: check its cable and port": side and n in weak(side[0], 20),
                 "faint: raise the gain": level is not None and level < FAINT_DBFS,
                 "phase moves: check clocks and LOs": side and side[1][n] > LARGEST_WANDER_DEG,

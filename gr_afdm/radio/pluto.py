@@ -32,8 +32,8 @@ except (ImportError, OSError, AttributeError, TypeError) as error:  # the last t
 
 TX_SCALE, RX_SCALE = 2**14, 2**11  # pyadi-iio casts to int16 as it is; the receiver has 12 bits
 STATUS_REGISTER, OVERFLOW, UNDERFLOW = 0x80000088, 4, 1
-TIMEOUT_MS = 8000
-CHECK_EVERY_S = 1.0
+TIMEOUT_MS = 8000  # a generous choice, not measured on a real device
+CHECK_EVERY_S = 1.0  # a choice: each check reads a register over the link
 
 
 def uri_of(address: str) -> str:
@@ -116,6 +116,7 @@ class Pluto:
             setattr(sdr, f"{end}_enabled_channels", list(range(needed)))
         if "tx" in self._ends:
             self._silence()
+        # Allowed for the device's rounding: 1 ppm of rate, 100 Hz of carrier, 1 kHz of filter.
         self._set("sample_rate", round(wave.sample_rate_hz), 1e-6 * wave.sample_rate_hz)
         for end in self._ends:
             for chip in self._chips:
@@ -125,7 +126,7 @@ class Pluto:
             for name in self._each("gain_control_mode", "rx"):
                 self._set(name, "manual")  # or writes of the gain are ignored
             for name in self._each("rx_hardwaregain", "rx"):
-                self._set(name, self._gains["rx"], 1.0)
+                self._set(name, self._gains["rx"], 1.0)  # the AD936x receives in 1 dB steps
             sdr._rxadc.set_kernel_buffers_count(1)  # a queue of them would hold stale samples
             sdr.rx_buffer_size = self._profile.burst_samples
 
@@ -137,7 +138,7 @@ class Pluto:
         with self._talking("refused to transmit"):
             self._sdr.disable_dds()  # its test tones may be on
             for name in self._each("tx_hardwaregain", "tx"):
-                self._set(name, self._gains["tx"], 0.26)
+                self._set(name, self._gains["tx"], 0.26)  # it attenuates in 0.25 dB steps
             samples = np.round(np.tile(frame, 4) * TX_SCALE)  # four keep the DMA's alignment
             self._sdr.tx_cyclic_buffer = True
             self._sdr.tx(list(samples) if len(samples) > 1 else samples[0])

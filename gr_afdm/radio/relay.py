@@ -9,6 +9,8 @@ from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import Once
 
+# Enough that whole intervals remain after the receiver has acquired again. Empirical:
+# test_a_slow_consumer_skips_whole_intervals_and_never_stalls_the_radio.
 HELD_INTERVALS = 3
 
 

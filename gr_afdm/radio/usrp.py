@@ -31,8 +31,9 @@ except ImportError as error:
         "scripts/run, or `apt install python3-uhd` and an environment with --system-site-packages."
     ) from None
 
+# The times in this module are generous choices. None was measured on a real device.
 AHEAD_S = 0.2  # how far ahead timed commands are placed
-LOCK_S = 3.0
+LOCK_S = 3.0  # the longest wait for a reference or an oscillator to lock
 PIECE_S = 0.02  # sent or received per call; long, so that Python's pauses do not starve the link
 SILENT_S = 3.0  # without samples, after which the link counts as lost
 
@@ -182,6 +183,7 @@ class Usrp:
     def _verify(self, end: End) -> None:
         port = self._ports[end]
         for channel in self._channels[end]:
+            # Allowed: 1 ppm of rate, 100 Hz of carrier, and half of a 1 dB step of gain.
             name = f"{end} channel {channel}'s"
             confirm(
                 f"{name} rate",

@@ -1,4 +1,4 @@
-"""Finding the frame and the carrier from nothing, by the marker that opens each frame."""
+"""Finding the frame and the carrier frequency offset (CFO) from nothing, by the frame's marker."""
 
 from typing import NamedTuple
 
@@ -11,10 +11,19 @@ from gr_afdm.settings.profile import Profile
 from gr_afdm.waveform.pilot import marker_symbol
 from gr_afdm.waveform.prefix import add_prefix
 
+# Limits of cost on what is summed non-coherently. Empirical: `snr_db` in benchmarks/faults.py.
 MOST_FRAMES = 8
 MOST_CHANNELS = 4
-OFFSET_STEP = 0.5  # subcarriers between the carrier offsets that are tried
-CLEAR_SNR = 100.0  # per marker and channel, above which echoes matter more than noise
+OFFSET_STEP = 0.5  # subcarriers between the CFOs that are tried; half a step off loses 0.9 dB
+# The SNR per marker and channel above which echoes matter more than noise. Empirical:
+# benchmarks/faults.py.
+CLEAR_SNR = 100.0
+FALSE_LOCK_NATS = 6  # noise passes anywhere in the search with a chance of about e⁻⁶, or 0.25%
+PEAK_RATIO = 1.5  # over the best peak at another delay. Empirical: test_no_signal_is_said
+# The share of the strongest marker's power from which the signal has begun. Empirical:
+# test_lock_from_anywhere_with_two_independent_clocks.
+PRESENT = 0.2
+ALIAS_SIGMAS = 7  # in the frame rate: the wrong alias needs an error of 3.5, a chance of 0.05%
 
 
 class Acquired(NamedTuple):
@@ -28,6 +37,7 @@ class Acquisition:
     def __init__(self, profile: Profile) -> None:
         self._profile, wave = profile, profile.waveform
         error = profile.processing.max_clock_ppm * 1e-6
+        # The frames over which the clock's error moves the marker by half a sample.
         steady = int(wave.oversampling / (2 * error * profile.frame_samples + 1e-9))
         self._frames = int(np.clip(steady, 1, min(MOST_FRAMES, profile.frames)))
         self._marker = cut_windows(add_prefix(marker_symbol(wave), wave), wave)
@@ -40,7 +50,7 @@ class Acquisition:
         delays = np.arange(-2, wave.prefix / 2, 0.5) * wave.oversampling
         echoes = fft.ifft(fft.fft(self._marker) * delay_ramp(delays, len(self._marker)))
         _, values, rows = np.linalg.svd(echoes, full_matrices=False)
-        self._echoes = rows[values > 0.03 * values[0]]
+        self._echoes = rows[values > 0.03 * values[0]]  # down to -30 dB; empirical
 
     def __call__(self, samples: Array) -> Acquired | None:
         """Return where a frame starts in [sample, channel], or None if no marker is heard."""
@@ -63,7 +73,7 @@ class Acquisition:
         windows = heard[:, starts[:, None] + np.arange(len(self._marker))]
         windows = self._derotated(windows, self._offsets_hz[offset])
         strengths = power(windows @ self._marker.conj()).sum(axis=0)
-        first = int(np.argmax(strengths > 0.2 * strengths.max()))
+        first = int(np.argmax(strengths > PRESENT * strengths.max()))
         position = starts[first] - self._lead
         position += parabola_peak(folded[offset].take([lag - 1, lag, lag + 1], mode="wrap"), 1) - 1
         if first > 1:
@@ -73,32 +83,36 @@ class Acquisition:
         return None if offset_hz is None else Acquired(position, offset_hz)
 
     def _stands_out(self, folded: Array, lag: int, count: int) -> bool:
-        """Return whether the peak is above noise, and above what any other signal would give."""
+        """Return whether the peak passes a CFAR test, and is above what any other signal gives."""
         mean, peak = folded.mean(), folded.max()
-        if not mean or neg_log_pfa(peak / mean * count, count) < np.log(folded.size) + 6:
+        if (
+            not mean
+            or neg_log_pfa(peak / mean * count, count) < np.log(folded.size) + FALSE_LOCK_NATS
+        ):
             return False
         apart = np.abs(wrap(np.arange(folded.shape[1]) - lag, folded.shape[1]))
-        return bool(peak - mean > 1.5 * (folded[:, apart > self._lead].max() - mean))
+        return bool(peak - mean > PEAK_RATIO * (folded[:, apart > self._lead].max() - mean))
 
     def _derotated(self, windows: Array, offset_hz: float) -> Array:
         cycles = offset_hz / self._profile.waveform.sample_rate_hz * np.arange(windows.shape[-1])
         return windows * cis(-2 * np.pi * cycles)
 
     def _carrier(self, windows: Array, coarse_hz: float, snr: float) -> float | None:
-        """Return the carrier offset of marker windows [channel, frame, sample].
+        """Return the CFO of marker windows [channel, frame, sample].
 
-        The turn from frame to frame is precise but repeats at the frame rate. The turn within a
-        marker picks the alias, and the signal is too weak to use if it cannot do so safely.
+        The phase step per frame is precise but repeats at the frame rate. The phase slope within
+        a marker picks the alias, and the signal is too weak to use if it cannot do so safely.
         """
         spacing_hz, rate_hz = self._profile.waveform.spacing_hz, 1 / self._profile.frame_s
         shapes = self._echoes if snr > CLEAR_SNR else self._marker[None]
-        grid = np.linspace(-0.4, 0.4, 33) * spacing_hz
+        grid = np.linspace(-0.4, 0.4, 33) * spacing_hz  # past the coarse step's ±0.25
         match = np.array([power(self._derotated(windows, f) @ shapes.conj().T).sum() for f in grid])
         fine_hz = grid[0] + parabola_peak(match, int(match.argmax())) * (grid[1] - grid[0])
         if windows.shape[1] == 1:
             return coarse_hz + fine_hz
+        # The Cramér-Rao bound of a tone's frequency: 0.39 is √6 / 2π.
         deviation_hz = 0.39 * spacing_hz * np.sqrt((1 + 1 / snr) / (snr * windows[..., 0].size))
-        if 7 * deviation_hz > rate_hz and snr < CLEAR_SNR:
+        if ALIAS_SIGMAS * deviation_hz > rate_hz and snr < CLEAR_SNR:
             return None
         peaks = self._derotated(windows, fine_hz) @ self._marker.conj()
         across_hz = np.angle(np.vdot(peaks[:, :-1], peaks[:, 1:])) / (2 * np.pi) * rate_hz

@@ -6,8 +6,11 @@ from gr_afdm.dsp.arrays import Array, decibels, power
 from gr_afdm.errors import NOT_FINITE, AfdmError, Once, named
 
 LOOKED_AT = 2048  # samples per check, spread evenly; fewer if there are many channels
+# The share of a channel's values, about 20 of those looked at. Empirical:
+# test_clipping_and_a_dead_channel_are_warned_of.
 CLIPPED_SHARE = 0.005
-LISTED_LEVELS = 16
+DEAD_DB = 30  # under the median channel. Empirical: the same test
+LISTED_LEVELS = 16  # the most channels whose levels a report lists
 
 
 def clipped_share(samples: Array) -> Array:
@@ -18,6 +21,8 @@ def clipped_share(samples: Array) -> Array:
     """
     parts = np.abs(np.ascontiguousarray(samples.T).view(samples.real.dtype))
     top = parts.max(axis=1)
+    # A pile is over 16 values within 0.1% of the top, and over 60% of those within 3%. A sine wave
+    # puts √(0.1 / 3), or 18%, there. The rest is empirical: test_a_healthy_stream_gives_no_warning.
     hits = np.count_nonzero(parts >= top[:, None] * 0.999, axis=1)
     near = np.count_nonzero(parts >= top[:, None] * 0.97, axis=1)
     return np.where((top > 0) & (hits > 16) & (hits > 0.6 * near), hits / parts.shape[1], 0.0)
@@ -50,7 +55,7 @@ class Health:
             self._once.warn(
                 "clipped", f"{named('receive channel', clipped)} clipping. Lower the gain."
             )
-        self.dead("receive channel", weak(powers, 30))
+        self.dead("receive channel", weak(powers, DEAD_DB))
         if len(powers) > LISTED_LEVELS:
             return None
         return tuple(round(decibels(level), 2) for level in powers)

@@ -1,8 +1,10 @@
-"""Following the direct path once it is acquired, and noticing when the stream has been torn.
+"""The timing and carrier loop: it follows the direct path, and notices when samples are lost.
 
 Frames are cut on whole samples as they arrive, a block at a time. When an interval is complete,
 a straight line through its measured arrival times gives each slot's exact shift, and the direct
 path gives each frame's phase. The two are measured apart, so one oscillator need not drive both.
+The line's slope is the sample clock offset (SCO). The mean phase step per frame corrects the
+carrier frequency offset (CFO), once per coherent processing interval (CPI).
 """
 
 from bisect import bisect_right
@@ -20,10 +22,22 @@ from gr_afdm.settings.profile import Profile
 from gr_afdm.waveform.pilot import pilot_symbol
 from gr_afdm.waveform.prefix import edges
 
-LEAD = 1.0  # the direct path's delay in each window, in samples at the bandwidth
-BLOCK_FRAMES = 128
-REPLICA_STEPS = 256  # in a sample
-LINE_FRAMES = 32  # the fewest that the line runs through, once there are as many
+# The direct path's delay in each window, in samples at the bandwidth. It keeps the path inside the
+# prefix through the largest timing error that the loop takes.
+LEAD = 1.0
+BLOCK_FRAMES = 128  # the most between two timing updates. Empirical: benchmarks/realtime.py
+REPLICA_STEPS = 256  # in a sample; the rounding, at most 1/512, is added back to the timing error
+# The fewest frames that the line runs through, once there are as many. Empirical:
+# test_lock_from_anywhere_with_two_independent_clocks.
+LINE_FRAMES = 32
+DC_OVER_NOISE = 4  # in power; noise alone passes with a chance of e⁻⁴, 2%, on one channel
+PRESENT_SIGMAS = 6  # of the mean noise power, by which the direct path must exceed it
+# What counts as lost samples. All empirical:
+# test_an_unannounced_loss_drops_its_interval_and_no_other, and the soak run of
+# benchmarks/faults.py.
+DEEPEST_FADE = 4  # in power from one block to the next: 6 dB
+TIMING_JUMP, TIMING_SIGMAS = 0.15, 10  # samples, and deviations of the timing error
+SLOT_JUMP, DRIFT_MULTIPLE = 0.1, 60  # of the direct path's power, and of the usual change
 
 
 class Aligned(NamedTuple):
@@ -42,7 +56,7 @@ class Timing:
 
     def __init__(self, position: float, period: int, memory: int) -> None:
         self._origin, self._nominal, self._memory = position, period, memory
-        self._late = np.zeros(0)  # of each remembered frame, against the nominal period
+        self._arrivals = np.zeros(0)  # of each remembered frame, against the nominal period
         self._offset = self.slope = 0.0
         self.frames = 0
 
@@ -50,15 +64,15 @@ class Timing:
         return np.asarray(self._origin + self._offset + (self._nominal + self.slope) * frames)
 
     def add(self, errors: Array) -> None:
-        """Take how much later than predicted the next frames arrived."""
+        """Take the next frames' timing errors: their arrival less its prediction."""
         index = self.frames + np.arange(len(errors))
-        late = self._offset + self.slope * index + errors
-        self._late = np.concatenate([self._late, late])[-self._memory :]
+        arrivals = self._offset + self.slope * index + errors
+        self._arrivals = np.concatenate([self._arrivals, arrivals])[-self._memory :]
         self.frames += len(errors)
-        index = np.arange(self.frames - len(self._late), self.frames)
+        index = np.arange(self.frames - len(self._arrivals), self.frames)
         apart = index - index.mean()
-        self.slope = float(apart @ self._late / (apart @ apart + 2))  # two frames prove little
-        self._offset = float(self._late.mean() - self.slope * index.mean())
+        self.slope = float(apart @ self._arrivals / (apart @ apart + 2))  # two frames prove little
+        self._offset = float(self._arrivals.mean() - self.slope * index.mean())
 
 
 class TimingCarrierLoop:
@@ -73,6 +87,7 @@ class TimingCarrierLoop:
         lead = round((wave.prefix - LEAD) * wave.oversampling)
         self._offsets = wave.slot_samples * np.arange(1, profile.frame_slots) + lead
         # The silence before each slot, once the latest echo has passed, shows the DC offset.
+        # It keeps two samples clear of the next slot, and one of that echo.
         silent = wave.slot - 2 * wave.prefix - wave.subcarriers - edges(wave)[1] - 3
         self._silence = np.arange(-max(silent, 0) * wave.oversampling, 0) - lead
         self._silence -= 2 * wave.oversampling
@@ -96,7 +111,7 @@ class TimingCarrierLoop:
         self.collected = 0
         self._spectra: Array | None = None
         self._blocks: list[tuple[Array, Array, Array]] = []  # starts, cycles, direct path
-        self._turns: list[Array] = []
+        self._phase_steps: list[Array] = []
         self._begin_block()
 
     def _begin_block(self) -> None:
@@ -146,13 +161,13 @@ class TimingCarrierLoop:
         spectra = self._spectra[self.collected :][: len(frames)]
         if len(silent := np.concatenate(self._silent)):
             offset = np.full(len(silent), 1 / len(silent), silent.dtype) @ silent
-            if power(offset).sum() * len(silent) ** 2 > 4 * energy(silent):  # more than noise
+            if power(offset).sum() * len(silent) ** 2 > DC_OVER_NOISE * energy(silent):
                 with unbuffered():
                     spectra -= np.outer(offset, self._dc_spectrum)
         cycles = -(self._phase + self._rate * (starts[:, None] + self._offsets - self._phase_at))
 
-        late = self._timing.at(frames) - starts
-        steps = np.rint((late + 0.5) * REPLICA_STEPS).astype(int)
+        fraction = self._timing.at(frames) - starts
+        steps = np.rint((fraction + 0.5) * REPLICA_STEPS).astype(int)
         match = _match(spectra, self._table.take(steps, axis=0), cycles)
         direct = match[:, 0]
         level = float(power(direct).mean())
@@ -161,16 +176,19 @@ class TimingCarrierLoop:
         noise /= wave.subcarriers
         if not np.isfinite(noise + level):
             raise AfdmError(NOT_FINITE)
-        present = level > max(noise * (1 + 6 / np.sqrt(direct.size)), self._level / 4)
+        floor = noise * (1 + PRESENT_SIGMAS / np.sqrt(direct.size))
+        present = level > max(floor, self._level / DEEPEST_FADE)
         if not present or self._jumps(match, frames, level, noise):
             return False
         timing_error = -(direct.conj() * match[:, 1]).imag.mean(axis=(1, 2)) / (level - noise)
         timing_error /= 2 * np.pi * self._spread
+        # The timing error's deviation; 1.8 is 2π / √12, the RMS bandwidth of a flat band.
         scatter = np.sqrt(noise * level / (2 * direct.size)) / (level - noise) / 1.8
-        if self._timing.frames >= LINE_FRAMES and abs(timing_error.mean()) > 0.15 + 10 * scatter:
+        allowed = TIMING_JUMP + TIMING_SIGMAS * scatter
+        if self._timing.frames >= LINE_FRAMES and abs(timing_error.mean()) > allowed:
             return False
 
-        rounding = steps / REPLICA_STEPS - 0.5 - late
+        rounding = steps / REPLICA_STEPS - 0.5 - fraction
         self._timing.add(np.clip(timing_error, -1, 1) * wave.oversampling + rounding)
         self._level, self._last = level, (spectra[-1:].copy(), starts[-1:], cycles[-1:])
         self._blocks.append((starts, cycles, direct))
@@ -178,10 +196,10 @@ class TimingCarrierLoop:
         self._begin_block()
         return True
 
-    def _replicas_at(self, late: Array) -> Array:
-        """Return the pilot and its slope, [frame, 2, M], for frames `late` after their cuts."""
+    def _replicas_at(self, fraction: Array) -> Array:
+        """Return the pilot and its slope, [frame, 2, M], for frames `fraction` after their cuts."""
         wave = self._profile.waveform
-        ramps = delay_ramp(-LEAD - late / wave.oversampling, wave.subcarriers)
+        ramps = delay_ramp(-LEAD - fraction / wave.oversampling, wave.subcarriers)
         return ramps[:, None] * self._replicas
 
     def _jumps(self, match: Array, frames: Array, level: float, noise: float) -> bool:
@@ -192,15 +210,16 @@ class TimingCarrierLoop:
             match = np.concatenate([_match(spectra, replicas, cycles), match])
         if len(match) < 2:
             return False
-        turns = (match[:-1, 0].conj() * match[1:, 0]).sum(axis=(1, 2))
-        self._turns.append(np.angle(turns))
-        usual = cis(np.median(np.concatenate(self._turns[-4:])))
+        products = (match[:-1, 0].conj() * match[1:, 0]).sum(axis=(1, 2))
+        self._phase_steps.append(np.angle(products))
+        usual = cis(np.median(np.concatenate(self._phase_steps[-4:])))
         steps = power(match[1:] - match[:-1] * usual).sum(axis=1).mean(axis=2) / level
         self._steps = np.concatenate([self._steps, steps.ravel()])[-max(256, steps.size) :]
-        from_noise = 4 * noise / level
+        from_noise = 4 * noise / level  # two frames, two replicas
         from_drift = max(np.median(self._steps) - from_noise, 0)  # phase noise, strong movers
+        # Noise gives χ² with 4 degrees per channel, and passes this with a chance under 1e-9.
         tail = 2.5 + 10 / match.shape[3]
-        return bool(steps.max() > 0.1 + tail * from_noise + 60 * from_drift)
+        return bool(steps.max() > SLOT_JUMP + tail * from_noise + DRIFT_MULTIPLE * from_drift)
 
     def interval(self, weights: Array | None) -> Aligned:
         """Return the completed interval, with the direct path still at a delay of `LEAD`."""
@@ -209,7 +228,11 @@ class TimingCarrierLoop:
         starts, cycles, direct = (np.concatenate(part) for part in zip(*self._blocks, strict=True))
         frames = self._timing.frames - profile.frames + np.arange(profile.frames)
         within = (self._offsets - self._offsets.mean()) / profile.frame_samples  # in frames
-        turn = float(np.concatenate(self._turns).mean()) / (2 * np.pi) if self._turns else 0.0
+        step_cycles = (
+            float(np.concatenate(self._phase_steps).mean()) / (2 * np.pi)
+            if self._phase_steps
+            else 0.0
+        )
         by_frame = delay_ramp(
             (starts - self._timing.at(frames)) / wave.oversampling,
             wave.subcarriers,
@@ -218,7 +241,7 @@ class TimingCarrierLoop:
         by_slot = delay_ramp(
             -self._timing.slope * within / wave.oversampling,
             wave.subcarriers,
-            cycles[0] - cycles[0, 0] - turn * within,
+            cycles[0] - cycles[0, 0] - step_cycles * within,
         )
         ramps = (by_frame[:, None] * by_slot)[:, :, None]
 
@@ -235,7 +258,7 @@ class TimingCarrierLoop:
         now = int(starts[-1] + self._offsets.mean())
         self._phase = (self._phase + self._rate * (now - self._phase_at)) % 1
         self._phase_at = now
-        self._rate += turn / profile.frame_samples
+        self._rate += step_cycles / profile.frame_samples
         self._begin_interval()
         return Aligned(
             spectra,

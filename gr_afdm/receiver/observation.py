@@ -1,4 +1,4 @@
-"""An interval's slots, at whichever of the receiver's last three steps they have reached."""
+"""The slots of one coherent processing interval (CPI), at any of the receiver's last steps."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -13,7 +13,7 @@ from gr_afdm.settings.sections import Waveform
 from gr_afdm.waveform.daft import demodulate
 
 Stage = Literal["windows", "spectra", "symbols"]
-WIDEST_MATRIX = 2048
+WIDEST_MATRIX = 2048  # a limit of memory: 2048² values are 32 MiB
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Observation:
         return as_tensor(self.symbols())
 
     def mean(self) -> "Observation":
-        """Return the static clutter: the mean over frames, as one frame."""
+        """Return the static clutter, which MTI removes: the mean over frames, as one frame."""
         share = np.full(len(self.values), 1 / len(self.values), self.values.dtype)
         return replace(self, values=np.tensordot(share, self.values, 1)[None])
 

@@ -12,7 +12,7 @@ from gr_afdm.settings.profile import Profile
 
 
 def as_tensor(symbols: Array) -> Array:
-    """Return demodulated symbols [frame, tx, rx, M] as a tensor."""
+    """Return demodulated symbols [frame, tx, rx, M] as a tensor, stacked as in Eq. (8)."""
     tensor = symbols.transpose(0, 2, 3, 1)
     return tensor[0] if len(tensor) == 1 else tensor
 

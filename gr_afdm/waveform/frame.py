@@ -1,4 +1,4 @@
-"""The time-division antenna switch, and the frame that it makes."""
+"""The time-division (TDM) antenna switch, and the frame that it makes."""
 
 import numpy as np
 

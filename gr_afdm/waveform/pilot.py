@@ -21,8 +21,8 @@ def pilot_symbol(wave: Waveform) -> Array:
 def marker_symbol(wave: Waveform) -> Array:
     """Return the time samples that open a frame: a cubic-phase (Alltop) sequence.
 
-    A chirp would confuse a carrier offset with a delay. This sequence correlates with itself at
-    one delay and one offset only, and with no chirp.
+    A chirp would confuse a carrier offset (CFO) with a delay. This sequence correlates with itself
+    at one delay and one offset only, and with no chirp.
     """
     prime = wave.subcarriers
     while any(prime % k == 0 for k in range(2, int(prime**0.5) + 1)):

@@ -11,14 +11,14 @@ from scipy import fft
 from gr_afdm.dsp.arrays import Array, cis
 from gr_afdm.settings.sections import Waveform
 
-FLAT_SUFFIX = 2
+FLAT_SUFFIX = 2  # samples by which a receiver's window may start late; a design choice
 
 
 def extend(samples: Array, c1: float, indices: Array) -> Array:
     """Return the modulator's sum at any integer `indices`, given its values at 0 … M-1.
 
     Outside that span it repeats with a chirp's phase: s[n] = s[m] exp(j 2π c1 (n² - m²)), where
-    m = n mod M. At negative n this is the prefix.
+    m = n mod M. At negative n this is the chirp-periodic prefix (CPP), whose phase is Eq. (3).
     """
     inside = indices % samples.shape[-1]
     return samples[..., inside] * cis(2 * np.pi * (c1 * (indices**2 - inside**2) % 1))
@@ -28,6 +28,7 @@ def edges(wave: Waveform) -> tuple[int, int]:
     """Return the lengths of a ramp and of the whole suffix, in samples at the bandwidth."""
     if wave.oversampling == 1:
         return 0, min(FLAT_SUFFIX, wave.slot - wave.prefix - wave.subcarriers)
+    # Empirical: test_tapered_slots_leave_the_edge_of_the_sample_rate_empty.
     ramp = min(wave.prefix // 4, 4)
     return ramp, min(FLAT_SUFFIX + ramp, wave.slot - wave.prefix - wave.subcarriers)
 
@@ -41,7 +42,7 @@ def _envelope(wave: Waveform) -> Array:
 
 
 def add_prefix(samples: Array, wave: Waveform) -> Array:
-    """Return the slots [..., slot × oversampling] of symbols' time samples [..., M]."""
+    """Return the slots [..., slot × oversampling] of time samples [..., M], prefix first."""
     size, factor = wave.subcarriers, wave.oversampling
     long = extend(samples, wave.c1, np.arange(-size, 2 * size))
     if factor > 1:

@@ -14,7 +14,7 @@ from gr_afdm.waveform.daft import modulate
 from gr_afdm.waveform.pilot import pilot_symbol
 from gr_afdm.waveform.prefix import bins, extend
 
-GRID_STEP = 0.5
+GRID_STEP = 0.5  # samples and subcarriers; a quarter off the peak loses sinc²(1/4), or 0.9 dB
 
 
 class BrAeg:
@@ -24,7 +24,7 @@ class BrAeg:
         self._wave, size = wave, wave.subcarriers
         self._free = np.array([True, most_doppler > 0])
         # Delaying the chirp-periodic extension stands for Γ_CPP Π. The ramp runs over centred bins,
-        # and Doppler turns by + within the symbol as it does between slots.
+        # and Doppler advances the phase within the symbol as it does between slots.
         length = size * wave.oversampling
         extended = fft.fft(extend(pilot_symbol(wave), wave.c1, np.arange(-size, 2 * size)))
         self._spectrum = np.zeros(3 * length, complex)
@@ -36,14 +36,14 @@ class BrAeg:
         self._dopplers = np.arange(-steps, steps + 1) * GRID_STEP
         delayed = self._delay(np.exp(np.outer(self._delays, self._by_delay)))
         self._delayed = delayed[:, :: wave.oversampling].conj()
-        self._turns = cis(-2 * np.pi * np.outer(centred(size) / size, self._dopplers))
+        self._doppler_bank = cis(-2 * np.pi * np.outer(centred(size) / size, self._dopplers))
 
     def _delay(self, ramps: Array) -> Array:
         length = len(self._by_doppler)
         return fft.ifft(self._spectrum * ramps)[:, length : 2 * length]
 
     def predict(self, state: Array) -> Array:
-        """Return v(β, α) in time, and its derivatives by β and by α.
+        """Return v(β, α) in time, and its derivatives by β and by α: Eq. (2) before the DAFT.
 
         Doppler pushes a little of the signal past the band edge. Without oversampling that wraps
         round, as in the paper; with it the receiver drops it, and so must the prediction.
@@ -56,9 +56,12 @@ class BrAeg:
         )
 
     def __call__(self, factor: Array) -> tuple[Array, Array]:
-        """Return (β, α) of one DAFT-domain factor, and their standard deviations."""
+        """Return (β, α) of one DAFT-domain factor, and their standard deviations.
+
+        The grid search is Eq. (23), and the refinement is Algorithm 1.
+        """
         baseband = modulate(factor, self._wave.c1, self._wave.c2)
-        match = np.abs((self._delayed * baseband) @ self._turns)
+        match = np.abs((self._delayed * baseband) @ self._doppler_bank)
         delay, doppler = np.unravel_index(match.argmax(), match.shape)
         start = np.array([self._delays[delay], self._dopplers[doppler]])
         return descend(baseband, self.predict, start, self._free)

@@ -1,4 +1,4 @@
-"""The Vandermonde-constrained CPD of the paper's section III-A."""
+"""The Vandermonde-constrained CPD of the paper's section III-A: spatial smoothing, then ESPRIT."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,14 +9,16 @@ from gr_afdm.dsp.arrays import Array, complex_noise, energy
 
 Svd = Callable[[Array, int], tuple[Array, Array, Array]]
 
-MODEL_ERROR = 10 ** (-25 / 10)  # components this far under the strongest are not counted
-MOST_COUNTED = 24
+# Components this far under the strongest are not counted. Empirical:
+# test_the_papers_scene_is_recovered_without_noise.
+MODEL_ERROR = 10 ** (-25 / 10)
+MOST_COUNTED = 24  # a limit of cost: the truncated SVD grows with it
 
 
 class Factors(NamedTuple):
-    """One column per target."""
+    """The factor matrices of Eq. (9), one column per target."""
 
-    generators: Array  # z, the turn from one slot to the next
+    generators: Array  # z, the phase step from one slot to the next
     rx: Array  # [Nr, target]
     delay_doppler: Array  # [M, target]
 
@@ -26,6 +28,8 @@ def truncated_svd(matrix: Array, rank: int) -> tuple[Array, Array, Array]:
 
     Block Krylov iteration costs a few thin products where a full SVD takes seconds.
     """
+    # The sizes here and the tolerance of 0.1% are empirical: benchmarks/speed.py for the time,
+    # test_the_decomposition_returns_the_factors_of_an_exact_tensor for the result.
     width = rank + 3
     if 5 * width >= min(matrix.shape):
         return full_svd(matrix, rank)
@@ -67,7 +71,10 @@ def most_targets(antennas: int, elements: int, size: int) -> int:
 
 
 def smooth(symbols: Array) -> Array:
-    """Return Y_S, [K3·Nr, L3·M], from [Nt, Nr, M]: each J_l selects K3 successive antennas."""
+    """Return Y_S, [K3·Nr, L3·M], from [Nt, Nr, M]: each J_l selects K3 successive antennas.
+
+    This is the spatial smoothing of Eq. (12). Its reshape is the unfolding of Eq. (11).
+    """
     rows, columns = split(len(symbols))
     return np.hstack([symbols[k : k + rows].reshape(-1, symbols.shape[2]) for k in range(columns)])
 
@@ -79,18 +86,24 @@ def count_components(matrix: Array, values: Array) -> int:
     taken = np.arange(1, len(squares) + 1)
     left = np.maximum(energy(matrix.astype(complex)) - np.cumsum(squares), 0)
     noise = left / ((rows - taken) * (columns - taken))
-    edge = 1.15 * noise * (rows**0.5 + columns**0.5 + 3) ** 2  # smoothing repeats entries
+    # Noise's largest singular value is about √rows + √columns (Marchenko-Pastur), and passes that
+    # by 3 with a chance under e⁻⁹. Smoothing repeats entries, for which 1.15 is an empirical
+    # margin: test_nothing_is_found_in_noise_or_in_zeros.
+    edge = 1.15 * noise * (rows**0.5 + columns**0.5 + 3) ** 2
     clear = squares > np.maximum(edge, MODEL_ERROR * squares[0])
     return int(taken[clear].max(initial=0))
 
 
 def decompose(symbols: Array, count: int | None, svd: Svd = truncated_svd) -> Factors:
-    """Return the factors of one frame, [Nt, Nr, M]. Singular values give a missing `count`."""
+    """Return the factors of one frame, [Nt, Nr, M]. Singular values give a missing `count`.
+
+    ESPRIT gives the generators of Eq. (13). The other two factors are Eq. (14) and (15).
+    """
     antennas, elements, size = symbols.shape
     rows, columns = split(antennas)
     smoothed = smooth(symbols)
     most = min(MOST_COUNTED, most_targets(antennas, elements, size))
-    left, values, right = svd(smoothed, count or min(6, most))
+    left, values, right = svd(smoothed, count or min(6, most))  # a few first, for speed
     if count is None:
         count = count_components(smoothed, values)
         if count in (0, len(values)) and len(values) < most:
@@ -100,7 +113,7 @@ def decompose(symbols: Array, count: int | None, svd: Svd = truncated_svd) -> Fa
         return Factors(np.zeros(0), np.zeros((elements, 0)), np.zeros((size, 0)))
     left, values, right = left[:, :count].astype(complex), values[:count], right[:count]
 
-    # U1⁺ U2 = M Z M⁻¹
+    # ESPRIT: U1⁺ U2 = M Z M⁻¹
     shift = np.linalg.lstsq(left[:-elements], left[elements:], rcond=None)[0]
     eigenvalues, mixing = np.linalg.eig(shift)
     generators = np.exp(1j * np.angle(eigenvalues))

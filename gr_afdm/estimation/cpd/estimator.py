@@ -1,4 +1,4 @@
-"""The published estimator: its steps in order, and their use on several frames."""
+"""The CPD estimator: its steps in order, and their use on several frames."""
 
 import numpy as np
 from scipy import fft
@@ -54,26 +54,29 @@ class CpdEstimator:
             return self._frame(symbols[0], self._targets)
         found = [
             target
-            for turn, line in _doppler_lines(symbols, clutter is not None)
-            for target in self._frame(line, None, turn)
+            for frame_step, line in _doppler_lines(symbols, clutter is not None)
+            for target in self._frame(line, None, frame_step)
         ]
         return sorted(found, key=lambda target: -(target.snr_db or 0))[: self._targets]
 
     def _decompose(self, symbols: Array, count: int | None) -> Factors:
         return decompose(symbols, count, self._svd)
 
-    def _frame(self, symbols: Array, count: int | None, turn: float | None = None) -> list[Target]:
+    def _frame(
+        self, symbols: Array, count: int | None, frame_step: float | None = None
+    ) -> list[Target]:
         factors = self._decompose(symbols, count)
         energies = len(symbols) * power(factors.rx).sum(0) * power(factors.delay_doppler).sum(0)
         noise = _noise(symbols, factors)
         return [
             self._target(
-                Factors(*(factor[..., q] for factor in factors)), energies[q] / noise, turn
+                Factors(*(factor[..., q] for factor in factors)), energies[q] / noise, frame_step
             )
             for q in np.argsort(-energies)
         ]
 
-    def _target(self, component: Factors, snr: float, turn: float | None) -> Target:
+    def _target(self, component: Factors, snr: float, frame_step: float | None) -> Target:
+        """Return one component's target. Its curvature, 2ρ / (1 - ϑ²), inverts Eq. (6)."""
         generator, rx, delay_doppler = component
         profile, wave = self._profile, self._profile.waveform
         (sine, rho), (sine_std, rho_std) = sd_rdmo(
@@ -85,10 +88,12 @@ class CpdEstimator:
         state, deviations = self._br_aeg(delay_doppler)
         units = np.array([1 / wave.bandwidth_hz, wave.spacing_hz])
         (delay_s, doppler_hz), (delay_std, doppler_std) = state * units, deviations * units
-        if turn is not None:
-            per_turn = 1 / (2 * np.pi * profile.frame_s)
-            doppler_hz = resolve_doppler(profile, doppler_hz, doppler_std, turn * per_turn)
-            doppler_std = _step_deviation(profile.frames, snr) * per_turn
+        if frame_step is not None:
+            hz_per_radian = 1 / (2 * np.pi * profile.frame_s)
+            doppler_hz = resolve_doppler(
+                profile, doppler_hz, doppler_std, frame_step * hz_per_radian
+            )
+            doppler_std = _step_deviation(profile.frames, snr) * hz_per_radian
 
         tx_sine = remove_doppler(float(np.angle(generator)), doppler_hz, profile)
         step_std = _step_deviation(profile.tx.elements, snr)
@@ -108,7 +113,7 @@ class CpdEstimator:
 
 
 def _step_deviation(count: int, snr: float) -> float:
-    """Return the deviation, in radians, of a phase step measured over `count` values."""
+    """Return the Cramér-Rao bound, in radians, of a phase step measured over `count` values."""
     return float(np.sqrt(6 / (max(snr, 1e-9) * (count**2 - 1))))
 
 
@@ -119,7 +124,7 @@ def _noise(symbols: Array, factors: Factors) -> float:
 
 
 def _doppler_lines(symbols: Array, zero_mean: bool) -> list[tuple[float, Array]]:
-    """Return the turn per frame and the coherent sum of each line in the spectrum over frames.
+    """Return the phase step per frame and the coherent sum of each Doppler line in the CPI.
 
     The paper has one frame. With more, each line is a frame with less noise, and the method
     runs on it unchanged.
@@ -129,27 +134,30 @@ def _doppler_lines(symbols: Array, zero_mean: bool) -> list[tuple[float, Array]]
     gram = (rows @ rows.conj().T).astype(complex)  # all that the search needs
     chosen: list[float] = []
 
-    def tones(turns: Array) -> Array:
-        waves = cis(np.outer(centred(frames), turns))
+    def tones(frame_steps: Array) -> Array:
+        waves = cis(np.outer(centred(frames), frame_steps))
         return waves - waves.mean(axis=0) * zero_mean
 
-    def heights(turns: Array, others: list[float]) -> Array:
-        waves, known = tones(turns), np.linalg.qr(tones(np.array(others)))[0]
+    def heights(frame_steps: Array, others: list[float]) -> Array:
+        waves, known = tones(frame_steps), np.linalg.qr(tones(np.array(others)))[0]
         waves -= known @ (known.conj().T @ waves)
         sizes = power(waves).sum(axis=0)
         height = np.einsum("ft,ft->t", waves.conj(), gram @ waves).real / (sizes + 1e-9)
+        # A tone that lies mostly along the others, or the mean, is no new line. The share is
+        # empirical: test_doppler_across_frames_is_resolved_past_the_frame_rate.
         return np.where(sizes > 0.3 * frames, height, 0)
 
-    def peak(turn: float, others: list[float]) -> float:
+    def peak(frame_step: float, others: list[float]) -> float:
         for width in np.pi / frames * 0.25 ** np.arange(6):
-            turns = turn + width * np.linspace(-1, 1, 9)
-            turn = turns[heights(turns, others).argmax()]
-        return turn
+            frame_steps = frame_step + width * np.linspace(-1, 1, 9)
+            frame_step = frame_steps[heights(frame_steps, others).argmax()]
+        return frame_step
 
     grid = 2 * np.pi * fft.fftfreq(2 * frames)
     strongest = 0.0
     while len(chosen) < min(MOST_COUNTED, frames - zero_mean):
         spectrum = heights(grid, chosen)
+        # CFAR: the median, and six deviations of a sum of that many noise powers.
         floor = np.median(spectrum) * (1 + 6 / np.sqrt(rows.shape[1]))
         strongest = max(strongest, spectrum.max() - floor)
         if chosen and spectrum.max() - floor <= MODEL_ERROR * strongest:

@@ -1,4 +1,8 @@
-"""Finding the count: add what stands out of the residual, refine all, drop what is not needed."""
+"""Finding the count: add what stands out of the residual, refine all, drop what is not needed.
+
+Each echo passes a generalised likelihood ratio test (GLRT): the energy that only it explains,
+against a constant false-alarm rate (CFAR) threshold.
+"""
 
 from itertools import compress, islice
 
@@ -21,10 +25,16 @@ from gr_afdm.estimation.ml.wavefront import DictionaryLocator
 from gr_afdm.estimation.model import FRAME, SYMBOL, Factors, Model
 from gr_afdm.settings import limits
 
-ON_GRID = 0.6  # of the threshold, which an echo must reach before it is refined
-TOGETHER = 0.2  # cells down to this share of the best are added at once; sidelobes are lower
+# The share of the threshold that an echo must reach before it is refined: about the worst straddle
+# loss of the grid in delay and Doppler, 0.74 × 0.81.
+ON_GRID = 0.6
+TOGETHER = 0.2  # cells down to this share of the best are added at once; a sinc's sidelobe is 0.05
+# The share of the energy in its direction that an echo needs under the stricter test. Empirical:
+# test_a_strong_echo_past_every_search_gives_no_ghosts.
 DOMINANT = 0.3
-FEW = 3  # past this many echoes, the slower search pays by finding more at once
+# Past this many echoes, the slower search pays by finding more at once. Empirical:
+# benchmarks/speed.py.
+FEW = 3
 LEAST_NOISE = 1e-12  # of the data's energy: single precision gives no more
 
 
@@ -40,7 +50,7 @@ class Detection:
     """The echoes in one tensor, given as [frame, tx, rx, subspace].
 
     `quiet` holds values that only noise reaches. `nuisance` has been projected out of each frame,
-    and `tracked` is the energy that was there.
+    and `static_energy` is the energy that was there.
     """
 
     def __init__(
@@ -50,18 +60,18 @@ class Detection:
         data: Array,
         quiet: Array,
         nuisance: Array | None,
-        tracked: float,
+        static_energy: float,
     ) -> None:
         self._detector, self.search = detector, detector.search
-        self._data, self._nuisance, self._tracked = data, nuisance, tracked
+        self._data, self._nuisance, self._static_energy = data, nuisance, static_energy
         self._freedom = data.size - data[0].size * detector.model.zero_mean
         self._quiet_count = quiet.size * self._freedom / data.size
         self._quiet = energy(quiet) / self._quiet_count if quiet.size else np.inf
-        self._least_noise = LEAST_NOISE * (energy(data) + tracked) + 1e-30
+        self._least_noise = LEAST_NOISE * (energy(data) + static_energy) + 1e-30
         self._refused: set[Cell] = set()
         self._observed, self._forced = observed, False
-        self.strict = False  # set where strays are likely: an echo must then dominate its direction
-        self.strays = False  # whether signal lies outside the delays and Dopplers searched
+        self.strict = False  # set where leakage is likely: an echo must then dominate its direction
+        self.leakage = False  # whether signal lies outside the delays and Dopplers searched
         self.rivalled = False  # whether another lobe of a sparse array fits an echo as well
         self.fit: Fit | None = None
         self.local_noise = np.zeros(0)  # at each echo
@@ -74,9 +84,9 @@ class Detection:
         """Adopt a fit. The residual and the quiet values each bound the noise from above."""
         self.fit = fit
         self._residual = fit.residual if fit else self._data
-        count = max(self._freedom - 4 * len(self), 1)
+        count = max(self._freedom - 4 * len(self), 1)  # an echo fits 8 real numbers
         noise = left = energy(self._residual) / count
-        margin = 1 + 4 / np.sqrt(self._quiet_count + 1e-9)
+        margin = 1 + 4 / np.sqrt(self._quiet_count + 1e-9)  # four deviations of that mean
         if self._quiet < left * margin:
             noise, count = self._quiet, self._quiet_count
         self.noise = max(noise, self._least_noise)
@@ -85,7 +95,7 @@ class Detection:
 
     def run(self, at_least: int, most: int) -> None:
         """Add echoes until none stands out or there are `most`, then until there are `at_least`."""
-        for _ in range(3 * most):
+        for _ in range(3 * most):  # a limit of cost; some rounds add nothing
             if len(self) >= most or not self._round():
                 break
         self._forced, self._refused = True, set()
@@ -122,7 +132,7 @@ class Detection:
         while self.fit and (margins := self._margins(self.fit)).min() < 1 and not self._forced:
             kept = np.delete(self.fit.parameters, margins.argmin(), axis=0)
             self._take(refine(self.fit.at(kept), self.noise) if len(kept) else None)
-        self.strays |= bool(self.fit and self.fit.outside.any())
+        self.leakage |= bool(self.fit and self.fit.outside.any())
         if len(self) <= before:
             self._refused.update(found)
         return len(self._refused) < self._patience
@@ -130,13 +140,15 @@ class Detection:
     @property
     def _patience(self) -> int:
         """How many cells may disappoint. Each strong echo leaves a few that look promising."""
-        return 12 + 4 * len(self)
+        return 12 + 4 * len(self)  # empirical: test_twenty_four_targets_with_eight_antennas
 
     def _candidates(self, lines: Array, scores: Array, tests: float) -> dict[Cell, Array]:
         """Return the parameters of the echoes worth refining in the best cells.
 
         Each score is the best of about `tests` chances for noise to look like an echo.
         """
+        # Noise's best score is about the log of the number of chances. The margin and the cap are
+        # empirical: the detection rates of benchmarks/accuracy.py.
         least = min(np.log(scores.size * tests) + 0.5, 0.6 * self.threshold)
         peaks = self.search.peaks(scores, -1 if self._forced else max(least, 0))
         ranked = list(islice((p for p in peaks if p[0] not in self._refused), self._patience))
@@ -162,18 +174,21 @@ class Detection:
         for place in np.argsort(-strengths):
             if strengths[place] >= needed[place]:
                 taken.append(int(place))
-                needed += 2 * strengths[place] * alike[:, place]  # one echo, seen from two cells
+                # One echo, seen from two cells. The 2 is empirical:
+                # test_targets_that_share_all_but_one_parameter.
+                needed += 2 * strengths[place] * alike[:, place]
         if not taken:
             return []
         space, units = self._detector.model.space, [unit[taken] for unit in places.units]
         snrs = strengths[taken] / self.noise
-        stray = is_leakage(self._observed, space, units, snrs, self.noise, self.threshold)
-        if self.strict:  # a wide subspace holds much of a stray too, in many pieces
+        leaked = is_leakage(self._observed, space, units, snrs, self.noise, self.threshold)
+        if self.strict:  # a wide subspace holds much of the leakage too, in many pieces
             frame, tx, rx, _ = (unit.conj() for unit in units)
             steered = np.einsum("qf,qt,qr,ftrk->qk", frame, tx, rx, self._residual, optimize=True)
-            stray |= snrs < DOMINANT * (power(steered).sum(axis=1) / self.noise - 2 * space.size)
-        self.strays |= bool(stray.any())
-        return list(compress(taken, ~stray))
+            # Noise puts `space.size` in a direction; twice that is taken off.
+            leaked |= snrs < DOMINANT * (power(steered).sum(axis=1) / self.noise - 2 * space.size)
+        self.leakage |= bool(leaked.any())
+        return list(compress(taken, ~leaked))
 
     def _listen(self, places: Factors) -> tuple[Array, Array]:
         """Return the residual's energy at each place, and the noise there.
@@ -188,13 +203,19 @@ class Detection:
         noise = np.full(len(series), self.noise)
         if shape[FRAME] >= MANY_FRAMES:
             spectrum = power(np.fft.fft(series * np.hanning(shape[FRAME])))
+            # Ordered-statistic CFAR. An exponential's median is ln 2 of its mean, and a Hann
+            # window's mean square is 0.375.
             local = np.median(spectrum, axis=1) / (np.log(2) * 0.375 * shape[FRAME])
+            # That estimate's deviation is at least 1.44 / √frames. The 5 is empirical:
+            # `phase_noise_hz` in benchmarks/faults.py.
             doubt = 1 + 5 / np.sqrt(shape[FRAME])
             noise = np.where(local > noise * doubt, local * doubt, noise)
         return power((series * frame).sum(axis=1)), noise
 
     def _errors(self, places: Factors, fit: Fit) -> Array:
-        errors = self._detector.model_error.at(places, fit.factors, fit.energies, self._tracked)
+        errors = self._detector.model_error.at(
+            places, fit.factors, fit.energies, self._static_energy
+        )
         poor = fit.outside | smeared(fit)
         if poor.any():  # such an echo leaves much behind, at every delay in its direction
             errors += likeness(places, fit.factors)[1][:SYMBOL].prod(axis=0) * fit.energies * poor
@@ -202,10 +223,10 @@ class Detection:
 
     def _most_error(self, fit: Fit) -> float:
         total = fit.energies.sum()
-        return total * (self._detector.model_error.most + total / (self._tracked or np.inf))
+        return total * (self._detector.model_error.most + total / (self._static_energy or np.inf))
 
     def _margins(self, fit: Fit) -> Array:
-        """Return each echo's energy over what noise and the stronger echoes could explain."""
+        """Return each echo's GLRT statistic over what noise and the stronger echoes could give."""
         self.local_noise = np.full(len(fit), self.noise)
         if len(self._data) >= MANY_FRAMES:
             self.local_noise = self._listen(fit.factors)[1]

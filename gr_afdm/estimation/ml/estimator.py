@@ -22,20 +22,25 @@ from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.sections import Waveform
 from gr_afdm.waveform.daft import demodulate, modulate
 
-QUIET_VALUES = 6000  # from which the noise level is taken, where there are as many
+# The CFAR's reference cells, where there are as many. They give the noise level to 1 / √6000, or
+# 1.3%.
+QUIET_VALUES = 6000
+# Subcarriers past the search, beyond which it is widened: half of `DOPPLER_MARGIN`. Empirical:
+# test_a_doppler_of_several_subcarriers.
+DOPPLER_OVERSHOOT = 0.15
 
 
 class Prepared(NamedTuple):
     detector: Detector
     directions: Array  # to project on: the detector's subspace, then quiet ones
-    steered_by: Array  # see _tracked_directions
+    steered_by: Array  # see _loop_directions
 
 
-def _tracked_directions(wave: Waveform, basis: Array) -> Array:
+def _loop_directions(wave: Waveform, basis: Array) -> Array:
     """Return what projects the static signal, and its derivative by delay: [2, M, size].
 
-    The synchroniser steers by these two, so what a frame holds along them is partly its own
-    doing, and is left out of the fit.
+    The timing and carrier loop steers by these two, so what a frame holds along them is partly
+    its own doing, and is left out of the fit.
     """
     spectra = fft.fft(modulate(basis.conj().T, wave.c1, wave.c2))
     slopes = demodulate(fft.ifft(spectra * fft.fftfreq(wave.subcarriers)), wave.c1, wave.c2)
@@ -59,7 +64,7 @@ class MaximumLikelihood:
             directions = np.hstack([space.basis, space.quiet(-(-QUIET_VALUES // rows))])
             detector = Detector(Model(profile, space, zero_mean))
             self._prepared[most_doppler, zero_mean] = Prepared(
-                detector, directions, _tracked_directions(profile.waveform, space.basis)
+                detector, directions, _loop_directions(profile.waveform, space.basis)
             )
         return self._prepared[most_doppler, zero_mean]
 
@@ -86,19 +91,19 @@ class MaximumLikelihood:
         """Return the targets, strongest first, and whether signal lay outside the search."""
         if not observed.scale:
             return [], False
-        strays = False
+        leakage = False
         for most_doppler in sorted(
             {searched_doppler(self._profile), guarded_doppler(self._profile)}
         ):
             detection = self._detection(observed, clutter, most_doppler)
-            detection.strict = strays
+            detection.strict = leakage
             detection.run(self._targets or 0, most)
-            fit, strays = detection.fit, detection.strays
+            fit, leakage = detection.fit, detection.leakage
             fastest = np.abs(fit.parameters[:, DOPPLER]).max() if fit else 0.0
-            if not detection.strays and fastest <= most_doppler + 0.15:
+            if not detection.leakage and fastest <= most_doppler + DOPPLER_OVERSHOOT:
                 break
         if fit is None:
-            return [], detection.strays
+            return [], detection.leakage
         dropped = smeared(fit)
         if dropped.any():
             self._once.warn(
@@ -116,7 +121,7 @@ class MaximumLikelihood:
         dropped |= fit.outside
         targets = read_targets(fit, detection.noise, detection.local_noise)
         kept = [targets[q] for q in np.argsort(-fit.energies) if self._targets or not dropped[q]]
-        return [target for target in kept if target][: self._targets], detection.strays
+        return [target for target in kept if target][: self._targets], detection.leakage
 
     def _detection(
         self, observed: Projector, clutter: Array | None, most_doppler: float
@@ -126,20 +131,25 @@ class MaximumLikelihood:
         projected = observed.project(directions).astype(np.complex64, copy=False)
         if not np.isfinite(energy(projected)):
             raise AfdmError(NOT_FINITE)
-        data, nuisance, tracked = np.ascontiguousarray(projected[..., :size]), None, 0.0
+        data, nuisance, static_energy = np.ascontiguousarray(projected[..., :size]), None, 0.0
         if clutter is not None and self._profile.free_running:
             static = (as_symbols(clutter)[0] * observed.scale) @ along[:, None]
-            tracked = energy(static[0]) * len(data)
+            static_energy = energy(static[0]) * len(data)
             nuisance = np.linalg.qr(static.reshape(2, -1).T)[0].T.reshape(static.shape).astype("c8")
         return Detection(
-            detector, observed, without(data, nuisance), projected[..., size:], nuisance, tracked
+            detector,
+            observed,
+            without(data, nuisance),
+            projected[..., size:],
+            nuisance,
+            static_energy,
         )
 
-    def _warned(self, targets: list[Target], strays: bool) -> list[Target]:
-        if strays:
+    def _warned(self, targets: list[Target], leakage: bool) -> list[Target]:
+        if leakage:
             wave = self._profile.waveform
             self._once.warn(
-                "stray",
+                "leakage",
                 f"some signal lies outside the delays (to {wave.prefix / wave.bandwidth_hz:.3g} s) "
                 f"and Dopplers (to {guarded_doppler(self._profile) * wave.spacing_hz:.3g} Hz) that "
                 "are searched. For an echo, raise waveform.prefix or processing.max_doppler_hz. "

@@ -1,4 +1,4 @@
-"""Telling an echo from the edge of something outside the subspace.
+"""Telling an echo from out-of-subspace leakage: the edge of something that is not searched.
 
 That may be a path too late or too fast, or a spur such as a mixer's image. Steered at such a
 place, the whole symbol holds far more than the place explains.
@@ -10,6 +10,8 @@ from gr_afdm.dsp.arrays import Array, power
 from gr_afdm.estimation.ml.projector import Projector
 from gr_afdm.estimation.response import Subspace
 
+# This module's values are empirical, unless derived:
+# test_a_strong_echo_past_every_search_gives_no_ghosts and test_the_walker_survives_a_radios_faults.
 LEAKAGE = 0.02  # the most of an allowed echo's energy that lies outside the subspace
 PLAIN_SNR = 1000.0  # places this strong in a part of the interval are checked on that part
 
@@ -22,9 +24,10 @@ def is_leakage(
     noise: float,
     threshold: float,
 ) -> Array:
-    """Return which places are strays, given their unit vectors in each mode and their SNRs."""
+    """Return which places are leakage, given their unit vectors in each mode and their SNRs."""
     frame, tx, rx, _ = units
     frames, antennas, others = frame.shape[1], tx.shape[1], len(space.basis) - space.size
+    # Leakage has less than this share of the excess outside the subspace in its own place.
     share = max(1.2 * threshold / others, 0.15) if others > 8 else 0.0
     parts = [(frames, antennas)]
     glance = (1, 1) if frames == 1 else (max(frames // 8, 1), antennas)
@@ -36,7 +39,8 @@ def is_leakage(
         steered = observed.steer((weights / np.sqrt(used) * rx[:, None, None, :]).conj())
         inside = power(steered @ space.basis).sum(axis=1)
         outside = (power(steered).sum(axis=1) - inside * (1 + LEAKAGE)) / noise
-        stray: Array = snrs * used.ravel() < share * (outside - others - 5 * np.sqrt(others))
-        if not stray.any():
+        # Noise outside sums to `others`, with a deviation of its root; five are allowed.
+        leaked: Array = snrs * used.ravel() < share * (outside - others - 5 * np.sqrt(others))
+        if not leaked.any():
             break
-    return stray
+    return leaked

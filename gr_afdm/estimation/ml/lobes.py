@@ -13,7 +13,9 @@ from gr_afdm.estimation.ml.refine import Fit, refine, without
 from gr_afdm.estimation.ml.wavefront import DictionaryLocator
 from gr_afdm.estimation.model import CURVATURE, SINE
 
-RIVAL = 7.0  # a lobe that fits within this many times the noise of the best is as likely
+# A lobe that fits within this many times the noise of the best is a rival: the likelihood ratio is
+# then under e⁷, about 1,100.
+RIVAL = 7.0
 
 
 def _alone(fit: Fit, echo: int) -> Fit:
@@ -34,6 +36,7 @@ def in_best_lobes(
     fit: Fit, echoes: Iterable[int], locator: DictionaryLocator, noise: float
 ) -> tuple[Fit, bool]:
     """Return the fit with these echoes in their best lobes, and whether another fits as well."""
+    # Two waves within half a beamwidth are in one lobe.
     rivalled, beam = False, fit.model.resolution[SINE]
     for echo in echoes:
         tried = [_alone(fit, echo)]

@@ -12,12 +12,15 @@ from gr_afdm.report import Target
 def _tie_dopplers(fit: Fit, parameters: Array, covariance: Array) -> tuple[Array, Array]:
     """Return the fit given that the Doppler within a symbol and that across frames are one."""
     profile, count = fit.model.profile, len(fit)
-    spacing_hz, per_turn = profile.waveform.spacing_hz, 1 / (2 * np.pi * profile.frame_s)
+    spacing_hz, hz_per_radian = profile.waveform.spacing_hz, 1 / (2 * np.pi * profile.frame_s)
     within_std = np.sqrt(np.diag(covariance)).reshape(6, count)[m.DOPPLER] * spacing_hz
-    within, across = parameters[:, m.DOPPLER] * spacing_hz, parameters[:, m.FRAME_STEP] * per_turn
+    within, across = (
+        parameters[:, m.DOPPLER] * spacing_hz,
+        parameters[:, m.FRAME_STEP] * hz_per_radian,
+    )
     resolved = [resolve_doppler(profile, *v) for v in zip(within, within_std, across, strict=True)]
     rule = np.zeros(6)
-    rule[m.DOPPLER], rule[m.FRAME_STEP] = spacing_hz, -per_turn
+    rule[m.DOPPLER], rule[m.FRAME_STEP] = spacing_hz, -hz_per_radian
     rules = np.kron(rule, np.eye(count))
     gain = covariance @ rules.T @ np.linalg.inv(rules @ covariance @ rules.T)
     parameters = parameters - (gain @ (within - resolved)).reshape(6, count).T
@@ -43,6 +46,9 @@ def _roughness(fit: Fit, noise: float) -> tuple[Array, Array]:
         if freedom < 1:
             return np.ones(len(left))
         ratio = 2 * (left.imag**2).sum(axis=1) / (freedom * noise)
+        # Noise gives χ² / freedom, of deviation √(2 / freedom). Five are allowed. The terms in 1 /
+        # freedom are empirical, for short arrays:
+        # test_errors_meet_the_bound_and_the_stated_deviations.
         significant = ratio > 1 + 5 * np.sqrt(2 / freedom) + 4 / freedom
         return np.where(significant, ratio * (1 + 2 / freedom), 1.0)
 
@@ -75,6 +81,7 @@ def read_targets(fit: Fit, noise: float, local_noise: Array) -> list[Target | No
     targets: list[Target | None] = []
     for q, echo in enumerate(parameters):
         variance = np.maximum(np.diag(own[q]), 0)
+        # The clutter notch: twice the floor that the fit keeps, or three deviations from zero.
         slowest = max(2 * SLOWEST_BINS * model.resolution[-1], 3 * variance[m.FRAME_STEP] ** 0.5)
         doppler_hz = echo[m.DOPPLER] * wave.spacing_hz
         if model.zero_mean and abs(doppler_hz) * 2 * np.pi * profile.frame_s < slowest:

@@ -1,4 +1,7 @@
-"""Joint Gauss-Newton refinement of all echoes, with the gains solved at each step."""
+"""Joint Levenberg-Marquardt (damped Gauss-Newton) refinement of all echoes.
+
+The gains are solved at each step, which is variable projection.
+"""
 
 from functools import cached_property
 
@@ -7,11 +10,14 @@ import numpy as np
 from gr_afdm.dsp.arrays import Array, product
 from gr_afdm.estimation.model import DELAY, DOPPLER, FRAME, FRAME_STEP, Model, gram, information
 
-LONGEST_STEP = 0.4  # of the resolution
-SETTLED = 0.3  # the likelihood, in nats, that one more step would gain
-SLOWEST_BINS = 0.1  # nearer to zero Doppler, an echo without its mean vanishes
-MOST_STEPS = 40
-NOTABLE_SQUINT = 1e-3
+LONGEST_STEP = 0.4  # of the resolution, so that a step stays inside the main lobe
+# The likelihood, in nats, that one more step would gain. That step is 0.8 of a deviation, and the
+# readout still takes it.
+SETTLED = 0.3
+# Nearer to zero Doppler, an echo without its mean vanishes. Here it keeps 1 - sinc²(0.1), or 3%.
+SLOWEST_BINS = 0.1
+MOST_STEPS = 40  # a limit of cost
+NOTABLE_SQUINT = 1e-3  # of an echo's energy; empirical, and 6 dB under `thresholds.SMOOTH_ERROR`
 
 
 def without(data: Array, nuisance: Array | None) -> Array:
@@ -19,8 +25,8 @@ def without(data: Array, nuisance: Array | None) -> Array:
     if nuisance is None:
         return data
     rows, along = data.reshape(len(data), -1), nuisance.reshape(len(nuisance), -1)
-    tracked = product(product(rows, along.conj().T), along).reshape(data.shape)
-    return np.subtract(data, tracked, out=tracked)
+    static = product(product(rows, along.conj().T), along).reshape(data.shape)
+    return np.subtract(data, static, out=static)
 
 
 class Fit:
@@ -104,8 +110,8 @@ class Fit:
         moved = self.parameters + step / np.maximum(reach / LONGEST_STEP, 1)
         if model.zero_mean:
             slowest = SLOWEST_BINS * model.resolution[FRAME_STEP]
-            turn = moved[:, FRAME_STEP]
-            turn[:] = np.copysign(np.maximum(np.abs(turn), slowest), turn)
+            frame_step = moved[:, FRAME_STEP]
+            frame_step[:] = np.copysign(np.maximum(np.abs(frame_step), slowest), frame_step)
         return np.clip(moved, model.low, model.high), promise
 
     def at(self, parameters: Array) -> "Fit":
@@ -114,7 +120,11 @@ class Fit:
 
 
 def refine(fit: Fit, noise: float) -> Fit:
-    """Return the fit at the likelihood's nearest peak, or one negligible step short of it."""
+    """Return the fit at the likelihood's nearest peak, or one negligible step short of it.
+
+    It minimises Eq. (10) directly. The schedule of the damping is empirical:
+    benchmarks/accuracy.py.
+    """
     damping, rounding = 1e-9, 2e-6 * fit.explained  # of sums in single precision
     for _ in range(MOST_STEPS):
         parameters, promise = fit.stepped(noise, damping)

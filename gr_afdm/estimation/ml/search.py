@@ -17,12 +17,18 @@ from gr_afdm.estimation.ml.wavefront import DenseLocator, DictionaryLocator, is_
 from gr_afdm.estimation.model import Model, tones
 from gr_afdm.estimation.targets import widest_sine
 
+# In samples and subcarriers. Half a step off, sinc² is 0.74 and 0.81: straddle losses of 1.3
+# and 0.9 dB.
 DELAY_STEP, DOPPLER_STEP = 0.6, 0.5
+# The next four trade time against faint targets. They are empirical: benchmarks/speed.py, and the
+# detection rates of benchmarks/accuracy.py.
 SUMMED_CHANNELS = 64  # up to here, summing all channels is the only search
-GLANCE_ELEMENTS = 32
-KEPT = 0.98  # of each cell's energy
+GLANCE_ELEMENTS = 32  # the most that the quick search sums
+KEPT = 0.98  # of each cell's energy: a loss of 0.09 dB
 MOST_CELLS = 2000  # looked at in one search
-MANY_FRAMES = 16  # enough to tell a line from what fills every Doppler
+# Enough to tell a line from what fills every Doppler: the median of 16 noise powers is good to
+# about a third.
+MANY_FRAMES = 16
 
 
 class Cell(NamedTuple):
@@ -57,19 +63,21 @@ class Search:
 
         self.frame_steps = 2 * np.pi * fft.fftfreq(3 * frames // 2 + (1 < frames < 8))
         kept = 1 - power(fft.fft(np.ones(frames) / frames, len(self.frame_steps))) * model.zero_mean
+        # A line that loses over 10 dB with the mean lies in the clutter notch, and is not searched.
         self._line_scale = np.where(kept > 0.1, (frames * kept + 1e-30) ** -0.5, 0).astype("f4")
 
         self._dense = is_dense(profile)
         self.locator = (DenseLocator if self._dense else DictionaryLocator)(profile)
         self.has_beams = antennas * profile.rx.elements > SUMMED_CHANNELS
         if self._dense:
+            # Zero padding, here and over frames, trades straddle loss for time; it is empirical.
             self._fft_size = fft.next_fast_len(int(1.25 * profile.rx.elements))
             visible = widest_sine(profile) * profile.rx.spacing_wavelengths * self._fft_size
             side = min(int(visible) + 2, self._fft_size // 2)
             self._visible = np.arange(-side, side)
 
     def lines(self, residual: Array) -> Array:
-        """Return the residual's spectrum over frames, [line, tx, rx, subspace]."""
+        """Return the residual's Doppler spectrum over the CPI, [line, tx, rx, subspace]."""
         residual = residual[..., : len(self._cells)]
         if len(residual) == 1:
             return residual
@@ -146,5 +154,5 @@ class Search:
         beams = np.array([beams if cell.beam is None else [cell.beam] for cell in cells])
         vectors = self._tx_beams[beams] @ matched.reshape(len(cells), *lines.shape[1:3])
         best, waves = self.locator(vectors, noise)
-        turns = self.slot_steps[beams[np.arange(len(cells)), best]], self.frame_steps[line]
-        return np.array([*waves, self.delays[delay], self.dopplers[doppler], *turns]).T
+        phase_steps = self.slot_steps[beams[np.arange(len(cells)), best]], self.frame_steps[line]
+        return np.array([*waves, self.delays[delay], self.dopplers[doppler], *phase_steps]).T

@@ -1,4 +1,4 @@
-"""How strong an echo must be: over the noise, and over what stronger echoes leave behind."""
+"""How strong an echo must be: the CFAR threshold, and what stronger echoes leave behind."""
 
 import numpy as np
 
@@ -8,18 +8,21 @@ from gr_afdm.estimation.targets import widest_sine
 
 # What an exact sphere leaves out, as shares of an echo's energy. Beam squint, amplitude taper and
 # a mirror's coupling of the two arrays (-28 dB) all lie along the echo's own derivatives.
+# The three levels are empirical. The first two are held by
+# test_model_error_is_no_target_but_one_twenty_decibels_down_is.
 SMOOTH_ERROR = 10 ** (-24 / 10)
 ROUGH_ERROR = 10 ** (-55 / 10)  # their higher orders, anywhere near the echo's direction
 BAND_EDGE_ERROR = 10 ** (-30 / 10)  # without oversampling, the tails of neighbouring slots
-ROUNDING = 1e-10
+ROUNDING = 1e-10  # -100 dB: a margin over the -138 dB of single precision, for long sums
 
 
 def noise_threshold(model: Model) -> float:
-    """Return the SNR that noise alone passes at the profile's false-alarm rate.
+    """Return the GLRT's threshold: the SNR that noise passes at the profile's false-alarm rate.
 
     The matched filter's output over continuous parameters is a smooth Gaussian field. Along one
     parameter its power crosses T upward L·σ·sqrt(T/π)·exp(-T) times, where L is the span searched
     and σ the spread of the phase's slope; over several, the factors multiply.
+    test_false_alarms_follow_the_rate_that_is_set checks the result.
     """
     profile, positions = model.profile, model.positions_m / model.wavelength_m
     uniform = 2 * np.pi / np.sqrt(12)
@@ -34,7 +37,7 @@ def noise_threshold(model: Model) -> float:
             uniform * np.sqrt(profile.frames**2 - 1),
         ]
     )
-    threshold = 10.0
+    threshold = 10.0  # only the start of a fixed-point iteration
     for _ in range(8):
         cells = np.prod(1 + spans * np.sqrt(threshold / np.pi))
         threshold = float(np.log(cells / profile.processing.false_alarm_rate))
@@ -42,7 +45,11 @@ def noise_threshold(model: Model) -> float:
 
 
 def for_estimated_noise(threshold: float, count: float) -> float:
-    """Return the threshold with the same false alarms when `count` values gave the noise level."""
+    """Return the threshold with the same false alarms when `count` values gave the noise level.
+
+    This is the cell-averaging CFAR factor N (Pfa^(-1/N) - 1), with Pfa = exp(-threshold). The cap
+    only keeps it finite.
+    """
     return float(count * np.expm1(min(threshold / count, 20)))
 
 
@@ -55,6 +62,8 @@ class ModelError:
         self._rough = max(ROUGH_ERROR, squint**2)
         self._band_edge = BAND_EDGE_ERROR * (wave.oversampling == 1)
         # Element errors scatter evenly over an array's beams; this is the highest likely peak.
+        # The largest of N noise powers is near ln N. The margins on that are empirical:
+        # `element_phase_deg` in benchmarks/faults.py.
         variance = np.radians(profile.processing.element_error_deg) ** 2
         self._rx, self._tx = (
             variance * min(1.5 * np.log(count) + 9, 3 * (count - 1)) / count
@@ -63,18 +72,18 @@ class ModelError:
         spread = (1 + self._rx) * (1 + self._tx) - 1
         self.most = self._smooth + self._rough + self._band_edge + spread  # of an echo, anywhere
 
-    def at(self, places: Factors, echoes: Factors, energies: Array, tracked: float) -> Array:
+    def at(self, places: Factors, echoes: Factors, energies: Array, static_energy: float) -> Array:
         """Return the error's energy, [place, echo].
 
-        `tracked` is the static signal's energy if the synchroniser followed its phase. Moving
+        `static_energy` is the static signal's, if the carrier loop followed its phase. Moving
         echoes disturb that phase a little, which copies each of them to other Dopplers.
         """
         same, near = likeness(places, echoes)
         spread = (same[RX] + self._rx) * (same[TX] + self._tx) - same[RX] * same[TX]
         share = self._smooth * near.prod(axis=0) + near[FRAME] * near[SYMBOL] * spread
         share += near[FRAME] * near[RX] * (self._band_edge + self._rough) + ROUNDING
-        if tracked:
-            share += near[1:].prod(axis=0) * min(energies.sum() / tracked, 1) / 2
+        if static_energy:
+            share += near[1:].prod(axis=0) * min(energies.sum() / static_energy, 1) / 2
         return share * energies
 
 

@@ -10,15 +10,22 @@ from gr_afdm.estimation.model import curvature_limit
 from gr_afdm.estimation.targets import widest_sine
 from gr_afdm.settings.profile import Profile
 
-FEW_ELEMENTS = 32
+# Sizes that trade time against faint targets. Empirical: benchmarks/speed.py and accuracy.py.
+FEW_ELEMENTS = 32  # up to here a dictionary serves, and past it an FFT
 FIRST_APERTURE = 128  # elements
-BEND_STEP = 2.0  # radians at the array's ends, between two curvatures that are tried
-MOST_BENDS = 64
-TRUSTED_SNR = 60.0  # at which a fit carries over to twice its aperture
+MOST_BENDS = 64  # curvatures in one bank
+# Radians at the array's ends, between two curvatures that are tried. Half a step off loses 0.4 dB.
+BEND_STEP = 2.0
+# The SNR at which a fit carries over to twice its aperture. Empirical:
+# test_three_targets_at_minus_forty_decibels.
+TRUSTED_SNR = 60.0
+# The next three are empirical:
+# test_four_sparse_elements_find_the_best_fit_and_warn_when_noise_allows_another.
 SPARSE_STARTS = 400  # as lobes may nearly tie
 LIKELY_SHARE = 0.9  # of the energy that the best wave explains
 MOST_LOBES = 8
-LARGEST_DICTIONARY = 2e7
+LARGEST_DICTIONARY = 2e7  # values: 160 MB in single precision
+LEAST_COSINE_SQUARED = 0.01  # 84° from broadside; it keeps a curvature finite at endfire
 
 
 def is_dense(profile: Profile) -> bool:
@@ -39,11 +46,11 @@ class _Locator:
         response, *slopes = steering_with_slopes(self._positions[part], self._wavelength, *waves)
         aligned = vectors[:, part] * response.conj()
         error = (aligned / (aligned.mean(axis=1, keepdims=True) + 1e-30)).imag
-        turns = (np.array(slopes) * response.conj()).imag
-        turns -= turns.mean(axis=2, keepdims=True)
-        (aa, ab), (_, bb) = np.einsum("ivn,jvn->ijv", turns, turns)
+        phase_slopes = (np.array(slopes) * response.conj()).imag
+        phase_slopes -= phase_slopes.mean(axis=2, keepdims=True)
+        (aa, ab), (_, bb) = np.einsum("ivn,jvn->ijv", phase_slopes, phase_slopes)
         aa, bb = aa * (1 + 1e-6) + 1e-30, bb * (1 + 1e-6) + 1e-30
-        first, second = (turns * error).sum(axis=2)
+        first, second = (phase_slopes * error).sum(axis=2)
         step = np.array([bb * first - ab * second, aa * second - ab * first]) / (aa * bb - ab**2)
         limit = np.sqrt(error.shape[1] / np.array([aa, bb]))  # one radian, root mean square
         sine, curvature = waves + np.clip(step, -limit, limit)
@@ -62,7 +69,7 @@ class DenseLocator(_Locator):
         count, size = profile.rx.elements, FIRST_APERTURE
         self._spacing = profile.rx.spacing_wavelengths
         self._parts = []
-        while 1.5 * size < count:
+        while 1.5 * size < count:  # no last stage that grows by less than half
             self._parts.append(slice((count - size) // 2, count - (count - size) // 2))
             size *= 2
         self._parts.append(slice(0, count))
@@ -88,7 +95,7 @@ class DenseLocator(_Locator):
                 beams *= np.abs(sines) <= self._widest + 1 / (size * self._spacing)
                 beams = beams.reshape(len(beams), -1)
                 bend, beam = np.divmod(beams.argmax(axis=1), size)
-                curvature = bends[bend] / np.maximum(1 - sines[beam] ** 2, 0.01)
+                curvature = bends[bend] / np.maximum(1 - sines[beam] ** 2, LEAST_COSINE_SQUARED)
                 waves[:, ~trusted] = sines[beam], np.minimum(curvature, self._limit)
                 trusted[~trusted] = beams.max(axis=1) > TRUSTED_SNR * noise * chirps.shape[1]
             waves = self._polish(vectors, part, waves)
@@ -100,6 +107,7 @@ class DictionaryLocator(_Locator):
 
     def __init__(self, profile: Profile) -> None:
         super().__init__(profile)
+        # Four points per beamwidth: half a step off loses sinc²(1/8), or 0.2 dB.
         beams = int(8 * self._widest * profile.aperture_m / self._wavelength) + 3
         step = self._bend_step(profile.aperture_m / 2) / 2
         if beams * (self._most_curved / step + 1) * profile.rx.elements > LARGEST_DICTIONARY:
@@ -108,7 +116,7 @@ class DictionaryLocator(_Locator):
                 "processing.min_range_m, or shorten rx.positions_wavelengths."
             )
         waves = [
-            (sine, bend / max(1 - sine**2, 0.01))
+            (sine, bend / max(1 - sine**2, LEAST_COSINE_SQUARED))
             for sine in np.linspace(-self._widest, self._widest, beams)
             for bend in np.arange(0, self._most_curved * (1 - sine**2) + step / 2, step)
         ]

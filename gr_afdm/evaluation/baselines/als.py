@@ -9,6 +9,7 @@ from gr_afdm.estimation.cpd.decomposition import Factors, truncated_svd
 from gr_afdm.estimation.cpd.estimator import CpdEstimator
 from gr_afdm.settings.profile import Profile
 
+# Empirical: test_alternating_least_squares_recovers_all_five.
 STARTS, CORE_ITERATIONS, LAST_ITERATIONS = 4, 150, 4
 
 
@@ -28,6 +29,7 @@ def _start(symbols: Array, count: int) -> tuple[Array, list[Array]]:
             core.astype(complex), count, CORE_ITERATIONS, **options
         )
         runs.append((abs(errors[-1]), seed, weights, factors))
+        # A run that converged with under 2% of error has not stalled; the figure is empirical.
         if len(errors) < CORE_ITERATIONS and abs(errors[-1]) < 0.02:
             break
     _, _, weights, factors = min(runs)
@@ -50,13 +52,13 @@ class Als(CpdEstimator):
     def _decompose(self, symbols: Array, count: int | None) -> Factors:
         assert count is not None
         weights, (tx, rx, symbol) = parafac(symbols, count, LAST_ITERATIONS, _start(symbols, count))
-        turns = np.angle((tx[:-1].conj() * tx[1:]).sum(axis=0))
+        steps = np.angle((tx[:-1].conj() * tx[1:]).sum(axis=0))
         index = np.arange(len(tx))[:, None]
         for _ in range(3):  # the best single tone, as the Vandermonde CPD has by construction
-            aligned = tx * cis(-turns * index)
+            aligned = tx * cis(-steps * index)
             lever = index - index.mean()
-            turns = (
-                turns
+            steps = (
+                steps
                 + (np.angle(aligned / aligned.mean(axis=0)) * lever).sum(axis=0) / (lever**2).sum()
             )
-        return Factors(cis(turns), rx * weights * (tx * cis(-turns * index)).mean(axis=0), symbol)
+        return Factors(cis(steps), rx * weights * (tx * cis(-steps * index)).mean(axis=0), symbol)

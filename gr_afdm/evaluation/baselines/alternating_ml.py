@@ -7,8 +7,10 @@ from gr_afdm.evaluation.baselines.common import captured, grid
 from gr_afdm.evaluation.baselines.compressed_sensing import CompressedSensing
 from gr_afdm.report import Target
 
-STEP, REACH = 1 / 500, 0.15  # of a sample and of a subcarrier
-MOST_SWEEPS = 8
+# In samples and in subcarriers. The step is a choice, and sets the error's floor. The reach
+# covers one step of the grid that it starts from, 1/8.
+STEP, REACH = 1 / 500, 0.15
+MOST_SWEEPS = 8  # a limit of cost
 
 
 class AlternatingMl(CompressedSensing):

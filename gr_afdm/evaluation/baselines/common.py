@@ -12,8 +12,8 @@ from gr_afdm.receiver.tensor import checked_symbols
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
 
-ANGLE_STEP_DEG = 0.01
-MOST_DOPPLER = 1.0  # subcarriers
+ANGLE_STEP_DEG = 0.01  # a choice; it sets a floor of step / √12 on each angle's error
+MOST_DOPPLER = 1.0  # subcarriers; the paper's fastest target is at 0.4
 
 
 class Baseline:

@@ -5,7 +5,7 @@ from gr_afdm.evaluation.baselines.common import MOST_DOPPLER, Baseline, captured
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
 
-DELAY_STEP, DOPPLER_STEP = 1 / 8, 1 / 16  # samples, subcarriers
+DELAY_STEP, DOPPLER_STEP = 1 / 8, 1 / 16  # samples, subcarriers; a choice, which sets the floor
 
 
 class CompressedSensing(Baseline):

@@ -1,4 +1,4 @@
-"""The AoA of Luo et al., arXiv 2504.06567, equations (36) to (41).
+"""The AoA of Luo et al., arXiv 2504.06567, their equations (36) to (41).
 
 The anti-diagonal of a receive factor's covariance has no term in range. It fills a Toeplitz
 matrix, whose propagator gives a noise subspace without an eigendecomposition.
@@ -24,8 +24,8 @@ class LuoSubspace(Baseline):
             raise AfdmError("it needs an odd count of rx.elements at a quarter wavelength.")
 
     def _match(self, signal: Array, angles_deg: Array) -> Array:
-        turns = 2 * self.profile.rx.spacing_wavelengths * np.sin(np.radians(angles_deg))
-        return power(phasor(-turns, len(signal)) @ signal)
+        cycles = 2 * self.profile.rx.spacing_wavelengths * np.sin(np.radians(angles_deg))
+        return power(phasor(-cycles, len(signal)) @ signal)
 
     def find(self, symbols: Array) -> list[Target]:
         targets = []

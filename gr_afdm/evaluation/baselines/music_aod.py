@@ -25,8 +25,8 @@ class MusicAod(Baseline):
         count = min(self.count, len(slots) - 1)
         signal = np.linalg.qr(principal(projected.reshape(len(slots), -1).T, count))[0]
 
-        def tones(half_turns_deg: Array) -> Array:
-            return cis(np.outer(2 * np.radians(half_turns_deg), slots))
+        def tones(half_steps_deg: Array) -> Array:
+            return cis(np.outer(2 * np.radians(half_steps_deg), slots))
 
         peaks = np.array(
             angle_peaks(lambda x: power(tones(x).conj() @ signal).sum(axis=1), count, 0.5)

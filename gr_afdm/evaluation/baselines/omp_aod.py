@@ -1,6 +1,6 @@
 """Orthogonal matching pursuit over a grid of AoD, delay and Doppler.
 
-The Doppler has to be in the dictionary, since it also turns the phase from slot to slot.
+The Doppler has to be in the dictionary, since it adds to the phase step from slot to slot.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ from gr_afdm.estimation.cpd.decomposition import truncated_svd
 from gr_afdm.evaluation.baselines.common import MOST_DOPPLER, Baseline, grid
 from gr_afdm.report import Target
 
-AOD_STEP_DEG, DELAY_STEP, DOPPLER_STEP = 0.5, 1 / 4, 1 / 32
+AOD_STEP_DEG, DELAY_STEP, DOPPLER_STEP = 0.5, 1 / 4, 1 / 32  # a choice, which sets the floor
 
 
 class OmpAod(Baseline):
@@ -23,7 +23,7 @@ class OmpAod(Baseline):
         steering = cis(
             2 * np.pi * profile.tx.spacing_wavelengths * np.outer(np.sin(np.radians(angles)), slots)
         )
-        turning = cis(2 * np.pi * wave.spacing_hz * wave.slot_s * np.outer(dopplers, slots))
+        doppler_phases = cis(2 * np.pi * wave.spacing_hz * wave.slot_s * np.outer(dopplers, slots))
 
         snapshots = self.projected(symbols).swapaxes(1, 2).reshape(-1, profile.rx.elements)
         left, values, _ = truncated_svd(snapshots, min(self.count, profile.rx.elements))
@@ -38,9 +38,13 @@ class OmpAod(Baseline):
             )
             delay = int(power(by_slot).sum(axis=(2, 3)).max(axis=1).argmax())
             near = slice(max(delay - 2, 0), delay + 3)  # only these can hold the best atom
-            match = power(steering.conj() @ (by_slot[near] * turning.conj()[..., None])).sum(axis=3)
+            match = power(steering.conj() @ (by_slot[near] * doppler_phases.conj()[..., None])).sum(
+                axis=3
+            )
             row, doppler, angle = np.unravel_index(match.argmax(), match.shape)
-            chosen.append(np.kron(steering[angle] * turning[doppler], atoms[near][row, doppler]))
+            chosen.append(
+                np.kron(steering[angle] * doppler_phases[doppler], atoms[near][row, doppler])
+            )
             basis = np.linalg.qr(np.array(chosen).T)[0]
             residual = signal - basis @ (basis.conj().T @ signal)
             targets.append(self.target(aod_deg=float(angles[angle])))
