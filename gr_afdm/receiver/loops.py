@@ -17,6 +17,7 @@ from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, cis, delay_ramp, energy, phasor, power, unbuffered
 from gr_afdm.errors import NOT_FINITE, AfdmError
+from gr_afdm.receiver.health import LOOKED_AT
 from gr_afdm.receiver.symbols import to_band
 from gr_afdm.settings.profile import Profile
 from gr_afdm.waveform.pilot import pilot_symbol
@@ -49,6 +50,7 @@ class Aligned(NamedTuple):
     clock_offset_ppm: float
     direct_power: Array  # [tx, channel]
     direct_snr: float
+    raw: Array  # a few samples [sample, channel] from all over it
 
 
 class Timing:
@@ -92,6 +94,10 @@ class TimingCarrierLoop:
         self._silence = np.arange(-max(silent, 0) * wave.oversampling, 0) - lead
         self._silence -= 2 * wave.oversampling
 
+        # The same samples give the levels however the stream is cut into pieces.
+        each, extent = -(-LOOKED_AT // profile.frames), self._offsets[-1] + self._length
+        self._looked_at = np.random.default_rng(0).integers(extent, size=(profile.frames, each))
+
         pilot = fft.fft(pilot_symbol(wave), norm="forward")
         frequency, weight = fft.fftfreq(wave.subcarriers), power(pilot)
         frequency = frequency - frequency @ weight
@@ -112,6 +118,7 @@ class TimingCarrierLoop:
         self._spectra: Array | None = None
         self._blocks: list[tuple[Array, Array, Array]] = []  # starts, cycles, direct path
         self._phase_steps: list[Array] = []
+        self._raw: list[Array] = []
         self._begin_block()
 
     def _begin_block(self) -> None:
@@ -145,6 +152,14 @@ class TimingCarrierLoop:
         done, self._cut = self._cut, bisect_right(self._ends, first + len(samples))
         self._silent.append(
             samples.take((starts[done : self._cut, None] + self._silence).ravel(), axis=0)
+        )
+        looked_at = self._looked_at[self.collected :][done : self._cut]
+        self._raw.append(
+            samples.take(
+                (self._starts[done : self._cut, None] - first + looked_at).ravel(),
+                axis=0,
+                mode="clip",
+            )
         )
         row, value = samples.strides
         strides = (profile.frame_samples * row, wave.slot_samples * row, value, row)
@@ -259,6 +274,7 @@ class TimingCarrierLoop:
         self._phase = (self._phase + self._rate * (now - self._phase_at)) % 1
         self._phase_at = now
         self._rate += step_cycles / profile.frame_samples
+        raw = np.concatenate(self._raw)
         self._begin_interval()
         return Aligned(
             spectra,
@@ -267,6 +283,7 @@ class TimingCarrierLoop:
             self._timing.slope / profile.frame_samples * 1e6,
             direct_power,
             direct_power.mean() / max(noise, 1e-12 * direct_power.mean()),
+            raw,
         )
 
 

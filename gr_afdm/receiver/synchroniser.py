@@ -38,9 +38,8 @@ class Synchroniser:
         self._pieces: list[Array] = []
         self._first = self._end = 0  # the held samples' place in the stream
         self._search_from, self._misses = 0, 0
-        self._levels: tuple[float, ...] | None = None
         self._intervals = self.lost_intervals = 0
-        self._heard = self._checked = False
+        self._heard = False
         self._mean_power = mean_power(profile)
 
     def push(self, samples: Array) -> Iterator[Interval]:
@@ -100,8 +99,6 @@ class Synchroniser:
 
     def _follow(self, loop: TimingCarrierLoop, first: int, end: int) -> Interval | None:
         samples = self._take(first, end)
-        if not self._checked:
-            self._checked, self._levels = True, self._health.check(samples)
         loop.cut(samples, first)
         if not loop.block_complete:
             return None
@@ -116,7 +113,8 @@ class Synchroniser:
         aligned, wave = loop.interval(self._weights), self._profile.waveform
         self._health.dead("receive channel", weak(aligned.direct_power.mean(axis=0), 20))
         self._health.dead("transmit antenna", weak(aligned.direct_power.mean(axis=1), 20))
-        self._intervals, self._checked = self._intervals + 1, False
+        self._intervals += 1
+        levels = self._health.check(aligned.raw)
         lock = Lock(
             carrier_offset_hz=aligned.carrier_offset_hz,
             clock_offset_ppm=aligned.clock_offset_ppm,
@@ -124,7 +122,7 @@ class Synchroniser:
             lost_intervals=self.lost_intervals,
         )
         time_s = max(aligned.first_sample, 0) / wave.sample_rate_hz
-        header = Report(time_s=time_s, targets=(), levels_db=self._levels, sync=lock)
+        header = Report(time_s=time_s, targets=(), levels_db=levels, sync=lock)
         return Interval(header, Observation(wave, aligned.spectra, "spectra"), self._health.clipped)
 
     def _lose(self, sample: int, cause: str) -> None:
