@@ -67,36 +67,31 @@ def _tune_process() -> None:
     log.propagate = False
 
 
-def _failed(message: str, status: int = 1) -> int:
-    click.echo(f"Error: {' '.join(message.split())}", err=True)
-    return status
-
-
-def invoke(arguments: list[str]) -> int:
-    """Run a command, and return its status. Whatever goes wrong ends in one line."""
+def invoke(arguments: list[str]) -> tuple[int, str]:
+    """Run a command. Return its status and, if anything went wrong, what to say."""
     _tune_process()
     try:
         with group.make_context("gr-afdm", arguments or ["--help"]) as context:
             group.invoke(context)
         sys.stdout.flush()
     except click.exceptions.Exit as done:
-        return done.exit_code
+        return done.exit_code, ""
     except click.ClickException as error:
-        return _failed(error.format_message(), error.exit_code)
+        return error.exit_code, error.format_message()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 128 + signal.SIGPIPE
+        return 128 + signal.SIGPIPE, ""
     except Exception as error:
         if os.environ.get("GR_AFDM_TRACEBACK"):
             raise
         if isinstance(error, AfdmError):
-            return _failed(str(error))
+            return 1, (str(error))
         if isinstance(error, MemoryError):
-            return _failed(
+            return 1, (
                 "out of memory. Use fewer elements, or a lower processing.frames_per_estimate."
             )
         if isinstance(error, OSError) and error.strerror:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # it may be the cause
-            return _failed(f"{error.filename or 'input or output failed'}: {error.strerror}.")
-        return _failed(f"{type(error).__name__}: {error}. Set GR_AFDM_TRACEBACK=1 to see where.")
-    return 0
+            return 1, (f"{error.filename or 'input or output failed'}: {error.strerror}.")
+        return 1, (f"{type(error).__name__}: {error}. Set GR_AFDM_TRACEBACK=1 to see where.")
+    return 0, ""

@@ -3,11 +3,14 @@
 import os
 import signal
 import sys
+from contextlib import suppress
 from types import FrameType
 
 ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 RETRY_S, RETRIES = 0.02, 150  # a signal waits three seconds at most for an import to finish
 CLEAN_UP_S = 20
+
+_received: list[int] = []  # compiled code may wrap `Signalled` in an exception of its own
 
 
 class Signalled(BaseException):
@@ -21,6 +24,7 @@ def _is_importing(frame: FrameType | None) -> bool:
 
 
 def _on_signal(number: int, frame: FrameType | None, retries: int = RETRIES) -> None:
+    _received.append(number)
     for ignored in ENDINGS:
         signal.signal(ignored, signal.SIG_IGN)  # a second one must not cut the clean-up short
     if retries and _is_importing(frame):  # which would print the exception, or turn it into another
@@ -34,7 +38,7 @@ def _on_signal(number: int, frame: FrameType | None, retries: int = RETRIES) -> 
 
 def main() -> None:
     """Run a command, and exit with its status."""
-    try:
+    with suppress(Signalled):
         handled = [
             n for n in ENDINGS if n != signal.SIGHUP or signal.getsignal(n) != signal.SIG_IGN
         ]
@@ -42,12 +46,14 @@ def main() -> None:
             signal.signal(number, _on_signal)
         from gr_afdm.cli.commands import invoke
 
-        status = invoke(sys.argv[1:])
+        status, error = invoke(sys.argv[1:])
         signal.setitimer(signal.ITIMER_REAL, 0)
         for number in handled:  # nothing is left to clean up
             signal.signal(number, signal.SIG_DFL)
-    except Signalled as signalled:
-        status = 128 + signalled.args[0]
+    if _received:
+        status = 128 + _received[0]
+    elif error:
+        print(f"Error: {' '.join(error.split())}", file=sys.stderr)
     if status and "gnuradio" in sys.modules:  # a block may still work, and abort a normal exit
         try:
             sys.stdout.flush()
