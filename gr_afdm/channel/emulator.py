@@ -8,22 +8,22 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import fft
 
 from gr_afdm.channel import impairments
-from gr_afdm.channel.propagation import Propagation
-from gr_afdm.dsp.arrays import Array, cis, complex_noise, phasor
-from gr_afdm.dsp.geometry import LIGHT_MPS
+from gr_afdm.channel.front_end import FrontEnd
+from gr_afdm.channel.grid import Grid
+from gr_afdm.channel.interference import Interference
+from gr_afdm.channel.path_echoes import PathEchoes
+from gr_afdm.channel.room_echoes import RoomEchoes
+from gr_afdm.dsp.arrays import Array, cis, complex_noise
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings.profile import Profile
-from gr_afdm.settings.scene import Path, Scene
+from gr_afdm.settings.scene import Scene, needs_ray_tracing
 from gr_afdm.waveform.frame import mean_power, pilot_frame
 
 Source = Callable[[int, int], Array]  # (first sample, count) -> [antenna, count]
 
-CHUNK_SAMPLES = 8192  # at least, where an interval is as long; targets stand still within one
-MARGIN = 128  # samples each side of a chunk for the tails of a fractional delay, half of it a ramp
-_ELEMENTS, _PHASES, _NOISE, _WALK, _RAIL = range(5)
+_ELEMENTS, _PHASES, _NOISE, _WALK, _RAIL, _INTERFERERS = range(6)
 
 
 def repeating(frame: Array) -> Source:
@@ -42,10 +42,6 @@ class Channel:
     def __init__(self, profile: Profile, scene: Scene, stop: int | None = None) -> None:
         self.profile, self.scene = profile, scene
         wave, fault = profile.waveform, scene.faults
-        frames = min(profile.frames, math.ceil(CHUNK_SAMPLES / profile.frame_samples))
-        self.chunk = frames * profile.frame_samples
-        self._history = wave.prefix * wave.oversampling + MARGIN
-        self._size = fft.next_fast_len(self._history + self.chunk + MARGIN + 1)
         self._take = [scene.seed, 0 if stop is None else stop + 1]  # radios restart at each stop
 
         positions = profile.rx_positions_m
@@ -61,29 +57,36 @@ class Channel:
         if fault.element_delay_s > 4 / wave.bandwidth_hz:
             raise AfdmError("scene: faults.element_delay_s is over 4 samples. Its unit is seconds.")
         radios = scene.seed if fault.element_seed is None else fault.element_seed
-        tx_errors, rx_errors = (
-            impairments.element_errors(
-                fault, count, np.random.default_rng([radios, _ELEMENTS, side])
-            )
-            for side, count in enumerate((profile.tx.elements, self.channels))
+        tx, rx = (
+            FrontEnd(wave, fault, places, [radios, _ELEMENTS, side])
+            for side, places in enumerate((profile.tx_positions_m, positions))
         )
-        self._propagation = Propagation(profile, positions, tx_errors, rx_errors)
 
-        paths = self._paths(0.0)
-        self._phases = np.random.default_rng([scene.seed, _PHASES]).random(len(paths))
-        self._start, self._carrier_phase = fault.start_sample, 0.0
+        start, carrier_cycles = fault.start_sample, 0.0
         if stop is not None and profile.free_running:
             rng = np.random.default_rng([*self._take, _PHASES])
-            self._start += int(rng.integers(profile.frame_samples))
-            self._carrier_phase = rng.random()
-        ppm = fault.clock_ppm if fault.sample_clock_ppm is None else fault.sample_clock_ppm
-        self._pace = 1 / (1 + ppm * 1e-6)  # transmitted samples per received one
+            start += int(rng.integers(profile.frame_samples))
+            carrier_cycles = rng.random()
+        self._grid = grid = Grid(profile, fault, start, carrier_cycles)
+        self.chunk, self.span, self.time_s = grid.chunk, grid.span, grid.time_s
+
+        paths = PathEchoes(profile, scene, grid, tx, rx, [scene.seed, _PHASES])
+        self._echoes: list[PathEchoes | RoomEchoes] = [paths]
+        self._noise = complex_noise  # what a seed stands for in stored sweeps of plain paths
+        if needs_ray_tracing(scene):
+            self._noise = impairments.box_muller_noise
+            room = RoomEchoes(profile, scene, grid, tx, rx)
+            self._echoes = [room, paths] if paths.numbers else [room]
         self._walk = impairments.PhaseNoise(
             fault.phase_noise_hz, wave.sample_rate_hz, self.chunk, [*self._take, _WALK]
         )
         self._power = mean_power(profile)
+        self._interference = Interference(
+            wave, scene, grid, rx, self._power, [*self._take, _INTERFERERS]
+        )
         self.snr_db = scene.snr_db  # may be changed while running
-        heard = sum(10 ** (path.gain_db / 10) for path in paths) * self._power + self._noise_power
+        heard = sum(echoes.power for echoes in self._echoes) * self._power + self._noise_power
+        heard += self._interference.power
         self.full_scale = math.sqrt(heard or 1) * 10 ** (fault.headroom_db / 20)
 
     @property
@@ -92,79 +95,18 @@ class Channel:
             return 0.0
         return self._power * self.profile.waveform.oversampling * 10 ** (-self.snr_db / 10)
 
-    def _paths(self, time_s: float) -> list[Path]:
-        wave = self.profile.waveform
-        paths = self.scene.paths_at(self.profile, time_s)
-        latest = wave.prefix / wave.bandwidth_hz
-        for name, path in zip(self.scene.names(), paths, strict=True):
-            when = f" after {time_s:.3g} s" if time_s else ""
-            if path.delay_s > latest:
-                raise AfdmError(
-                    f"scene: {name} has delay_s {path.delay_s:.4g}{when}, later than the prefix "
-                    f"({latest:.4g} s). Bring it closer, or raise the profile's waveform.prefix."
-                )
-            if abs(path.doppler_hz) > wave.bandwidth_hz / 2:
-                raise AfdmError(f"scene: {name} has a doppler_hz outside the profile's bandwidth.")
-        return paths
-
-    def time_s(self, sample: float) -> float:
-        """Return the scene's time at a received sample."""
-        return (sample * self._pace + self._start) / self.profile.waveform.sample_rate_hz
-
-    def span(self, index: int) -> tuple[int, int]:
-        """Return the first and the count of the transmitted samples that a chunk is made from."""
-        first = math.floor(index * self.chunk * self._pace) + self._start
-        return first - self._history, self._size
-
-    def _spectra(self, sent: Array) -> Array:
-        """Return the FFT of a span, its ends faded and its time axis on the receiver's clock."""
-        ramp = np.sin(np.linspace(0, np.pi / 2, MARGIN // 2, dtype=np.float32)) ** 2
-        sent = sent.astype(np.complex64)
-        sent[:, : len(ramp)] *= ramp
-        sent[:, -len(ramp) :] *= ramp[::-1]
-        spectra = fft.fft(sent)
-        if self._pace == 1:
-            return spectra
-        slip = ((self._pace - 1) * (np.arange(self._size) - self._size / 2)).astype(np.float32)
-        slope = (2j * np.pi * fft.fftfreq(self._size)).astype(np.complex64)
-        order, term, weight = 0, np.pi * abs(slip[0]), np.ones_like(slip)
-        while term > 1e-4:  # a Taylor series in the slip, a small part of a sample
-            order += 1
-            spectra, weight = spectra * slope, weight * slip / order
-            sent += fft.ifft(spectra) * weight
-            term *= np.pi * abs(slip[0]) / (order + 1)
-        return fft.fft(sent)
-
-    def _echoes(self, index: int, sent: Array) -> Array:
-        wave, scene = self.profile.waveform, self.scene
-        spectra = self._spectra(sent)
-        advance = index * self.chunk * self._pace % 1
-        advance += (self._pace - 1) * (self._size / 2 - self._history)
-        start_s = self.time_s(index * self.chunk)
-        paths = self._paths(self.time_s((index + 0.5) * self.chunk))
-        offset_hz = -scene.faults.clock_ppm * 1e-6 * wave.carrier_hz
-        heard = np.zeros((self.chunk, self.channels), np.complex64)
-        for number, path in enumerate(paths):
-            tx_range = None
-            if number >= len(paths) - len(scene.target) and path.range_m:
-                tx_range = max(path.delay_s * LIGHT_MPS - path.range_m, 1e-3)
-            waves, weights = self._propagation.echo(spectra, path, tx_range, advance)
-            shift_hz = path.doppler_hz + offset_hz
-            cycles = self._phases[number] if path.phase_deg is None else path.phase_deg / 360
-            cycles += self._carrier_phase + shift_hz * start_s % 1
-            shift = phasor(shift_hz * self._pace / wave.sample_rate_hz, self.chunk, cycles)
-            waves = waves[:, self._history : self._history + self.chunk] * shift
-            heard += waves.T @ (weights * 10 ** (path.gain_db / 20)).astype(np.complex64)
-        return heard
-
     def analogue(self, index: int, source: Source) -> Array:
         """Return one chunk as it reaches the converters, [sample, channel]."""
         fault = self.scene.faults
-        heard = self._echoes(index, source(*self.span(index)))
+        sent = source(*self.span(index))
+        heard, *others = (echoes.heard(index, sent) for echoes in self._echoes)
+        for other in others:
+            heard += other
         if fault.phase_noise_hz:
             heard *= self._walk.phasor(index)[:, None]
+        self._interference.add_to(heard, index)
         if noise_power := self._noise_power:
-            noise = complex_noise(np.random.default_rng([*self._take, _NOISE, index]), *heard.shape)
+            noise = self._noise(np.random.default_rng([*self._take, _NOISE, index]), *heard.shape)
             noise *= np.float32(math.sqrt(noise_power))
             heard += noise
         if fault.iq_gain_db or fault.iq_phase_deg:
@@ -184,7 +126,7 @@ class Channel:
 
     def received_count(self, sent_count: int) -> int:
         """Return how many samples the receiver takes while `sent_count` are sent."""
-        return max(round((sent_count - self._start) / self._pace), 0)
+        return max(round((sent_count - self._grid.start) / self._grid.pace), 0)
 
 
 class Emulator:

@@ -7,10 +7,11 @@ from pydantic import Field
 from gr_afdm.calibration.result import Calibration
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings.profile import Profile
-from gr_afdm.settings.scene import Decibels, Faults, Scene
+from gr_afdm.settings.scene import Decibels, Faults, Scene, needs_ray_tracing
 from gr_afdm.settings.tables import Count, Real, Table, Version, validate
 
 Source = Literal["paper", "sphere", "emulator"]
+_SCENE_TABLES = ("path", "target", "room", "wall", "furniture", "person", "wifi", "tone", "faults")
 
 
 class Point(NamedTuple):
@@ -44,14 +45,16 @@ class Settings(Table):
         """Return the profile and the scene of one point."""
         profile, scene = self.profile, self.scene.changed(snr_db=point.snr_db)
         if self.vary is not None:
-            if self.vary.split(".")[0] in ("path", "target", "faults"):
+            if self.vary.split(".")[0] in _SCENE_TABLES:
                 scene = validate(Scene, self._varied(scene, point), "--vary")
             else:
                 profile = validate(Profile, self._varied(profile, point), "--vary")
         if profile.rx.subarray:
             raise AfdmError("a sweep takes no rail. Leave rx.subarray out of the profile.")
         if self.source != "emulator" and needs_emulator(profile, scene):
-            raise AfdmError("faults and a free-running receiver need --source emulator.")
+            raise AfdmError(
+                "rooms, interferers, faults and a free-running receiver need --source emulator."
+            )
         if self.source != "emulator" and self.calibration:
             raise AfdmError(
                 "a tensor model has no element errors: --calibration needs --source emulator."
@@ -79,4 +82,9 @@ class Settings(Table):
 
 def needs_emulator(profile: Profile, scene: Scene) -> bool:
     """Return whether a tensor model would leave out part of this set-up."""
-    return profile.free_running or scene.faults.model_dump() != Faults().model_dump()
+    return (
+        profile.free_running
+        or scene.faults.model_dump() != Faults().model_dump()
+        or needs_ray_tracing(scene)
+        or bool(scene.wifi or scene.tone)
+    )

@@ -1,62 +1,26 @@
-"""A scene: the paths and radio faults that the channel emulator applies."""
+"""A scene: the paths, room, interferers and radio faults that the channel emulator applies."""
 
-from typing import Annotated
-
-import numpy as np
 from pydantic import Field, model_validator
 
-from gr_afdm.dsp.geometry import LIGHT_MPS, direction, seen_from
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings import limits
+from gr_afdm.settings.faults import Faults
+from gr_afdm.settings.interferers import Bursts, Tone
+from gr_afdm.settings.link_budget import echo_db
+from gr_afdm.settings.paths import Decibels, Mover, Path, direct_path, point_echo
 from gr_afdm.settings.profile import Profile
-from gr_afdm.settings.sections import Angle, Metres, Range
-from gr_afdm.settings.tables import SCENES, Count, Real, Table, Version, read_toml, validate
-from gr_afdm.system.files import PathLike
-
-Decibels = Annotated[Real, Field(ge=-200, le=200)]
-Ppm = Annotated[Real, Field(ge=-200, le=200)]
-Samples = Annotated[Count, Field(ge=0, le=10**15)]
-
-
-class Path(Table):
-    """One echo by its parameters. Its geometry is frozen; Doppler only turns its phase."""
-
-    aoa_deg: Angle
-    range_m: Range | None = None
-    aod_deg: Angle = 0.0
-    delay_s: Real = Field(ge=0)
-    doppler_hz: Real = 0.0
-    gain_db: Decibels = 0.0
-    phase_deg: Real | None = None  # at time zero; drawn from the seed if absent
-
-
-class Mover(Table):
-    """A point target at constant velocity, in the plane of the profile's two sites."""
-
-    position_m: tuple[Metres, Metres]
-    velocity_mps: tuple[Metres, Metres] = (0.0, 0.0)
-    turn_s: Real | None = Field(None, gt=0)  # it turns round each time this has passed
-    gain_db: Decibels = 0.0
-
-
-class Faults(Table):
-    """What real radios add. Sample counts are at the sample rate."""
-
-    clock_ppm: Ppm = 0.0  # the receiver's oscillator runs this much fast
-    sample_clock_ppm: Ppm | None = None  # if its converter has an oscillator of its own
-    start_sample: Count = Field(0, ge=-(10**9), le=10**9)  # below zero: noise comes first
-    element_gain_db: Real = Field(0.0, ge=0, le=40)  # the three are uniform within ± this
-    element_phase_deg: Real = Field(0.0, ge=0, le=180)
-    element_delay_s: Real = Field(0.0, ge=0)
-    element_seed: Count | None = Field(None, ge=0)  # draws those three; by default the scene's
-    phase_noise_hz: Real = Field(0.0, ge=0, le=1e6)  # linewidth between the two oscillators
-    dc_offset_db: Decibels | None = None  # relative to a path of 0 dB
-    iq_gain_db: Real = Field(0.0, ge=-20, le=20)
-    iq_phase_deg: Real = Field(0.0, ge=-45, le=45)
-    bits: Count | None = Field(None, ge=1, le=24)
-    headroom_db: Decibels = 14.0  # of the converter's full scale over the mean received power
-    rail_error_m: Real = Field(0.0, ge=0, le=1)  # each stop along the rail, each end across it
-    lost: tuple[tuple[Samples, Samples], ...] = ()  # first sample and count of each loss
+from gr_afdm.settings.room import TORSO_HEIGHT_M, TORSO_SHARE, Furniture, Person, Room, Wall
+from gr_afdm.settings.tables import (
+    PROFILES,
+    SCENES,
+    Count,
+    Table,
+    Version,
+    locate,
+    read_toml,
+    validate,
+)
+from gr_afdm.system.files import PathLike, shipped
 
 
 class Scene(Table):
@@ -69,13 +33,29 @@ class Scene(Table):
     direct_path_db: Decibels | None = None  # adds the path between the profile's two sites
     path: tuple[Path, ...] = ()
     target: tuple[Mover, ...] = ()
+    room: Room = Field(default_factory=Room)
+    wall: tuple[Wall, ...] = ()
+    furniture: tuple[Furniture, ...] = ()
+    person: tuple[Person, ...] = ()
+    wifi: tuple[Bursts, ...] = ()
+    tone: tuple[Tone, ...] = ()
     faults: Faults = Field(default_factory=Faults)
 
     @model_validator(mode="after")
     def _within_limits(self) -> "Scene":
-        count = len(self.path) + len(self.target)
-        if count > limits.PATHS:
-            raise ValueError(f"has {count} paths and targets, over the limit of {limits.PATHS}")
+        for what, count, most in (
+            ("paths and targets", len(self.path) + len(self.target), limits.PATHS),
+            ("walls", len(self.room.walls) + len(self.wall), limits.WALLS),
+            ("pieces of furniture", len(self.furniture), limits.FURNITURE),
+            ("people", len(self.person), limits.PEOPLE),
+            ("sources of Wi-Fi", len(self.wifi), limits.INTERFERERS),
+            ("tones", len(self.tone), limits.INTERFERERS),
+        ):
+            if count > most:
+                raise ValueError(f"has {count} {what}, over the limit of {most}")
+        for number, piece in enumerate(self.furniture, 1):
+            if self.room.ceiling_m is not None and piece.height_m > self.room.ceiling_m:
+                raise ValueError(f"furniture[{number}].height_m is above room.ceiling_m")
         return self
 
     def changed(self, **keys: object) -> "Scene":
@@ -86,17 +66,27 @@ class Scene(Table):
         return validate(Scene, data | keys, "scene")
 
     def paths_at(self, profile: Profile, time_s: float) -> list[Path]:
-        """Return every echo as it is at one moment: the direct path, the paths, the targets."""
-        if self.direct_path_db is None and not self.target:
-            return list(self.path)
-        if profile.tx.position_m is None:
-            key = "target" if self.target else "direct_path_db"
+        """Return the direct path, the paths, the targets and each person's torso at one moment.
+
+        Furniture, limbs and whatever comes by way of a wall are left out.
+        """
+        if profile.tx.position_m is None and (key := self._placed()):
             raise AfdmError(
                 f"the scene's {key} needs the two sites. Give position_m under [tx] and [rx] in "
                 "the profile, or describe the scene by [[path]] tables."
             )
-        direct = [] if self.direct_path_db is None else [_direct(profile, self.direct_path_db)]
-        return [*direct, *self.path, *(_echo(profile, mover, time_s) for mover in self.target)]
+        paths = [] if self.direct_path_db is None else [direct_path(profile, self.direct_path_db)]
+        paths += self.path
+        for mover in self.target:
+            at, velocity = mover.state(time_s)
+            gain_db = echo_db(profile, at, mover.rcs_m2) if mover.rcs_m2 else mover.gain_db
+            paths.append(point_echo(profile, at, velocity, time_s, gain_db))
+        above_m = TORSO_HEIGHT_M - self.room.array_height_m
+        for person in self.person:
+            at, velocity = person.route.state(time_s)
+            gain_db = echo_db(profile, at, TORSO_SHARE * person.rcs_m2, above_m)
+            paths.append(point_echo(profile, at, velocity, time_s, gain_db, above_m))
+        return paths
 
     def names(self) -> list[str]:
         """Return what to call each of `paths_at` in a message."""
@@ -104,48 +94,39 @@ class Scene(Table):
             *([] if self.direct_path_db is None else ["direct path"]),
             *(f"path[{n + 1}]" for n in range(len(self.path))),
             *(f"target[{n + 1}]" for n in range(len(self.target))),
+            *(f"person[{n + 1}]" for n in range(len(self.person))),
         ]
 
+    def _placed(self) -> str | None:
+        """Return a key that has meaning only on the floor plan, if the scene has one."""
+        for key in ("target", "person", "furniture", "wall"):
+            if getattr(self, key):
+                return key
+        if self.direct_path_db is not None:
+            return "direct_path_db"
+        return "room" if needs_ray_tracing(self) else None
 
-def _front(angle_deg: float) -> float:
-    """A linear array sees a point behind it as that point's mirror image in front."""
-    return float(np.degrees(np.arcsin(np.sin(np.radians(angle_deg)))))
 
-
-def _direct(profile: Profile, gain_db: float) -> Path:
-    tx, rx = np.array(profile.tx.position_m), np.array(profile.rx.position_m)
-    aoa, length = seen_from(rx, profile.rx.facing_deg, tx)
-    aod, _ = seen_from(tx, profile.tx.facing_deg, rx)
-    return Path(
-        aoa_deg=_front(aoa),
-        range_m=max(length, 1e-3),
-        aod_deg=_front(aod),
-        delay_s=length / LIGHT_MPS,
-        gain_db=gain_db,
+def needs_ray_tracing(scene: Scene) -> bool:
+    """Return whether the scene has a surface that reflects, or anything with a cross-section."""
+    room = scene.room
+    return (
+        any(given is not None for given in (room.corners_m, room.floor_loss_db, room.ceiling_m))
+        or bool(scene.wall or scene.furniture or scene.person)
+        or any(mover.rcs_m2 for mover in scene.target)
     )
 
 
-def _echo(profile: Profile, mover: Mover, time_s: float) -> Path:
-    velocity = np.array(mover.velocity_mps)
-    at = mover.position_m + velocity * time_s
-    if mover.turn_s and time_s > 0:
-        from_turn = time_s % (2 * mover.turn_s) - mover.turn_s
-        at = mover.position_m + velocity * (mover.turn_s - abs(from_turn))
-        velocity = velocity * (-1 if from_turn >= 0 else 1)
-    aoa, back = seen_from(np.array(profile.rx.position_m), profile.rx.facing_deg, at)
-    aod, out = seen_from(np.array(profile.tx.position_m), profile.tx.facing_deg, at)
-    outward = direction(profile.rx.facing_deg + aoa) + direction(profile.tx.facing_deg + aod)
-    wavelength = profile.waveform.wavelength_m
-    doppler = -float(outward @ velocity) / wavelength
-    return Path(
-        aoa_deg=_front(aoa),
-        range_m=max(back, 1e-3),
-        aod_deg=_front(aod),
-        delay_s=(out + back) / LIGHT_MPS,
-        doppler_hz=doppler,
-        gain_db=mover.gain_db,
-        phase_deg=-360 * (((out + back) / wavelength + doppler * time_s) % 1),
-    )
+def wall_segments(scene: Scene) -> list[list[tuple[float, float]]]:
+    """Return each wall as [(x1, y1), (x2, y2)]: the room's four, then the others."""
+    return [[wall.from_m, wall.to_m] for wall in (*scene.room.walls, *scene.wall)]
+
+
+def in_open_space(scene: Scene, **keys: object) -> Scene:
+    """Return the scene's radios and noise with no echo and no interferer, then `keys` changed."""
+    lists = ("path", "target", "wall", "furniture", "person", "wifi", "tone")
+    empty: dict[str, object] = {"direct_path_db": None, "room": {}, **dict.fromkeys(lists, ())}
+    return scene.changed(**empty | keys)
 
 
 def load_scene(name: PathLike | Scene) -> Scene:
@@ -153,6 +134,15 @@ def load_scene(name: PathLike | Scene) -> Scene:
     if isinstance(name, Scene):
         return name
     return validate(Scene, *read_toml(name, SCENES, "scene"))
+
+
+def namesake_scene(profile_name: PathLike) -> PathLike | None:
+    """Return the shipped scene that has the name of a shipped profile, if there is one."""
+    file = locate(profile_name, PROFILES, "profile")
+    scene = shipped(SCENES) / file.name
+    return (
+        scene if file.resolve().parent == shipped(PROFILES).resolve() and scene.exists() else None
+    )
 
 
 def usual_scene(profile: Profile) -> str:

@@ -1,0 +1,52 @@
+"""The fixed grid of chunks in which output is made, and the receiver's clock on it."""
+
+import math
+
+import numpy as np
+from scipy import fft
+
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.settings.faults import Faults
+from gr_afdm.settings.profile import Profile
+
+CHUNK_SAMPLES = 8192  # at least, where an interval is as long; targets stand still within one
+MARGIN = 128  # samples each side of a chunk for the tails of a fractional delay, half of it a ramp
+_RAMP = np.sin(np.linspace(0, np.pi / 2, MARGIN // 2, dtype=np.float32)) ** 2
+
+
+class Grid:
+    """Each chunk is made from a span of `size` samples, in which it starts at `history`."""
+
+    def __init__(self, profile: Profile, faults: Faults, start: int, carrier_cycles: float) -> None:
+        wave = profile.waveform
+        frames = min(profile.frames, math.ceil(CHUNK_SAMPLES / profile.frame_samples))
+        self.chunk = frames * profile.frame_samples
+        self.history = wave.prefix * wave.oversampling + MARGIN
+        self.size = fft.next_fast_len(self.history + self.chunk + MARGIN + 1)
+        self.rate_hz = wave.sample_rate_hz
+        ppm = faults.clock_ppm if faults.sample_clock_ppm is None else faults.sample_clock_ppm
+        self.pace = 1 / (1 + ppm * 1e-6)  # transmitted samples per received one
+        self.start = start
+        self.cfo_hz = -faults.clock_ppm * 1e-6 * wave.carrier_hz
+        self.carrier_cycles = carrier_cycles  # the phase between the oscillators at time zero
+
+    def time_s(self, sample: float) -> float:
+        """Return the scene's time at a received sample."""
+        return (sample * self.pace + self.start) / self.rate_hz
+
+    def span(self, index: int) -> tuple[int, int]:
+        """Return the first and the count of the transmitted samples that a chunk is made from."""
+        first = math.floor(index * self.chunk * self.pace) + self.start
+        return first - self.history, self.size
+
+    def advance(self, index: int, sample: float) -> float:
+        """Return by how much of a sample the transmitter is ahead, at a sample of a chunk."""
+        return index * self.chunk * self.pace % 1 + (self.pace - 1) * sample
+
+
+def faded(span: Array) -> Array:
+    """Return a copy of a span [..., sample] whose ends fade, so that an FFT may wrap it round."""
+    span = span.astype(np.complex64)
+    span[..., : len(_RAMP)] *= _RAMP
+    span[..., -len(_RAMP) :] *= _RAMP[::-1]
+    return span

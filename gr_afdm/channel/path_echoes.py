@@ -1,0 +1,105 @@
+"""The echoes that a scene gives one by one, with their levels: each costs a few FFTs a chunk."""
+
+import numpy as np
+from scipy import fft
+
+from gr_afdm.channel.front_end import FrontEnd
+from gr_afdm.channel.grid import Grid, faded
+from gr_afdm.channel.propagation import Propagation
+from gr_afdm.dsp.arrays import Array, phasor
+from gr_afdm.dsp.geometry import LIGHT_MPS
+from gr_afdm.errors import AfdmError
+from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.scene import Path, Scene, needs_ray_tracing
+
+
+class PathEchoes:
+    """The paths, the targets that have a `gain_db`, and the direct path unless it is traced."""
+
+    def __init__(
+        self,
+        profile: Profile,
+        scene: Scene,
+        grid: Grid,
+        tx: FrontEnd,
+        rx: FrontEnd,
+        seed: list[int],
+    ) -> None:
+        self._profile, self._scene, self._grid, self._tx, self._rx = profile, scene, grid, tx, rx
+        self._bins = None if tx.plain and rx.plain else (tx.bins(grid.size), rx.bins(grid.size))
+        tx_errors, rx_errors = (
+            (np.ones(len(end.positions_m)), np.zeros(len(end.positions_m)))
+            if self._bins
+            else end.errors
+            for end in (tx, rx)
+        )
+        self._propagation = Propagation(profile, rx.positions_m, tx_errors, rx_errors)
+        paths, direct = self._paths(0.0), int(scene.direct_path_db is not None)
+        self._first_target = direct + len(scene.path)
+        self.numbers = [  # in `paths_at`
+            *range(direct if needs_ray_tracing(scene) else 0, self._first_target),
+            *(n for n, mover in enumerate(scene.target, self._first_target) if not mover.rcs_m2),
+        ]
+        self._phases = np.random.default_rng(seed).random(len(paths))
+        self.power = sum(10 ** (paths[number].gain_db / 10) for number in self.numbers)
+
+    def _paths(self, time_s: float) -> list[Path]:
+        wave = self._profile.waveform
+        paths = self._scene.paths_at(self._profile, time_s)
+        latest = wave.prefix / wave.bandwidth_hz
+        for name, path in zip(self._scene.names(), paths, strict=True):
+            when = f" after {time_s:.3g} s" if time_s else ""
+            if path.delay_s > latest:
+                raise AfdmError(
+                    f"scene: {name} has delay_s {path.delay_s:.4g}{when}, later than the prefix "
+                    f"({latest:.4g} s). Bring it closer, or raise the profile's waveform.prefix."
+                )
+            if abs(path.doppler_hz) > wave.bandwidth_hz / 2:
+                raise AfdmError(f"scene: {name} has a doppler_hz outside the profile's bandwidth.")
+        return paths
+
+    def _spectra(self, sent: Array) -> Array:
+        """Return the FFT of a span, its ends faded and its time axis on the receiver's clock."""
+        pace, size, sent = self._grid.pace, self._grid.size, faded(sent)
+        spectra = fft.fft(sent)
+        if pace == 1:
+            return spectra
+        slip = ((pace - 1) * (np.arange(size) - size / 2)).astype(np.float32)
+        slope = (2j * np.pi * fft.fftfreq(size)).astype(np.complex64)
+        order, term, weight = 0, np.pi * abs(slip[0]), np.ones_like(slip)
+        while term > 1e-4:  # a Taylor series in the slip, a small part of a sample
+            order += 1
+            spectra, weight = spectra * slope, weight * slip / order
+            sent += fft.ifft(spectra) * weight
+            term *= np.pi * abs(slip[0]) / (order + 1)
+        return fft.fft(sent)
+
+    def _sum(self, index: int, spectra: Array, before: int, count: int) -> Array:
+        """Return `count` samples [sample, channel], from `before` samples ahead of a chunk."""
+        grid, first = self._grid, self._grid.history - before
+        advance = grid.advance(index, grid.size / 2 - grid.history)
+        start_s = grid.time_s(index * grid.chunk - before)
+        paths = self._paths(grid.time_s((index + 0.5) * grid.chunk))
+        heard = np.zeros((count, len(self._rx.positions_m)), np.complex64)
+        for number in self.numbers:
+            path, tx_range = paths[number], None
+            if number >= self._first_target and path.range_m:
+                tx_range = max(path.delay_s * LIGHT_MPS - path.range_m, 1e-3)
+            waves, weights = self._propagation.echo(spectra, path, tx_range, advance)
+            shift_hz = path.doppler_hz + grid.cfo_hz
+            cycles = self._phases[number] if path.phase_deg is None else path.phase_deg / 360
+            cycles += grid.carrier_cycles + shift_hz * start_s % 1
+            shift = phasor(shift_hz * grid.pace / grid.rate_hz, count, cycles)
+            waves = waves[:, first : first + count] * shift
+            heard += waves.T @ (weights * 10 ** (path.gain_db / 20)).astype(np.complex64)
+        return heard
+
+    def heard(self, index: int, sent: Array) -> Array:
+        """Return a chunk [sample, channel] from its span of what was sent."""
+        grid, spectra = self._grid, self._spectra(sent)
+        if self._bins is None:
+            return self._sum(index, spectra, 0, grid.chunk)
+        tx_bins, rx_bins = self._bins
+        arriving = self._sum(index, self._tx.couple(spectra * tx_bins), grid.history, grid.size)
+        spectra = fft.fft(self._rx.couple(arriving.T.copy())) * rx_bins
+        return fft.ifft(spectra)[:, grid.history : grid.history + grid.chunk].T.copy()

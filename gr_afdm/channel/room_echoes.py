@@ -1,0 +1,119 @@
+"""A room's rays on samples, at a cost that does not depend on how many there are.
+
+The rays are summed once for a stretch of many chunks. A chunk is then filtered by the channel as it
+is at a few moments, and those outputs are interpolated in time. The sample clock's slip counts as
+a delay that changes with them. Within each of many sub-bands the transfer function is a short
+polynomial, which makes the filtering one small matrix product per sub-band.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from gr_afdm.channel import chebyshev
+from gr_afdm.channel.front_end import FrontEnd
+from gr_afdm.channel.grid import Grid, faded
+from gr_afdm.channel.rays import Rays
+from gr_afdm.channel.transfer import Transfer, phase_rate_rad_s, transfer
+from gr_afdm.dsp.arrays import Array, cis, delay_ramp, phasor
+from gr_afdm.dsp.fourier import transform
+from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.scene import Scene
+
+MOVER_ACCURACY = 1e-3  # -60 dB, as a bound for the fastest limb. The body's echo is far cleaner
+STILL_ACCURACY = 2e-5  # -94 dB of the direct path, so 60 dB under a person across a room
+BANDS = 64  # enough for three terms each in a room of 10 m at 20 MS/s
+STRETCH_RAD = 16.0  # of phase each side of a stretch's middle. Longer ones save few nodes
+STRETCH_CHUNKS = 128  # at most
+_BATCH = 1 << 20  # samples filtered at once, which bounds the memory
+
+
+@lru_cache(maxsize=8)
+def _sub_bands(size: int, terms: int, nodes: int) -> tuple[Array, Array, Array]:
+    """Return the frequencies [band × term] of each sub-band's own nodes, and two sets of weights.
+
+    One leads to them from the whole band's `nodes`, and one [term, bin] from them to the bins.
+    """
+    width = size // BANDS
+    middles = fft.fftfreq(size)[::width] + 0.5 / BANDS
+    frequencies = (middles[:, None] + chebyshev.nodes(terms) / (2 * BANDS)).ravel()
+    to_bins = chebyshev.weights(terms, 2 * np.arange(width) / width - 1).T
+    return frequencies, chebyshev.weights(nodes, 2 * frequencies), np.tile(to_bins, BANDS)
+
+
+@lru_cache(maxsize=4)
+def _blend(moments: int, chunk: int, cfo: float) -> Array:
+    """Return each moment's weight [moment, sample], with a CFO in cycles per sample."""
+    weights = chebyshev.weights(moments, 2 * np.arange(chunk) / chunk - 1)
+    return np.ascontiguousarray(weights.T) * phasor(cfo, chunk)
+
+
+def _by_band(spectra: Array) -> Array:
+    """Return a view [band, row, bin] of spectra [..., bin]."""
+    return spectra.reshape(-1, BANDS, spectra.shape[-1] // BANDS).swapaxes(0, 1)
+
+
+class RoomEchoes:
+    """The direct path, and all that the surfaces and the things with a cross-section send back."""
+
+    def __init__(
+        self, profile: Profile, scene: Scene, grid: Grid, tx: FrontEnd, rx: FrontEnd
+    ) -> None:
+        self._wave, self._grid, self._tx, self._rx = profile.waveform, grid, tx, rx
+        self._rays = Rays(profile, scene, rx.positions_m)
+        self.power = self._rays.power()
+        self._size = BANDS * fft.next_fast_len(-(-grid.size // BANDS), real=True)
+        self._tx_bins, self._rx_bins = tx.bins(self._size), rx.bins(self._size) / self._size
+        self._half_s = grid.chunk / grid.rate_hz / 2
+        radians = phase_rate_rad_s(self._wave, self._rays.fastest_mps) * self._half_s
+        self._stretch = max(int(STRETCH_RAD / max(radians, STRETCH_RAD / STRETCH_CHUNKS)), 1)
+        self._held = 0, self._traced(0)
+
+    def _traced(self, stretch: int) -> Transfer:
+        samples = self._stretch * self._grid.chunk
+        start_s, end_s = (self._grid.time_s(n * samples) for n in (stretch, stretch + 1))
+        found = transfer(self._rays, self._wave, start_s, end_s)
+        return found._replace(table=self._tx.couple(self._rx.couple(found.table, 2), 3))
+
+    def heard(self, index: int, sent: Array) -> Array:
+        """Return a chunk [sample, channel] from its span of what was sent."""
+        grid, size = self._grid, self._size
+        stretch, within = divmod(index, self._stretch)
+        if self._held[0] != stretch:
+            self._held = stretch, self._traced(stretch)
+        table, delay, spread, rate_rad_s = self._held[1]
+        times, nodes, channels, antennas = table.shape
+
+        slip = (grid.pace - 1) * grid.chunk / 2
+        moments = max(
+            chebyshev.count_for(np.pi * abs(slip) + rate_rad_s * self._half_s, MOVER_ACCURACY),
+            chebyshev.count_for(np.pi * abs(slip), STILL_ACCURACY),
+        )
+        terms = chebyshev.count_for(np.pi * (spread + abs(slip)) / BANDS, STILL_ACCURACY)
+        frequencies, to_bands, to_bins = _sub_bands(size, terms, nodes)
+        at = chebyshev.nodes(moments)
+        to_moments = chebyshev.weights(times, (2 * within + 1 + at) / self._stretch - 1)
+        now = (to_moments @ table.reshape(times, -1)).reshape(moments, nodes, channels, antennas)
+        cycles = grid.carrier_cycles + grid.cfo_hz * grid.time_s(index * grid.chunk) % 1
+        slipped = cis(2 * np.pi * (cycles + np.outer(slip * at, frequencies))).astype(np.complex64)
+
+        spectra = fft.fft(faded(sent), size, overwrite_x=True)
+        spectra *= self._tx_bins
+        ramp = delay_ramp(delay - grid.advance(index, grid.chunk / 2), size)
+        leaving = _by_band((to_bins * ramp)[:, None] * spectra)
+        blend = _blend(moments, grid.chunk, grid.cfo_hz * grid.pace / grid.rate_hz)
+
+        heard = np.empty((grid.chunk, channels), np.complex64)
+        step = max(_BATCH // (moments * size), 1)
+        for first in range(0, channels, step):
+            some = slice(first, first + step)
+            gains = to_bands @ now[:, :, some].reshape(moments, nodes, -1) * slipped[..., None]
+            gains = gains.reshape(moments, BANDS, terms, -1, antennas).transpose(1, 0, 3, 2, 4)
+            arriving = np.empty((moments, gains.shape[2], size), np.complex64)
+            np.matmul(gains.reshape(BANDS, -1, terms * antennas), leaving, out=_by_band(arriving))
+            transform(arriving, self._rx_bins[some], inverse=True, out=arriving)
+            waves = arriving[..., grid.history : grid.history + grid.chunk]
+            waves *= blend[:, None]
+            heard[:, some] = waves.sum(axis=0).T
+        return heard
