@@ -13,7 +13,7 @@ from gr_afdm.pipeline.chain import Pipeline, Sensed
 from gr_afdm.pipeline.jobs import known_path
 from gr_afdm.receiver.synchroniser import LONGEST_SKIP_FRAMES
 from gr_afdm.settings.profile import Profile
-from gr_afdm.settings.scene import Scene
+from gr_afdm.settings.scene import Scene, in_open_space
 
 CABLE_SNR_DB = 30.0  # what a splitter gives with the gains of a bench
 LONGEST_LOSS = 10**8  # samples; a simulation does not wait for the end of a longer one
@@ -36,8 +36,11 @@ def frames_at_most(profile: Profile, scene: Scene, reports: int) -> int:
 
 def cable_calibration(profile: Profile, scene: Scene) -> Calibration:
     """Return the calibration that the scene's radios would get from a cabled splitter."""
-    cable = scene.changed(
-        path=[{"aoa_deg": 0, "delay_s": 0}], target=[], direct_path_db=None, snr_db=CABLE_SNR_DB
+    cable = in_open_space(
+        scene,
+        path=[{"aoa_deg": 0, "delay_s": 0}],
+        snr_db=CABLE_SNR_DB,
+        faults={"coupling_db": None},  # a cable bypasses the antennas
     )
     part = profile.at_one_stop()
     heard = emulate(part, cable, frames_at_most(part, cable, 1))
@@ -50,7 +53,10 @@ def emulate_rail(
     """Return what a sweep of the profile's rail finds. `advance` is called after each stop."""
     profile, faults = pipeline.profile, scene.faults
     if not pipeline.calibration and (
-        faults.element_gain_db or faults.element_phase_deg or faults.element_delay_s
+        faults.element_gain_db
+        or faults.element_phase_deg
+        or faults.element_delay_s
+        or faults.filter_spread_percent
     ):
         calibration = cable_calibration(profile, scene)
         log.info(f"Calibrated on an emulated cable: residual {calibration.residual_db:.0f} dB.")

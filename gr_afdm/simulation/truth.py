@@ -27,11 +27,32 @@ def visible(profile: Profile, scene: Scene) -> list[bool]:
     return [bool(path.doppler_hz) or not profile.removes_static for path in paths]
 
 
+def _middle_s(profile: Profile, scene: Scene, time_s: float) -> float:
+    """Return the scene's time in the middle of the interval of the report at `time_s`."""
+    late_s = scene.faults.start_sample / profile.waveform.sample_rate_hz
+    return time_s + late_s + profile.interval_s / 2
+
+
 def expected(profile: Profile, scene: Scene, time_s: float) -> list[Path]:
     """Return the echoes that the report at `time_s` should hold, as it would state them."""
-    late_s = scene.faults.start_sample / profile.waveform.sample_rate_hz
-    paths = scene.paths_at(profile, time_s + late_s + profile.interval_s / 2)
-    return list(compress(_from_direct(profile, paths), visible(profile, scene)))
+    paths = _from_direct(profile, scene.paths_at(profile, _middle_s(profile, scene, time_s)))
+    seen = visible(profile, scene)
+    for number in range(len(paths) - len(scene.person), len(paths)):  # people stop and start
+        seen[number] = bool(paths[number].doppler_hz) or not profile.removes_static
+    return list(compress(paths, seen))
+
+
+def true_tracks(
+    profile: Profile, scene: Scene, time_s: float
+) -> list[tuple[float, float, float, float]]:
+    """Return x, y, vx and vy of each person, then each moving target, for the report at `time_s`.
+
+    A person who stands still is listed too, so each keeps its place from report to report.
+    """
+    middle_s = _middle_s(profile, scene, time_s)
+    states = [person.route.state(middle_s) for person in scene.person]
+    states += [mover.state(middle_s) for mover in scene.target if any(mover.velocity_mps)]
+    return [(float(x), float(y), float(vx), float(vy)) for (x, y), (vx, vy) in states]
 
 
 def pair(
