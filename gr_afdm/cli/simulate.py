@@ -41,14 +41,14 @@ def command(
     from gr_afdm.errors import log
     from gr_afdm.pipeline.chain import Pipeline
     from gr_afdm.settings.profile import load_profile
-    from gr_afdm.settings.scene import load_scene, usual_scene
+    from gr_afdm.settings.scene import load_scene, namesake_scene, usual_scene
     from gr_afdm.simulation.rehearsal import emulate_rail, frames_at_most
 
     chosen = load_profile(profile)
     changes = {
         key: value for key, value in (("snr_db", snr_db), ("seed", seed)) if value is not None
     }
-    world = load_scene(scene or usual_scene(chosen)).changed(**changes)
+    world = load_scene(scene or namesake_scene(profile) or usual_scene(chosen)).changed(**changes)
     pipeline = Pipeline(chosen, calibration, method, targets, correct)
 
     if chosen.rx.subarray:
