@@ -4,9 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from gr_afdm import Scene, load_profile
+from gr_afdm import Calibration, Scene, load_profile
+from gr_afdm.calibration.elements import calibrate_snapshot
+from gr_afdm.channel.emulator import emulate, frames_to_send
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.geometry import direction
+from gr_afdm.pipeline.chain import Pipeline
+from gr_afdm.pipeline.jobs import known_path
 from gr_afdm.settings.route import Route
 from gr_afdm.settings.scene import in_open_space
 
@@ -161,3 +165,12 @@ def reference_scene(room: Scene) -> Scene:
         direct_path_db=0,
         faults={"element_seed": radios},
     )
+
+
+def calibration_of(room: Scene) -> Calibration:
+    """Return what `calibrate` makes of a room's radios in open space."""
+    scene = reference_scene(room)
+    (direct,) = scene.paths_at(PROFILE, 0)
+    heard = emulate(PROFILE, scene, frames_to_send(PROFILE, scene, 1))
+    known = known_path(direct.aoa_deg, direct.aod_deg, direct.range_m)
+    return calibrate_snapshot(PROFILE, Pipeline(PROFILE).snapshot(heard), known)

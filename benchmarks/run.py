@@ -11,6 +11,7 @@ PARTS = {
     "speed": "speed.main",
     "largest": "largest.main",
     "realtime": "realtime.main",
+    "tracking": "tracking.main",
     "faults": "faults.main",
     "rooms": "rooms.main",
     "rail": "rail.main",

@@ -14,9 +14,10 @@ if TYPE_CHECKING:
     from gr_afdm.estimation.interface import Estimator, make_estimator
     from gr_afdm.pipeline.jobs import calibrate, estimate, stitch, tensors
     from gr_afdm.recording.reader import open_recording
-    from gr_afdm.report import Report, Target
+    from gr_afdm.report import Report, Target, Track
     from gr_afdm.settings.profile import Profile, load_profile
     from gr_afdm.settings.scene import Scene, load_scene
+    from gr_afdm.tracking.tracker import Tracker
 
 __all__ = [
     "AfdmError",
@@ -26,6 +27,8 @@ __all__ = [
     "Report",
     "Scene",
     "Target",
+    "Track",
+    "Tracker",
     "calibrate",
     "cramer_rao_bound",
     "estimate",
@@ -47,6 +50,7 @@ _HOMES = (
     "estimation.bound",
     "recording.reader",
     "pipeline.jobs",
+    "tracking.tracker",
 )
 
 

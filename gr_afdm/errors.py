@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 log = logging.getLogger("gr_afdm")
 
+NO_SITES = "tracks need the two sites. Give position_m under [tx] and [rx] in the profile."
 NOT_FINITE = "the samples hold NaN or infinity. Check their source and their datatype."
 
 

@@ -1,6 +1,6 @@
 """What the receiver says about one coherent interval."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 
@@ -27,6 +27,24 @@ class Target:
     x_std_m: float | None = None
     y_std_m: float | None = None
     xy_correlation: float | None = None
+    doppler_spread_hz: float | None = None  # root mean square; None for a point
+
+
+@dataclass(frozen=True, kw_only=True)
+class Track:
+    """One whole body, at the middle of the interval. It keeps its `id`, and no other gets it."""
+
+    id: int
+    x_m: float
+    y_m: float
+    vx_mps: float
+    vy_mps: float
+    x_std_m: float
+    y_std_m: float
+    xy_correlation: float = 0.0
+    vx_std_mps: float | None = None
+    vy_std_mps: float | None = None
+    unseen_s: float = 0.0  # since its last echo; meanwhile it is predicted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,6 +99,8 @@ class Report:
     calibration_error_deg: float | None = None  # against the profile's direct path
     joint_misfit_db: tuple[float, ...] | None = None  # of a rail's neighbouring stops
     correction: Correction | None = None
+    tracks: tuple[Track, ...] | None = None  # where the profile places both sites
+    interference: float | None = None  # the share of the slots that bursts took
 
     def to_dict(self) -> dict[str, Any]:
         """Return the report as plain values, as a line of `--format jsonl` has them."""
@@ -89,9 +109,11 @@ class Report:
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Report":
-        """Return the report that `to_dict` gave."""
-        keys = _nested(data, tuple)
+        """Return the report that `to_dict` gave. Other keys, as the truth's, are left out."""
+        keys = _nested({f.name: data[f.name] for f in fields(cls) if f.name in data}, tuple)
         keys["targets"] = tuple(Target(**target) for target in keys["targets"])
+        if "tracks" in keys:
+            keys["tracks"] = tuple(Track(**track) for track in keys["tracks"])
         for key, kind in (("sync", Lock), ("radio", RadioCounts), ("correction", Correction)):
             keys[key] = kind(**keys[key]) if key in keys else None
         return cls(**keys)

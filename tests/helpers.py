@@ -140,8 +140,7 @@ def cli_reports(*arguments, **options):
 
     done = cli(*arguments, "--format", "jsonl", **options)
     assert done.returncode == 0, done.stderr
-    lines = [json.loads(line) for line in done.stdout.splitlines()]
-    return [Report.from_dict({k: v for k, v in line.items() if k != "truth"}) for line in lines]
+    return [Report.from_dict(json.loads(line)) for line in done.stdout.splitlines()]
 
 
 def assert_refused(done, *words):

@@ -24,7 +24,7 @@ from gr_afdm.blocks.ports import sizes
 from gr_afdm.blocks.radio import RadioSink, RadioSource
 from gr_afdm.blocks.receive import Demodulator, PrefixRemover, Synchroniser, TensorBuffer
 from gr_afdm.blocks.running import run
-from gr_afdm.blocks.sense import Estimator, ReportSink
+from gr_afdm.blocks.sense import Estimator, ReportSink, Tracker
 from gr_afdm.blocks.streams import RecordingSource
 from gr_afdm.blocks.transmit import AntennaSwitch, Modulator, PilotSource, PrefixAdder
 from gr_afdm.blocks.view import LiveView
@@ -46,6 +46,7 @@ __all__ = [
     "ReportSink",
     "Synchroniser",
     "TensorBuffer",
+    "Tracker",
     "run",
     "sizes",
 ]

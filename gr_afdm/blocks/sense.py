@@ -1,4 +1,4 @@
-"""The end of the chain: tensors to reports, and reports to text."""
+"""The end of the chain: tensors to reports, and reports to tracks or text."""
 
 import math
 import sys
@@ -18,7 +18,7 @@ from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.tensor import symbols_shape
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile, load_profile
-from gr_afdm.view.text import Formatter
+from gr_afdm.view.formats import Formatter
 
 PORT = pmt.intern("reports")
 
@@ -72,21 +72,14 @@ class Estimator(Block):
         self._back_end.close()
 
 
-class ReportSink(gr.basic_block):
-    """Prints the reports that reach its port `reports`, or hands each to `callback` instead."""
+class _ReportHandler(gr.basic_block):
+    """Hands each report that reaches the port `reports` to `callback`."""
 
-    def __init__(
-        self, format: str = "table", callback: Callable[[Report], None] | None = None
-    ) -> None:
-        gr.basic_block.__init__(self, "afdm_ReportSink", None, None)
-        self._formatter, self._callback = Formatter(format), callback or self._print
-        self._failure = Failure(self)
+    def __init__(self, callback: Callable[[Report], None]) -> None:
+        gr.basic_block.__init__(self, f"afdm_{type(self).__name__}", None, None)
+        self._callback, self._failure = callback, Failure(self)
         self.message_port_register_in(PORT)
         self.set_msg_handler(PORT, self.handle)
-
-    def _print(self, report: Report) -> None:
-        sys.stdout.write(self._formatter(report))
-        sys.stdout.flush()
 
     def handle(self, message: Any) -> None:
         try:
@@ -99,3 +92,34 @@ class ReportSink(gr.basic_block):
         while not self.empty_p(PORT):  # the scheduler would drop what is still queued
             self.handle(self.delete_head_nowait(PORT))
         return True
+
+
+class Tracker(_ReportHandler):
+    """Reports in, and out again with the tracks that this profile's `[tracking]` gives.
+
+    `Estimator` has tracks already. This is for reports that another block has made or changed.
+    """
+
+    def __init__(self, profile: ProfileLike) -> None:
+        from gr_afdm.tracking import tracker  # scipy.optimize is slow to import
+
+        self._tracker = tracker.Tracker(profile)
+        super().__init__(self._follow)
+        self.message_port_register_out(PORT)
+
+    def _follow(self, report: Report) -> None:
+        self.message_port_pub(PORT, pmt.to_pmt(self._tracker(report).to_dict()))
+
+
+class ReportSink(_ReportHandler):
+    """Prints the reports that reach its port `reports`, or hands each to `callback` instead."""
+
+    def __init__(
+        self, format: str = "table", callback: Callable[[Report], None] | None = None
+    ) -> None:
+        self._formatter = Formatter(format)
+        super().__init__(callback or self._print)
+
+    def _print(self, report: Report) -> None:
+        sys.stdout.write(self._formatter(report))
+        sys.stdout.flush()

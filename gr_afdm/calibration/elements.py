@@ -13,7 +13,8 @@ import numpy as np
 from scipy import fft
 
 from gr_afdm.calibration.result import Calibration, Element, Settings, radio_in_words
-from gr_afdm.calibration.snapshot import Snapshot, match, rebuild, tensor_of, wavefronts
+from gr_afdm.calibration.snapshot import Snapshot, rebuild, tensor_of, wavefronts
+from gr_afdm.dsp.alignment import match
 from gr_afdm.dsp.arrays import Array, cis, decibels, delay_ramp, energy, power
 from gr_afdm.errors import AfdmError, named
 from gr_afdm.estimation.ml.estimator import MaximumLikelihood

@@ -5,17 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from gr_afdm.calibration.elements import fit_responses
-from gr_afdm.calibration.snapshot import noise_of, rebuild, spectra_of
+from gr_afdm.calibration.snapshot import noise_of, spectra_of
 from gr_afdm.dsp.arrays import Array, cis, energy, power
+from gr_afdm.dsp.geometry import steering
 from gr_afdm.errors import AfdmError, Once
 from gr_afdm.receiver.observation import Observation
-from gr_afdm.report import Correction, Report, Target
+from gr_afdm.report import Correction, Report
 from gr_afdm.settings.profile import Profile
 
 # Root mean square. In the benchmark of faults, errors within ±10° (5.8°) do no harm, and those
 # within ±20° (11.5°) lose the walker.
 STALE_DEG = 8.0
-# Of the energy at its delay. A path 6 dB over one echo keeps 0.8; random phases keep far less.
+DOMINANT = 0.9  # of the energy at its delay: the other paths together are 10 dB down
+FLAT_WAVELENGTHS = 2  # from the centre; so far, a wave from 10 λ bends by under 1.3 rad
+# Of its signatures. An echo 10 dB down leaves 0.9, and random phases on 4×4 elements about 0.4.
 ONE_WAVEFRONT = 0.6
 CHECK_EVERY_S = 1.0
 
@@ -65,14 +68,35 @@ class CalibrationMonitor:
             off = f"element phases are {found.phase_error_deg:.0f}° off the direct path"
             self._once.warn("stale", f"{off}, {outcome}")
 
-    def check_wavefront(self, static: Array, direct: Target | None) -> None:
-        """Where the profile does not say where the direct path is, see that it is one wave."""
-        if direct is None or self._profile.direct_path:
+    def check_wavefront(self, static: Array) -> None:
+        """Where the profile does not say where the direct path is, see that it is one wave.
+
+        One dominant path is a product of a transmit and a receive signature, whatever the elements
+        do to it. Only calibrated ones make those wavefronts. Among many paths nothing can be said.
+        """
+        profile = self._profile
+        spectra = spectra_of(static, profile.waveform)
+        if profile.direct_path or not spectra.any():
             return
-        spectra = spectra_of(static, self._profile.waveform)
-        alone = rebuild(self._profile, spectra, [direct])[0]
-        shape = alone[0, 0] / np.linalg.norm(alone[0, 0])
-        if energy(alone) < ONE_WAVEFRONT * power(spectra @ shape.conj()).sum():
+        rows = spectra.reshape(-1, spectra.shape[2])
+        shape = rows[power(rows).sum(axis=1).argmax()]
+        tx, values, rx = np.linalg.svd(spectra @ shape.conj(), full_matrices=False)
+        if values[0] ** 2 < DOMINANT * energy(values):
+            return
+        wavelength_m, shares = profile.waveform.wavelength_m, []
+        for signature, positions in (
+            (tx[:, 0], profile.tx_positions_m),
+            (rx[0], profile.rx_positions_m),
+        ):
+            near = np.abs(positions) <= max(
+                FLAT_WAVELENGTHS * wavelength_m, np.abs(positions).min()
+            )
+            beams = steering(positions[near], wavelength_m, np.linspace(-1, 1, 129))
+            shares.append(
+                power(beams.conj() @ signature[near]).max()
+                / (near.sum() * energy(signature[near]) + 1e-30)
+            )
+        if np.prod(shares) < ONE_WAVEFRONT:
             self._once.warn(
                 "uncalibrated",
                 "the direct path does not look like one wavefront, so angles will be wrong. "

@@ -67,10 +67,10 @@ outputs = stacked(
     click.option(
         "--format",
         "form",
-        type=click.Choice(["table", "jsonl", "csv"], case_sensitive=False),
+        type=click.Choice(["table", "jsonl", "csv", "tracks-csv"], case_sensitive=False),
         default="table",
         show_default=True,
-        help="How reports are printed.",
+        help="How reports are printed. csv has a row per target, tracks-csv per track.",
     ),
     click.option("--plot", type=Path, metavar="FILE", help="Save a picture of the last report."),
     click.option(

@@ -10,11 +10,12 @@ import click
 
 from gr_afdm.cli.progress import Progress
 from gr_afdm.dsp.arrays import Array
+from gr_afdm.errors import NO_SITES, AfdmError
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
 from gr_afdm.view.export import TensorFile
-from gr_afdm.view.text import Formatter
+from gr_afdm.view.formats import Formatter
 
 
 class Results:
@@ -45,6 +46,8 @@ class Results:
         self._last: tuple[Report, Array] | None = None
         self._window: Any = None
         self._most, self._seen = most, 0
+        if form == "tracks-csv" and profile.rx.position_m is None:
+            raise AfdmError(NO_SITES)
         if force and not (plot or save_tensor):
             raise click.UsageError("--force goes with --plot or --save-tensor.")
         if plot:

@@ -8,16 +8,25 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import fft
 
+from gr_afdm.dsp.alignment import match
 from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.geometry import seen_from
 from gr_afdm.estimation.ml.estimator import MaximumLikelihood
+from gr_afdm.estimation.targets import beamwidths
 from gr_afdm.receiver.loops import LEAD
+from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
+from gr_afdm.waveform.daft import modulate
 
 # Two in-phase rays of the direct path's own strength, as from a floor and a wall, are 6 dB over it.
 STRONG_DB = 6.0
 SAME_SCENE = 0.999  # squared correlation: what is new in the static channel is then 30 dB down
+SIMILAR_SCENE = 0.5  # under this it is another room, or another lock
+SURVEY_EVERY_S = 1.0  # a limit of cost, while slow movers keep changing the mean
+BLOCKED_DB = 25.0  # under the strongest path: two brick walls. Weaker ones are the fit's own error
 SURVEYED_PATHS = 6  # the direct path, and as many echoes as a 4×4 array separates from it
 
 
@@ -25,12 +34,6 @@ def which_is_direct(levels_db: Sequence[float], delays_s: Sequence[float]) -> in
     """Return the index of the direct path among some paths: the earliest of the strong ones."""
     strong = [n for n, level in enumerate(levels_db) if level > max(levels_db) - STRONG_DB]
     return min(strong, key=delays_s.__getitem__)
-
-
-def direct_path(targets: list[Target]) -> Target | None:
-    """Return the direct path among static targets."""
-    levels_db, delays_s = [t.snr_db or 0 for t in targets], [t.delay_s for t in targets]
-    return targets[which_is_direct(levels_db, delays_s)] if targets else None
 
 
 def from_direct_path(
@@ -60,18 +63,61 @@ def from_direct_path(
     return [counted(target) for target in targets]
 
 
+def _surveyed_sines(profile: Profile) -> Array | None:
+    """Return the sines of the direct path's AoA and AoD, if the profile states them."""
+    if profile.direct_path:
+        return np.sin(np.radians([profile.direct_path.aoa_deg, profile.direct_path.aod_deg]))
+    if profile.rx.position_m is None:
+        return None
+    rx, tx = np.array(profile.rx.position_m), np.array(profile.tx.position_m)
+    angles = (
+        seen_from(rx, profile.rx.facing_deg, tx)[0],
+        seen_from(tx, profile.tx.facing_deg, rx)[0],
+    )
+    return np.sin(np.radians(angles))
+
+
+def direct_path(profile: Profile, targets: list[Target]) -> Target | None:
+    """Return the direct path among static targets.
+
+    Behind a partition it is not strong. It is then the earlier one where the profile puts it.
+    """
+    if not targets:
+        return None
+    levels_db, delays_s = [t.snr_db or 0 for t in targets], [t.delay_s for t in targets]
+    candidates = [targets[which_is_direct(levels_db, delays_s)]]
+    if (sines := _surveyed_sines(profile)) is not None:
+        beams = beamwidths(profile)
+        for target, level_db in zip(targets, levels_db, strict=True):
+            own = np.sin(np.radians([target.aoa_deg, target.aod_deg or 0]))
+            if level_db > max(levels_db) - BLOCKED_DB and (abs(own - sines) < beams / 4).all():
+                candidates.append(target)
+    return min(candidates, key=lambda target: target.delay_s)
+
+
 class DirectPathFinder:
     """Fits the direct path in the static channel, since echoes pull the timing loop off it."""
 
     def __init__(self, profile: Profile) -> None:
-        self._estimator = MaximumLikelihood(profile.frozen())
-        self._static: Array | None = None
+        self._profile, self._estimator = profile, MaximumLikelihood(profile.frozen())
+        self._surveyed: tuple[float, Array, Target | None] | None = None
         self.found: Target | None = None
 
-    def update(self, static: Array) -> bool:
-        """Take an interval's mean tensor. Return whether it was new enough to be fitted."""
-        unit = static.astype(complex) / (np.linalg.norm(static.astype(complex)) or 1)
-        if self._static is not None and abs(np.vdot(self._static, unit)) ** 2 >= SAME_SCENE:
-            return False
-        self._static, self.found = unit, direct_path(self._estimator.survey(unit, SURVEYED_PATHS))
+    def update(self, time_s: float, mean: Observation) -> bool:
+        """Take an interval's mean. Return whether it was fitted anew, not only aligned."""
+        wave = self._profile.waveform
+        spectra = fft.fft(modulate(mean.symbols().astype(complex), wave.c1, wave.c2))
+        spectra = spectra.reshape(1, -1, wave.subcarriers) / (np.linalg.norm(spectra) or 1)
+        if self._surveyed:
+            surveyed_s, before, found = self._surveyed
+            (gain,), (delay,) = match(spectra, before)
+            recent = 0 <= time_s - surveyed_s < SURVEY_EVERY_S
+            if abs(gain) ** 2 >= (SIMILAR_SCENE if recent else SAME_SCENE):
+                shift_s = float(delay) / wave.bandwidth_hz
+                self.found = found and replace(found, delay_s=found.delay_s + shift_s)
+                return False
+        tensor = mean.tensor().astype(complex)
+        targets = self._estimator.survey(tensor / (np.linalg.norm(tensor) or 1), SURVEYED_PATHS)
+        self.found = direct_path(self._profile, targets)
+        self._surveyed = time_s, spectra, self.found
         return True

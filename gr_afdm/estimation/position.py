@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, wrap
-from gr_afdm.dsp.geometry import LIGHT_MPS, direction, seen_from
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.geometry import LIGHT_MPS, direction
+from gr_afdm.estimation.bistatic import AOA, AOD, CURVATURE, LENGTH, RATE, measured, predicted
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
 
-# Χ² per degree of freedom: three deviations, which noise passes at most 0.3% of the time.
+# χ² per degree of freedom: three deviations, which noise passes at most 0.3% of the time.
 LARGEST_MISFIT = 9
 
 
@@ -22,7 +23,7 @@ def with_position(profile: Profile, target: Target) -> Target:
     target = replace(target, path_length_m=length, path_rate_mps=rate)
     if profile.rx.position_m is None or length is None or np.isnan(length + target.aoa_deg):
         return target
-    placed = _place(profile, target, length)
+    placed = _place(profile, target)
     if placed is None:
         return target
     (x, y), covariance = placed
@@ -37,45 +38,43 @@ def with_position(profile: Profile, target: Target) -> Target:
     )
 
 
-def _place(profile: Profile, target: Target, length: float) -> tuple[Array, Array] | None:
-    """Return the point that best fits angles, path length and range, and its covariance.
+def _first_guess(profile: Profile, values: Array, deviations: Array) -> Array | None:
+    """Return where the AoA's ray meets the ellipse of the path length, or else the AoD's ray.
 
-    It starts where the AoA's ray meets the ellipse of the path length. A path no longer than the
-    direct one has no such point.
+    A target that may lie on the line between the sites has no such point.
     """
     tx, rx = np.array(profile.tx.position_m), np.array(profile.rx.position_m)
-    baseline = float(np.linalg.norm(tx - rx))
-    length_std = max((target.delay_std_s or 0) * LIGHT_MPS, 1e-6)
-    # Within two deviations of the direct path, or an empirical 0.1%, the ellipse is a line.
-    if length - baseline < max(2 * length_std, 1e-3 * baseline):
+    baseline, length = float(np.linalg.norm(tx - rx)), values[LENGTH]
+    ray = direction(profile.rx.facing_deg + values[AOA])
+    # An excess under 2σ, or under the thousandth to which sites are surveyed, may be none at all.
+    if length - baseline > max(2 * deviations[LENGTH], 1e-3 * baseline):
+        return np.asarray(rx + ray * (length**2 - baseline**2) / (2 * (length - ray @ (tx - rx))))
+    if np.isnan(values[AOD]) or baseline - length > 3 * deviations[LENGTH]:
         return None
-    ray = direction(profile.rx.facing_deg + target.aoa_deg)
-    point = rx + ray * (length**2 - baseline**2) / (2 * (length - ray @ (tx - rx)))
-    for _ in range(6):  # Gauss-Newton; a step goes at most half way to the nearer site
-        aoa, back = seen_from(rx, profile.rx.facing_deg, point)
-        aod, out = seen_from(tx, profile.tx.facing_deg, point)
-        from_rx, from_tx = (
-            direction(profile.rx.facing_deg + aoa),
-            direction(profile.tx.facing_deg + aod),
-        )
-        across = np.degrees([[0, -1], [1, 0]])
-        rows = [  # the gradient by position, the error, and the deviation
-            (across @ from_rx / back, wrap(target.aoa_deg - aoa, 360), target.aoa_std_deg or 1e-6),
-            (from_rx + from_tx, length - out - back, length_std),
-        ]
-        if target.aod_deg is not None and target.aod_std_deg and abs(aod) < 90:
-            rows.append((across @ from_tx / out, target.aod_deg - aod, target.aod_std_deg))
-        if target.range_m is not None and target.range_std_m:
-            rows.append(
-                (from_rx, target.range_m - back, target.range_std_m * (back / target.range_m) ** 2)
-            )
-        jacobian = np.array([gradient / deviation for gradient, _, deviation in rows])
-        errors = np.array([error / deviation for _, error, deviation in rows])
+    rays = np.array([ray, -direction(profile.tx.facing_deg + values[AOD])]).T
+    # The rays must cross at more than three deviations of their angles, and ahead of both sites.
+    if abs(np.linalg.det(rays)) < np.radians(3 * np.hypot(deviations[AOA], deviations[AOD]) + 1):
+        return None
+    distances = np.linalg.solve(rays, tx - rx)
+    return rx + ray * distances[0] if distances.min() > 0 else None
+
+
+def _place(profile: Profile, target: Target) -> tuple[Array, Array] | None:
+    """Return the point that best fits angles, path length and range, and its covariance."""
+    values, deviations = measured(profile, target)
+    point = _first_guess(profile, values, deviations)
+    if point is None:
+        return None
+    used = np.flatnonzero(np.isfinite(values[:RATE]))
+    for _ in range(6):  # Gauss-Newton
+        expected, jacobian = predicted(profile, np.array([*point, 0, 0]))
+        jacobian = jacobian[used, :2] / deviations[used, None]
+        errors = (values - expected)[used] / deviations[used]
         solver = np.linalg.pinv(jacobian)
         step = solver @ errors
-        point = point + step / max(2 * np.linalg.norm(step) / min(back, out), 1)
-        if np.linalg.norm(jacobian @ step) < 0.01:  # in deviations
+        nearest_m = min(1 / expected[CURVATURE], expected[LENGTH] - 1 / expected[CURVATURE])
+        point = point + step / max(2 * np.linalg.norm(step) / nearest_m, 1)
+        if np.linalg.norm(jacobian @ step) < 0.05:  # in deviations; the step after is far smaller
             break
-    misfit = errors @ errors / max(len(rows) - 2, 1)
-    inflation = misfit if misfit > LARGEST_MISFIT else 1  # a wall, or two bounces
-    return point, solver @ solver.T * inflation
+    misfit = errors @ errors / max(len(used) - 2, 1)
+    return point, solver @ solver.T * (misfit if misfit > LARGEST_MISFIT else 1)  # two bounces

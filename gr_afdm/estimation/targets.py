@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import decibels, wrap
+from gr_afdm.dsp.arrays import Array, decibels, wrap
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
 
@@ -40,6 +40,12 @@ def widest_sine(profile: Profile) -> float:
     if profile.rx.positions_wavelengths is not None:
         return 1.0
     return min(1.0, 0.5 / profile.rx.spacing_wavelengths)
+
+
+def beamwidths(profile: Profile) -> Array:
+    """Return λ over the aperture, the resolution in the sine, of the rx array and the tx array."""
+    tx = (profile.tx.elements - 1) * profile.tx.spacing_wavelengths
+    return np.array([profile.waveform.wavelength_m / profile.aperture_m, 1 / tx if tx else np.inf])
 
 
 def _angle(sine: float, deviation: float) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""The chain, assembled once: samples → interval → calibrated tensor → targets → report.
+"""The chain, assembled once: samples → interval → calibrated tensor → targets → tracks.
 
 A flowgraph runs its two halves in different blocks. A sweep gives one front end's interval to
 several back ends. A rail has a front end for each stop, and one back end for the whole array.
@@ -99,5 +99,7 @@ class Pipeline:
             except AfdmError as error:
                 raise AfdmError(f"stop {len(names)} ({name}): {error}") from None
         array = StitchedArray(self.profile, snapshots, names, self.responses)
-        targets = array.vetted(back_end.detect(array.observed), keep_all=bool(self.targets))
+        targets = array.vetted(
+            back_end.detect(array.header, array.observed), keep_all=bool(self.targets)
+        )
         return Sensed(back_end.conclude(array.header, targets), array.observed)

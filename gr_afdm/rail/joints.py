@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from gr_afdm.calibration.snapshot import Snapshot, delay_basis, match
+from gr_afdm.calibration.snapshot import Snapshot, delay_basis
+from gr_afdm.dsp.alignment import match
 from gr_afdm.dsp.arrays import Array, decibels, delay_ramp, energy
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings.profile import Profile

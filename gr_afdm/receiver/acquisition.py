@@ -26,6 +26,20 @@ PRESENT = 0.2
 ALIAS_SIGMAS = 7  # in the frame rate: the wrong alias needs an error of 3.5, a chance of 0.05%
 
 
+# Limiters: groups of bins or samples may have so many times the power of the usual group. Both are
+# over what the frame's own silences and spectrum give. A tone or a burst is cut down to that.
+GROUP, TONE_LIMIT, BURST_LIMIT = 64, 5.0, 3.0
+
+
+def _limited(values: Array, most: float, percent: float) -> Array:
+    """Return [channel, n] with no group over `most` times that percentile of the groups' powers."""
+    starts = np.arange(0, values.shape[1], GROUP)
+    sizes = np.diff(starts, append=values.shape[1])
+    powers = np.add.reduceat(power(values).sum(axis=0), starts) / sizes + 1e-30
+    limit = max(most * np.percentile(powers, percent), 1e-6 * powers.max())
+    return values * np.repeat(np.sqrt(np.minimum(limit / powers, 1)), sizes).astype(np.float32)
+
+
 class Acquired(NamedTuple):
     position: float  # of the first whole frame's start, along the direct path
     carrier_offset_hz: float | None  # None if the signal starts too late here to measure it
@@ -58,6 +72,7 @@ class Acquisition:
         heard = samples[: self.needed, :: -(-samples.shape[1] // MOST_CHANNELS)].T
         heard = heard - heard.mean(axis=1, keepdims=True)
         heard = heard / (np.abs(heard).max() or 1)
+        heard = _limited(fft.ifft(_limited(fft.fft(heard), TONE_LIMIT, 75)), BURST_LIMIT, 30)
         spectra = fft.fft(heard, self._size)
         early = self._lead // 2  # a frame that lacks only some of its first prefix is whole enough
         folded = np.empty((len(self._offsets_hz), length))

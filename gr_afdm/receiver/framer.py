@@ -1,13 +1,17 @@
 """The receiver for `sync = "shared_clock"`: the stream starts on a frame, so it only counts."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import NoInterval, log
+from gr_afdm.receiver.gap_filling import FEWEST_FRAMES, fill_gaps
 from gr_afdm.receiver.health import Health
+from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.symbols import cut_windows
@@ -49,9 +53,25 @@ class Framer:
         header = Report(time_s=time_s, targets=(), levels_db=self._health.check(samples))
         slots = samples.reshape(profile.frames, profile.tx.elements, wave.slot_samples, -1)
         observed = Observation(wave, cut_windows(slots.swapaxes(2, 3), wave), "windows")
+        if profile.frames >= FEWEST_FRAMES:
+            observed, share = self._without_interference(observed.spectra())
+            header = replace(header, interference=share)
         if self._weights is not None:
             observed = Observation(wave, observed.spectra() * self._weights, "spectra")
         return Interval(header, observed, self._health.clipped)
+
+    def _without_interference(self, spectra: Array) -> tuple[Observation, float]:
+        """Return an interval with its tones notched and its bursts filled in, and their share."""
+        self._interference.find_tones(spectra)
+        noise, _ = self._interference.clean(spectra)
+        wave, hits = self._profile.waveform, self._interference.hits(noise)
+        if not hits.all():
+            fill_gaps(spectra, hits, float(noise[~hits].mean()), wave)
+        return Observation(wave, spectra, "spectra"), round(float(hits.mean()), 4)
+
+    @cached_property
+    def _interference(self) -> Interference:
+        return Interference(self._profile.waveform)
 
     def gap(self, gap: Gap) -> None:
         lost, at_s = gap.lost, self._position / self._profile.waveform.sample_rate_hz

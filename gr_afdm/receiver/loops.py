@@ -3,6 +3,7 @@
 Frames are cut on whole samples as they arrive, a block at a time. When an interval is complete,
 a straight line through its measured arrival times gives each slot's exact shift, and the direct
 path gives each frame's phase. The two are measured apart, so one oscillator need not drive both.
+Slots that a burst has hit steer neither, and are filled in from the others.
 The line's slope is the sample clock offset (SCO). The mean phase step per frame corrects the
 carrier frequency offset (CFO), once per coherent processing interval (CPI).
 """
@@ -15,13 +16,16 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, cis, delay_ramp, energy, phasor, power, unbuffered
+from gr_afdm.dsp.arrays import Array, cis, delay_ramp, phasor, power, unbuffered
 from gr_afdm.errors import NOT_FINITE, AfdmError
+from gr_afdm.receiver.continuity import Continuity
+from gr_afdm.receiver.gap_filling import fill_gaps
 from gr_afdm.receiver.health import LOOKED_AT
+from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.symbols import to_band
+from gr_afdm.receiver.timing import Timing
 from gr_afdm.settings.profile import Profile
 from gr_afdm.waveform.pilot import pilot_symbol
-from gr_afdm.waveform.prefix import edges
 
 # The direct path's delay in each window, in samples at the bandwidth. It keeps the path inside the
 # prefix through the largest timing error that the loop takes.
@@ -31,14 +35,15 @@ REPLICA_STEPS = 256  # in a sample; the rounding, at most 1/512, is added back t
 # The fewest frames that the line runs through, once there are as many. Empirical:
 # test_lock_from_anywhere_with_two_independent_clocks.
 LINE_FRAMES = 32
-DC_OVER_NOISE = 4  # in power; noise alone passes with a chance of e⁻⁴, 2%, on one channel
 PRESENT_SIGMAS = 6  # of the mean noise power, by which the direct path must exceed it
 # What counts as lost samples. All empirical:
 # test_an_unannounced_loss_drops_its_interval_and_no_other, and the soak run of
 # benchmarks/faults.py.
 DEEPEST_FADE = 4  # in power from one block to the next: 6 dB
 TIMING_JUMP, TIMING_SIGMAS = 0.15, 10  # samples, and deviations of the timing error
-SLOT_JUMP, DRIFT_MULTIPLE = 0.1, 60  # of the direct path's power, and of the usual change
+LOUD = 1.5  # times a slot's usual power. Lost samples move the pilot, but only a burst adds to it
+LONGEST_BURST_S = 0.05  # ten of Wi-Fi's longest packets; after so long the lock is not trusted
+CLEAR_SNR = 100.0  # per slot and channel: a lock that fails over this did not fail for noise
 
 
 class Aligned(NamedTuple):
@@ -50,37 +55,31 @@ class Aligned(NamedTuple):
     clock_offset_ppm: float
     direct_power: Array  # [tx, channel]
     direct_snr: float
-    raw: Array  # a few samples [sample, channel] from all over it
+    raw: Array  # a few samples [sample, channel] from its frames without bursts
+    interference: float  # the share of its slots that bursts hit
 
 
-class Timing:
-    """The straight line through the latest frames' arrival times, in samples."""
+class _LastSlots(NamedTuple):
+    """Each antenna's latest slot that no burst drowned. All start with [tx]."""
 
-    def __init__(self, position: float, period: int, memory: int) -> None:
-        self._origin, self._nominal, self._memory = position, period, memory
-        self._arrivals = np.zeros(0)  # of each remembered frame, against the nominal period
-        self._offset = self.slope = 0.0
-        self.frames = 0
-
-    def at(self, frames: Array | int) -> Array:
-        return np.asarray(self._origin + self._offset + (self._nominal + self.slope) * frames)
-
-    def add(self, errors: Array) -> None:
-        """Take the next frames' timing errors: their arrival less its prediction."""
-        index = self.frames + np.arange(len(errors))
-        arrivals = self._offset + self.slope * index + errors
-        self._arrivals = np.concatenate([self._arrivals, arrivals])[-self._memory :]
-        self.frames += len(errors)
-        index = np.arange(self.frames - len(self._arrivals), self.frames)
-        apart = index - index.mean()
-        self.slope = float(apart @ self._arrivals / (apart @ apart + 2))  # two frames prove little
-        self._offset = float(self._arrivals.mean() - self.slope * index.mean())
+    spectra: Array
+    frames: Array
+    starts: Array
+    cycles: Array
+    noise: Array
+    usable: Array  # False where there has been none
 
 
 class TimingCarrierLoop:
     """Aligns frames from `position` on. Positions count samples from the start of the stream."""
 
-    def __init__(self, profile: Profile, position: float, carrier_offset_hz: float) -> None:
+    def __init__(
+        self,
+        profile: Profile,
+        position: float,
+        carrier_offset_hz: float,
+        interference: Interference,
+    ) -> None:
         self._profile, wave = profile, profile.waveform
         self._timing = Timing(position, profile.frame_samples, max(profile.frames, LINE_FRAMES))
         self._rate = carrier_offset_hz / wave.sample_rate_hz  # cycles per sample
@@ -88,11 +87,6 @@ class TimingCarrierLoop:
         self._length = wave.subcarriers * wave.oversampling
         lead = round((wave.prefix - LEAD) * wave.oversampling)
         self._offsets = wave.slot_samples * np.arange(1, profile.frame_slots) + lead
-        # The silence before each slot, once the latest echo has passed, shows the DC offset.
-        # It keeps two samples clear of the next slot, and one of that echo.
-        silent = wave.slot - 2 * wave.prefix - wave.subcarriers - edges(wave)[1] - 3
-        self._silence = np.arange(-max(silent, 0) * wave.oversampling, 0) - lead
-        self._silence -= 2 * wave.oversampling
 
         # The same samples give the levels however the stream is cut into pieces.
         each, extent = -(-LOOKED_AT // profile.frames), self._offsets[-1] + self._length
@@ -105,19 +99,18 @@ class TimingCarrierLoop:
         self._replicas = np.array([pilot, pilot * frequency / self._spread]).conj().astype("c8")
         self._table = self._replicas_at(np.linspace(-0.5, 0.5, REPLICA_STEPS + 1))
 
-        self._last: tuple[Array, Array, Array] | None = None  # spectra, start, cycles
-        self._level = 0.0
-        self._steps = np.zeros(0)
+        self._interference, self._continuity = interference, Continuity()
+        self._last: _LastSlots | None = None
+        self._level, self._drowned_frames, self.is_sure = 0.0, 0, False
         self._begin_interval()
 
     def _begin_interval(self) -> None:
-        wave, mixer = self._profile.waveform, phasor(-self._rate, self._length)
+        mixer = phasor(-self._rate, self._length)
         self._mixer = np.repeat(mixer[:, None], self._profile.rx.channels, axis=1).T  # as they lie
-        self._dc_spectrum = to_band(mixer, wave)
         self.collected = 0
         self._spectra: Array | None = None
-        self._blocks: list[tuple[Array, Array, Array]] = []  # starts, cycles, direct path
-        self._phase_steps: list[Array] = []
+        self._blocks: list[tuple[Array, ...]] = []  # starts, cycles, direct path, noise
+        self._continuity.phase_steps = []
         self._raw: list[Array] = []
         self._begin_block()
 
@@ -131,7 +124,6 @@ class TimingCarrierLoop:
         steps = np.diff(self._starts)
         self._breaks = (np.flatnonzero(steps != self._profile.frame_samples) + 1).tolist()
         self._cut = 0  # of these frames
-        self._silent: list[Array] = []
 
     @property
     def block_complete(self) -> bool:
@@ -150,9 +142,6 @@ class TimingCarrierLoop:
             self._spectra = np.empty(shape, np.complex64)
         spectra, starts = self._spectra[self.collected :], self._starts + (self._offsets[0] - first)
         done, self._cut = self._cut, bisect_right(self._ends, first + len(samples))
-        self._silent.append(
-            samples.take((starts[done : self._cut, None] + self._silence).ravel(), axis=0)
-        )
         looked_at = self._looked_at[self.collected :][done : self._cut]
         self._raw.append(
             samples.take(
@@ -174,42 +163,79 @@ class TimingCarrierLoop:
         wave, frames, starts = self._profile.waveform, self._frames, self._starts
         assert self._spectra is not None
         spectra = self._spectra[self.collected :][: len(frames)]
-        if len(silent := np.concatenate(self._silent)):
-            offset = np.full(len(silent), 1 / len(silent), silent.dtype) @ silent
-            if power(offset).sum() * len(silent) ** 2 > DC_OVER_NOISE * energy(silent):
-                with unbuffered():
-                    spectra -= np.outer(offset, self._dc_spectrum)
+        if not self.collected or self._timing.frames < LINE_FRAMES:
+            self._interference.find_tones(spectra)
+        noise, total = self._interference.clean(spectra)
+        if not np.isfinite(total).all():
+            raise AfdmError(NOT_FINITE)
+        hits = self._interference.hits(noise)
+        usable = ~(hits & (total > LOUD * self._interference.usual))
         cycles = -(self._phase + self._rate * (starts[:, None] + self._offsets - self._phase_at))
-
         fraction = self._timing.at(frames) - starts
         steps = np.rint((fraction + 0.5) * REPLICA_STEPS).astype(int)
         match = _match(spectra, self._table.take(steps, axis=0), cycles)
-        direct = match[:, 0]
-        level = float(power(direct).mean())
-        some = slice(None, None, len(frames) // 8 + 1)
-        noise = max(energy(spectra[some]) / direct[some].size - power(direct[some]).mean(), 0)
-        noise /= wave.subcarriers
-        if not np.isfinite(noise + level):
-            raise AfdmError(NOT_FINITE)
-        floor = noise * (1 + PRESENT_SIGMAS / np.sqrt(direct.size))
-        present = level > max(floor, self._level / DEEPEST_FADE)
-        if not present or self._jumps(match, frames, level, noise):
-            return False
-        timing_error = -(direct.conj() * match[:, 1]).imag.mean(axis=(1, 2)) / (level - noise)
-        timing_error /= 2 * np.pi * self._spread
-        # The timing error's deviation; 1.8 is 2π / √12, the RMS bandwidth of a flat band.
-        scatter = np.sqrt(noise * level / (2 * direct.size)) / (level - noise) / 1.8
-        allowed = TIMING_JUMP + TIMING_SIGMAS * scatter
-        if self._timing.frames >= LINE_FRAMES and abs(timing_error.mean()) > allowed:
-            return False
 
-        rounding = steps / REPLICA_STEPS - 0.5 - fraction
-        self._timing.add(np.clip(timing_error, -1, 1) * wave.oversampling + rounding)
-        self._level, self._last = level, (spectra[-1:].copy(), starts[-1:], cycles[-1:])
-        self._blocks.append((starts, cycles, direct))
+        errors, weights = np.zeros((2, len(frames)))
+        self._drowned_frames = 0 if usable.any() else self._drowned_frames + len(frames)
+        if self._drowned_frames * self._profile.frame_s > LONGEST_BURST_S:
+            return False
+        if usable.any():
+            measured = self._timing_errors(match, usable, noise)
+            if measured is None or self._is_broken(spectra, match, usable, noise, cycles):
+                return False
+            errors, weights = measured * wave.oversampling, (~hits).mean(axis=1)
+        self._timing.add(errors + steps / REPLICA_STEPS - 0.5 - fraction, weights)
+        self._blocks.append((starts, cycles, match[:, 0], noise))
         self.collected += len(frames)
         self._begin_block()
         return True
+
+    def _timing_errors(self, match: Array, usable: Array, noises: Array) -> Array | None:
+        """Return each frame's timing error, or None if the direct path has gone or has jumped."""
+        direct, count = match[:, 0], np.count_nonzero(usable) * match.shape[3]
+        level, noise = float(power(direct)[usable].mean()), float(noises[usable].mean())
+        floor = noise * (1 + PRESENT_SIGMAS / np.sqrt(count))
+        if not level > max(floor, self._level / DEEPEST_FADE):
+            return None
+        self._level = level
+        self.is_sure |= level > CLEAR_SNR * noise or self._timing.frames >= LINE_FRAMES
+        slopes = -(direct.conj() * match[:, 1]).imag.mean(axis=2)
+        per_frame = (level - noise) * 2 * np.pi * self._spread
+        errors = (slopes * usable).sum(axis=1) / np.maximum(usable.sum(axis=1), 1) / per_frame
+        # The timing error's deviation; 1.8 is 2π / √12, the RMS bandwidth of a flat band.
+        scatter = np.sqrt(noise * level / (2 * count)) / (level - noise) / 1.8
+        jump = abs(np.average(errors, weights=usable.sum(axis=1)))
+        if self._timing.frames >= LINE_FRAMES and jump > TIMING_JUMP + TIMING_SIGMAS * scatter:
+            return None
+        return np.asarray(np.clip(errors, -1, 1))
+
+    def _is_broken(
+        self, spectra: Array, match: Array, usable: Array, noise: Array, cycles: Array
+    ) -> bool:
+        """Return whether samples were lost in this block, or since the slots before it."""
+        antennas, last = np.arange(usable.shape[1]), self._last
+        newest = len(usable) - 1 - usable[::-1].argmax(axis=0)
+        at = newest, antennas
+        self._last = _LastSlots(
+            spectra[at],
+            self._frames[newest],
+            self._starts[newest],
+            cycles[at],
+            noise[at],
+            usable[at],
+        )
+        if last is None:
+            last = self._last._replace(usable=np.zeros(len(antennas), bool))
+        for new, old in zip(self._last, last, strict=True):
+            new[~usable[at]] = old[~usable[at]]
+        replicas = self._replicas_at(self._timing.at(last.frames) - last.starts)
+        earlier = _match(last.spectra[:, None], replicas, last.cycles[:, None]).swapaxes(0, 2)
+        return self._continuity.is_broken(
+            np.concatenate([earlier, match]) / np.sqrt(self._level),
+            np.vstack([last.usable, usable]),
+            self._frames[0] - last.frames,
+            np.vstack([last.noise, noise]) / self._level,
+        )
 
     def _replicas_at(self, fraction: Array) -> Array:
         """Return the pilot and its slope, [frame, 2, M], for frames `fraction` after their cuts."""
@@ -217,41 +243,25 @@ class TimingCarrierLoop:
         ramps = delay_ramp(-LEAD - fraction / wave.oversampling, wave.subcarriers)
         return ramps[:, None] * self._replicas
 
-    def _jumps(self, match: Array, frames: Array, level: float, noise: float) -> bool:
-        """Return whether a slot differs from the frame before by more than noise and drift do."""
-        if self._last is not None:
-            spectra, start, cycles = self._last
-            replicas = self._replicas_at(self._timing.at(frames[:1] - 1) - start)
-            match = np.concatenate([_match(spectra, replicas, cycles), match])
-        if len(match) < 2:
-            return False
-        products = (match[:-1, 0].conj() * match[1:, 0]).sum(axis=(1, 2))
-        self._phase_steps.append(np.angle(products))
-        usual = cis(np.median(np.concatenate(self._phase_steps[-4:])))
-        steps = power(match[1:] - match[:-1] * usual).sum(axis=1).mean(axis=2) / level
-        self._steps = np.concatenate([self._steps, steps.ravel()])[-max(256, steps.size) :]
-        from_noise = 4 * noise / level  # two frames, two replicas
-        from_drift = max(np.median(self._steps) - from_noise, 0)  # phase noise, strong movers
-        # Noise gives χ² with 4 degrees per channel, and passes this with a chance under 1e-9.
-        tail = 2.5 + 10 / match.shape[3]
-        return bool(steps.max() > SLOT_JUMP + tail * from_noise + DRIFT_MULTIPLE * from_drift)
-
     def interval(self, weights: Array | None) -> Aligned:
         """Return the completed interval, with the direct path still at a delay of `LEAD`."""
         profile, wave, spectra = self._profile, self._profile.waveform, self._spectra
         assert spectra is not None
-        starts, cycles, direct = (np.concatenate(part) for part in zip(*self._blocks, strict=True))
+        starts, cycles, direct, noises = (
+            np.concatenate(part) for part in zip(*self._blocks, strict=True)
+        )
         frames = self._timing.frames - profile.frames + np.arange(profile.frames)
         within = (self._offsets - self._offsets.mean()) / profile.frame_samples  # in frames
+        phase_steps = self._continuity.phase_steps
         step_cycles = (
-            float(np.concatenate(self._phase_steps).mean()) / (2 * np.pi)
-            if self._phase_steps
-            else 0.0
+            float(np.concatenate(phase_steps).mean()) / (2 * np.pi) if phase_steps else 0.0
         )
+        hits = self._interference.hits(noises)
+        clean = ~hits if not hits.all(axis=0).any() else np.ones_like(hits)
         by_frame = delay_ramp(
             (starts - self._timing.at(frames)) / wave.oversampling,
             wave.subcarriers,
-            cycles[:, 0] - _phases(direct) / (2 * np.pi),
+            cycles[:, 0] - _phases(direct * np.where(clean, 1, 1e-6)[..., None]) / (2 * np.pi),
         )
         by_slot = delay_ramp(
             -self._timing.slope * within / wave.oversampling,
@@ -260,21 +270,23 @@ class TimingCarrierLoop:
         )
         ramps = (by_frame[:, None] * by_slot)[:, :, None]
 
-        direct_power = power(direct).mean(axis=0)
-        if profile.frames > 1:
-            noise = energy(np.diff(spectra[:2] * ramps[:2], axis=0)) / (2 * direct_power.size)
-        else:
-            noise = energy(spectra) / direct_power.size - direct_power.mean()
+        direct_power = np.average(power(direct), 0, np.broadcast_to(clean[..., None], direct.shape))
+        noise = float(noises[clean].mean())
         with unbuffered():
             spectra *= ramps
-            if weights is not None:
+        if hits.any():
+            fill_gaps(spectra, hits, noise, wave)
+        if weights is not None:
+            with unbuffered():
                 spectra *= weights
 
         now = int(starts[-1] + self._offsets.mean())
         self._phase = (self._phase + self._rate * (now - self._phase_at)) % 1
         self._phase_at = now
         self._rate += step_cycles / profile.frame_samples
-        raw = np.concatenate(self._raw)
+        raw = np.concatenate(self._raw).reshape(profile.frames, -1, spectra.shape[2])
+        whole = clean.all(axis=1)
+        raw = raw[whole if whole.any() else ...].reshape(-1, spectra.shape[2])
         self._begin_interval()
         return Aligned(
             spectra,
@@ -282,8 +294,9 @@ class TimingCarrierLoop:
             self._rate * wave.sample_rate_hz,
             self._timing.slope / profile.frame_samples * 1e6,
             direct_power,
-            direct_power.mean() / max(noise, 1e-12 * direct_power.mean()),
+            direct_power.mean() / (noise * wave.subcarriers),
             raw,
+            float(hits.mean()),
         )
 
 
@@ -297,7 +310,8 @@ def _match(spectra: Array, replicas: Array, cycles: Array) -> Array:
 def _phases(direct: Array) -> Array:
     """Return each frame's phase against the signature that all frames share."""
     rows = direct.reshape(len(direct), -1)
-    signature = rows[0]
+    signature = rows[power(rows).sum(axis=1).argmax()]
+    signature = signature * cis(np.angle(np.vdot(signature, rows[0])))  # the first frame's is zero
     for _ in range(3):
         phases = np.angle(rows @ signature.conj())
         signature = cis(-phases) @ rows

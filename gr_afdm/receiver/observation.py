@@ -27,6 +27,9 @@ class Observation:
     wave: Waveform
     values: Array
     stage: Stage = "symbols"
+    noise_gain: float = (
+        1.0  # the noise on an echo over that between echoes, where slots were filled
+    )
 
     def spectra(self) -> Array:
         """Return the bins of windows or spectra, in FFT order."""

@@ -5,11 +5,12 @@ from itertools import accumulate
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, decibels
+from gr_afdm.dsp.arrays import Array, decibels, energy
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import NoInterval, log
 from gr_afdm.receiver.acquisition import Acquisition
 from gr_afdm.receiver.health import Health, weak
+from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.loops import TimingCarrierLoop
 from gr_afdm.receiver.observation import Observation
@@ -24,6 +25,7 @@ NO_SIGNAL = (
     "the sample rate too."
 )
 LONGEST_SKIP_FRAMES = 256  # searching is slower than real time, so it rests while nothing is heard
+FAILED_SEARCHES = 6  # over a hundred frames; sooner, a burst that clips is no fault of the gain
 PATIENT_SEARCHES = 10  # about a thousand frames, after which silence is worth a line
 MOST_WARNINGS = 10  # of losses; after these, every hundredth is told
 
@@ -34,6 +36,7 @@ class Synchroniser:
     def __init__(self, profile: Profile, weights: Array | None = None) -> None:
         self._profile, self._weights = profile, weights
         self._acquisition, self._health = Acquisition(profile), Health()
+        self._interference = Interference(profile.waveform)
         self._loop: TimingCarrierLoop | None = None
         self._pieces: list[Array] = []
         self._first = self._end = 0  # the held samples' place in the stream
@@ -81,7 +84,8 @@ class Synchroniser:
 
     def _acquire(self, samples: Array) -> None:
         frame = self._profile.frame_samples
-        self._health.check(samples)
+        if self._misses >= FAILED_SEARCHES or not np.isfinite(energy(samples)):
+            self._health.check(samples)
         found = self._acquisition(samples)
         if found is None:
             self._misses += 1
@@ -95,7 +99,9 @@ class Synchroniser:
             self._search_from += int(found.position) - frame // 2
         else:
             position = self._search_from + found.position
-            self._loop = TimingCarrierLoop(self._profile, position, found.carrier_offset_hz)
+            self._loop = TimingCarrierLoop(
+                self._profile, position, found.carrier_offset_hz, self._interference
+            )
 
     def _follow(self, loop: TimingCarrierLoop, first: int, end: int) -> Interval | None:
         samples = self._take(first, end)
@@ -103,7 +109,7 @@ class Synchroniser:
         if not loop.block_complete:
             return None
         if not loop.follow():
-            if loop.collected or not self._misses:
+            if loop.is_sure and (loop.collected or not self._misses):
                 self._lose(first, "samples were lost, or the direct path was")
             self._loop, self._search_from, self._misses = None, end, self._misses + 1
             return None
@@ -122,7 +128,13 @@ class Synchroniser:
             lost_intervals=self.lost_intervals,
         )
         time_s = max(aligned.first_sample, 0) / wave.sample_rate_hz
-        header = Report(time_s=time_s, targets=(), levels_db=levels, sync=lock)
+        header = Report(
+            time_s=time_s,
+            targets=(),
+            levels_db=levels,
+            sync=lock,
+            interference=round(aligned.interference, 4),
+        )
         return Interval(header, Observation(wave, aligned.spectra, "spectra"), self._health.clipped)
 
     def _lose(self, sample: int, cause: str) -> None:

@@ -9,7 +9,7 @@ from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings import limits
 from gr_afdm.settings.devices import DEVICES, SPARE_FRAMES, End, Radios
-from gr_afdm.settings.sections import DirectPath, Processing, RxSite, Site, Waveform
+from gr_afdm.settings.sections import DirectPath, Processing, RxSite, Site, Tracking, Waveform
 from gr_afdm.settings.tables import PROFILES, Table, Version, read_toml, validate
 from gr_afdm.system.files import PathLike, byte_size
 
@@ -25,6 +25,7 @@ class Profile(Table):
     processing: Processing = Field(default_factory=Processing)
     direct_path: DirectPath | None = None
     radio: Radios | None = None
+    tracking: Tracking = Field(default_factory=Tracking)
     _recorded: bool = PrivateAttr(False)
 
     @model_validator(mode="after")
@@ -69,6 +70,8 @@ class Profile(Table):
             raise ValueError('processing.sync = "direct_path" needs a waveform.prefix of 4 or more')
         if (self.tx.position_m is None) != (self.rx.position_m is None):
             raise ValueError("position_m is given for one of tx and rx. Give both or neither")
+        if self.rx.position_m is None and self.tracking.model_dump() != Tracking().model_dump():
+            raise ValueError("[tracking] needs the two sites. Give position_m under [tx] and [rx]")
         if self.radio:
             if not self.free_running:
                 raise ValueError('radios start at any time, so they need sync = "direct_path"')

@@ -177,3 +177,18 @@ class DirectPath(Table):
     aoa_deg: Angle
     aod_deg: Angle
     range_m: Range | None = None
+
+
+class Tracking(Table):
+    """How targets are followed, where both sites are placed."""
+
+    area_m: tuple[tuple[Metres, Metres], tuple[Metres, Metres]] | None = None  # two corners
+    acceleration_mps2: Real = Field(1.5, gt=0, le=1e3)
+    hold_s: Real = Field(3.0, ge=0, le=3600)
+
+    @field_validator("area_m")
+    @classmethod
+    def _has_a_surface(cls, corners: Any) -> Any:
+        if corners and not np.ptp(corners, axis=0).all():
+            raise ValueError("is empty. Give two opposite corners, as [[x, y], [x, y]]")
+        return corners

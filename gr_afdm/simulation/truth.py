@@ -1,14 +1,27 @@
 """Setting reports beside a scene's truth. Estimators never import this."""
 
+from collections.abc import Sequence
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
+from gr_afdm.dsp.arrays import Array
 from gr_afdm.estimation.direct_path import which_is_direct
-from gr_afdm.report import Target
+from gr_afdm.report import Target, Track
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Path, Scene
+
+TRACK_GATE_M = 1.0  # a track this near a body is that body's: a stride
+
+
+class Body(NamedTuple):
+    """Where a person or a moving target really is."""
+
+    x_m: float
+    y_m: float
+    vx_mps: float
+    vy_mps: float
 
 
 def _from_direct(profile: Profile, paths: list[Path]) -> list[Path]:
@@ -42,17 +55,30 @@ def expected(profile: Profile, scene: Scene, time_s: float) -> list[Path]:
     return list(compress(paths, seen))
 
 
-def true_tracks(
-    profile: Profile, scene: Scene, time_s: float
-) -> list[tuple[float, float, float, float]]:
-    """Return x, y, vx and vy of each person, then each moving target, for the report at `time_s`.
+def true_tracks(profile: Profile, scene: Scene, time_s: float) -> list[Body]:
+    """Return each person, then each moving target, for the report at `time_s`.
 
     A person who stands still is listed too, so each keeps its place from report to report.
     """
     middle_s = _middle_s(profile, scene, time_s)
     states = [person.route.state(middle_s) for person in scene.person]
     states += [mover.state(middle_s) for mover in scene.target if any(mover.velocity_mps)]
-    return [(float(x), float(y), float(vx), float(vy)) for (x, y), (vx, vy) in states]
+    return [Body(*map(float, (*place, *velocity))) for place, velocity in states]
+
+
+def _assigned(costs: Array, inside: Array) -> dict[int, int]:
+    """Return each row's column in the cheapest assignment, of the pairs that are `inside`."""
+    from scipy.optimize import linear_sum_assignment  # it is slow to import
+
+    rows, columns = linear_sum_assignment(np.where(inside, costs, 1e6))
+    return {int(r): int(c) for r, c in zip(rows, columns, strict=True) if inside[r, c]}
+
+
+def pair_tracks(tracks: Sequence[Track], bodies: Sequence[Body]) -> dict[int, int]:
+    """Return the index of each body's track: the best assignment within `TRACK_GATE_M`."""
+    true, seen = (np.reshape([(b.x_m, b.y_m) for b in side], (-1, 2)) for side in (bodies, tracks))
+    apart = np.linalg.norm(true[:, None] - seen, axis=2)
+    return _assigned(apart, apart <= TRACK_GATE_M)
 
 
 def pair(
@@ -79,7 +105,4 @@ def pair(
     )
     apart = np.abs(true[:, None] - seen[None]) / gates
     inside = ~(apart > 1).any(axis=2) & ~np.isnan(apart).all(axis=2)
-    cost = np.where(inside, np.nansum(apart**2, axis=2), 1e6)
-    return {
-        int(p): int(t) for p, t in zip(*linear_sum_assignment(cost), strict=True) if inside[p, t]
-    }
+    return _assigned(np.nansum(apart**2, axis=2), inside)

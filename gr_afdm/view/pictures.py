@@ -19,7 +19,7 @@ from gr_afdm.system.files import atomic, check_writable
 from gr_afdm.view import BLUE, COLOUR_MAP, GREEN, ORANGE, PURPLE, RED, SKY
 from gr_afdm.view.maps import SPAN_DB, Map, Mapper
 from gr_afdm.view.plan import Plan
-from gr_afdm.view.text import HEADINGS, status, target_cells
+from gr_afdm.view.text import HEADINGS, TRACK_HEADINGS, status, target_cells, track_cells
 
 TABLE_ROWS = 12
 
@@ -45,36 +45,48 @@ def _draw_map(axes: Any, drawn: Map) -> None:
     axes.figure.colorbar(mesh, ax=axes, label="Power under the peak (dB)")
 
 
-def panels(profile: Profile, plan: Plan, report: Report, tensor: Array) -> Figure:
-    """Return the live view's panels for one report."""
-    figure = Figure(figsize=(12, 8.5), layout="constrained")
-    rows = [[str(n), *target_cells(t)] for n, t in enumerate(report.targets[:TABLE_ROWS], 1)]
-    axes: Any = figure.subplot_mosaic("PD;PA;TT", height_ratios=[3, 3, 0.4 + 0.22 * len(rows)])
+def _draw_plan(axes: Any, plan: Plan, report: Report) -> None:
     layers, corners = plan.layers(report)
-    for name, points, colour, marker, dashed in layers:
+    for name, points, colour, marker, dashed, labels in layers:
         if len(points):
             line = "" if marker else "--" if dashed else "-"
             size = {".": 4, "+": 14}.get(marker, 7)
-            axes["P"].plot(
-                *points.T, marker=marker, ls=line, color=colour, label=name, ms=size, lw=1.3
-            )
-    axes["P"].set(title="Plan", xlabel="x (m)", ylabel="y (m)", aspect="equal")
-    axes["P"].set(xlim=corners[:, 0], ylim=corners[:, 1])
-    axes["P"].grid(alpha=0.3)
-    axes["P"].legend(fontsize="small")
-    for key, drawn in zip("DA", Mapper(profile)(tensor, report), strict=True):
-        _draw_map(axes[key], drawn)
-    axes["T"].axis("off")
-    axes["T"].set_title(status(report, levels=True), fontsize="medium")
+            axes.plot(*points.T, marker=marker, ls=line, color=colour, label=name, ms=size, lw=1.3)
+        for label, point in zip(labels, points, strict=False):
+            axes.annotate(label, point, (9, 7), textcoords="offset points", weight="bold")
+    axes.set(title="Plan", xlabel="x (m)", ylabel="y (m)", aspect="equal")
+    axes.set(xlim=corners[:, 0], ylim=corners[:, 1])
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize="small", ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.09))
+
+
+def _draw_table(axes: Any, headings: list[str], rows: list[list[str]]) -> None:
+    axes.axis("off")
     if rows:
-        axes["T"].table(
+        lengths = np.array([[len(cell) + 2 for cell in row] for row in (headings, *rows)]).max(0)
+        axes.table(
             rows,
-            colLabels=["", *HEADINGS],
-            colWidths=[0.03, 0.17, 0.15, 0.14, 0.15, 0.14, 0.08, 0.07, 0.07],
+            colLabels=headings,
+            colWidths=lengths / lengths.sum(),
             bbox=(0, 0, 1, 1),
             edges="horizontal",
             cellLoc="center",
         ).auto_set_font_size(False)
+
+
+def panels(profile: Profile, plan: Plan, report: Report, tensor: Array) -> Figure:
+    """Return the live view's panels for one report."""
+    targets = [[str(n), *target_cells(t)] for n, t in enumerate(report.targets[:TABLE_ROWS], 1)]
+    tracks = [[str(t.id), *track_cells(t)] for t in (report.tracks or ())[:TABLE_ROWS]]
+    heights = [3, 3, *(0.22 * (len(rows) + 1) if rows else 0.01 for rows in (tracks, targets))]
+    figure = Figure(figsize=(12, 1.3 + sum(heights)), layout="constrained")
+    axes: Any = figure.subplot_mosaic("PD;PA;KK;TT", height_ratios=heights)
+    _draw_plan(axes["P"], plan, report)
+    for key, drawn in zip("DA", Mapper(profile)(tensor, report), strict=True):
+        _draw_map(axes[key], drawn)
+    figure.suptitle(status(report, levels=True), fontsize="medium", wrap=True)
+    _draw_table(axes["K"], ["Track", *TRACK_HEADINGS], tracks)
+    _draw_table(axes["T"], ["Target", *HEADINGS], targets)
     return figure
 
 

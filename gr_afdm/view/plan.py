@@ -7,13 +7,15 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.geometry import direction
-from gr_afdm.report import Report, Target
+from gr_afdm.report import Report, Target, Track
 from gr_afdm.settings.profile import Profile
-from gr_afdm.settings.scene import Scene
-from gr_afdm.simulation.truth import expected
-from gr_afdm.view import BLUE, GREEN, GREY, ORANGE, RED
+from gr_afdm.settings.scene import Scene, wall_segments
+from gr_afdm.simulation.truth import expected, true_tracks
+from gr_afdm.view import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY
 
 TRAIL = 400  # positions
+TRAIL_S = 4.0  # of a track
+AHEAD_S = 1.0  # a velocity is drawn as the way made in this time
 SIGMAS = 2
 _CIRCLE = direction(np.linspace(0, 360, 49))
 _BREAK = np.full((1, 2), np.nan)
@@ -23,89 +25,146 @@ class Layer(NamedTuple):
     name: str
     points: Array  # [n, 2]; NaN breaks a line
     colour: str
-    marker: str = ""  # "" for a line, else one of "o", "s", "^", "+" and "."
+    marker: str = ""  # "" for a line, else one of "o", "s", "^", "+", "x" and "."
     dashed: bool = False
+    labels: tuple[str, ...] = ()  # of the points
+
+
+class Ellipse(NamedTuple):
+    centre: Array
+    shape: Array  # turns the unit circle into the 1σ ellipse
+
+    def outline(self) -> Array:
+        return self.centre + SIGMAS * _CIRCLE @ self.shape.T
 
 
 def _joined(lines: list[Array]) -> Array:
     return np.concatenate([_BREAK[:0], *(part for line in lines for part in (line, _BREAK))])
 
 
+def _points(points: object) -> Array:
+    return np.array(points, float).reshape(-1, 2)
+
+
+def _ellipse(placed: Target | Track) -> Ellipse | None:
+    if placed.x_m is None or not (placed.x_std_m and placed.y_std_m):
+        return None
+    lean = float(np.clip(placed.xy_correlation or 0, -1, 1))
+    shape = [[placed.x_std_m, 0], [lean * placed.y_std_m, np.sqrt(1 - lean**2) * placed.y_std_m]]
+    return Ellipse(np.array([placed.x_m, placed.y_m]), np.array(shape))
+
+
+def _arrow(track: Track) -> Array:
+    start, way = complex(track.x_m, track.y_m), AHEAD_S * complex(track.vx_mps, track.vy_mps)
+    corners = start + way * np.array([0, 1, 0.8 + 0.1j, 1, 0.8 - 0.1j])
+    return np.column_stack([corners.real, corners.imag])
+
+
 class Plan:
-    """Remembers where targets have been. Without placed sites, the receiver is the origin."""
+    """Remembers where things have been. Without placed sites, the receiver is the origin."""
 
     def __init__(self, profile: Profile, scene: Scene | None = None) -> None:
         self._profile, self._scene = profile, scene
         self._rx = np.array(profile.rx.position_m or (0.0, 0.0))
-        self._trail: deque[Array] = deque(maxlen=TRAIL)
+        self._sites = _points([self._rx, *filter(None, [profile.tx.position_m])])
+        self._walls = [np.array(wall) for wall in wall_segments(scene)] if scene else []
+        self._area = _points([])
+        if profile.tracking.area_m:
+            (x1, y1), (x2, y2) = profile.tracking.area_m
+            self._area = _points([(x1, y1), (x2, y1), (x2, y2), (x1, y2), (x1, y1)])
+        self._trail: deque[Array] = deque(maxlen=TRAIL)  # of targets, where there is no tracker
+        self._trails: dict[int, deque[tuple[float, float, float]]] = {}  # time, x, y
+        self._tracked = self._sites  # two corners round all that has been tracked
+        self._has_tracked = False
         self._reach = max(profile.baseline_m or 0, 2 * profile.aperture_m, 1.0)
 
     def _along(self, aoa_deg: float, distance_m: float) -> Array:
         return self._rx + distance_m * direction(self._profile.rx.facing_deg + aoa_deg)
 
-    def _place(self, target: Target) -> tuple[Array, Array] | None:
-        """Return a target's position, and the matrix that turns a circle into its 1σ ellipse."""
-        if target.x_m is not None and target.x_std_m and target.y_std_m:
-            lean = float(np.clip(target.xy_correlation or 0, -1, 1))
-            shape = [
-                [target.x_std_m, 0],
-                [lean * target.y_std_m, np.sqrt(1 - lean**2) * target.y_std_m],
-            ]
-            return np.array([target.x_m, target.y_m]), np.array(shape)
-        if target.range_m is None:
-            return None
+    def _place(self, target: Target) -> Ellipse | None:
+        if (placed := _ellipse(target)) or target.range_m is None:
+            return placed
         axes = direction(self._profile.rx.facing_deg + target.aoa_deg + np.array([0, 90])).T
         sizes = [target.range_std_m or 0, target.range_m * np.radians(target.aoa_std_deg or 0)]
-        return self._along(target.aoa_deg, target.range_m), axes * sizes
+        return Ellipse(self._along(target.aoa_deg, target.range_m), axes * sizes)
 
     def add(self, report: Report) -> None:
-        for placed in filter(None, map(self._place, report.targets)):
-            self._trail.append(placed[0])
+        if report.tracks is None:
+            self._trail += (p.centre for p in filter(None, map(self._place, report.targets)))
+            return
+        self._trails = {t.id: self._trails.get(t.id, deque(maxlen=TRAIL)) for t in report.tracks}
+        for track in report.tracks:
+            trail = self._trails[track.id]
+            trail.append((report.time_s, track.x_m, track.y_m))
+            while trail[0][0] < report.time_s - TRAIL_S:
+                trail.popleft()
+        self._has_tracked |= bool(report.tracks)
+        seen = _points([*self._tracked, *((t.x_m, t.y_m) for t in report.tracks)])
+        self._tracked = np.array([seen.min(axis=0), seen.max(axis=0)])
+
+    def _truth(self, time_s: float) -> Array:
+        profile, scene = self._profile, self._scene
+        if scene is None:
+            return _points([])
+        paths = expected(profile, scene.model_copy(update={"person": ()}), time_s)
+        people = true_tracks(profile, scene, time_s)[: len(scene.person)]  # standing ones too
+        points = [self._along(path.aoa_deg, path.range_m) for path in paths if path.range_m]
+        return _points([*points, *(body[:2] for body in people)])
+
+    def _arrays(self) -> Array:
+        profile, bars = self._profile, []
+        offsets = profile.rx_positions_m, profile.tx_positions_m
+        for centre, site, own in zip(self._sites, (profile.rx, profile.tx), offsets, strict=False):
+            half = max(own[-1], 0.04 * self._reach)  # long enough to show which way it faces
+            bars.append(centre + np.outer([-half, half], direction(site.facing_deg + 90)))
+        return _joined(bars)
 
     def layers(self, report: Report) -> tuple[list[Layer], Array]:
         """Return what to draw, and the two corners of a square that shows it."""
-        profile = self._profile
+        profile, tracks, truth = self._profile, report.tracks or (), self._truth(report.time_s)
         places = [self._place(target) for target in report.targets]
         placed = [place for place in places if place]
-        paths = expected(profile, self._scene, report.time_s) if self._scene else []
-        truth = [self._along(path.aoa_deg, path.range_m) for path in paths if path.range_m]
-        sites = [self._rx, *([np.array(profile.tx.position_m)] if profile.tx.position_m else [])]
-        shown = np.array([*sites, *truth, *self._trail, *(point for point, _ in placed)])
+        # In a room or beside tracks, targets are raw material, and wall echoes lie far outside.
+        raw = bool(self._walls or len(self._area) or self._has_tracked)
+        shown = np.concatenate([self._tracked, truth, self._area, *self._walls])
+        if not raw:
+            shown = _points([*shown, *self._trail, *(place.centre for place in placed)])
         self._reach = max(self._reach, np.linalg.norm(shown - self._rx, axis=1).max())
         rays = [
             np.array([self._rx, self._along(target.aoa_deg, self._reach)])
             for target, place in zip(report.targets, places, strict=True)
-            if place is None
+            if place is None and not raw
         ]
         shown = np.concatenate([shown, *rays, [self._along(0, self._reach / 2)]])
         low, high = shown.min(axis=0), shown.max(axis=0)
         corners = (low + high) / 2 + np.outer([-0.62, 0.62], [1, 1]) * (high - low).max()
 
-        bars = []
-        for site, centre, offsets in zip(
-            (profile.rx, profile.tx),
-            sites,
-            (profile.rx_positions_m, profile.tx_positions_m),
-            strict=False,
-        ):
-            half = max(offsets[-1], 0.04 * self._reach)  # long enough to show which way it faces
-            bars.append(centre + np.outer([-half, half], direction(site.facing_deg + 90)))
         arc = self._rx + profile.near_field_m * direction(
             profile.rx.facing_deg + np.arange(-90, 91, 3)
         )
+        visible = profile.near_field_m > 0.05 * self._reach  # or the receiver's mark hides it
+        centres, nothing = _points([place.centre for place in placed]), _points([])
+        ellipses = [ellipse.outline() for ellipse in filter(None, map(_ellipse, tracks))]
         return [
-            Layer("near-field boundary", arc, GREY, dashed=True),
-            Layer("", _joined(bars), GREY),
-            Layer("receiver", np.array(sites[:1]), BLUE, "s"),
-            Layer("transmitter", np.reshape(sites[1:], (-1, 2)), GREEN, "^"),
-            Layer("trail", np.reshape(self._trail, (-1, 2)), ORANGE, "."),
+            Layer("wall", _joined(self._walls), BLACK),
+            Layer("tracked area", self._area, SKY, dashed=True),
+            Layer("near-field boundary", arc if visible else nothing, GREY, dashed=True),
+            Layer("", self._arrays(), GREY),
+            Layer("receiver", self._sites[:1], BLUE, "s"),
+            Layer("transmitter", self._sites[1:], GREEN, "^"),
+            Layer("trail", _points(self._trail), ORANGE, "."),
             Layer("bearing only", _joined(rays), RED, dashed=True),
-            Layer("", _joined([at + SIGMAS * _CIRCLE @ shape.T for at, shape in placed]), RED),
+            Layer("", _joined([] if raw else [place.outline() for place in placed]), RED),
+            Layer(f"target, {SIGMAS}σ ellipse", nothing if raw else centres, RED, "o"),
+            Layer("target", centres if raw else nothing, ORANGE, "x"),
+            Layer("", _joined([np.array(trail)[:, 1:] for trail in self._trails.values()]), PURPLE),
+            Layer("", _joined([*ellipses, *map(_arrow, tracks)]), RED),
             Layer(
-                f"target, {SIGMAS}σ ellipse",
-                np.reshape([at for at, _ in placed], (-1, 2)),
+                f"track, {SIGMAS}σ, next {AHEAD_S:g} s",
+                _points([(track.x_m, track.y_m) for track in tracks]),
                 RED,
                 "o",
+                labels=tuple(str(track.id) for track in tracks),
             ),
-            Layer("truth", np.reshape(truth, (-1, 2)), "#000000", "+"),
+            Layer("truth", truth, BLACK, "+"),
         ], corners

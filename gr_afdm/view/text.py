@@ -1,23 +1,18 @@
-"""Reports as text: a table for people, JSON lines and CSV for programs."""
+"""Values as text: the cells of tables, and the status line."""
 
 import csv
 import io
-import json
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import astuple, fields
+from collections.abc import Iterable
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
 from gr_afdm.calibration.result import Calibration
-from gr_afdm.errors import AfdmError
-from gr_afdm.report import Report, Target
-from gr_afdm.settings.profile import Profile
-from gr_afdm.settings.scene import Path, Scene
+from gr_afdm.report import Report, Target, Track
+from gr_afdm.settings.scene import Path
 
-FORMATS = ("table", "jsonl", "csv")
 _COLUMNS = (  # heading, value, deviation, scale
     ("AoA °", "aoa_deg", "aoa_std_deg", 1),
     ("Range m", "range_m", "range_std_m", 1),
@@ -26,6 +21,7 @@ _COLUMNS = (  # heading, value, deviation, scale
     ("Doppler Hz", "doppler_hz", "doppler_std_hz", 1),
 )
 HEADINGS = [*(column[0] for column in _COLUMNS), "SNR dB", "x m", "y m"]
+TRACK_HEADINGS = ["x m", "y m", "vx m/s", "vy m/s", "Unseen s"]
 
 
 def render(headings: Iterable[str], rows: Iterable[Iterable[str]], left: int = 1) -> str:
@@ -78,10 +74,26 @@ def target_cells(target: Target) -> list[str]:
     return [*cells(target), *("-" if v is None else f"{v:.{digits}f}" for v, digits in more)]
 
 
+def track_cells(track: Track) -> list[str]:
+    """Return a track under `TRACK_HEADINGS`."""
+    return [
+        measured(track.x_m, track.x_std_m),
+        measured(track.y_m, track.y_std_m),
+        measured(track.vx_mps, track.vx_std_mps),
+        measured(track.vy_mps, track.vy_std_mps),
+        f"{track.unseen_s:.2f}" if track.unseen_s else "-",
+    ]
+
+
+def _counted(count: int, what: str) -> str:
+    return f"{count or 'no'} {what}{'s' * (count != 1)}"
+
+
 def status(report: Report, levels: bool = False) -> str:
     """Return the receiver's state in one line."""
-    count = len(report.targets)
-    parts = [f"{report.time_s:.4f} s", f"{count or 'no'} target{'s' * (count != 1)}"]
+    parts = [f"{report.time_s:.4f} s", _counted(len(report.targets), "target")]
+    if report.tracks is not None:
+        parts.append(_counted(len(report.tracks), "track"))
     if lock := report.sync:
         parts += [
             "locked",
@@ -90,6 +102,8 @@ def status(report: Report, levels: bool = False) -> str:
             f"direct path {lock.direct_snr_db:.1f} dB",
             f"{lock.lost_intervals} lost",
         ]
+    if report.interference:
+        parts.append(f"bursts in {max(report.interference, 0.01):.0%} of the slots")
     if levels and report.levels_db:
         parts.append(f"levels {' '.join(f'{db:.0f}' for db in report.levels_db)} dB")
     if report.radio:
@@ -111,69 +125,3 @@ def describe_calibration(result: Calibration) -> str:
         + f"\nResidual {result.residual_db:.1f} dB, SNR {result.snr_db:.1f} dB, phases good to "
         f"about {result.phase_std_deg:.2g}°\n"
     )
-
-
-def _known(value: object) -> object:
-    """Return None for the NaN that an estimator gives where it estimates nothing."""
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-class Formatter:
-    """Turns each report into text. With a scene, its truth stands beside the estimates."""
-
-    def __init__(self, form: str, truth: tuple[Profile, Scene] | None = None) -> None:
-        if form not in FORMATS:
-            raise AfdmError(f"there is no format {form!r}. Choose {', '.join(FORMATS)}.")
-        self._truth, self._first = truth, True
-        self._text: Callable[[Report], str] = getattr(self, f"_{form}")
-
-    def __call__(self, report: Report) -> str:
-        text, self._first = self._text(report), False
-        return text
-
-    def _paths(self, report: Report) -> tuple[list[Path], dict[int, int]]:
-        if self._truth is None:
-            return [], {}
-        from gr_afdm.simulation.truth import expected, pair  # scipy.optimize is slow to import
-
-        paths = expected(*self._truth, report.time_s)
-        return paths, pair(self._truth[0], list(report.targets), paths)
-
-    def _jsonl(self, report: Report) -> str:
-        line = report.to_dict()
-        if self._truth:
-            line["truth"] = [p.model_dump(exclude={"phase_deg"}) for p in self._paths(report)[0]]
-        line["targets"] = [{k: _known(v) for k, v in target.items()} for target in line["targets"]]
-        return json.dumps(line) + "\n"
-
-    def _csv(self, report: Report) -> str:
-        names = [field.name for field in fields(Target)]
-        rows: list[list[object]] = [["time_s", "target", *names]] if self._first else []
-        rows += [
-            [report.time_s, n, *map(_known, astuple(t))] for n, t in enumerate(report.targets, 1)
-        ]
-        if not report.targets:
-            rows.append([report.time_s, *[None] * (1 + len(names))])
-        return csv_lines(rows)
-
-    def _table(self, report: Report) -> str:
-        columns = len(HEADINGS) - 2 * all(target.x_m is None for target in report.targets)
-
-        def row(label: str, target: Target) -> list[str]:
-            return [label, *target_cells(target)[:columns]]
-
-        paths, pairs = self._paths(report)
-        rows = []
-        for number, path in enumerate(paths):
-            rows.append([f"{number + 1} truth", *cells(path)])
-            found = number in pairs
-            rows.append(row("  found", report.targets[pairs[number]]) if found else ["  missed"])
-        for number, target in enumerate(report.targets):
-            if number not in pairs.values():
-                rows.append(row("? false" if self._truth else str(number + 1), target))
-        text = ("" if self._first else "\n") + status(report) + "\n"
-        if rows:
-            text += render(["", *HEADINGS[:columns]], rows)
-        if misfits := report.joint_misfit_db:
-            text += f"\nMisfit of each joint, dB: {' '.join(f'{db:.0f}' for db in misfits)}\n"
-        return text

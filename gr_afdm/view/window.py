@@ -14,15 +14,22 @@ from gr_afdm.dsp.arrays import Array
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
-from gr_afdm.view import COLOUR_MAP, RED
+from gr_afdm.view import BLACK, COLOUR_MAP, RED
 from gr_afdm.view.maps import SPAN_DB, Map, Mapper
 from gr_afdm.view.plan import TRAIL, Layer, Plan
-from gr_afdm.view.text import HEADINGS, status, target_cells
+from gr_afdm.view.text import HEADINGS, TRACK_HEADINGS, status, target_cells, track_cells
 
 TICK_MS = 100
 DUTY = 0.1  # the share of its time that the window may spend on the maps
 STALE_S = 3.0
-_SYMBOLS = {"o": ("o", 9), "s": ("s", 10), "^": ("t1", 12), "+": ("+", 19), ".": ("o", 4)}
+_SYMBOLS = {
+    "o": ("o", 9),
+    "s": ("s", 10),
+    "^": ("t1", 12),
+    "+": ("+", 19),
+    "x": ("x", 10),
+    ".": ("o", 4),
+}
 
 
 class _MapPanel:
@@ -45,6 +52,26 @@ class _MapPanel:
         size = dx * len(drawn.x), dy * len(drawn.y)
         self._image.setRect(QtCore.QRectF(drawn.x[0] - dx / 2, drawn.y[0] - dy / 2, *size))
         self._marks.setData(*drawn.marks.T)
+
+
+class _Table(QtWidgets.QTableWidget):
+    def __init__(self, headings: list[str]) -> None:
+        super().__init__(0, len(headings))
+        self.setHorizontalHeaderLabels(headings)
+        self.horizontalHeader().setSectionResizeMode(QtWidgets.QHeaderView.Stretch)
+        self.verticalHeader().setDefaultSectionSize(22)
+        self.setEditTriggers(QtWidgets.QAbstractItemView.NoEditTriggers)
+        self.setFixedHeight(135)
+
+    def fill(self, rows: dict[int, list[str]]) -> None:
+        """Show rows, each under its number."""
+        self.setRowCount(len(rows))
+        self.setVerticalHeaderLabels(map(str, rows))
+        for row, texts in enumerate(rows.values()):
+            for column, text in enumerate(texts):
+                item = QtWidgets.QTableWidgetItem(text)
+                item.setTextAlignment(QtCore.Qt.AlignCenter)
+                self.setItem(row, column, item)
 
 
 class Window(QtWidgets.QWidget):
@@ -72,16 +99,18 @@ class Window(QtWidgets.QWidget):
         self._map.showGrid(True, True, 0.2)
         self._legend = self._map.addLegend(offset=(-5, 5), brush=(255, 255, 255, 200))
         self._lines: dict[int, Any] = {}
+        self._labels: dict[str, Any] = {}
         self._panels = [_MapPanel(graphics, row) for row in (0, 1)]
-        self.table = QtWidgets.QTableWidget(0, len(HEADINGS))
-        self.table.setHorizontalHeaderLabels(HEADINGS)
-        self.table.horizontalHeader().setSectionResizeMode(QtWidgets.QHeaderView.Stretch)
-        self.table.setEditTriggers(QtWidgets.QAbstractItemView.NoEditTriggers)
-        self.table.setMaximumHeight(135)
+        self.table, self.tracks = _Table(HEADINGS), _Table(TRACK_HEADINGS)
+        self._tabs = QtWidgets.QTabWidget()
+        self._tabs.addTab(self.table, "Targets")
+        if profile.rx.position_m is not None:
+            self._tabs.addTab(self.tracks, "Tracks")
+        self._has_tracked = False
         self.status = QtWidgets.QLabel("searching")
         self.status.setWordWrap(True)
         column = QtWidgets.QVBoxLayout(self)
-        for widget in (graphics, self.table, self.status):
+        for widget in (graphics, self._tabs, self.status):
             column.addWidget(widget, widget is graphics)
         self._timer = QtCore.QTimer(self)
         self._timer.timeout.connect(self.refresh)
@@ -130,6 +159,15 @@ class Window(QtWidgets.QWidget):
             self._legend.addItem(line, layer.name)
         return line
 
+    def _draw_labels(self, places: dict[str, Array]) -> None:
+        for text in self._labels.keys() - places.keys():
+            self._map.removeItem(self._labels.pop(text))
+        for text, place in places.items():
+            if text not in self._labels:
+                self._labels[text] = pg.TextItem(text, BLACK, anchor=(-0.3, 1))
+                self._map.addItem(self._labels[text], ignoreBounds=True)
+            self._labels[text].setPos(*place)
+
     def _draw_report(self, report: Report) -> None:
         layers, corners = self._plan.layers(report)
         for number, layer in enumerate(layers):
@@ -138,14 +176,20 @@ class Window(QtWidgets.QWidget):
                 self._lines[number].setZValue(-1 if layer.marker == "+" else number)
             if number in self._lines:
                 self._lines[number].setData(*layer.points.T)
+        self._draw_labels(
+            {
+                text: at
+                for each in layers
+                for text, at in zip(each.labels, each.points, strict=False)
+            }
+        )
         if np.abs(corners - self._corners).max() > 0.05 * np.ptp(
             corners[:, 0]
         ):  # or it would jitter
             self._corners = corners
             self._map.setRange(xRange=corners[:, 0], yRange=corners[:, 1], padding=0)
-        self.table.setRowCount(len(report.targets))
-        for row, target in enumerate(report.targets):
-            for column, text in enumerate(target_cells(target)):
-                item = QtWidgets.QTableWidgetItem(text)
-                item.setTextAlignment(QtCore.Qt.AlignCenter)
-                self.table.setItem(row, column, item)
+        self.table.fill({n: target_cells(target) for n, target in enumerate(report.targets, 1)})
+        self.tracks.fill({track.id: track_cells(track) for track in report.tracks or ()})
+        if report.tracks and not self._has_tracked:  # once, so that the user's own choice stands
+            self._has_tracked = True
+            self._tabs.setCurrentWidget(self.tracks)

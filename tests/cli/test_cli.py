@@ -180,9 +180,7 @@ def test_help_imports_nothing_heavy():
 def test_a_command_loads_only_what_it_needs(arguments, needs, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_recording(tmp_path / "REC", LAB, ROOM, 52)
-    loaded = imported_by(
-        f"from gr_afdm.cli.commands import invoke; assert not any(invoke({arguments}))"
-    )
+    loaded = imported_by(f"import gr_afdm.cli.commands as c; assert not any(c.invoke({arguments}))")
     assert loaded & {"dask", "distributed", "tensorly", "gnuradio", "uhd"} == needs
 
 

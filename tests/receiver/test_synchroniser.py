@@ -141,7 +141,7 @@ def test_the_shipped_walker_moves_from_report_to_report():
         )
 
 
-def test_a_car_that_passes_close_by_is_one_target_and_a_warning(caplog):
+def test_a_car_that_passes_close_by_is_one_target_with_the_spread_of_its_sweep():
     profile, car = (
         load_profile("lab"),
         {"position_m": [2, 6], "velocity_mps": [30, 0], "gain_db": -15},
@@ -149,4 +149,8 @@ def test_a_car_that_passes_close_by_is_one_target_and_a_warning(caplog):
     (report,) = sense(profile, [heard(profile, Scene(snr_db=5, direct_path_db=0, target=[car]))])
     (target,) = report.targets
     assert (target.x_m, target.y_m) == pytest.approx((2.6, 6), abs=0.7)
-    assert "frames_per_estimate" in caplog.text
+    places = np.array([2, 6]) + np.outer(np.linspace(0, profile.interval_s, 50), [30, 0])
+    legs = [places - site.position_m for site in (profile.rx, profile.tx)]
+    rates = sum(30 * leg[:, 0] / np.hypot(*leg.T) for leg in legs)
+    swept_hz = np.ptp(rates) / profile.waveform.wavelength_m
+    assert 0.1 * swept_hz < target.doppler_spread_hz < 0.6 * swept_hz

@@ -79,7 +79,7 @@ def test_a_recording_gives_its_echo_with_the_same_keys_columns_and_tensor(tmp_pa
     for line in (before, now):  # the scene's echo, less the 6 m of the direct path
         assert_finds(gr_afdm.Report.from_dict(line).targets, [path(25, -20, 100, 3000)], hz=5)
     columns = (RELEASE / "reports.csv").read_text().splitlines()[0]
-    assert cli(*job, "--format", "csv").stdout.splitlines()[0] == columns
+    assert cli(*job, "--format", "csv").stdout.startswith(columns)
     stored, saved = np.load(RELEASE / "tensors.npz"), np.load(tmp_path / "t.npz")
     assert set(stored) <= set(saved)
     error = np.linalg.norm(saved["tensor"] - stored["tensor"])

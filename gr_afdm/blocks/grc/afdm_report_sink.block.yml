@@ -12,10 +12,12 @@ parameters:
   - '''table'''
   - '''jsonl'''
   - '''csv'''
+  - '''tracks-csv'''
   option_labels:
   - Table
   - JSON lines
   - CSV
+  - CSV of tracks
 inputs:
 - domain: message
   id: reports

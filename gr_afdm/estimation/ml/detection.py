@@ -7,14 +7,17 @@ against a constant false-alarm rate (CFAR) threshold.
 from itertools import compress, islice
 
 import numpy as np
+from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, energy, power
-from gr_afdm.estimation.ml.leakage import is_leakage
+from gr_afdm.estimation.ml.bodies import Bodies
+from gr_afdm.estimation.ml.leakage import leaked_energy
 from gr_afdm.estimation.ml.lobes import in_best_lobes
+from gr_afdm.estimation.ml.micro_doppler import local_noise
 from gr_afdm.estimation.ml.projector import Projector
 from gr_afdm.estimation.ml.refine import Fit, refine
 from gr_afdm.estimation.ml.search import MANY_FRAMES, Cell, Search
-from gr_afdm.estimation.ml.smear import smeared
+from gr_afdm.estimation.ml.spread import SpreadDetector
 from gr_afdm.estimation.ml.thresholds import (
     ModelError,
     for_estimated_noise,
@@ -35,6 +38,7 @@ DOMINANT = 0.3
 # Past this many echoes, the slower search pays by finding more at once. Empirical:
 # benchmarks/speed.py.
 FEW = 3
+SPURS = 1e-3  # of the static signal: an ordinary mixer's image is 30 dB down or more
 LEAST_NOISE = 1e-12  # of the data's energy: single precision gives no more
 
 
@@ -44,6 +48,7 @@ class Detector:
     def __init__(self, model: Model) -> None:
         self.model, self.search = model, Search(model)
         self.threshold, self.model_error = noise_threshold(model), ModelError(model)
+        self.spread = SpreadDetector(model) if model.profile.frames >= MANY_FRAMES else None
 
 
 class Detection:
@@ -68,6 +73,7 @@ class Detection:
         self._quiet_count = quiet.size * self._freedom / data.size
         self._quiet = energy(quiet) / self._quiet_count if quiet.size else np.inf
         self._least_noise = LEAST_NOISE * (energy(data) + static_energy) + 1e-30
+        self._spurs = SPURS * static_energy
         self._refused: set[Cell] = set()
         self._observed, self._forced = observed, False
         self.strict = False  # set where leakage is likely: an echo must then dominate its direction
@@ -89,19 +95,33 @@ class Detection:
         margin = 1 + 4 / np.sqrt(self._quiet_count + 1e-9)  # four deviations of that mean
         if self._quiet < left * margin:
             noise, count = self._quiet, self._quiet_count
-        self.noise = max(noise, self._least_noise)
-        self._crowded = left > self.noise * margin
+        self._crowded = left > max(noise, self._least_noise) * margin
+        self.noise = max(noise * self._observed.noise_gain, self._least_noise)
         self.threshold = for_estimated_noise(self._detector.threshold, count)
 
-    def run(self, at_least: int, most: int) -> None:
-        """Add echoes until none stands out or there are `most`, then until there are `at_least`."""
+    def bodies(self, at_least: int) -> Bodies | None:
+        """Return the strongest echoes as spread ones, where the frames are enough to tell."""
+        if self._detector.spread is None:
+            return None
+        lines = fft.fft(self._data, axis=0, norm="ortho")
+        fit = self._detector.spread(lines, self.noise, self._nuisance, at_least)
+        return Bodies(self._detector.model, fit, self._data, self.noise) if fit else None
+
+    def run(self, at_least: int, most: int, only_points: bool = False) -> bool:
+        """Add echoes until none stands out or there are `most`, then until there are `at_least`.
+
+        With `only_points`, give up and return False as soon as one turns out to be spread.
+        """
         for _ in range(3 * most):  # a limit of cost; some rounds add nothing
             if len(self) >= most or not self._round():
                 break
+            if only_points and self.fit and self.fit.is_in_pieces:
+                return False
         self._forced, self._refused = True, set()
         while len(self) < at_least and self._round():
             pass
         self.rivalled = self._choose_lobes(0)
+        return True
 
     def _choose_lobes(self, first: int) -> bool:
         """On a sparse array, settle the echoes from `first` on; return whether one has a rival."""
@@ -181,43 +201,34 @@ class Detection:
             return []
         space, units = self._detector.model.space, [unit[taken] for unit in places.units]
         snrs = strengths[taken] / self.noise
-        leaked = is_leakage(self._observed, space, units, snrs, self.noise, self.threshold)
+        outside = leaked_energy(self._observed, space, units, snrs, self.noise, self.threshold)
+        leaked = outside > 0
         if self.strict:  # a wide subspace holds much of the leakage too, in many pieces
             frame, tx, rx, _ = (unit.conj() for unit in units)
             steered = np.einsum("qf,qt,qr,ftrk->qk", frame, tx, rx, self._residual, optimize=True)
             # Noise puts `space.size` in a direction; twice that is taken off.
             leaked |= snrs < DOMINANT * (power(steered).sum(axis=1) / self.noise - 2 * space.size)
-        self.leakage |= bool(leaked.any())
+        self.leakage |= bool(leaked.any() and (self.strict or outside.max() > self._spurs))
         return list(compress(taken, ~leaked))
 
     def _listen(self, places: Factors) -> tuple[Array, Array]:
-        """Return the residual's energy at each place, and the noise there.
-
-        Phase noise and jitter spread a strong path over all Dopplers, so with enough frames the
-        noise is also measured along Doppler, at the place's own delay and angles.
-        """
+        """Return the residual's energy at each place, and the noise at its delay and angles."""
         frame, tx, rx, symbol = (unit.conj().astype(np.complex64) for unit in places.units)
         shape = self._residual.shape
         heard = (symbol @ self._residual.reshape(-1, shape[3]).T).reshape(len(rx), -1, shape[2])
         series = ((heard @ rx[..., None]).reshape(len(rx), *shape[:2]) @ tx[..., None])[..., 0]
         noise = np.full(len(series), self.noise)
         if shape[FRAME] >= MANY_FRAMES:
-            spectrum = power(np.fft.fft(series * np.hanning(shape[FRAME])))
-            # Ordered-statistic CFAR. An exponential's median is ln 2 of its mean, and a Hann
-            # window's mean square is 0.375.
-            local = np.median(spectrum, axis=1) / (np.log(2) * 0.375 * shape[FRAME])
-            # That estimate's deviation is at least 1.44 / √frames. The 5 is empirical:
-            # `phase_noise_hz` in benchmarks/faults.py.
-            doubt = 1 + 5 / np.sqrt(shape[FRAME])
-            noise = np.where(local > noise * doubt, local * doubt, noise)
+            noise = local_noise(series, self.noise)
         return power((series * frame).sum(axis=1)), noise
 
     def _errors(self, places: Factors, fit: Fit) -> Array:
         errors = self._detector.model_error.at(
             places, fit.factors, fit.energies, self._static_energy
         )
-        poor = fit.outside | smeared(fit)
-        if poor.any():  # such an echo leaves much behind, at every delay in its direction
+        if (
+            poor := fit.outside
+        ).any():  # such an echo leaves much behind, at every delay in its direction
             errors += likeness(places, fit.factors)[1][:SYMBOL].prod(axis=0) * fit.energies * poor
         return errors
 
@@ -234,4 +245,4 @@ class Detection:
         if fit.needed.min() < allowed.max() + self._most_error(fit):
             stronger = fit.energies[None] > fit.energies[:, None]
             allowed += (self._errors(fit.factors, fit) * stronger).sum(axis=1)
-        return fit.needed / allowed
+        return np.where(fit.cancelled, 0, fit.needed / allowed)

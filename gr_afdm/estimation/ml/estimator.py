@@ -11,7 +11,6 @@ from gr_afdm.estimation.ml.detection import Detection, Detector
 from gr_afdm.estimation.ml.projector import Projector
 from gr_afdm.estimation.ml.readout import read_targets
 from gr_afdm.estimation.ml.refine import without
-from gr_afdm.estimation.ml.smear import smeared
 from gr_afdm.estimation.model import DOPPLER, Model
 from gr_afdm.estimation.response import guarded_doppler, searched_doppler, subspace
 from gr_afdm.receiver.observation import Observation
@@ -91,26 +90,22 @@ class MaximumLikelihood:
         """Return the targets, strongest first, and whether signal lay outside the search."""
         if not observed.scale:
             return [], False
-        leakage = False
+        leakage, count = False, self._targets or 0
         for most_doppler in sorted(
             {searched_doppler(self._profile), guarded_doppler(self._profile)}
         ):
             detection = self._detection(observed, clutter, most_doppler)
             detection.strict = leakage
-            detection.run(self._targets or 0, most)
+            bodies = detection.bodies(count)
+            spread = bodies is not None and not bodies.may_be_points
+            if (spread or not detection.run(count, most, bodies is not None)) and bodies:
+                return bodies.targets(bool(count))[: self._targets], False
             fit, leakage = detection.fit, detection.leakage
             fastest = np.abs(fit.parameters[:, DOPPLER]).max() if fit else 0.0
             if not detection.leakage and fastest <= most_doppler + DOPPLER_OVERSHOOT:
                 break
         if fit is None:
             return [], detection.leakage
-        dropped = smeared(fit)
-        if dropped.any():
-            self._once.warn(
-                "smeared",
-                "a target changes its Doppler within an interval, or has moving parts. Only its "
-                "strongest piece is reported. Lower processing.frames_per_estimate to follow it.",
-            )
         if detection.rivalled:
             self._once.warn(
                 "rival",
@@ -118,9 +113,10 @@ class MaximumLikelihood:
                 "may be wrong by far more than their deviations. Raise processing.min_range_m, "
                 "or add elements.",
             )
-        dropped |= fit.outside
         targets = read_targets(fit, detection.noise, detection.local_noise)
-        kept = [targets[q] for q in np.argsort(-fit.energies) if self._targets or not dropped[q]]
+        kept = [
+            targets[q] for q in np.argsort(-fit.energies) if self._targets or not fit.outside[q]
+        ]
         return [target for target in kept if target][: self._targets], detection.leakage
 
     def _detection(

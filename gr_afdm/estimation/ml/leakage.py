@@ -16,7 +16,7 @@ LEAKAGE = 0.02  # the most of an allowed echo's energy that lies outside the sub
 PLAIN_SNR = 1000.0  # places this strong in a part of the interval are checked on that part
 
 
-def is_leakage(
+def leaked_energy(
     observed: Projector,
     space: Subspace,
     units: list[Array],
@@ -24,7 +24,10 @@ def is_leakage(
     noise: float,
     threshold: float,
 ) -> Array:
-    """Return which places are leakage, given their unit vectors in each mode and their SNRs."""
+    """Return the energy outside the subspace at each place that is leakage, and 0 at the others.
+
+    The places are given by their unit vectors in each mode, and their SNRs.
+    """
     frame, tx, rx, _ = units
     frames, antennas, others = frame.shape[1], tx.shape[1], len(space.basis) - space.size
     # Leakage has less than this share of the excess outside the subspace in its own place.
@@ -43,4 +46,4 @@ def is_leakage(
         leaked: Array = snrs * used.ravel() < share * (outside - others - 5 * np.sqrt(others))
         if not leaked.any():
             break
-    return leaked
+    return np.where(leaked, outside * noise, 0.0)

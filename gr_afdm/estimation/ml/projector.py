@@ -20,7 +20,7 @@ class Projector:
         values = observed.values if folds else observed.symbols()
         if not folds:
             values = np.ascontiguousarray(values, np.result_type(values, np.complex64))
-        self._values = values
+        self._values, self.noise_gain = values, observed.noise_gain
         self.scale = unit_scale(values[0, 0, ::16]) if observed.stage == "windows" else 0.0
         self.scale = self.scale or unit_scale(values)
 

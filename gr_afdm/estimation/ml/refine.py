@@ -4,10 +4,11 @@ The gains are solved at each step, which is variable projection.
 """
 
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, product
+from gr_afdm.dsp.arrays import Array, power, product, wrap
 from gr_afdm.estimation.model import DELAY, DOPPLER, FRAME, FRAME_STEP, Model, gram, information
 
 LONGEST_STEP = 0.4  # of the resolution, so that a step stays inside the main lobe
@@ -16,6 +17,9 @@ LONGEST_STEP = 0.4  # of the resolution, so that a step stays inside the main lo
 SETTLED = 0.3
 # Nearer to zero Doppler, an echo without its mean vanishes. Here it keeps 1 - sinc²(0.1), or 3%.
 SLOWEST_BINS = 0.1
+CANCELLED = 0.05  # of two echoes' energy: equal ones in antiphase, under a fifth of a beam apart
+SAME_PLACE = 0.9  # squared correlation of two signatures: a fifth of a beam apart
+RESOLVED_BINS = 2  # two tones this far apart are two; a Hann window's main lobe ends there
 MOST_STEPS = 40  # a limit of cost
 NOTABLE_SQUINT = 1e-3  # of an echo's energy; empirical, and 6 dB under `thresholds.SMOOTH_ERROR`
 
@@ -61,6 +65,27 @@ class Fit:
     def needed(self) -> Array:
         """The energy that the others could not explain without each echo."""
         return np.abs(self.gains) ** 2 / np.abs(np.diag(self._inverse))
+
+    @cached_property
+    def cancelled(self) -> Array:
+        """Which echoes are the weaker of two that all but cancel, and so mimic a derivative."""
+        own = self._products[: len(self), : len(self)]
+        apart = self.energies[:, None] + self.energies
+        together = apart + 2 * (self.gains.conj()[:, None] * own * self.gains).real
+        weaker = self.energies[:, None] <= self.energies
+        return np.asarray(((together < CANCELLED * apart) & weaker).any(axis=1))
+
+    @property
+    def is_in_pieces(self) -> bool:
+        """Whether echoes at one place stand in for one whose Doppler is spread.
+
+        Two tones at one place are two points if they are resolved. Closer, or more, they are not.
+        """
+        _, tx, rx, symbol = (power(unit.conj() @ unit.T) for unit in self.factors.units)
+        steps = self.parameters[:, FRAME_STEP] / self.model.resolution[FRAME_STEP]
+        bins = np.abs(wrap(steps[:, None] - steps, self.model.profile.frames))
+        same = (tx * rx * symbol > SAME_PLACE) & ~np.eye(len(self), dtype=bool)
+        return bool((same & (bins < RESOLVED_BINS)).any() or same.sum(axis=1).max() > 1)
 
     @cached_property
     def outside(self) -> Array:
@@ -114,19 +139,22 @@ class Fit:
             frame_step[:] = np.copysign(np.maximum(np.abs(frame_step), slowest), frame_step)
         return np.clip(moved, model.low, model.high), promise
 
-    def at(self, parameters: Array) -> "Fit":
+    def at(self: "F", parameters: Array) -> "F":
         """Return the fit of the same data with other echoes."""
-        return Fit(self.model, self.data, self.nuisance, parameters)
+        return type(self)(self.model, self.data, self.nuisance, parameters)
 
 
-def refine(fit: Fit, noise: float) -> Fit:
+F = TypeVar("F", bound=Fit)
+
+
+def refine(fit: F, noise: float, most_steps: int = MOST_STEPS) -> F:
     """Return the fit at the likelihood's nearest peak, or one negligible step short of it.
 
     It minimises Eq. (10) directly. The schedule of the damping is empirical:
     benchmarks/accuracy.py.
     """
     damping, rounding = 1e-9, 2e-6 * fit.explained  # of sums in single precision
-    for _ in range(MOST_STEPS):
+    for _ in range(most_steps):
         parameters, promise = fit.stepped(noise, damping)
         if promise < SETTLED * noise:
             break

@@ -78,7 +78,7 @@ class Search:
 
     def lines(self, residual: Array) -> Array:
         """Return the residual's Doppler spectrum over the CPI, [line, tx, rx, subspace]."""
-        residual = residual[..., : len(self._cells)]
+        residual = self.narrowed(residual)
         if len(residual) == 1:
             return residual
         lines = fft.fft(residual, len(self.frame_steps), axis=0)
@@ -87,15 +87,23 @@ class Search:
             parts *= self._line_scale[:, None]
         return lines
 
-    def summed(self, lines: Array, noise: float) -> Array:
-        """Return each cell's neg_log_pfa, [line, Doppler, delay, 1], from all its energy."""
+    def narrowed(self, lines: Array) -> Array:
+        """Return values in the subspace's first dimensions, which are all that the grid needs."""
+        return lines[..., : len(self._cells)]
+
+    def energies(self, lines: Array) -> tuple[Array, int]:
+        """Return the energy [line, Doppler × delay] over the channels, and how many were summed."""
         if self.has_beams:
             lines = lines[:, :, :: -(-lines.shape[2] // GLANCE_ELEMENTS)]
         channels = lines.shape[1] * lines.shape[2]
         matched = (lines.reshape(-1, lines.shape[3]) @ self._cells).view(np.float32)
         matched = matched.reshape(len(lines), channels, -1)
         total = np.einsum("lck,lck->lk", matched, matched)
-        total = (total[:, ::2] + total[:, 1::2]).astype(float)
+        return (total[:, ::2] + total[:, 1::2]).astype(float), channels
+
+    def summed(self, lines: Array, noise: float) -> Array:
+        """Return each cell's neg_log_pfa, [line, Doppler, delay, 1], from all its energy."""
+        total, channels = self.energies(lines)
         if self._model.profile.frames >= MANY_FRAMES:
             noise = np.maximum(noise, np.median(total[:: len(total) // 64 + 1], axis=0) / channels)
         return self._shaped(neg_log_pfa(total / noise, channels)[:, None])

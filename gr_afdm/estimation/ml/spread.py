@@ -1,0 +1,153 @@
+"""Doppler-spread echoes: each is one signature in angle and delay, with any slow-time waveform.
+
+That is the conditional maximum-likelihood model of array processing, with Doppler components for
+snapshots. A body's limbs then belong to it, and the work does not depend on how many there are.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from gr_afdm.dsp.arrays import Array, energy, power
+from gr_afdm.estimation.ml.refine import Fit, refine, without
+from gr_afdm.estimation.ml.search import Cell, Search
+from gr_afdm.estimation.model import CURVATURE, DELAY, Model, gram
+
+# Limits of cost. Three people and their three strongest wall echoes make six; more of any of these
+# tracks nobody better in benchmarks/tracking.py.
+MOST_ECHOES, MOST_BINS, MOST_SNAPSHOTS, STEPS = 6, 32, 10, 3
+# A bin's best delay over its median one. A spur that fills all delays is exponential at each, and
+# passes at one of 25 with a chance of 25 / 2¹², or 0.6%.
+DELAY_PEAK = 12.0
+NOISE_SIGMAS = 6  # of the noise in a cell, which a thousand cells pass with a chance under 0.1%
+# Model error grows with a snapshot's power, so each is weighed by its power to the minus this, as
+# far down as the knee. A weak walker then counts beside a strong one. Empirical, as are the next.
+COMPRESSION, KNEE = 0.8, 0.01
+LEAST_SHARE = 0.005  # of the energy: what antennas coupled at -20 dB leave beside an echo
+UNRESOLVED = 0.8  # squared correlation of two signatures, past which they only cancel each other
+# What the fit leaves is a few weak rays, not white noise. It acts as so many independent values.
+CLUTTER_CELLS = 60
+
+
+class SpreadFit(Fit):
+    """Signatures at given parameters, with a gain of their own in each snapshot of the data."""
+
+    def __init__(
+        self, model: Model, data: Array, nuisance: Array | None, parameters: Array
+    ) -> None:
+        self.model, self.data, self.nuisance, self.parameters = model, data, nuisance, parameters
+        count = len(parameters)
+        self.factors = model.factors(parameters)
+        self._products = gram(self.factors, nuisance)
+        own = self._products[:count, :count]
+        own[np.diag_indices(count)] *= 1 + 1e-6  # two echoes may meet while they move
+        own[np.diag_indices(count)] += 1e-20
+        match = self.factors.correlate(data)
+        self._inverse = np.linalg.inv(own)
+        self.gains = self._inverse @ match[:count]  # [echo, snapshot]
+        self.explained = float(np.vdot(match[:count], self.gains).real)
+        left = match[count:] - self._products[count:, :count] @ self.gains
+        self.gradient = (np.tile(self.gains, (6, 1)).conj() * left).real.sum(axis=1)
+
+    @cached_property
+    def needed(self) -> Array:
+        return power(self.gains).sum(axis=1) / np.abs(np.diag(self._inverse))
+
+    @cached_property
+    def _signatures(self) -> Array:
+        _, tx, rx, symbol = (mode[0].astype(np.complex64) for mode in self.factors.modes)
+        outer = (tx[:, :, None] * rx[:, None])[..., None] * symbol[:, None, None]
+        return without(outer, self.nuisance).reshape(len(self), -1)
+
+    @cached_property
+    def residual(self) -> Array:
+        echoes = self.gains.T.astype(np.complex64) @ self._signatures
+        return self.data - echoes.reshape(self.data.shape)
+
+    @cached_property
+    def _information(self) -> Array:
+        count = len(self)
+        cross = self._products[count:, :count]
+        reduced = self._products[count:, count:] - cross @ self._inverse @ cross.conj().T
+        return (reduced * np.tile(self.gains.conj() @ self.gains.T, (6, 6))).real
+
+    @cached_property
+    def clutter(self) -> float:
+        """The power of white noise that would disturb the fit as much as its residual does."""
+        return max(energy(self.data) - self.explained, 1e-6 * self.explained) / CLUTTER_CELLS
+
+    @property
+    def unresolved(self) -> Array:
+        """Which echoes lie on an earlier one in angle and delay, whatever their Dopplers."""
+        _, tx, rx, _ = (power(unit.conj() @ unit.T) for unit in self.factors.units)
+        delays = self.parameters[:, DELAY]
+        alike = tx * rx * np.sinc(delays[:, None] - delays) ** 2
+        return np.asarray(np.triu(alike, 1).max(axis=0) > UNRESOLVED)
+
+    def waveforms(self, frames: Array) -> tuple[Array, Array]:
+        """Return each echo's amplitude [echo, frame], and how many times the noise is in it."""
+        norms = np.diag(self._products)[: len(self)].real
+        heard = self._signatures.conj() @ frames.reshape(len(frames), -1).T
+        return np.sqrt(norms)[:, None] * (self._inverse @ heard), norms * np.diag(
+            self._inverse
+        ).real
+
+
+class SpreadDetector:
+    """Finds the strongest few spread echoes in the data of a model with many frames."""
+
+    def __init__(self, model: Model) -> None:
+        one_frame = {"frames_per_estimate": 1, "remove_static": False}
+        profile = model.profile.changed(processing=one_frame, radio=None)
+        self._model = Model(profile, model.space)
+        # A short array's curvature is then under 0.1 rad, which a body's own shape exceeds.
+        self._model.free[CURVATURE] &= profile.near_field_m > 4 * profile.min_range_m
+        self._search = Search(self._model)
+
+    def _snapshots(self, lines: Array, noise: float) -> Array:
+        """Return the weighted principal components of the Doppler bins that hold echoes."""
+        by_bin = np.einsum("lk,lk->l", *[lines.reshape(len(lines), -1).view(np.float32)] * 2)
+        bins = lines[np.argsort(-by_bin)[:MOST_BINS]]
+        cells, channels = self._search.energies(self._search.narrowed(bins))
+        median = np.median(cells, axis=1)
+        least = (DELAY_PEAK - 1) * np.maximum(median - channels * noise, 0)
+        bins = bins[cells.max(axis=1) - median > least + NOISE_SIGMAS * noise * (channels**0.5 + 2)]
+        if not len(bins):
+            return bins
+        rows = bins.reshape(len(bins), -1)
+        powers, vectors = np.linalg.eigh(rows @ rows.conj().T)
+        powers, vectors = powers[-MOST_SNAPSHOTS:], vectors[:, -MOST_SNAPSHOTS:]
+        signal = np.maximum(powers - noise * rows.shape[1], 0.01 * np.abs(powers))
+        weights = signal / np.abs(powers) * (signal / signal[-1] + KNEE) ** -COMPRESSION
+        return ((vectors * np.sqrt(weights)).conj().T @ rows).reshape(-1, *lines.shape[1:])
+
+    def _strongest(self, residual: Array, noise: float) -> Array:
+        """Return the parameters of the strongest wave in the residual's principal component."""
+        rows, search = residual.reshape(len(residual), -1), self._search
+        first = np.linalg.eigh(rows @ rows.conj().T)[1][:, -1].conj() @ rows
+        line = search.narrowed(first.reshape(1, *residual.shape[1:]))
+        doppler, delay = divmod(int(search.energies(line)[0].argmax()), len(search.delays))
+        found = search.inspect(line, [Cell(0, doppler, delay, None)], noise)
+        found[:, CURVATURE] *= self._model.free[CURVATURE]
+        return found
+
+    def __call__(
+        self, lines: Array, noise: float, nuisance: Array | None, at_least: int = 0
+    ) -> SpreadFit | None:
+        """Return the echoes in the unitary spectrum over frames, [bin, tx, rx, subspace]."""
+        snapshots, fit = self._snapshots(lines, noise), None
+        least = LEAST_SHARE * energy(snapshots)
+        while len(snapshots) and len(fit or ()) < max(MOST_ECHOES, at_least):
+            found = self._strongest(fit.residual if fit else snapshots, noise)
+            parameters = np.vstack([fit.parameters, found]) if fit else found
+            trial = SpreadFit(self._model, snapshots, nuisance, parameters)
+            trial = refine(trial, 2 * trial.clutter, STEPS)
+            if len(trial) > at_least and (trial.unresolved.any() or trial.needed.min() < least):
+                break
+            fit = trial
+        while fit:
+            fit = refine(fit, fit.clutter / 2, STEPS + 1)
+            if len(fit) <= at_least or not fit.unresolved.any():
+                break
+            fit = fit.at(np.delete(fit.parameters, fit.unresolved.argmax(), axis=0))
+        return fit

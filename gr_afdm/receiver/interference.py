@@ -1,0 +1,129 @@
+"""Other people's signals: notching steady tones, and finding the slots that bursts hit.
+
+Echoes of the pilot fill few of a slot's M dimensions. Whatever is in the others is not ours.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from gr_afdm.dsp.arrays import (
+    Array,
+    centred,
+    cis,
+    complex_noise,
+    delay_ramp,
+    parabola_peak,
+    power,
+    product,
+)
+from gr_afdm.receiver.symbols import to_band
+from gr_afdm.settings.sections import Waveform
+from gr_afdm.waveform.pilot import pilot_symbol
+from gr_afdm.waveform.prefix import bins
+
+PROBES = 16  # dimensions in which a slot's noise is measured
+# A slot is hit at this many times the tenth percentile of its antenna's noise, which is 0.7 of the
+# mean or more. Steady noise passes with a chance under 1e-6, even if all channels share it.
+HIT, QUIET_PERCENT = 4.0, 10
+REMEMBERED_FRAMES = 256
+LEAST_NOISE = 1e-6  # of a slot's own power: what its echoes leak outside their subspace
+MOST_TONES = 4  # a limit of cost: the receiver's DC, the transmitter's carrier, and two strangers
+TONE_ROWS, TONE_PADDING = 64, 4  # slots searched, and the spectrum's oversampling
+# Over the spectrum's median, in spans from there to its ninetieth percentile: 6.4 deviations.
+TONE_SPANS = 5
+
+
+@lru_cache(maxsize=4)
+def echo_space(wave: Waveform) -> tuple[Array, int]:
+    """Return orthonormal spectra [M, count] that span the echoes, and how many span still ones."""
+    size, pilot = wave.subcarriers, pilot_symbol(wave)
+    delayed = fft.ifft(fft.fft(pilot) * delay_ramp(np.arange(-2, wave.prefix + 2, 0.5), size))
+    blocks: list[Array] = []
+    for order in range(3):  # of the Doppler's series within a symbol, as far as there is room
+        spectra = fft.fft(delayed * (centred(size) / size) ** order).T
+        strongest = np.linalg.norm(spectra, 2)
+        for block in blocks:
+            spectra = spectra - block @ (block.conj().T @ spectra)
+        vectors, values, _ = np.linalg.svd(spectra, full_matrices=False)
+        block = vectors[:, values**2 > LEAST_NOISE * 100**order * strongest**2][:, : 3 * size // 4]
+        if blocks and sum(b.shape[1] for b in (*blocks, block)) > size // 2:
+            break
+        blocks.append(block)
+    return np.hstack(blocks).astype(np.complex64), blocks[0].shape[1]
+
+
+class Interference:
+    """Watches the spectra [frame, tx, channel, M] of one stream."""
+
+    def __init__(self, wave: Waveform) -> None:
+        self._wave, self._length = wave, wave.subcarriers * wave.oversampling
+        self._echoes = echo_space(wave)[0]
+        size, used = self._echoes.shape
+        drawn = complex_noise(np.random.default_rng(0), min(PROBES, size - used), size)
+        self._probes = np.linalg.qr(self._outside(drawn).T)[0].conj()
+        # How much of a tone lies in the band and outside the echoes, at each frequency searched.
+        lags = np.zeros(self._length, complex)
+        lags[bins(size)] = 1
+        lags = fft.ifft(lags) * (self._length - np.arange(self._length)) * self._length
+        in_band = 2 * fft.fft(lags, TONE_PADDING * self._length).real - lags[0].real
+        self._reach = np.maximum(in_band - self._periodogram(self._echoes.T), 1e-6 * in_band.max())
+        self._notch: tuple[Array, Array] | None = None
+        self._history: Array | None = None  # [noise and power, frame, tx]
+
+    def _outside(self, rows: Array) -> Array:
+        return rows - (rows @ self._echoes.conj()) @ self._echoes.T
+
+    def _periodogram(self, rows: Array) -> Array:
+        """Return the summed power of some spectra's match with a tone at each frequency."""
+        whole = np.zeros((len(rows), self._length), np.complex64)
+        whole[:, bins(rows.shape[1])] = rows
+        return power(fft.fft(fft.ifft(whole, norm="forward"), TONE_PADDING * self._length)).sum(0)
+
+    def find_tones(self, spectra: Array) -> None:
+        """Look for steady tones, the receiver's DC offset among them, in the quietest slots."""
+        some = spectra[:: len(spectra) // 32 + 1, :, :: spectra.shape[2] // 8 + 1]
+        some = np.ascontiguousarray(some).reshape(-1, *some.shape[2:])
+        order = np.argsort(power(some @ self._probes).sum(axis=(1, 2)))
+        rows = self._outside(some[order].reshape(-1, some.shape[2])[:TONE_ROWS])
+        left, tones, self._notch = rows, np.zeros((0, rows.shape[1]), np.complex64), None
+        least = LEAST_NOISE * power(some[order[0]]).mean() * rows.size
+        time = centred(self._length)
+        for _ in range(MOST_TONES):
+            match = self._periodogram(left) / self._reach
+            peak, (median, high) = int(match.argmax()), np.percentile(match, [50, 90])
+            if not match[peak] > median + TONE_SPANS * (high - median) + least:
+                return
+            peak_at = (
+                peak + parabola_peak(match.take([peak - 1, peak, peak + 1], mode="wrap"), 1) - 1
+            )
+            # With two derivatives, an error of 0.01 bins or a slow drift leaves under -100 dB.
+            shapes = (time / self._length) ** np.arange(3)[:, None]
+            tone = cis(2 * np.pi * peak_at / len(match) * time) * shapes
+            tones = np.vstack([tones, to_band(tone, self._wave)])
+            tones = np.linalg.qr(tones.T)[0].T.astype(np.complex64)
+            # Its amplitude is read outside the echoes alone, so that the notch leaves them whole.
+            reader = np.linalg.pinv(outside := self._outside(tones), 0.03)
+            left, self._notch = rows - rows @ reader @ outside, (reader, tones)
+
+    def clean(self, spectra: Array) -> tuple[Array, Array]:
+        """Notch the tones in place. Return each slot's noise and power per bin, [frame, tx]."""
+        rows = spectra.reshape(-1, spectra.shape[3])
+        if self._notch:
+            reader, tones = self._notch
+            for at in range(0, len(rows), 256):  # in pieces that stay in the cache
+                piece = rows[at : at + 256]
+                piece -= product(product(piece, reader), tones)
+        noise = power(product(rows, self._probes)).reshape(*spectra.shape[:2], -1).mean(axis=2)
+        parts = spectra.reshape(noise.size, -1).view(np.float32)
+        total = np.einsum("sk,sk->s", parts, parts).reshape(noise.shape) / (parts.shape[1] / 2)
+        latest = np.array([np.maximum(noise, LEAST_NOISE * total + 1e-37), total], float)
+        earlier = latest[:, :0] if self._history is None else self._history[:, -REMEMBERED_FRAMES:]
+        self._history = np.concatenate([earlier, latest], axis=1)
+        self.floor, self.usual = np.percentile(self._history, QUIET_PERCENT, axis=1)
+        return latest[0], latest[1]
+
+    def hits(self, noise: Array) -> Array:
+        """Return which slots have far more noise than the stream has between bursts."""
+        return np.asarray(noise > HIT * self.floor)

@@ -1,0 +1,1 @@
+"""From targets to tracks: the filter, association, and a track's life."""

@@ -1,0 +1,47 @@
+"""The extended Kalman filter (EKF) of a state (x, y, vx, vy) at nearly constant velocity."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gr_afdm.dsp.arrays import Array
+
+
+class Gaussian(NamedTuple):
+    mean: Array
+    covariance: Array
+
+
+class Innovation(NamedTuple):
+    """A measurement less its prediction, and the measurement model linearised there."""
+
+    error: Array
+    jacobian: Array
+    noise: Array  # the measurement's covariance
+
+    def covariance(self, state: Gaussian) -> Array:
+        return self.jacobian @ state.covariance @ self.jacobian.T + self.noise
+
+    def distance(self, state: Gaussian) -> float:
+        """Return the squared Mahalanobis distance: χ², with a degree for each entry."""
+        return float(self.error @ np.linalg.solve(self.covariance(state), self.error))
+
+
+def predict(state: Gaussian, seconds: float, density: float, damping_s: float = np.inf) -> Gaussian:
+    """Return a state later on, under white acceleration of spectral `density`, in m²/s³.
+
+    With `damping_s` the velocity decays with that time constant.
+    """
+    kept = np.exp(-seconds / damping_s)
+    motion = np.kron([[1, seconds * (1 + kept) / 2], [0, kept]], np.eye(2))
+    noise = np.kron([[seconds**3 / 3, seconds**2 / 2], [seconds**2 / 2, seconds]], np.eye(2))
+    return Gaussian(motion @ state.mean, motion @ state.covariance @ motion.T + density * noise)
+
+
+def update(state: Gaussian, innovation: Innovation) -> Gaussian:
+    """Return a state given a measurement. Joseph's form keeps the covariance positive."""
+    error, jacobian, noise = innovation
+    gain = np.linalg.solve(innovation.covariance(state), jacobian @ state.covariance).T
+    kept = np.eye(len(state.mean)) - gain @ jacobian
+    covariance = kept @ state.covariance @ kept.T + gain @ noise @ gain.T
+    return Gaussian(state.mean + gain @ error, covariance)

@@ -1,0 +1,79 @@
+"""One track's life: tentative, confirmed, coasting, and deleted."""
+
+import numpy as np
+
+from gr_afdm.estimation.bistatic import RATE, predicted
+from gr_afdm.report import Track
+from gr_afdm.settings.profile import Profile
+from gr_afdm.tracking.association import Echo
+from gr_afdm.tracking.kalman import Innovation, predict, update
+
+# A sequential test: each echo adds its evidence, of one at most, to the track's score, and a miss
+# takes some from a tentative track's. These and the times are empirical: benchmarks/tracking.py.
+CONFIRMED, MOST_SCORE, MISS = 5.0, 10.0, 0.7
+COAST_S = 0.7  # how long a target may be missed that should be seen: a fade, or someone in front
+STOPPING_S = 0.7  # the time constant of its velocity, if a target may have stopped
+MANOEUVRE_S = 0.4  # an acceleration lasts a step, so its density is acceleration² times this
+RESTING = 0.2  # of that density, while a target is unseen and may have stopped
+# Removing the clutter takes a sixth of the energy of a target that is 0.6 Doppler bins fast.
+NOTCH_BINS = 0.6
+# Coupling and glint change slowly, so this share of one echo's variance does not average away.
+LASTING_ERROR = 0.3
+SMOOTHING = 0.2  # of that variance, per echo
+
+
+class Life:
+    """A track's state and history. Its `id` is 0 until it is confirmed."""
+
+    def __init__(self, profile: Profile, echo: Echo, evidence: float) -> None:
+        self._profile, self.state, self.echo = profile, echo.first_state(), echo
+        self._lasting = echo.covariance
+        self.id, self.score, self.unseen_s, self.doubled_s = 0, evidence, 0.0, 0.0
+        self._in_notch = False
+
+    def advance(self, seconds: float) -> None:
+        density = self._profile.tracking.acceleration_mps2**2 * MANOEUVRE_S
+        if self._in_notch and self.unseen_s:
+            self.state = predict(self.state, seconds, RESTING * density, STOPPING_S)
+        else:
+            self.state = predict(self.state, seconds, density)
+
+    def hit(self, echo: Echo, innovation: Innovation, evidence: float) -> None:
+        profile = self._profile
+        self.state, self.echo, self.unseen_s = update(self.state, innovation), echo, 0.0
+        self._lasting = self._lasting + SMOOTHING * (echo.covariance - self._lasting)
+        self.score = min(self.score + evidence, MOST_SCORE)
+        rate_mps = predicted(profile, self.state.mean)[0][RATE]
+        bins = abs(rate_mps) / profile.waveform.wavelength_m * profile.interval_s
+        self._in_notch = profile.removes_static and bins < NOTCH_BINS
+
+    def miss(self, seconds: float) -> None:
+        self.unseen_s += seconds
+        self.score -= MISS * (not self.id)
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether it has failed its test, or has been unseen for too long.
+
+        A target that faded into the clutter notch may have stopped, so it is held for longer.
+        """
+        patience_s = self._profile.tracking.hold_s if self._in_notch else COAST_S
+        return self.score < 0 or (bool(self.id) and self.unseen_s > patience_s)
+
+    def track(self) -> Track:
+        covariance = self.state.covariance.copy()
+        covariance[:2, :2] += LASTING_ERROR * self._lasting
+        (x, y, vx, vy), deviations = self.state.mean.tolist(), np.sqrt(np.diag(covariance)).tolist()
+        return Track(
+            id=self.id,
+            x_m=x,
+            y_m=y,
+            vx_mps=vx,
+            vy_mps=vy,
+            x_std_m=deviations[0],
+            y_std_m=deviations[1],
+            xy_correlation=float(covariance[0, 1] / (deviations[0] * deviations[1])),
+            vx_std_mps=deviations[2],
+            vy_std_mps=deviations[3],
+            unseen_s=self.unseen_s,
+        )

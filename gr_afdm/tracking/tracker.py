@@ -1,0 +1,119 @@
+"""The tracker: predict, associate, update, start new tracks, and end old ones."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.errors import NO_SITES, AfdmError
+from gr_afdm.estimation.bistatic import LENGTH
+from gr_afdm.estimation.targets import beamwidths
+from gr_afdm.report import Report
+from gr_afdm.settings.profile import Profile, load_profile
+from gr_afdm.system.files import PathLike
+from gr_afdm.tracking.association import Echo, associate
+from gr_afdm.tracking.life import CONFIRMED, Life
+
+# Limits on an echo's misfit, per degree of freedom. Two and a half deviations pass 99% of straight
+# echoes, and three and a half all of them. Nine in ten wall echoes are over 3 m too long, or six.
+CREDIBLE_MISFIT, LARGEST_MISFIT = 2.5**2, 3.5**2
+# An angle's deviation, in beamwidths, at which a body is as likely as a copy of one. A point that
+# is just detected has 1/13. Each halving of the variance is one more unit of evidence.
+SHARP = 1 / 15
+VAGUE = 0.2  # an echo's deviation over its distance from the receiver, past which it starts nothing
+WALL_LOSS_DB = 6.0  # the least that a wall of brick, glass or plaster takes, with the longer way
+# Two tracks so near for so long are one body: arm's length, and a stride.
+SAME_BODY_M, SAME_BODY_MPS, SAME_BODY_S = 0.7, 1.5, 0.5
+NEW_BODY_M = 1.0  # no track starts nearer than a stride to one that moves alike
+LONGEST_GAP_S = 10.0  # without reports, beyond which no prediction is of use
+LONGEST_MISS_S = 0.1  # what one report can say about being unseen, however long ago the last was
+
+
+class Tracker:
+    """Follows the targets of a profile's reports. Call it with each report, in order."""
+
+    def __init__(self, profile: PathLike | Profile) -> None:
+        self._profile = load_profile(profile)
+        if self._profile.rx.position_m is None:
+            raise AfdmError(NO_SITES)
+        self._beams = beamwidths(self._profile)
+        self._lives: list[Life] = []
+        self._time_s, self._last_id = -np.inf, 0
+
+    def __call__(self, report: Report) -> Report:
+        """Return the report with its tracks."""
+        seconds, self._time_s = report.time_s - self._time_s, report.time_s
+        if not 0 <= seconds <= LONGEST_GAP_S + self._profile.interval_s:
+            self._lives = []
+        for life in self._lives:
+            life.advance(seconds)
+        echoes = [Echo(self._profile, t) for t in report.targets if t.x_m is not None]
+        echoes = [echo for echo in echoes if echo.misfit < LARGEST_MISFIT * max(echo.spare, 1)]
+        evidence = {echo: self._evidence(echo, echoes) for echo in echoes}
+        looked_s = min(seconds, max(LONGEST_MISS_S, self._profile.interval_s))
+        for confirmed in (True, False):  # a confirmed track has the first choice
+            lives = [life for life in self._lives if bool(life.id) == confirmed]
+            pairs = associate(self._profile, [life.state for life in lives], echoes)
+            for row, life in enumerate(lives):
+                if row in pairs:
+                    echo, innovation = echoes[pairs[row][0]], pairs[row][1]
+                    life.hit(echo, innovation, evidence[echo])
+                else:
+                    life.miss(looked_s)
+            taken = {column for column, _ in pairs.values()}
+            echoes = [echo for column, echo in enumerate(echoes) if column not in taken]
+        self._lives += [Life(self._profile, e, evidence[e]) for e in echoes if evidence[e] > 0]
+        self._review(looked_s)
+        return replace(report, tracks=tuple(life.track() for life in self._lives if life.id))
+
+    def _is_inside(self, place: Array, margin_m: Array | float = 0.0) -> bool:
+        corners = self._profile.tracking.area_m
+        if corners is None:
+            return True
+        low, high = np.sort(corners, axis=0)
+        return bool(np.all((low - margin_m <= place[:2]) & (place[:2] <= high + margin_m)))
+
+    def _evidence(self, echo: Echo, echoes: list[Echo]) -> float:
+        """Return how much an echo speaks for a body, from -1 to 1. Sharp angles speak for one."""
+        sines = np.radians(echo.deviations[:LENGTH]) * np.cos(np.radians(echo.values[:LENGTH]))
+        sharpness = float(np.nanmean(np.log2((SHARP * self._beams / sines) ** 2)))
+        return min(max(sharpness, -1.0), float(self._is_credible(echo, echoes)))
+
+    def _is_credible(self, echo: Echo, echoes: list[Echo]) -> bool:
+        """Return whether an echo is evidence of a new body: moving, sharp, and no wall's ghost."""
+        target = echo.target
+        moves = target.doppler_spread_hz or abs(target.doppler_hz) > 3 * (
+            target.doppler_std_hz or 0
+        )
+        distance_m = np.linalg.norm(echo.place[:2] - self._profile.rx.position_m)
+        sharp = np.trace(echo.covariance) < (VAGUE * distance_m) ** 2
+        if not (moves and sharp and self._is_inside(echo.place)):
+            return False
+        if echo.spare:
+            return echo.misfit < CREDIBLE_MISFIT * echo.spare
+        return not any(  # with no measurement to spare, a ghost shows only as later and weaker
+            other.values[LENGTH] < echo.values[LENGTH]
+            and (other.target.snr_db or 0) > (target.snr_db or 0) + WALL_LOSS_DB
+            for other in echoes
+        )
+
+    def _review(self, seconds: float) -> None:
+        """Confirm and delete. Of two tracks on one body, the older stays."""
+        kept: list[Life] = []
+        for life in sorted(self._lives, key=lambda life: (not life.id, life.id)):
+            apart = [
+                (life.state.mean - other.state.mean).reshape(2, 2) for other in kept if other.id
+            ]
+            doubled = any(
+                (np.hypot(*d.T) < (SAME_BODY_M if life.id else NEW_BODY_M, SAME_BODY_MPS)).all()
+                for d in apart
+            )
+            life.doubled_s = life.doubled_s + seconds if doubled else 0.0
+            if life.has_ended or life.doubled_s > SAME_BODY_S * bool(life.id):
+                continue
+            if not self._is_inside(life.state.mean, np.sqrt(np.diag(life.echo.covariance))):
+                continue
+            if not life.id and life.score >= CONFIRMED:
+                life.id = self._last_id = self._last_id + 1
+            kept.append(life)
+        self._lives = kept
