@@ -130,6 +130,7 @@ def random_room(seed: int, people: int, seconds: float) -> Scene:
         snr_db=30,
         direct_path_db=0,
         room={
+            "array_height_m": rng.uniform(1.0, 1.5),
             "floor_loss_db": loss_db(),
             "ceiling_m": rng.uniform(2.5, 3.2),
             "ceiling_loss_db": loss_db(),
@@ -155,22 +156,11 @@ def random_room(seed: int, people: int, seconds: float) -> Scene:
     )
 
 
-def reference_scene(room: Scene) -> Scene:
-    """Return a room's radios with the direct path alone, in open space, to calibrate from."""
-    radios = room.seed if room.faults.element_seed is None else room.faults.element_seed
-    return in_open_space(
-        room,
-        description="The direct path alone",
-        seed=room.seed + 2**31,  # other noise
-        direct_path_db=0,
-        faults={"element_seed": radios},
+def calibration_of(room: Scene, aoa_deg: float = 0, aod_deg: float = 0) -> Calibration:
+    """Return what `calibrate` makes of a room's radios in open space, turned to these angles."""
+    known = known_path(aoa_deg, aod_deg, PROFILE.baseline_m)
+    scene = in_open_space(
+        room, seed=room.seed + 2**31, path=[known.model_dump() | {"delay_s": 2e-8}]
     )
-
-
-def calibration_of(room: Scene) -> Calibration:
-    """Return what `calibrate` makes of a room's radios in open space."""
-    scene = reference_scene(room)
-    (direct,) = scene.paths_at(PROFILE, 0)
     heard = emulate(PROFILE, scene, frames_to_send(PROFILE, scene, 1))
-    known = known_path(direct.aoa_deg, direct.aod_deg, direct.range_m)
     return calibrate_snapshot(PROFILE, Pipeline(PROFILE).snapshot(heard), known)

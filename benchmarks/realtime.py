@@ -1,6 +1,5 @@
-"""The lab profile from a 16-bit file, by `estimate` and through the flowgraph."""
+"""Three people in a room from a 16-bit file, by `estimate` and through the flowgraph."""
 
-import itertools
 import os
 import subprocess
 import sys
@@ -11,44 +10,40 @@ from pathlib import Path
 import numpy as np
 import psutil
 from common import peak_mb, table
+from random_rooms import PROFILE, calibration_of, random_room
+from scipy import fft
 
-from gr_afdm import load_profile, load_scene
 from gr_afdm.channel.emulator import emulate
 from gr_afdm.recording.writer import Writer
 
-PROFILE = load_profile("lab")
+SECONDS, RUNS = (2, 20), 5
+FLOOR_VALUES, FLOOR_PIECE = 160_000_000, 1 << 18  # a second; what stays in the cache
 FLOWGRAPH = """
 import sys
 from gr_afdm import blocks
 from gr_afdm.blocks.graphs import Graph
 from gr_afdm.pipeline.chain import Pipeline
 graph, source = Graph(), blocks.RecordingSource(sys.argv[1])
-graph.receive(source, Pipeline(source.profile), lambda r: print(len(r.targets), flush=True))
+graph.receive(source, Pipeline(source.profile, sys.argv[2]), lambda _: print(flush=True))
 blocks.run(graph)
 """
 
 
-def record(stem: Path, seconds: float) -> None:
-    """Write the walker's scene. Emulation is slow, so a stretch that joins smoothly is repeated."""
-    frames, scene = 4 * PROFILE.frames, load_scene("bench")
-    stretch_s = frames * PROFILE.frame_s
-    paths = [
-        p.model_dump() | {"doppler_hz": round(p.doppler_hz * stretch_s) / stretch_s}
-        for p in scene.path
-    ]
-    ppm = round(8000 * stretch_s) / stretch_s / PROFILE.waveform.carrier_hz * 1e6
-    faults = {"clock_ppm": ppm, "sample_clock_ppm": 0, "bits": 12, "dc_offset_db": -30}
-    heard = np.concatenate(
-        list(emulate(PROFILE, scene.changed(path=paths, faults=faults), frames + 2))
-    )
-    stretch = heard[: frames * PROFILE.frame_samples]
-    Writer(stem, PROFILE, 4, "ci16_le").write_whole(
-        itertools.repeat(stretch, round(seconds / stretch_s))
-    )
+def floor(data: Path) -> float:
+    """Return one core's time for a second of samples: to complex64, then 512-point FFTs."""
+    values = np.fromfile(data, "<i2", FLOOR_VALUES)
+    started = time.perf_counter()
+    for at in range(0, len(values), FLOOR_PIECE):
+        fft.fft(values[at : at + FLOOR_PIECE].astype("f4").view("c8").reshape(-1, 512))
+    return time.perf_counter() - started
 
 
-def measure(command: list[str]) -> tuple[float, float, int]:
-    """Return signal seconds per second from the first report on, peak megabytes, and reports."""
+def measure(command: list[str], data: Path) -> list[float]:
+    """Return the time per second of signal, whole and from the first report on, and the floor.
+
+    The peak in megabytes and the count of reports follow.
+    """
+    before, started = floor(data), time.perf_counter()
     with psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
         times, peak = [], 0.0
         for _ in child.stdout:
@@ -57,22 +52,33 @@ def measure(command: list[str]) -> tuple[float, float, int]:
                 peak = max(peak, peak_mb(child))
     if child.returncode:
         raise RuntimeError(f"{command} failed")
-    return (len(times) - 1) * PROFILE.interval_s / (times[-1] - times[0]), peak, len(times)
+    whole = (time.perf_counter() - started) / (len(times) * PROFILE.interval_s)
+    steady = (times[-1] - times[0]) / ((len(times) - 1) * PROFILE.interval_s)
+    return [whole, steady, (before + floor(data)) / 2, peak, len(times)]
+
+
+def spread(values: np.ndarray) -> str:
+    return f"{np.median(values):.2f}× ({values.min():.2f} to {values.max():.2f})"
 
 
 def main() -> None:
-    rows = []
-    for seconds in (2, 20):
+    rows, scene = [], random_room(0, 3, max(SECONDS))
+    for seconds in SECONDS:
         with tempfile.TemporaryDirectory() as folder:
-            stem = Path(folder) / "walk"
-            record(stem, seconds)
+            stem, calibration = f"{folder}/walk", f"{folder}/calibration.json"
+            calibration_of(scene).save(calibration)
+            writer = Writer(stem, PROFILE, 4, "ci16_le")
+            writer.write_whole(emulate(PROFILE, scene, round(seconds / PROFILE.frame_s)))
             os.sync()
+            options = ["--calibration", calibration, "--format", "jsonl"]
             commands = {
-                "estimate": ["-m", "gr_afdm", "estimate", str(stem), "--format", "jsonl"],
-                "flowgraph": ["-c", FLOWGRAPH, str(stem)],
+                "estimate": ["-m", "gr_afdm", "estimate", stem, *options],
+                "flowgraph": ["-c", FLOWGRAPH, stem, calibration],
             }
             for name, arguments in commands.items():
-                runs = np.array([measure([sys.executable, *arguments]) for _ in range(5)])
-                speeds = ", ".join(f"{speed:.2f}×" for speed in sorted(runs[:, 0]))
-                rows.append([name, seconds, int(runs[0, 2]), speeds, f"{runs[:, 1].max():.0f}"])
-    table(["Way", "Seconds", "Reports", "Speed against real time, five runs", "Peak MB"], rows)
+                runs = [measure([sys.executable, *arguments], writer.data) for _ in range(RUNS)]
+                whole, steady, floors, peaks, counts = np.transpose(runs)
+                ratios = map(spread, (steady / floors, whole / floors, 1 / steady))
+                rows.append([name, seconds, int(counts[0]), *ratios, f"{peaks.max():.0f}"])
+    headings = ["Time over the floor", "With start-up", "Speed against real time", "Peak MB"]
+    table(["Way", "Seconds", "Reports", *headings], rows)

@@ -4,18 +4,21 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
-from common import in_parallel, reports, table
+from common import in_parallel, table
 from random_rooms import PROFILE, calibration_of, random_room
 from stonesoup.measures import Euclidean
 from stonesoup.metricgenerator.ospametric import GOSPAMetric
 from stonesoup.types.state import State
 
 from gr_afdm import Report, Scene
+from gr_afdm.channel.emulator import emulate, frames_to_send
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import collected_warnings
+from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.simulation.truth import TRACK_GATE_M, Body, expected, pair_tracks, true_tracks
 
 ROOMS, SECONDS, SETTLE_S = 36, 5.0, 0.5
+POSES = {"facing each other": (0, 0), "where they stand": (-45, 45)}  # AoA, AoD
 TARGET_KEYS = {
     "aoa_deg": "aoa_std_deg",
     "aod_deg": "aod_std_deg",
@@ -30,13 +33,21 @@ class Run(NamedTuple):
     warnings: list[str]
 
 
-def walk(seed: int) -> Run:
-    """Return a room's reports. Every count of people comes with and without Wi-Fi."""
-    scene = random_room(seed, 1 + seed // 3 % 3, SECONDS + 1)
-    calibration, count = calibration_of(scene), round(SECONDS / PROFILE.interval_s)
-    with collected_warnings() as warnings:
-        made = list(reports(PROFILE, scene, count, calibration))
-    return Run(scene, made, list(warnings))
+def walk(seed: int) -> list[Run]:
+    """Return a room's reports by each calibration. Any count of people comes with Wi-Fi too."""
+    scene, count = random_room(seed, 1 + seed // 3 % 3, SECONDS + 1), reports_due()
+    pipelines = [Pipeline(PROFILE, calibration_of(scene, *pose)) for pose in POSES.values()]
+    chains = [(each.front_end(), each.back_end(), Run(scene, [], [])) for each in pipelines]
+    for piece in emulate(PROFILE, scene, frames_to_send(PROFILE, scene, count)):
+        for front, back, run in chains:
+            with collected_warnings() as warnings:
+                run.reports.extend(back.report(*made[:2]) for made in front.push(piece))
+            run.warnings.extend(warnings)
+    return [run._replace(reports=run.reports[:count]) for _, _, run in chains]
+
+
+def reports_due() -> int:
+    return round(SECONDS / PROFILE.interval_s)
 
 
 def gospa(report: Report, bodies: list[Body]) -> float:
@@ -69,10 +80,10 @@ def target_errors(run: Run) -> Array:
 
 def scores(runs: list[Run]) -> dict[str, str]:
     """Return the figures of some rooms together. A missing report counts as a miss."""
-    errors, times, distances, false, renamed, due = [], [], [], 0, 0, 0
+    errors, times, distances, false, renamed, people = [], [], [], 0, 0, 0
     for run in runs:
         names: dict[int, int] = {}
-        due += round(SECONDS / PROFILE.interval_s) * len(run.scene.person)
+        people += len(run.scene.person)
         for report in run.reports:
             tracks, bodies = report.tracks or (), true_tracks(PROFILE, run.scene, report.time_s)
             pairs = pair_tracks(tracks, bodies)
@@ -86,12 +97,13 @@ def scores(runs: list[Run]) -> dict[str, str]:
                 errors.append([*apart, track.x_std_m, track.y_std_m])
                 times.append(report.time_s)
     position, velocity, deviations = np.split(np.array(errors), 3, axis=1)
-    settled = np.count_nonzero(np.array(times) >= SETTLE_S) / (due * (1 - SETTLE_S / SECONDS))
+    due, skipped = reports_due(), round(SETTLE_S / PROFILE.interval_s)
+    settled = np.count_nonzero(np.array(times) >= skipped * PROFILE.interval_s) / (due - skipped)
     covered = (np.abs(np.concatenate([target_errors(run) for run in runs])) < 2).mean(axis=0)
     return {
         "Rooms": str(len(runs)),
-        "Tracked within 1 m": f"{len(errors) / due:.1%}",
-        f"The same, after {SETTLE_S} s": f"{settled:.1%}",
+        "Tracked within 1 m": f"{len(errors) / due / people:.1%}",
+        f"The same, after {SETTLE_S} s": f"{settled / people:.1%}",
         "Position RMSE, m": f"{np.sqrt(np.mean(position**2) * 2):.2f}",
         "Velocity RMSE, m/s": f"{np.sqrt(np.mean(velocity**2) * 2):.2f}",
         "False tracks per report": f"{false / len(distances):.3f}",
@@ -117,4 +129,7 @@ def show(runs: list[Run]) -> None:
 
 
 def main() -> None:
-    show(in_parallel(walk, [(seed,) for seed in range(ROOMS)]))
+    rooms = in_parallel(walk, [(seed,) for seed in range(ROOMS)])
+    for name, runs in zip(POSES, zip(*rooms, strict=True), strict=True):
+        print(f"\nCalibrated {name}:")
+        show(list(runs))

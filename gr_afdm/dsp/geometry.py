@@ -40,7 +40,7 @@ def steering_with_slopes(
     path = extra_path(positions_m, sine, curvature)
     response = cis(-2 * np.pi / wavelength_m * path)
     scaled = response * (2j * np.pi / wavelength_m / np.maximum(1 + curvature * path, 1e-6))
-    return np.stack([response, scaled * positions_m, scaled * (path**2 - positions_m**2) / 2])
+    return np.array([response, scaled * positions_m, scaled * (path**2 - positions_m**2) / 2])
 
 
 def direction(bearing_deg: Array | float) -> Array:

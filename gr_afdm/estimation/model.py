@@ -42,7 +42,7 @@ def tones(steps: Array, count: int) -> Array:
     """Return exp(j step n) over centred n, and its derivative by the step: [2, echo, count]."""
     index = centred(count)
     waves = cis(steps[:, None] * index)
-    return np.stack([waves, 1j * index * waves])
+    return np.array([waves, 1j * index * waves])
 
 
 @dataclass

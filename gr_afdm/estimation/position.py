@@ -1,5 +1,6 @@
 """Where a target is: its path's length and rate and, between two placed sites, its x and y."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -70,11 +71,12 @@ def _place(profile: Profile, target: Target) -> tuple[Array, Array] | None:
         expected, jacobian = predicted(profile, np.array([*point, 0, 0]))
         jacobian = jacobian[used, :2] / deviations[used, None]
         errors = (values - expected)[used] / deviations[used]
-        solver = np.linalg.pinv(jacobian)
+        normal = jacobian.T @ jacobian
+        solver = np.linalg.solve(normal + 1e-14 * normal.trace() * np.eye(2), jacobian.T)
         step = solver @ errors
         nearest_m = min(1 / expected[CURVATURE], expected[LENGTH] - 1 / expected[CURVATURE])
-        point = point + step / max(2 * np.linalg.norm(step) / nearest_m, 1)
-        if np.linalg.norm(jacobian @ step) < 0.05:  # in deviations; the step after is far smaller
+        point = point + step / max(2 * math.hypot(*step) / nearest_m, 1)
+        if math.hypot(*jacobian @ step) < 0.05:  # in deviations; the step after is far smaller
             break
     misfit = errors @ errors / max(len(used) - 2, 1)
     return point, solver @ solver.T * (misfit if misfit > LARGEST_MISFIT else 1)  # two bounces

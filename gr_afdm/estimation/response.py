@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, centred, cis, complex_noise
+from gr_afdm.dsp.arrays import Array, centred, cis, clipped, complex_noise
 from gr_afdm.errors import NOT_FINITE, AfdmError
 from gr_afdm.receiver.symbols import cut_windows, from_band, to_band
 from gr_afdm.settings.profile import Profile
@@ -84,7 +84,7 @@ class _Axis:
 
     def terms(self, values: Array) -> tuple[Array, Array]:
         """Return the polynomials and their derivatives, each [value, order]."""
-        inside = np.clip((values - self._middle) / self._half, -1 + 1e-12, 1 - 1e-12)
+        inside = clipped((values - self._middle) / self._half, -1 + 1e-12, 1 - 1e-12)
         angle = np.arccos(inside)[:, None]
         phases = angle * self._orders
         return np.cos(phases), self._orders * np.sin(phases) / (np.sin(angle) * self._half)
@@ -120,7 +120,7 @@ class Subspace:
         by_delay = np.concatenate(self.delay.terms(delays)) @ self._table
         value, slope = by_delay.reshape(2, len(delays), len(self.doppler.nodes), 2 * self.size)
         terms, slopes = (part[:, None] for part in self.doppler.terms(dopplers))
-        return np.stack([terms @ value, terms @ slope, slopes @ value])[:, :, 0].view(complex)
+        return np.array([terms @ value, terms @ slope, slopes @ value])[:, :, 0].view(complex)
 
     def quiet(self, count: int) -> Array:
         """Return up to `count` directions, [M, count], that no allowed echo reaches."""

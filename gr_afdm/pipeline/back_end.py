@@ -1,6 +1,6 @@
 """The pipeline's second half: from a calibrated interval to its report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 from gr_afdm.calibration.monitor import CalibrationMonitor, corrected
@@ -11,9 +11,11 @@ from gr_afdm.estimation.interface import Method, make_estimator, targets_in
 from gr_afdm.estimation.position import with_position
 from gr_afdm.estimation.targets import ambiguities
 from gr_afdm.receiver.gap_filling import noise_gain
+from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Report, Target
 from gr_afdm.settings.profile import Profile
+from gr_afdm.system.background import ahead
 
 
 class BackEnd:
@@ -47,6 +49,11 @@ class BackEnd:
         gain = noise_gain(header.interference or 0.0, self._profile.frames)
         observed = replace(corrected(observed, header), noise_gain=gain)
         return self.conclude(header, self.detect(header, observed))
+
+    def reports(self, intervals: Iterable[Interval]) -> Iterator[tuple[Report, Observation]]:
+        """Yield each interval's report. The next interval is made while it is worked on."""
+        for header, observed, _ in ahead(intervals):
+            yield self.report(header, observed), observed
 
     def detect(self, header: Report, observed: Observation) -> list[Target]:
         """Return the targets, with their delays as the tensor has them."""

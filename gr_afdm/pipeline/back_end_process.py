@@ -1,8 +1,8 @@
 """The back end in a process of its own, so that it and the synchroniser each get a whole core.
 
 Both take thousands of small NumPy steps an interval. As threads they mostly wait for each other at
-Python's lock. `multiprocessing.Process` is no way out: it forks a process that has threads, or else
-runs the caller's script again.
+Python's lock. `multiprocessing.Process` is no way out: it forks even a process that has threads,
+or else runs the caller's script again.
 """
 
 import math
@@ -12,6 +12,8 @@ import subprocess
 import sys
 import traceback
 import weakref
+from collections import deque
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe
 from typing import Any, NamedTuple
@@ -22,14 +24,16 @@ from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import AfdmError, collected_warnings, log
 from gr_afdm.estimation.interface import METHODS, Method
 from gr_afdm.pipeline.back_end import BackEnd
+from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.tensor import symbols_shape
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
-from gr_afdm.system.children import python_command
+from gr_afdm.system.children import Forked, can_fork, python_command
 from gr_afdm.system.tuning import BLAS_THREADS, keep_freed_memory
 
 WORTH_SAMPLES = 50e6  # on all channels: the half second of work that a process takes to start
+SLOTS = 3  # intervals on their way: one in work, and two to even out the two sides' pace
 
 
 class ProcessEnded(AfdmError):
@@ -64,26 +68,23 @@ class BackEndProcess:
         self._start()
 
     def _start(self) -> None:
-        shape = symbols_shape(self._arguments[0])
+        shape = SLOTS, *symbols_shape(self._arguments[0])
         self._link, far_end = Pipe()
         with far_end, open(os.memfd_create("tensor"), "r+b") as file:
             file.truncate(8 * math.prod(shape))
             memory = file.fileno()
             self._values = _mapped(memory, shape)
-            self._child = subprocess.Popen(
-                python_command(f"from {__name__} import serve; serve({far_end.fileno()})"),
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                pass_fds=[far_end.fileno(), memory],
-                env=os.environ | dict.fromkeys(BLAS_THREADS, "1"),
-                start_new_session=True,  # Ctrl-C is for this process to handle
-            )
+            self._child = _serving(far_end.fileno(), memory)
         self._end = weakref.finalize(self, _end, self._child, self._link)
-        self._ask((memory, self._arguments))
+        self._send((memory, self._arguments))
+        self._answer()
 
-    def _ask(self, request: object) -> Any:
-        try:
+    def _send(self, request: object) -> None:
+        with suppress(ConnectionError):  # its last answer, or the lack of one, says why
             self._link.send(request)
+
+    def _answer(self) -> Any:
+        try:
             answer, warnings = self._link.recv()
             for warning in warnings:
                 log.warning(warning)
@@ -101,12 +102,34 @@ class BackEndProcess:
             raise answer.error from RuntimeError(answer.trace)
         return answer
 
-    def report(self, header: Report, observed: Observation) -> Report:
+    def _submit(self, header: Report, observed: Observation, slot: int) -> None:
         if not self._end.alive:  # a flowgraph that is started again
             self._start()
-        self._values[...] = observed.values
-        report: Report = self._ask((header, observed.stage))
+        self._values[slot] = observed.values
+        self._send((header, observed.stage, slot))
+
+    def report(self, header: Report, observed: Observation) -> Report:
+        self._submit(header, observed, 0)
+        report: Report = self._answer()
         return report
+
+    def reports(self, intervals: Iterable[Interval]) -> Iterator[tuple[Report, Observation]]:
+        """Yield each interval's report. The next intervals are made while it is worked on."""
+        waiting: deque[Observation] = deque()
+        numbered = enumerate(intervals)
+        while True:
+            try:
+                number, (header, observed, _) = next(numbered)
+            except Exception as end:  # the intervals before an error still get their reports
+                while waiting:
+                    yield self._answer(), waiting.popleft()
+                if isinstance(end, StopIteration):
+                    return
+                raise
+            self._submit(header, observed, number % SLOTS)
+            waiting.append(observed)
+            while len(waiting) == SLOTS or (waiting and self._link.poll()):
+                yield self._answer(), waiting.popleft()
 
     def close(self) -> None:
         self._end()
@@ -121,7 +144,20 @@ def _mapped(memory: int, shape: tuple[int, ...]) -> Array:
     return np.frombuffer(mmap.mmap(memory, 0), np.complex64).reshape(shape)
 
 
-def _end(child: subprocess.Popen[bytes], link: Connection) -> None:
+def _serving(link: int, memory: int) -> subprocess.Popen[bytes] | Forked:
+    if can_fork():
+        return Forked(lambda: serve(link), [link, memory])
+    return subprocess.Popen(
+        python_command(f"from {__name__} import serve; serve({link})"),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        pass_fds=[link, memory],
+        env=os.environ | dict.fromkeys(BLAS_THREADS, "1"),
+        start_new_session=True,  # Ctrl-C is for this process to handle
+    )
+
+
+def _end(child: subprocess.Popen[bytes] | Forked, link: Connection) -> None:
     child.kill()
     child.wait()
     link.close()
@@ -131,6 +167,7 @@ def serve(descriptor: int) -> None:
     """Answer requests until the parent closes its end, or dies."""
     link = Connection(descriptor)
     keep_freed_memory()
+    log.filters.clear()  # a forked parent's would take the warnings
 
     def answer(value: object) -> None:
         link.send((value, warnings))
@@ -140,10 +177,11 @@ def serve(descriptor: int) -> None:
         memory, arguments = link.recv()
         try:
             back_end = BackEnd(*arguments)
-            wave, values = arguments[0].waveform, _mapped(memory, symbols_shape(arguments[0]))
+            wave, shape = arguments[0].waveform, (SLOTS, *symbols_shape(arguments[0]))
+            values = _mapped(memory, shape)
             answer(None)
             while True:
-                header, stage = link.recv()
-                answer(back_end.report(header, Observation(wave, values, stage)))
+                header, stage, slot = link.recv()
+                answer(back_end.report(header, Observation(wave, values[slot], stage)))
         except Exception as error:
             answer(_Raised(error, traceback.format_exc()))

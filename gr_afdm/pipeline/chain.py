@@ -25,7 +25,6 @@ from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.synchroniser import Synchroniser
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
-from gr_afdm.system.background import ahead
 from gr_afdm.system.files import PathLike
 
 
@@ -80,8 +79,8 @@ class Pipeline:
 
     def sense(self, stream: Stream, samples: float = 0) -> Iterator[Sensed]:
         """Check the settings, and return a stream's reports, made as they are asked for."""
-        made, back_end = ahead(self.intervals(stream)), self.back_end(samples)
-        return (Sensed(back_end.report(header, observed), observed) for header, observed, _ in made)
+        made = self.intervals(stream)
+        return (Sensed(*pair) for pair in self.back_end(samples).reports(made))
 
     def snapshot(self, stream: Stream) -> Snapshot:
         """Return the mean of a stream of a scene that does not move."""

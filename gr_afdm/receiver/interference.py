@@ -7,6 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy import fft
+from scipy.linalg import blas
 
 from gr_afdm.dsp.arrays import (
     Array,
@@ -33,6 +34,10 @@ MOST_TONES = 4  # a limit of cost: the receiver's DC, the transmitter's carrier,
 TONE_ROWS, TONE_PADDING = 64, 4  # slots searched, and the spectrum's oversampling
 # Over the spectrum's median, in spans from there to its ninetieth percentile: 6.4 deviations.
 TONE_SPANS = 5
+# Tones are looked for again if the quiet slots' noise has risen by this factor, which is about ten
+# deviations of its estimate, or after so many intervals: a weak one may have come or gone.
+NOISE_RISE, SEARCH_EVERY = 1.3, 16
+PROBED_CHANNELS = 2  # at least. A burst reaches them all, but may fade on one
 
 
 @lru_cache(maxsize=4)
@@ -71,6 +76,7 @@ class Interference:
         self._reach = np.maximum(in_band - self._periodogram(self._echoes.T), 1e-6 * in_band.max())
         self._notch: tuple[Array, Array] | None = None
         self._history: Array | None = None  # [noise and power, frame, tx]
+        self._searched_at, self._unsearched = 0.0, 0  # the quiet slots' noise then; calls since
 
     def _outside(self, rows: Array) -> Array:
         return rows - (rows @ self._echoes.conj()) @ self._echoes.T
@@ -81,20 +87,53 @@ class Interference:
         whole[:, bins(rows.shape[1])] = rows
         return power(fft.fft(fft.ifft(whole, norm="forward"), TONE_PADDING * self._length)).sum(0)
 
+    def _noise(self, spectra: Array) -> Array:
+        """Return the power per dimension outside the echoes in each slot of [..., channel, M]."""
+        some = np.ascontiguousarray(
+            spectra[..., :: max(spectra.shape[-2] // PROBED_CHANNELS, 1), :]
+        )
+        probed = product(some.reshape(-1, some.shape[-1]), self._probes)
+        return power(probed).reshape(*spectra.shape[:-2], -1).mean(axis=-1)
+
+    def _notched(self, spectra: Array) -> Array:
+        """Take the tones out of contiguous complex64 spectra, in place."""
+        if self._notch:
+            rows = spectra.reshape(-1, spectra.shape[-1])
+            reader, tones = self._notch
+            amplitudes = np.array(
+                [rows @ column for column in reader.T]
+            )  # quicker than one product
+            blas.cgemm(-1, tones.T, amplitudes, 1, rows.T, overwrite_c=True)
+        return spectra
+
     def find_tones(self, spectra: Array) -> None:
         """Look for steady tones, the receiver's DC offset among them, in the quietest slots."""
         some = spectra[:: len(spectra) // 32 + 1, :, :: spectra.shape[2] // 8 + 1]
         some = np.ascontiguousarray(some).reshape(-1, *some.shape[2:])
-        order = np.argsort(power(some @ self._probes).sum(axis=(1, 2)))
+        noises = self._noise(self._notched(some.copy()))
+        quiet = float(np.percentile(noises, QUIET_PERCENT))
+        self._unsearched += 1
+        if quiet < NOISE_RISE * self._searched_at and self._unsearched < SEARCH_EVERY:
+            return
+        order = np.argsort(noises)[: np.count_nonzero(noises <= HIT * noises.min())]
         rows = self._outside(some[order].reshape(-1, some.shape[2])[:TONE_ROWS])
-        left, tones, self._notch = rows, np.zeros((0, rows.shape[1]), np.complex64), None
+        drowned = self._history is not None and noises.min() > HIT * self.floor.max()
         least = LEAST_NOISE * power(some[order[0]]).mean() * rows.size
+        self._notch = self._notch_for(rows, least) or (self._notch if drowned else None)
+        if not drowned and len(rows) == TONE_ROWS:
+            left = self._notched(some.copy())
+            self._searched_at = float(np.percentile(self._noise(left), QUIET_PERCENT))
+            self._unsearched = 0
+
+    def _notch_for(self, rows: Array, least: float) -> tuple[Array, Array] | None:
+        """Return what reads the amplitudes of the tones in some rows, and those tones' spectra."""
+        left, tones, notch = rows, np.zeros((0, rows.shape[1]), np.complex64), None
         time = centred(self._length)
         for _ in range(MOST_TONES):
             match = self._periodogram(left) / self._reach
             peak, (median, high) = int(match.argmax()), np.percentile(match, [50, 90])
             if not match[peak] > median + TONE_SPANS * (high - median) + least:
-                return
+                break
             peak_at = (
                 peak + parabola_peak(match.take([peak - 1, peak, peak + 1], mode="wrap"), 1) - 1
             )
@@ -105,19 +144,14 @@ class Interference:
             tones = np.linalg.qr(tones.T)[0].T.astype(np.complex64)
             # Its amplitude is read outside the echoes alone, so that the notch leaves them whole.
             reader = np.linalg.pinv(outside := self._outside(tones), 0.03)
-            left, self._notch = rows - rows @ reader @ outside, (reader, tones)
+            left, notch = rows - rows @ reader @ outside, (reader, tones)
+        return notch
 
     def clean(self, spectra: Array) -> tuple[Array, Array]:
         """Notch the tones in place. Return each slot's noise and power per bin, [frame, tx]."""
-        rows = spectra.reshape(-1, spectra.shape[3])
-        if self._notch:
-            reader, tones = self._notch
-            for at in range(0, len(rows), 256):  # in pieces that stay in the cache
-                piece = rows[at : at + 256]
-                piece -= product(product(piece, reader), tones)
-        noise = power(product(rows, self._probes)).reshape(*spectra.shape[:2], -1).mean(axis=2)
-        parts = spectra.reshape(noise.size, -1).view(np.float32)
-        total = np.einsum("sk,sk->s", parts, parts).reshape(noise.shape) / (parts.shape[1] / 2)
+        noise = self._noise(self._notched(spectra))
+        parts = spectra.reshape(*noise.shape, 1, -1).view(np.float32)
+        total = (parts @ parts.swapaxes(2, 3))[..., 0, 0] / spectra[0, 0].size
         latest = np.array([np.maximum(noise, LEAST_NOISE * total + 1e-37), total], float)
         earlier = latest[:, :0] if self._history is None else self._history[:, -REMEMBERED_FRAMES:]
         self._history = np.concatenate([earlier, latest], axis=1)

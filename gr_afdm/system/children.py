@@ -1,9 +1,10 @@
-"""Starting Python in a child process that imports nothing from the current folder."""
+"""Starting child processes. A new Python imports nothing from the current folder."""
 
 import os
+import signal
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 
 def python_command(code: str) -> list[str]:
@@ -28,3 +29,42 @@ def safe_children() -> Iterator[None]:
         del os.environ["PYTHONSAFEPATH"]
         if before is not None:
             os.environ["PYTHONSAFEPATH"] = before
+
+
+def can_fork() -> bool:
+    """Return whether this process surely has one thread, so that no lock is held in a copy."""
+    with suppress(OSError):
+        return len(os.listdir("/proc/self/task")) == 1
+    return False
+
+
+class Forked:
+    """A copy of this process that does one job, and saves a new Python's imports.
+
+    It keeps no file open but standard error and `kept`, and Ctrl-C does not reach it.
+    """
+
+    def __init__(self, job: Callable[[], None], kept: list[int]) -> None:
+        self.returncode: int | None = None
+        self._pid = os.fork()
+        if self._pid:
+            return
+        try:
+            os.setsid()
+            for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+                signal.signal(number, signal.SIG_DFL)
+            null = os.open(os.devnull, os.O_RDWR)
+            for descriptor in set(map(int, os.listdir("/proc/self/fd"))) - {2, null, *kept}:
+                os.dup2(null, descriptor)  # not closed: an object here may still own the number
+            job()
+            os._exit(0)
+        finally:
+            os._exit(1)
+
+    def kill(self) -> None:
+        with suppress(ProcessLookupError):
+            os.kill(self._pid, signal.SIGKILL)
+
+    def wait(self) -> None:
+        with suppress(ChildProcessError):
+            self.returncode = os.waitstatus_to_exitcode(os.waitpid(self._pid, 0)[1])

@@ -14,8 +14,8 @@ from gr_afdm.tracking.kalman import Gaussian, Innovation, update
 
 GATE_MISSES = 1e-3  # of a track's own echoes, were their errors Gaussian
 # However exact an echo is, it comes from somewhere on a body: a torso is 0.35 m wide, which is a
-# deviation of 0.1 m, and its speed swings by about 0.15 m/s with each step.
-EXTENT_M, SWAY_MPS = 0.1, 0.15
+# deviation of 0.1 m, and its speed swings by about 0.1 m/s with each step.
+EXTENT_M, SWAY_MPS = 0.1, 0.1
 WALKING_MPS = 1.0  # the deviation of each component of a walker's velocity
 FAR_M = 100.0  # a prior deviation that says nothing
 

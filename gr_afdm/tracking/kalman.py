@@ -27,14 +27,18 @@ class Innovation(NamedTuple):
         return float(self.error @ np.linalg.solve(self.covariance(state), self.error))
 
 
+def _on_both_axes(a: float, b: float, c: float, d: float) -> Array:
+    return np.array([[a, 0, b, 0], [0, a, 0, b], [c, 0, d, 0], [0, c, 0, d]])
+
+
 def predict(state: Gaussian, seconds: float, density: float, damping_s: float = np.inf) -> Gaussian:
     """Return a state later on, under white acceleration of spectral `density`, in m²/s³.
 
     With `damping_s` the velocity decays with that time constant.
     """
     kept = np.exp(-seconds / damping_s)
-    motion = np.kron([[1, seconds * (1 + kept) / 2], [0, kept]], np.eye(2))
-    noise = np.kron([[seconds**3 / 3, seconds**2 / 2], [seconds**2 / 2, seconds]], np.eye(2))
+    motion = _on_both_axes(1, seconds * (1 + kept) / 2, 0, kept)
+    noise = _on_both_axes(seconds**3 / 3, seconds**2 / 2, seconds**2 / 2, seconds)
     return Gaussian(motion @ state.mean, motion @ state.covariance @ motion.T + density * noise)
 
 

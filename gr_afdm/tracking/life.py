@@ -10,10 +10,10 @@ from gr_afdm.tracking.kalman import Innovation, predict, update
 
 # A sequential test: each echo adds its evidence, of one at most, to the track's score, and a miss
 # takes some from a tentative track's. These and the times are empirical: benchmarks/tracking.py.
-CONFIRMED, MOST_SCORE, MISS = 5.0, 10.0, 0.7
-COAST_S = 0.7  # how long a target may be missed that should be seen: a fade, or someone in front
+CONFIRMED, MOST_SCORE, MISS = 4.0, 10.0, 0.4
+COAST_S = 1.0  # how long a target may be missed that should be seen: a fade, or someone in front
 STOPPING_S = 0.7  # the time constant of its velocity, if a target may have stopped
-MANOEUVRE_S = 0.4  # an acceleration lasts a step, so its density is acceleration² times this
+MANOEUVRE_S = 0.25  # an acceleration lasts half a step, so its density is acceleration² times this
 RESTING = 0.2  # of that density, while a target is unseen and may have stopped
 # Removing the clutter takes a sixth of the energy of a target that is 0.6 Doppler bins fast.
 NOTCH_BINS = 0.6

@@ -14,12 +14,12 @@ from gr_afdm.system.files import PathLike
 from gr_afdm.tracking.association import Echo, associate
 from gr_afdm.tracking.life import CONFIRMED, Life
 
-# Limits on an echo's misfit, per degree of freedom. Two and a half deviations pass 99% of straight
-# echoes, and three and a half all of them. Nine in ten wall echoes are over 3 m too long, or six.
-CREDIBLE_MISFIT, LARGEST_MISFIT = 2.5**2, 3.5**2
-# An angle's deviation, in beamwidths, at which a body is as likely as a copy of one. A point that
-# is just detected has 1/13. Each halving of the variance is one more unit of evidence.
-SHARP = 1 / 15
+# Limits on an echo's misfit, χ² per degree of freedom: 92% of straight echoes are under the first,
+# and 99.95% under the second. Most wall echoes are over 3 m too long, which is far beyond both.
+CREDIBLE_MISFIT, LARGEST_MISFIT = 3.0, 3.5**2
+# An angle's deviation, in beamwidths, at which a body is as likely as a copy of one: that of a
+# point that is just detected. Each halving of the variance is one more unit of evidence.
+SHARP = 1 / 13
 VAGUE = 0.2  # an echo's deviation over its distance from the receiver, past which it starts nothing
 WALL_LOSS_DB = 6.0  # the least that a wall of brick, glass or plaster takes, with the longer way
 # Two tracks so near for so long are one body: arm's length, and a stride.
@@ -82,9 +82,8 @@ class Tracker:
     def _is_credible(self, echo: Echo, echoes: list[Echo]) -> bool:
         """Return whether an echo is evidence of a new body: moving, sharp, and no wall's ghost."""
         target = echo.target
-        moves = target.doppler_spread_hz or abs(target.doppler_hz) > 3 * (
-            target.doppler_std_hz or 0
-        )
+        is_body = target.doppler_spread_hz is not None
+        moves = is_body or abs(target.doppler_hz) > 3 * (target.doppler_std_hz or 0)
         distance_m = np.linalg.norm(echo.place[:2] - self._profile.rx.position_m)
         sharp = np.trace(echo.covariance) < (VAGUE * distance_m) ** 2
         if not (moves and sharp and self._is_inside(echo.place)):

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import psutil
@@ -42,6 +43,23 @@ def test_it_reports_as_a_sensor_here_does_and_can_start_again(room):
     assert_walker(apart.report(header, Observation(LAB.waveform, observed.symbols())))
 
 
+def test_intervals_on_their_way_keep_their_order_and_come_before_an_error(room):
+    def intervals():
+        for number in range(7):
+            header, observed, _ = room[number % 2]
+            yield replace(header, time_s=number), observed, []
+        raise AfdmError("cut short")
+
+    made = []
+    with pytest.raises(AfdmError, match="cut short"):
+        made.extend(BackEndProcess(LAB, "ml", None, False).reports(intervals()))
+    assert [report.time_s for report, _ in made] == list(range(7))
+    for number, (report, observed) in enumerate(made):
+        assert observed is room[number % 2].observed
+        assert report.targets[0].aoa_deg == made[number % 2][0].targets[0].aoa_deg
+    assert made[0][0].targets[0].aoa_deg != made[1][0].targets[0].aoa_deg
+
+
 def test_its_warnings_and_errors_come_out_here(room, caplog):
     with pytest.raises(AfdmError, match="count of targets"):
         BackEndProcess(LAB, "ml", 1000, False)
@@ -60,9 +78,12 @@ def test_a_killed_process_is_an_error_and_no_hang(room):
         sensor.report(*room[0][:2])
 
 
-def test_it_does_not_outlive_its_parent_or_run_the_callers_script_again(tmp_path):
-    (tmp_path / "unguarded.py").write_text("""
-import time, gr_afdm
+@pytest.mark.parametrize("threads", [0, 1])
+def test_it_does_not_outlive_its_parent_or_run_the_callers_script_again(tmp_path, threads):
+    (tmp_path / "unguarded.py").write_text(f"""
+import threading, time, gr_afdm
+for _ in range({threads}):
+    threading.Thread(target=time.sleep, args=[60]).start()
 from gr_afdm.pipeline.back_end_process import BackEndProcess
 sensor = BackEndProcess(gr_afdm.load_profile("lab"), "ml", None, False)
 print("ready", flush=True)
@@ -73,6 +94,7 @@ time.sleep(60)
     ) as parent:
         assert parent.stdout.readline() == b"ready\n"
         (child,) = parent.children()
+        assert (child.cmdline() == parent.cmdline()) == (not threads)  # only one thread is forked
         parent.send_signal(signal.SIGKILL)
     for _ in range(400):
         if not child.is_running() or child.status() == psutil.STATUS_ZOMBIE:
@@ -88,6 +110,7 @@ def test_only_a_long_free_running_stream_on_several_cores_gets_a_process(monkeyp
     assert isinstance(make_back_end(LAB, "ml", None, False, LAB.interval_samples), BackEnd)
     assert isinstance(make_back_end(SMALL, "ml", None, False), BackEnd)
     assert isinstance(make_back_end(LAB, lambda profile, targets: None, None, False), BackEnd)
+    monkeypatch.setattr(back_end_process, "can_fork", lambda: False)
     for no_python in ("/no/such/python", "/bin/false", None):
         monkeypatch.setattr(sys, "executable", no_python)
         assert isinstance(make_back_end(LAB, "ml", None, False), BackEnd)

@@ -12,12 +12,12 @@ from gr_afdm.estimation.targets import Echo, make_target, remove_doppler, resolv
 from gr_afdm.report import Target
 
 # Of an echo's energy. Ten points leak under a hundredth into each other's waveforms. With people
-# in a room, some echo passes this in 97% of intervals, and in the rest the point fit gives up.
+# in a room, some echo passes this in most intervals, and in the rest the point fit gives up.
 ATONAL_SHARE = 0.02
 # Glint: rays by way of the floor, and the body's own parts, move the echo's centre without leaving
 # a residual. In resolutions of each parameter, as measured by benchmarks/tracking.py.
-GLINT = np.array([1 / 30, 1 / 30, 1 / 100, 1 / 100, 1 / 25, 0])
-TORSO_IN_SPREAD = 0.4  # the error of the strongest Doppler over the spread, measured likewise
+GLINT = np.array([1 / 24, 1 / 30, 1 / 50, 1 / 100, 1 / 20, 1 / 6])
+TORSO_IN_SPREAD = 0.7  # the error of the strongest Doppler over the spread, measured likewise
 # The share of the weighted energy that only an echo explains. 98% of people in a room have more,
 # and two in three of the copies that walls and coupled antennas make of them have less.
 REPORTED_SHARE = 0.03
@@ -27,37 +27,48 @@ LEAST_SNR = 100.0  # 20 dB: the noise in the 32 bins searched, and twelve of its
 class Bodies:
     """The echoes of a `SpreadFit`, with their waveforms in the frames that it was made from."""
 
-    def __init__(self, model: m.Model, fit: SpreadFit, frames: Array, noise: float) -> None:
+    def __init__(
+        self, model: m.Model, fit: SpreadFit, frames: Array, noise: float, keep_all: bool
+    ) -> None:
         self._model, self._fit, self._noise = model, fit, noise
-        waveforms, self._noise_gains = fit.waveforms(frames)
-        self._dopplers = [
-            micro_doppler(waveform, noise * gain, model.zero_mean)
-            for waveform, gain in zip(waveforms, self._noise_gains, strict=True)
+        waveforms, gains = fit.waveforms(frames)
+        counts = (fit.needed >= REPORTED_SHARE * energy(fit.data)) | keep_all
+        self._dopplers = {
+            q: micro_doppler(waveforms[q], noise * gains[q], model.zero_mean)
+            for q in np.flatnonzero(counts)
+        }
+        self._reported = [
+            q
+            for q, doppler in self._dopplers.items()
+            if keep_all
+            or not (
+                fit.outside[q] or doppler.is_floor or doppler.energy < LEAST_SNR * noise * gains[q]
+            )
         ]
 
     @property
     def may_be_points(self) -> bool:
         """Whether the waveforms are tones."""
-        return all(d.is_floor or d.atonal <= ATONAL_SHARE * d.energy for d in self._dopplers)
+        return all(
+            d.is_floor or d.atonal <= ATONAL_SHARE * d.energy for d in self._dopplers.values()
+        )
 
-    def targets(self, keep_all: bool) -> list[Target]:
+    def targets(self) -> list[Target]:
         """Return the targets, strongest first."""
         fit, profile = self._fit, self._model.profile
         wave, per_step = profile.waveform, 1 / (2 * np.pi * profile.frame_s)
         variances = np.diag(fit.covariance(fit.clutter)).reshape(6, -1).T
         deviations = np.sqrt(np.abs(variances) + (GLINT * fit.model.resolution) ** 2)
         element_delays = fit.model.element_delays(fit.parameters).mean(axis=1)
-        found, least = [], REPORTED_SHARE * energy(fit.data)
-        for q, (echo, deviation) in enumerate(zip(fit.parameters, deviations, strict=True)):
-            doppler = self._dopplers[q]
+        found = []
+        for q in self._reported:
+            echo, deviation, doppler = fit.parameters[q], deviations[q], self._dopplers[q]
             snr = max(doppler.energy / self._noise, 1e-3)
-            faint = snr < LEAST_SNR * self._noise_gains[q] or fit.needed[q] < least
-            if not keep_all and (fit.outside[q] or faint or doppler.is_floor):
-                continue
             # The residual is far from Gaussian, so a faster alias gets twice the usual doubt.
             within_hz, doubt_hz = np.array([echo, 2 * deviation])[:, m.DOPPLER] * wave.spacing_hz
             doppler_hz = resolve_doppler(profile, within_hz, doubt_hz, doppler.step * per_step)
             step_std = np.sqrt(6 / (snr * profile.frames**2))  # the Cramér-Rao bound of a tone
+            step_std = np.hypot(step_std, GLINT[m.FRAME_STEP] * 2 * np.pi / profile.frames)
             sine = echo[m.SINE]
             if profile.rx.positions_wavelengths is None:
                 sine = wrap(sine, 1 / profile.rx.spacing_wavelengths)

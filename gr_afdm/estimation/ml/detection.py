@@ -39,6 +39,8 @@ DOMINANT = 0.3
 # benchmarks/speed.py.
 FEW = 3
 SPURS = 1e-3  # of the static signal: an ordinary mixer's image is 30 dB down or more
+# Points leave under -32 dB, even with elements 10° off. Nine in ten slow walkers leave over -30.
+LARGEST_ATONAL_SHARE = 1e-3
 LEAST_NOISE = 1e-12  # of the data's energy: single precision gives no more
 
 
@@ -105,18 +107,22 @@ class Detection:
             return None
         lines = fft.fft(self._data, axis=0, norm="ortho")
         fit = self._detector.spread(lines, self.noise, self._nuisance, at_least)
-        return Bodies(self._detector.model, fit, self._data, self.noise) if fit else None
+        if fit is None:
+            return None
+        return Bodies(self._detector.model, fit, self._data, self.noise, keep_all=bool(at_least))
 
     def run(self, at_least: int, most: int, only_points: bool = False) -> bool:
         """Add echoes until none stands out or there are `most`, then until there are `at_least`.
 
-        With `only_points`, give up and return False as soon as one turns out to be spread.
+        With `only_points`, give up and return False as soon as they turn out to be spread.
         """
         for _ in range(3 * most):  # a limit of cost; some rounds add nothing
             if len(self) >= most or not self._round():
                 break
             if only_points and self.fit and self.fit.is_in_pieces:
                 return False
+        if only_points and self.fit and self.fit.atonal_share > LARGEST_ATONAL_SHARE:
+            return False
         self._forced, self._refused = True, set()
         while len(self) < at_least and self._round():
             pass

@@ -99,7 +99,7 @@ class MaximumLikelihood:
             bodies = detection.bodies(count)
             spread = bodies is not None and not bodies.may_be_points
             if (spread or not detection.run(count, most, bodies is not None)) and bodies:
-                return bodies.targets(bool(count))[: self._targets], False
+                return bodies.targets()[: self._targets], False
             fit, leakage = detection.fit, detection.leakage
             fastest = np.abs(fit.parameters[:, DOPPLER]).max() if fit else 0.0
             if not detection.leakage and fastest <= most_doppler + DOPPLER_OVERSHOOT:

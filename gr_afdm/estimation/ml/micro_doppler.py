@@ -1,5 +1,6 @@
 """What an echo's slow-time waveform says: its Doppler, its spread, and whether it is a tone."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ from gr_afdm.estimation.ml.refine import RESOLVED_BINS, SLOWEST_BINS
 
 PADDING = 8  # of the spectrum, so that a parabola finds a tone's peak to -60 dB
 OVER_NOISE = 8  # a bin of the spectrum counts from here: noise passes with a chance of e⁻⁸
+
+_hann = cache(np.hanning)
 
 
 class MicroDoppler(NamedTuple):
@@ -28,26 +31,27 @@ def local_noise(waveforms: Array, noise: float) -> Array:
     Phase noise and jitter spread a strong path over all Dopplers, so it may be over `noise`.
     """
     frames = waveforms.shape[-1]
-    spectrum = power(fft.fft(waveforms * np.hanning(frames)))
+    spectrum = power(fft.fft(waveforms * _hann(frames)))
     # An exponential's median is ln 2 of its mean, and a Hann window's mean square is 0.375.
-    local = np.median(spectrum, axis=-1) / (np.log(2) * 0.375 * frames)
+    local = np.sort(spectrum)[..., frames // 2] / (np.log(2) * 0.375 * frames)
     # That estimate's deviation is at least 1.44 / √frames. The 5 is empirical: `phase_noise_hz` in
     # benchmarks/faults.py.
     doubt = 1 + 5 / np.sqrt(frames)
     return np.where(local > noise * doubt, local * doubt, noise)
 
 
-def _tone(step: float, frames: int, zero_mean: bool) -> Array:
-    tone = cis(step * centred(frames))
-    return tone - tone.mean() * zero_mean
+@cache
+def _kept(frames: int) -> Array:
+    """Return the share of a tone's energy that is left without its mean, on the padded grid."""
+    bins = np.maximum(np.abs(fft.fftfreq(PADDING * frames)) * frames, SLOWEST_BINS)
+    return np.asarray(1 - (np.sinc(bins) / np.sinc(bins / frames)) ** 2)
 
 
 def _strongest_step(waveform: Array, zero_mean: bool) -> float:
-    frames, size = len(waveform), PADDING * len(waveform)
+    size = PADDING * len(waveform)
     match = power(fft.fft(waveform, size))
-    if zero_mean:  # a slow tone has lost most of its energy with its mean
-        bins = np.maximum(np.abs(fft.fftfreq(size)) * frames, SLOWEST_BINS)
-        match /= 1 - (np.sinc(bins) / np.sinc(bins / frames)) ** 2
+    if zero_mean:
+        match /= _kept(len(waveform))
         match[0] = (match[1] + match[-1]) / 2
     peak = int(match.argmax())
     around = match.take([peak - 1, peak, peak + 1], mode="wrap")
@@ -58,22 +62,20 @@ def micro_doppler(waveform: Array, noise: float, zero_mean: bool) -> MicroDopple
     """Return the description of one echo's amplitudes, which hold `noise` or more in each frame."""
     frames, noise = len(waveform), float(local_noise(waveform, noise))
 
-    def fitted(steps: list[float]) -> tuple[Array, Array]:
-        tones = np.array([_tone(step, frames, zero_mean) for step in steps])
-        products = tones.conj() @ tones.T + 1e-9 * np.eye(len(steps))
-        gains = np.linalg.solve(products, tones.conj() @ waveform)
-        return gains, waveform - gains @ tones
-
     step = _strongest_step(waveform, zero_mean)
-    (gain,), left = fitted([step])
-    other = _strongest_step(left, zero_mean)
-    if abs(wrap(other - step)) > RESOLVED_BINS * 2 * np.pi / frames:
-        left = fitted([step, other])[1]
+    whole_tone = cis(step * centred(frames))
+    tone = whole_tone - whole_tone.mean() * zero_mean
+    gain = np.vdot(tone, waveform) / (energy(tone) + 1e-9)
+    left = waveform - gain * tone
+    other_step = _strongest_step(left, zero_mean)
+    if abs(wrap(other_step - step)) > RESOLVED_BINS * 2 * np.pi / frames:
+        other = cis(other_step * centred(frames))
+        other -= other.mean() * zero_mean
+        other -= tone * (np.vdot(tone, other) / (energy(tone) + 1e-9))
+        left = left - other * (np.vdot(other, left) / (energy(other) + 1e-9))
 
-    window = np.hanning(frames + 2)[1:-1]
-    whole = waveform * cis(-step * centred(frames))
-    if zero_mean:  # give the tone its mean back
-        whole += gain * cis(step * centred(frames)).mean() * cis(-step * centred(frames))
+    window = _hann(frames + 2)[1:-1]
+    whole = (waveform + gain * (whole_tone - tone)) * whole_tone.conj()  # with the tone's mean back
     spectrum = power(fft.fft(whole * window)) / energy(window)
     is_floor = bool(spectrum.max() < (OVER_NOISE + np.log(frames)) * noise)
     spectrum = np.where(spectrum > OVER_NOISE * noise, spectrum, 0)

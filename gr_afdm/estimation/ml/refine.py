@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, power, product, wrap
+from gr_afdm.dsp.arrays import Array, clipped, power, product, wrap
 from gr_afdm.estimation.model import DELAY, DOPPLER, FRAME, FRAME_STEP, Model, gram, information
 
 LONGEST_STEP = 0.4  # of the resolution, so that a step stays inside the main lobe
@@ -44,8 +44,7 @@ class Fit:
         self.factors = model.factors(parameters)
         self._products = gram(self.factors, nuisance)
         own = self._products[:count, :count]
-        own[np.diag_indices(count)] *= 1 + 1e-12  # two echoes may meet while they move
-        own[np.diag_indices(count)] += 1e-20
+        own += np.diag(1e-12 * own.diagonal() + 1e-20)  # two echoes may meet while they move
         match = (self.factors.terms[FRAME].conj() * self.factors.correlate(data)).sum(axis=1)
         self._inverse = np.linalg.inv(own)
         self.gains = self._inverse @ match[:count]
@@ -87,6 +86,23 @@ class Fit:
         same = (tx * rx * symbol > SAME_PLACE) & ~np.eye(len(self), dtype=bool)
         return bool((same & (bins < RESOLVED_BINS)).any() or same.sum(axis=1).max() > 1)
 
+    @property
+    def atonal_share(self) -> float:
+        """The energy left at the echoes' delays and just beside their Dopplers, over their own.
+
+        An array's errors leave a point's energy at its Doppler, and noise lies under all alike.
+        """
+        frame, *_, symbol = (np.linalg.qr(unit.T)[0] for unit in self.factors.units)
+        left = (self.residual @ symbol.conj().astype(np.complex64)).reshape(len(frame), -1)
+        left = left - frame @ (frame.conj().T @ left)
+        lines = power(np.fft.fft(left, axis=0, norm="ortho")).sum(axis=1)
+        median, high = np.percentile(lines, [50, 75])  # 0.67 deviations of the noise apart
+        bins = self.parameters[:, [FRAME_STEP]] / self.model.resolution[FRAME_STEP]
+        beside = (
+            np.abs(wrap(np.arange(len(lines)) - bins, len(lines))).min(axis=0) < 2 * RESOLVED_BINS
+        )
+        return float(lines[beside & (lines > median + 9 * (high - median))].sum() / self.explained)
+
     @cached_property
     def outside(self) -> Array:
         """Which echoes have run into the limit of the delays or the Dopplers."""
@@ -112,18 +128,16 @@ class Fit:
         A parameter at its limit and pushing past it is held there. One that the data cannot give
         gets a deviation of many resolutions rather than an infinite one.
         """
-        model, flat = self.model, self.parameters.T.ravel()
-        low, high, free, resolution = (
-            np.repeat(values, len(self))
-            for values in (model.low, model.high, model.free, model.resolution)
-        )
-        held = np.where(self.gradient > 0, flat >= high, flat <= low) & (damping > 0)
-        moving = np.ix_(free & ~held, free & ~held)
-        diagonal = np.abs(np.diag(self._information)) * (damping + 1e-13)
-        normal = self._information + np.diag(diagonal + noise / (10 * resolution) ** 2)
-        covariance = np.zeros_like(normal)
-        covariance[moving] = np.linalg.inv(normal[moving]) * (noise / 2)
-        return covariance
+        model, count = self.model, len(self)
+        moving = model.free.repeat(count)
+        if damping > 0:
+            at_low, at_high = (self.parameters <= model.low).T, (self.parameters >= model.high).T
+            moving &= ~np.where(self.gradient > 0, at_high.ravel(), at_low.ravel())
+        diagonal = np.abs(self._information.diagonal()) * (damping + 1e-13)
+        diagonal += (noise / (10 * model.resolution) ** 2).repeat(count)
+        both = moving[:, None] & moving
+        normal = self._information * both + np.diag(np.where(moving, diagonal, 1))
+        return np.linalg.inv(normal) * (both * (noise / 2))
 
     def stepped(self, noise: float, damping: float = 1e-9) -> tuple[Array, float]:
         """Return the parameters after one step, and the energy that the step should gain."""
@@ -137,7 +151,7 @@ class Fit:
             slowest = SLOWEST_BINS * model.resolution[FRAME_STEP]
             frame_step = moved[:, FRAME_STEP]
             frame_step[:] = np.copysign(np.maximum(np.abs(frame_step), slowest), frame_step)
-        return np.clip(moved, model.low, model.high), promise
+        return clipped(moved, model.low, model.high), promise
 
     def at(self: "F", parameters: Array) -> "F":
         """Return the fit of the same data with other echoes."""

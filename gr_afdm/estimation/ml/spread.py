@@ -40,14 +40,13 @@ class SpreadFit(Fit):
         self.factors = model.factors(parameters)
         self._products = gram(self.factors, nuisance)
         own = self._products[:count, :count]
-        own[np.diag_indices(count)] *= 1 + 1e-6  # two echoes may meet while they move
-        own[np.diag_indices(count)] += 1e-20
+        own += np.diag(1e-6 * own.diagonal() + 1e-20)  # two echoes may meet while they move
         match = self.factors.correlate(data)
         self._inverse = np.linalg.inv(own)
         self.gains = self._inverse @ match[:count]  # [echo, snapshot]
         self.explained = float(np.vdot(match[:count], self.gains).real)
         left = match[count:] - self._products[count:, :count] @ self.gains
-        self.gradient = (np.tile(self.gains, (6, 1)).conj() * left).real.sum(axis=1)
+        self.gradient = (self.gains.conj() * left.reshape(6, count, -1)).real.sum(axis=2).ravel()
 
     @cached_property
     def needed(self) -> Array:
@@ -69,7 +68,8 @@ class SpreadFit(Fit):
         count = len(self)
         cross = self._products[count:, :count]
         reduced = self._products[count:, count:] - cross @ self._inverse @ cross.conj().T
-        return (reduced * np.tile(self.gains.conj() @ self.gains.T, (6, 6))).real
+        powers = (self.gains.conj() @ self.gains.T)[:, None]
+        return (reduced.reshape(6, count, 6, count) * powers).real.reshape(reduced.shape)
 
     @cached_property
     def clutter(self) -> float:
