@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from helpers import cli, write_recording
 
-from gr_afdm import Report, Target, load_profile, load_scene
+from gr_afdm import Report, Target, Track, load_profile, load_scene
 from gr_afdm.settings import devices, scene, sections
 
 ROOT = Path(__file__).parent.parent
@@ -34,8 +34,9 @@ def test_every_key_is_in_the_manual():
     tables = (sections.Waveform, sections.RxSite, sections.Processing, scene.Faults, scene.Mover)
     for page, keys in {
         "profiles-and-scenes.md": [key for table in tables for key in table.model_fields],
+        "tracking.md": sections.Tracking.model_fields,
         "radios.md": devices.Port.model_fields,
-        "recordings.md": [field.name for kind in (Report, Target) for field in fields(kind)],
+        "recordings.md": [field.name for kind in (Report, Target, Track) for field in fields(kind)],
     }.items():
         assert [key for key in keys if not re.search(rf"\b{key}\b", code_in(page))] == []
 

@@ -14,7 +14,6 @@ from gr_afdm.dsp.alignment import match
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.geometry import seen_from
 from gr_afdm.estimation.ml.estimator import MaximumLikelihood
-from gr_afdm.estimation.targets import beamwidths
 from gr_afdm.receiver.loops import LEAD
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Target
@@ -27,6 +26,10 @@ SAME_SCENE = 0.999  # squared correlation: what is new in the static channel is 
 SIMILAR_SCENE = 0.5  # under this it is another room, or another lock
 SURVEY_EVERY_S = 1.0  # a limit of cost, while slow movers keep changing the mean
 BLOCKED_DB = 25.0  # under the strongest path: two brick walls. Weaker ones are the fit's own error
+# A path's two angles off the baseline, together. With one bounce it is then under 16% longer.
+GRAZING_RAD = np.radians(60)
+ON_BASELINE_RAD = np.radians(2)  # what surveying the sites and a calibration leave
+BLEND_SAMPLES = 0.04  # the error of a blend's delay, in twelve emulated rooms with a partition
 SURVEYED_PATHS = 6  # the direct path, and as many echoes as a 4×4 array separates from it
 
 
@@ -63,36 +66,53 @@ def from_direct_path(
     return [counted(target) for target in targets]
 
 
-def _surveyed_sines(profile: Profile) -> Array | None:
-    """Return the sines of the direct path's AoA and AoD, if the profile states them."""
+def surveyed_angles(profile: Profile) -> Array | None:
+    """Return the direct path's AoA and AoD in degrees, if the profile states them or the sites."""
     if profile.direct_path:
-        return np.sin(np.radians([profile.direct_path.aoa_deg, profile.direct_path.aod_deg]))
+        return np.array([profile.direct_path.aoa_deg, profile.direct_path.aod_deg])
     if profile.rx.position_m is None:
         return None
     rx, tx = np.array(profile.rx.position_m), np.array(profile.tx.position_m)
-    angles = (
-        seen_from(rx, profile.rx.facing_deg, tx)[0],
-        seen_from(tx, profile.tx.facing_deg, rx)[0],
+    return np.array(
+        [seen_from(rx, profile.rx.facing_deg, tx)[0], seen_from(tx, profile.tx.facing_deg, rx)[0]]
     )
-    return np.sin(np.radians(angles))
+
+
+def _off_baseline(target: Target, surveyed: Array) -> Array:
+    """Return the angles, in radians, between a path's two ends and the line through the sites."""
+    aod_deg = surveyed[1] if target.aod_deg is None else target.aod_deg
+    return np.radians(np.abs([target.aoa_deg, aod_deg] - surveyed))
 
 
 def direct_path(profile: Profile, targets: list[Target]) -> Target | None:
     """Return the direct path among static targets.
 
-    Behind a partition it is not strong. It is then the earlier one where the profile puts it.
+    Behind a partition it is not strong. An earlier path along the baseline then stands for it.
     """
     if not targets:
         return None
     levels_db, delays_s = [t.snr_db or 0 for t in targets], [t.delay_s for t in targets]
     candidates = [targets[which_is_direct(levels_db, delays_s)]]
-    if (sines := _surveyed_sines(profile)) is not None:
-        beams = beamwidths(profile)
-        for target, level_db in zip(targets, levels_db, strict=True):
-            own = np.sin(np.radians([target.aoa_deg, target.aod_deg or 0]))
-            if level_db > max(levels_db) - BLOCKED_DB and (abs(own - sines) < beams / 4).all():
-                candidates.append(target)
+    if (surveyed := surveyed_angles(profile)) is not None:
+        candidates += [
+            target
+            for target, level_db in zip(targets, levels_db, strict=True)
+            if level_db > max(levels_db) - BLOCKED_DB
+            and _off_baseline(target, surveyed).sum() < GRAZING_RAD
+        ]
     return min(candidates, key=lambda target: target.delay_s)
+
+
+def _with_doubt(profile: Profile, found: Target, targets: list[Target]) -> Target:
+    """Return the direct path with a wider deviation if it is a blend of a room's grazing rays."""
+    surveyed = surveyed_angles(profile)
+    powers = {target: 10 ** ((target.snr_db or 0) / 10) for target in targets}
+    if surveyed is None or powers[found] > sum(powers.values()) / 2:
+        return found
+    if _off_baseline(found, surveyed).max() < ON_BASELINE_RAD:
+        return found
+    doubt_s = BLEND_SAMPLES / profile.waveform.bandwidth_hz
+    return replace(found, delay_std_s=float(np.hypot(found.delay_std_s or 0, doubt_s)))
 
 
 class DirectPathFinder:
@@ -118,6 +138,7 @@ class DirectPathFinder:
                 return False
         tensor = mean.tensor().astype(complex)
         targets = self._estimator.survey(tensor / (np.linalg.norm(tensor) or 1), SURVEYED_PATHS)
-        self.found = direct_path(self._profile, targets)
+        found = direct_path(self._profile, targets)
+        self.found = found and _with_doubt(self._profile, found, targets)
         self._surveyed = time_s, spectra, self.found
         return True

@@ -11,6 +11,7 @@ ACROSS_BURST = 0.25  # more of that power, for what movers do meanwhile: one 12 
 # A burst is the same on all channels, so its match is χ² with 4 degrees. It passes so many times
 # its power with a chance under 1e-9.
 BURST_TAIL = 25
+VANISHED = 0.1  # of a slot's match; the marker's own is about 1 / M
 REMEMBERED_STEPS = 256
 
 
@@ -53,6 +54,9 @@ class Continuity:
         # Noise gives χ² with 4 degrees per channel, and passes this with a chance under 1e-9.
         tail = 2.5 + 10 / match.shape[3]
         bursts = np.maximum(noise - 2 * steady, 0)
-        allowed = SLOT_JUMP + tail * from_noise + DRIFT_MULTIPLE * from_drift
-        allowed += BURST_TAIL * (bursts[1:] + bursts[before, antennas]) + ACROSS_BURST * ~adjacent
-        return bool((changes > allowed)[compared].any())
+        from_others = tail * from_noise + BURST_TAIL * (bursts[1:] + bursts[before, antennas])
+        allowed = SLOT_JUMP + from_others + DRIFT_MULTIPLE * from_drift + ACROSS_BURST * ~adjacent
+        # Whole slots that are lost put the marker in a pilot's place, however weak that pilot is.
+        now, then = (power(slots[:, 0]).mean(axis=2) for slots in (match[1:], earlier))
+        replaced = (bursts[1:] > 0) & (now < VANISHED * then) & (then > 2 * from_others)
+        return bool(((changes > allowed) | replaced)[compared].any())

@@ -24,7 +24,7 @@ from helpers import (
     write_recording,
 )
 
-from gr_afdm import AfdmError, blocks
+from gr_afdm import AfdmError, blocks, load_profile, load_scene
 from gr_afdm.blocks.graphs import Graph
 from gr_afdm.dsp.arrays import complex_noise
 from gr_afdm.pipeline.chain import Pipeline
@@ -268,3 +268,20 @@ def test_a_reference_channel_is_not_taken_for_an_element():
     subarray = {"channels": 1, "step": 1, "reference": True}
     with pytest.raises(AfdmError, match="no array"):
         blocks.Synchroniser(LAB.changed(rx={"elements": 8, "subarray": subarray}))
+
+
+def test_the_tracker_block_follows_by_its_own_settings():
+    profile, graph, seen = load_profile("lab"), Graph(), ([], [])
+    heard = graph.emulate(profile, load_scene("lab"), 6 * profile.frames + 8)
+    estimator = graph.receive(heard, Pipeline(profile), lambda report: None)
+    areas = [[0, 2], [4, 6]], [[4, 2], [6, 6]]  # the walker starts at (2, 4)
+    trackers = [blocks.Tracker(profile.changed(tracking={"area_m": area})) for area in areas]
+    sinks = [blocks.ReportSink(callback=reports.append) for reports in seen]
+    for tracker, sink in zip(trackers, sinks, strict=True):
+        graph.msg_connect(estimator, "reports", tracker, "reports")
+        graph.msg_connect(tracker, "reports", sink, "reports")
+    blocks.run(graph)
+    assert [len(reports) for reports in seen] == [6, 6]
+    (track,), time_s = seen[0][-1].tracks, 5.5 * profile.interval_s
+    assert (track.x_m, track.y_m) == pytest.approx((2 + 0.4 * time_s, 4 + 1.3 * time_s), abs=0.1)
+    assert seen[1][-1].tracks == ()

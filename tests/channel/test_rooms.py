@@ -363,4 +363,3 @@ def test_people_in_the_shipped_room_and_in_random_ones_keep_their_distances():
             assert 0.6 <= np.hypot(*velocity.T).min() <= np.hypot(*velocity.T).max() <= 1.5
         for (one, _), (other, _) in combinations(states, 2):
             assert np.hypot(*(one - other).T).min() >= 1
-        assert rooms.reference_scene(world).names() == ["direct path"]

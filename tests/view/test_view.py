@@ -1,3 +1,4 @@
+import csv
 import json
 import os
 
@@ -20,7 +21,8 @@ from helpers import (
 )
 from scipy.io import loadmat
 
-from gr_afdm import Report, Scene, Target, load_profile, tensors
+from gr_afdm import Report, Scene, Target, Track, load_profile, load_scene, tensors
+from gr_afdm.view.formats import Formatter
 from gr_afdm.view.maps import Mapper
 from gr_afdm.view.plan import Plan
 
@@ -58,7 +60,8 @@ def test_the_plan_draws_a_two_sigma_ellipse_a_trail_and_a_bearing():
     points = {layer.name: layer.points for layer in layers}
     np.testing.assert_allclose(points["trail"], [[0, 10]], atol=1e-9)
     np.testing.assert_allclose(points["bearing only"][1], [-10, 0], atol=1e-9)
-    np.testing.assert_allclose(np.nanmax(points[""], axis=0), [0.2, 11])
+    ellipse = layers[[layer.name for layer in layers].index("target, 2σ ellipse") - 1]
+    np.testing.assert_allclose(np.nanmax(ellipse.points, axis=0), [0.2, 11])
     np.testing.assert_allclose(
         np.hypot(*points["near-field boundary"].T), 2 * 100**2 * 299792458 / 60e9
     )
@@ -135,3 +138,64 @@ def test_calibrate_and_stitch_draw_their_own_pictures(tmp_path):
     stops = [write_recording(tmp_path / f"s{k}", rail, still, 7, k) for k in range(3)]
     assert cli("stitch", *stops, "--plot", tmp_path / "s.svg").returncode == 0
     assert "Position along the rail (m)" in (tmp_path / "s.svg").read_text()
+
+
+def tracked(time_s):
+    """A report of the shipped room, with a track near its first person and one near nobody."""
+    keys = {"vx_mps": 0, "vy_mps": 1, "x_std_m": 0.1, "y_std_m": 0.2}
+    tracks = Track(id=7, x_m=2.1, y_m=3 + time_s, **keys), Track(id=9, x_m=0, y_m=7, **keys)
+    return Report(time_s=time_s, targets=(), tracks=tracks, interference=0.2)
+
+
+def test_the_plan_draws_tracks_over_the_walls_and_forgets_those_that_end():
+    plan = Plan(load_profile("room"), load_scene("room"))
+    for time_s in (0, 0.5):
+        plan.add(tracked(time_s))
+    layers, corners = plan.layers(tracked(0.5))
+    *_, trails, shapes, tracks, truth = layers
+    assert (corners[0] < -1.5).all()
+    assert (corners[1] > 7.5).all()
+    assert np.isfinite(layers[0].points[:, 0]).sum() == 8
+    assert tracks.labels == ("7", "9")
+    np.testing.assert_allclose(trails.points[:2], [[2.1, 3], [2.1, 3.5]])
+    np.testing.assert_allclose(np.ptp(shapes.points[:49], axis=0), [0.4, 0.8])
+    assert [2.1, 4.5] in shapes.points.tolist()  # the arrow's tip
+    assert truth.points[0] == pytest.approx([2.1, 3.5], abs=0.2)
+    plan.add(empty := Report(time_s=1, targets=(), tracks=()))
+    assert not len(plan.layers(empty)[0][-4].points)
+
+
+def test_tracks_have_their_own_table_and_csv_with_the_truth_beside_them():
+    world = load_profile("room"), load_scene("room")
+    table = Formatter("table", world)(tracked(0))
+    assert "2 tracks, bursts in 20% of the slots" in table
+    labels = [line[:11].strip() for line in table.splitlines()[-5:]]
+    assert labels == ["truth", "track 7", "truth", "no track", "? track 9"]
+    line = json.loads(Formatter("jsonl", world)(tracked(0)))
+    assert line["true_tracks"][1]["x_m"] == pytest.approx(5.4, abs=0.05)
+    assert Report.from_dict(line) == tracked(0)
+    write = Formatter("tracks-csv")
+    text = write(tracked(0)) + write(Report(time_s=1, targets=(), tracks=()))
+    rows = [(row["time_s"], row["id"], row["y_m"]) for row in csv.DictReader(text.splitlines())]
+    assert rows == [("0", "7", "3"), ("0", "9", "7"), ("1", "", "")]
+    assert_refused(cli("simulate", "--format", "tracks-csv"), "position_m")
+
+
+def test_the_window_lists_the_tracks(monkeypatch):
+    from gr_afdm.view.session import open_window
+
+    monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
+    window = open_window(load_profile("room"), load_scene("room"))
+    window.offer_report(tracked(0))
+    window.refresh()
+    assert window.tracks.isVisibleTo(window)
+    assert window.tracks.verticalHeaderItem(1).text() == "9"
+    assert window.tracks.item(0, 0).text() == "2.10 ± 0.10"
+
+
+def test_the_shipped_room_has_both_people_followed(tmp_path):
+    done = cli("simulate", "--profile", "room", "--reports", 10, "--plot", tmp_path / "room.svg")
+    assert (done.returncode, "Warning" in done.stderr) == (0, False)
+    labels = [line[:9].strip() for line in done.stdout.splitlines()[-4:]]
+    assert sorted(labels) == ["track 1", "track 2", "truth", "truth"]
+    assert "track, 2σ" in (tmp_path / "room.svg").read_text()
