@@ -23,6 +23,8 @@ def named(what: str, numbers: list[int]) -> str:
     """Return the start of a sentence: "stop 3 is", or "stops 3, 4 are"."""
     if len(numbers) == 1:
         return f"{what} {numbers[0]} is"
+    if len(numbers) > 8 and numbers == list(range(numbers[0], numbers[-1] + 1)):
+        return f"{what}s {numbers[0]} to {numbers[-1]} are"
     more = f" and {len(numbers) - 8} more" if len(numbers) > 8 else ""
     return f"{what}s {', '.join(map(str, numbers[:8]))}{more} are"
 

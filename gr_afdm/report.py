@@ -101,6 +101,7 @@ class Report:
     correction: Correction | None = None
     tracks: tuple[Track, ...] | None = None  # where the profile places both sites
     interference: float | None = None  # the share of the slots that bursts took
+    flags: tuple[str, ...] | None = None  # why it should not be trusted; None if it is sound
 
     def to_dict(self) -> dict[str, Any]:
         """Return the report as plain values, as a line of `--format jsonl` has them."""

@@ -24,6 +24,7 @@ from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError
 from gr_afdm.pipeline.chain import Pipeline
+from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.symbols import from_band
 from gr_afdm.receiver.tensor import symbols_shape
 from gr_afdm.report import RadioCounts
@@ -64,16 +65,17 @@ class _FrontEnd(Block):
         for tag in tags:
             if tag.key == COUNTS:
                 self._counts = RadioCounts(**pmt.to_python(tag.value))
-        for piece in self._untagger.split(ports[0], tags):
-            if isinstance(piece, Gap):
-                self._receiver.gap(piece)
-                continue
-            for interval in self._receiver.push(piece):
-                spectra = interval.observed.spectra()
-                tag = Tag(0, INTERVAL, to_tag(replace(interval.header, radio=self._counts)))
-                yield Piece([spectra.reshape(-1, spectra.shape[3])], (tag,), from_band)
+        for interval in self._intervals(ports[0], tags):
+            spectra = interval.observed.spectra()
+            tag = Tag(0, INTERVAL, to_tag(replace(interval.header, radio=self._counts)))
+            yield Piece([spectra.reshape(-1, spectra.shape[3])], (tag,), from_band)
+
+    def _intervals(self, samples: Array, tags: list[Tag]) -> Iterator[Interval]:
+        front = self._receiver
+        for piece in self._untagger.split(samples, tags):
+            yield from front.gap(piece) if isinstance(piece, Gap) else front.push(piece)
         if ends(tags):
-            self._receiver.finish()
+            yield from front.finish()
 
 
 class PrefixRemover(_FrontEnd):

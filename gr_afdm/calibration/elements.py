@@ -18,7 +18,7 @@ from gr_afdm.dsp.alignment import match
 from gr_afdm.dsp.arrays import Array, cis, decibels, delay_ramp, energy, power
 from gr_afdm.errors import AfdmError, named
 from gr_afdm.estimation.ml.estimator import MaximumLikelihood
-from gr_afdm.receiver.health import weak
+from gr_afdm.receiver.levels import weak
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.sections import DirectPath
 from gr_afdm.waveform.pilot import pilot_symbol
@@ -115,7 +115,9 @@ def _steps_ahead(earlier: Array, step: Array) -> float:
     return min(ratio / (1 - ratio), 0.1 / float(np.abs(step).max()))
 
 
-def fit_responses(profile: Profile, spectra: Array, noise: float, path: DirectPath) -> Responses:
+def fit_responses(
+    profile: Profile, spectra: Array, noise: float, path: DirectPath, rounds: int | None = None
+) -> Responses:
     """Return the responses under which the strongest path in [tx, rx, bin] is `path`."""
     known = wavefronts(profile, path.aoa_deg, path.range_m, path.aod_deg)
     found = _first_guess(profile, spectra, known)
@@ -124,7 +126,7 @@ def fit_responses(profile: Profile, spectra: Array, noise: float, path: DirectPa
         for error in set(ROUNDS_DEG)
     }
     earlier: Array | None = None
-    for error in ROUNDS_DEG:
+    for error in ROUNDS_DEG[:rounds]:
         before, corrected = deepcopy(found), found.undo(spectra)
         targets = estimators[error].survey(tensor_of(corrected, profile.waveform))
         if not targets:
@@ -165,6 +167,8 @@ def calibrate_snapshot(profile: Profile, snapshot: Snapshot, path: DirectPath) -
     """Return the calibration that a still recording of `path` gives."""
     if snapshot.clipped:
         raise _refuse(f"{named('receive channel', snapshot.clipped)} clipping", "Lower the gain")
+    if flags := sorted(set(snapshot.flags) - {"dead_channel"}):
+        raise _refuse(f"it is flagged as {' and '.join(flags)}", "Mend that, and record again")
     part = profile.at_one_stop()
     spectra, wave = snapshot.spectra[:, : part.rx.elements], part.waveform
     signal = power(spectra).sum(axis=2) - snapshot.noise * wave.subcarriers

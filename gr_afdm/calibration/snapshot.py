@@ -11,6 +11,7 @@ from gr_afdm.dsp.arrays import Array, cis, delay_ramp, energy, power
 from gr_afdm.dsp.geometry import steering
 from gr_afdm.estimation.response import responses, subspace
 from gr_afdm.receiver.interval import Interval
+from gr_afdm.receiver.levels import clipping
 from gr_afdm.receiver.symbols import from_band
 from gr_afdm.receiver.tensor import as_symbols, as_tensor
 from gr_afdm.report import Target
@@ -26,6 +27,7 @@ class Snapshot(NamedTuple):
     noise: float  # per entry
     wander_deg: float  # how far the channels' phases moved against each other, root mean square
     clipped: list[int]  # channels
+    flags: list[str]
 
 
 def spectra_of(tensor: Array, wave: Waveform) -> Array:
@@ -59,8 +61,10 @@ def average(intervals: Iterable[Interval]) -> Snapshot:
     """Return the mean of all frames. Each interval has its own phase, which is taken off."""
     total, count, wander = np.zeros(0), 0, 0.0
     clipped: set[int] = set()
+    flags: set[str] = set()
     for interval in intervals:
-        clipped.update(interval.clipped)
+        clipped.update(clipping(interval.raw))
+        flags.update(interval.header.flags or ())
         wave = interval.observed.wave
         mean = interval.observed.mean().spectra()[0].astype(complex)
         if count:
@@ -72,7 +76,9 @@ def average(intervals: Iterable[Interval]) -> Snapshot:
         total, count = total + mean if count else mean, count + 1
     spectra = total / count
     wander_deg = np.degrees(np.sqrt(wander / max(count - 1, 1)))
-    return Snapshot(spectra, noise_of(spectra, wave), float(wander_deg), sorted(clipped))
+    return Snapshot(
+        spectra, noise_of(spectra, wave), float(wander_deg), sorted(clipped), sorted(flags)
+    )
 
 
 def wavefronts(

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft
 
 from gr_afdm.dsp.alignment import match
 from gr_afdm.dsp.arrays import Array
@@ -18,7 +17,6 @@ from gr_afdm.receiver.loops import LEAD
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
-from gr_afdm.waveform.daft import modulate
 
 # Two in-phase rays of the direct path's own strength, as from a floor and a wall, are 6 dB over it.
 STRONG_DB = 6.0
@@ -123,10 +121,9 @@ class DirectPathFinder:
         self._surveyed: tuple[float, Array, Target | None] | None = None
         self.found: Target | None = None
 
-    def update(self, time_s: float, mean: Observation) -> bool:
-        """Take an interval's mean. Return whether it was fitted anew, not only aligned."""
-        wave = self._profile.waveform
-        spectra = fft.fft(modulate(mean.symbols().astype(complex), wave.c1, wave.c2))
+    def update(self, time_s: float, mean: Observation) -> None:
+        """Take an interval's mean. It is fitted anew only if aligning it will not do."""
+        wave, spectra = self._profile.waveform, mean.spectra().astype(complex)
         spectra = spectra.reshape(1, -1, wave.subcarriers) / (np.linalg.norm(spectra) or 1)
         if self._surveyed:
             surveyed_s, before, found = self._surveyed
@@ -135,10 +132,9 @@ class DirectPathFinder:
             if abs(gain) ** 2 >= (SIMILAR_SCENE if recent else SAME_SCENE):
                 shift_s = float(delay) / wave.bandwidth_hz
                 self.found = found and replace(found, delay_s=found.delay_s + shift_s)
-                return False
+                return
         tensor = mean.tensor().astype(complex)
         targets = self._estimator.survey(tensor / (np.linalg.norm(tensor) or 1), SURVEYED_PATHS)
         found = direct_path(self._profile, targets)
         self.found = found and _with_doubt(self._profile, found, targets)
         self._surveyed = time_s, spectra, self.found
-        return True

@@ -19,7 +19,10 @@ METHODS = {
 
 
 class Estimator(Protocol):
-    """Made once as `Estimator(profile, targets)`, then called for each interval."""
+    """Made once as `Estimator(profile, targets)`, then called for each interval.
+
+    If it has an attribute `flags`, those words go into the report of its last interval.
+    """
 
     def estimate(self, tensor: Array, clutter: Array | None = None) -> list[Target]:
         """Return the targets in a tensor, (Nr, M, Nt) or (frames, Nr, M, Nt).

@@ -3,13 +3,18 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
-from gr_afdm.calibration.monitor import CalibrationMonitor, corrected
+from gr_afdm.calibration.drift import Drift, corrected
 from gr_afdm.errors import log
 from gr_afdm.estimation.clutter import with_static
 from gr_afdm.estimation.direct_path import DirectPathFinder, direct_path, from_direct_path
 from gr_afdm.estimation.interface import Method, make_estimator, targets_in
 from gr_afdm.estimation.position import with_position
 from gr_afdm.estimation.targets import ambiguities
+from gr_afdm.integrity.evidence import Evidence
+from gr_afdm.integrity.monitor import Monitors, flagged
+from gr_afdm.integrity.pilots import Pilots
+from gr_afdm.integrity.steps import Steps
+from gr_afdm.integrity.wavefront import Wavefront
 from gr_afdm.receiver.gap_filling import noise_gain
 from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.observation import Observation
@@ -19,7 +24,7 @@ from gr_afdm.system.background import ahead
 
 
 class BackEnd:
-    """Correction, clutter removal, the estimator, the direct path, positions and tracks."""
+    """Monitors, correction, clutter removal, the estimator, the direct path, positions, tracks."""
 
     def __init__(
         self,
@@ -29,7 +34,11 @@ class BackEnd:
         correct: bool = False,
     ) -> None:
         self._profile, self._count = profile, targets
-        self._monitor = CalibrationMonitor(profile, correct)
+        self._drift = Drift(profile, correct) if correct or profile.direct_path else None
+        self._monitors = Monitors(
+            Pilots(profile), Steps(profile, correct), Wavefront(profile, correct)
+        )
+        self._reports = 0
         for message in ambiguities(profile):
             log.warning(message)
         self._splits = profile.frames > 1 and (profile.free_running or profile.removes_static)
@@ -45,24 +54,33 @@ class BackEnd:
 
     def report(self, header: Report, observed: Observation) -> Report:
         """Return `header` with the targets of its interval."""
-        header = self._monitor.check(header, observed)
+        mean = observed.mean() if self._splits or self._drift else None
+        if self._drift and mean:
+            header = self._drift.check(header, mean)
+        header = self._monitors.check(header, Evidence(header, observed, mean, self._reports))
+        self._reports += 1
+        if "sample_rate" in (header.flags or ()):  # no echo fits, and trying would take minutes
+            return self.conclude(header, [])
         gain = noise_gain(header.interference or 0.0, self._profile.frames)
         observed = replace(corrected(observed, header), noise_gain=gain)
-        return self.conclude(header, self.detect(header, observed))
+        targets = self.detect(header, observed, mean and corrected(mean, header))
+        return self.conclude(header, targets)
 
     def reports(self, intervals: Iterable[Interval]) -> Iterator[tuple[Report, Observation]]:
         """Yield each interval's report. The next interval is made while it is worked on."""
         for header, observed, _ in ahead(intervals):
             yield self.report(header, observed), observed
 
-    def detect(self, header: Report, observed: Observation) -> list[Target]:
+    def detect(
+        self, header: Report, observed: Observation, mean: Observation | None = None
+    ) -> list[Target]:
         """Return the targets, with their delays as the tensor has them."""
         if not self._splits:
             return targets_in(self._estimator, observed)
-        mean = observed.mean()
+        mean = mean or observed.mean()
         targets = targets_in(self._estimator, observed, mean)
-        if self._finder and self._finder.update(header.time_s, mean):
-            self._monitor.check_wavefront(mean.tensor())
+        if self._finder:
+            self._finder.update(header.time_s, mean)
         if self._static:
             still = targets_in(self._static, mean)
             return with_static(self._profile, targets, still)[: self._count]
@@ -73,6 +91,8 @@ class BackEnd:
         profile = self._profile
         origin = self._finder.found if self._finder else direct_path(profile, targets)
         counted = from_direct_path(profile, origin, targets)
+        for estimator in (self._estimator, self._static):
+            header = flagged(header, getattr(estimator, "flags", ()))
         report = replace(header, targets=tuple(with_position(profile, t) for t in counted))
         return self._tracker(report) if self._tracker else report
 

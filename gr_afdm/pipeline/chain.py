@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from gr_afdm.calibration.monitor import CalibrationMonitor, corrected
+from gr_afdm.calibration.drift import Drift, corrected
 from gr_afdm.calibration.result import Calibration, load_calibration
 from gr_afdm.calibration.snapshot import Snapshot, average
 from gr_afdm.dsp.arrays import Array
@@ -18,11 +18,10 @@ from gr_afdm.errors import AfdmError
 from gr_afdm.estimation.interface import Method
 from gr_afdm.pipeline.back_end import BackEnd
 from gr_afdm.pipeline.back_end_process import BackEndProcess, make_back_end
+from gr_afdm.pipeline.front_end import FrontEnd
 from gr_afdm.rail.stitching import StitchedArray
-from gr_afdm.receiver.framer import Framer
-from gr_afdm.receiver.interval import Interval, Receiver, intervals
+from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.observation import Observation
-from gr_afdm.receiver.synchroniser import Synchroniser
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.system.files import PathLike
@@ -58,22 +57,22 @@ class Pipeline:
     def _weights(self) -> Array | None:
         return self.responses.weights(self.profile) if self.responses else None
 
-    def front_end(self) -> Receiver:
+    def front_end(self) -> FrontEnd:
         """Return a new first half, which cuts a stream into calibrated intervals."""
-        return (Synchroniser if self.profile.free_running else Framer)(self.profile, self._weights)
+        return FrontEnd(self.profile, self._weights)
 
     def back_end(self, samples: float = 0) -> BackEnd | BackEndProcess:
         """Return a new second half. For a long stream of `samples` it gets a core of its own."""
         return make_back_end(self.profile, self.method, self.targets, self.correct, samples)
 
     def intervals(self, stream: Stream) -> Iterator[Interval]:
-        return intervals(self.front_end(), stream)
+        return self.front_end().intervals(stream)
 
     def tensors(self, stream: Stream) -> Iterator[Array]:
         """Return a stream's tensors, as the estimator would get them."""
-        monitor = CalibrationMonitor(self.profile, correct=True) if self.correct else None
+        drift = Drift(self.profile, correct=True) if self.correct else None
         return (
-            Sensed(monitor.check(header, observed) if monitor else header, observed).tensor()
+            Sensed(drift.check(header, observed.mean()) if drift else header, observed).tensor()
             for header, observed, _ in self.intervals(stream)
         )
 

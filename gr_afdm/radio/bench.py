@@ -10,7 +10,7 @@ from gr_afdm.dsp.arrays import Array, decibels, power
 from gr_afdm.dsp.stream import Gap, Stream
 from gr_afdm.errors import AfdmError
 from gr_afdm.pipeline.chain import Pipeline
-from gr_afdm.receiver.health import CLIPPED_SHARE, clipped_share, weak
+from gr_afdm.receiver.levels import CLIPPED_SHARE, clipped_share, weak
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 

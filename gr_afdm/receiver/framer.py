@@ -10,9 +10,9 @@ from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import NoInterval, log
 from gr_afdm.receiver.gap_filling import FEWEST_FRAMES, fill_gaps
-from gr_afdm.receiver.health import Health
 from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.interval import Interval
+from gr_afdm.receiver.levels import glance, levels_db
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.symbols import cut_windows
 from gr_afdm.report import Report
@@ -22,9 +22,11 @@ from gr_afdm.settings.profile import Profile
 class Framer:
     """Cuts a stream into intervals. `weights` are a calibration's, [tx, channel, M]."""
 
+    locked = True
+
     def __init__(self, profile: Profile, weights: Array | None = None) -> None:
         self._profile, self._weights = profile, weights
-        self._health = Health()
+        self._flags: tuple[str, ...] | None = None
         self._pieces: list[Array] = []
         self._held = 0
         self._position = 0  # of the next sample, counting lost ones
@@ -50,7 +52,8 @@ class Framer:
     def _interval(self, samples: Array) -> Interval:
         profile, wave = self._profile, self._profile.waveform
         time_s = (self._position - len(samples)) / wave.sample_rate_hz
-        header = Report(time_s=time_s, targets=(), levels_db=self._health.check(samples))
+        raw = glance(samples)
+        header = Report(time_s=time_s, targets=(), levels_db=levels_db(raw), flags=self._flags)
         slots = samples.reshape(profile.frames, profile.tx.elements, wave.slot_samples, -1)
         observed = Observation(wave, cut_windows(slots.swapaxes(2, 3), wave), "windows")
         if profile.frames >= FEWEST_FRAMES:
@@ -58,7 +61,7 @@ class Framer:
             header = replace(header, interference=share)
         if self._weights is not None:
             observed = Observation(wave, observed.spectra() * self._weights, "spectra")
-        return Interval(header, observed, self._health.clipped)
+        return Interval(header, observed, raw)
 
     def _without_interference(self, spectra: Array) -> tuple[Observation, float]:
         """Return an interval with its tones notched and its bursts filled in, and their share."""
@@ -76,6 +79,7 @@ class Framer:
     def gap(self, gap: Gap) -> None:
         lost, at_s = gap.lost, self._position / self._profile.waveform.sample_rate_hz
         if lost is None and self._position % self._profile.frame_samples:
+            self._flags = ("out_of_step",)
             log.warning(
                 f"the stream breaks at {at_s:.6f} s, inside a frame, by an unknown count. That "
                 "interval is dropped; later ones are right only if whole frames or none were lost."

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 from gr_afdm.dsp.arrays import Array
-from gr_afdm.dsp.stream import Gap, Stream
+from gr_afdm.dsp.stream import Gap
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Report
 
@@ -14,11 +14,15 @@ class Interval(NamedTuple):
 
     header: Report  # the interval's time and the receiver's state; no targets yet
     observed: Observation
-    clipped: list[int]  # channels
+    raw: Array  # a few of its samples, [sample, channel]
 
 
 class Receiver(Protocol):
     """Cuts a stream [sample, channel] into intervals, however the stream arrives."""
+
+    @property
+    def locked(self) -> bool:
+        """Whether it knows where the frames are."""
 
     def push(self, samples: Array) -> Iterator[Interval]:
         """Borrow the next samples, and yield the intervals that they complete.
@@ -31,13 +35,3 @@ class Receiver(Protocol):
 
     def finish(self) -> None:
         """Note the end of the stream, and say what was left over."""
-
-
-def intervals(receiver: Receiver, stream: Stream) -> Iterator[Interval]:
-    """Yield a whole stream's intervals."""
-    for piece in stream:
-        if isinstance(piece, Gap):
-            receiver.gap(piece)
-        else:
-            yield from receiver.push(piece)
-    receiver.finish()

@@ -20,8 +20,8 @@ from gr_afdm.dsp.arrays import Array, cis, delay_ramp, phasor, power, unbuffered
 from gr_afdm.errors import NOT_FINITE, AfdmError
 from gr_afdm.receiver.continuity import Continuity
 from gr_afdm.receiver.gap_filling import fill_gaps
-from gr_afdm.receiver.health import LOOKED_AT
 from gr_afdm.receiver.interference import Interference
+from gr_afdm.receiver.levels import LOOKED_AT
 from gr_afdm.receiver.symbols import to_band
 from gr_afdm.receiver.timing import Timing
 from gr_afdm.settings.profile import Profile
@@ -53,7 +53,6 @@ class Aligned(NamedTuple):
     first_sample: float
     carrier_offset_hz: float
     clock_offset_ppm: float
-    direct_power: Array  # [tx, channel]
     direct_snr: float
     raw: Array  # a few samples [sample, channel] from its frames without bursts
     interference: float  # the share of its slots that bursts hit
@@ -270,7 +269,7 @@ class TimingCarrierLoop:
         )
         ramps = (by_frame[:, None] * by_slot)[:, :, None]
 
-        direct_power = np.average(power(direct), 0, np.broadcast_to(clean[..., None], direct.shape))
+        direct_power = float(power(direct)[clean].mean())
         noise = float(noises[clean].mean())
         with unbuffered():
             spectra *= ramps
@@ -293,8 +292,7 @@ class TimingCarrierLoop:
             float(self._timing.at(frames[0])),
             self._rate * wave.sample_rate_hz,
             self._timing.slope / profile.frame_samples * 1e6,
-            direct_power,
-            direct_power.mean() / (noise * wave.subcarriers),
+            direct_power / (noise * wave.subcarriers),
             raw,
             float(hits.mean()),
         )

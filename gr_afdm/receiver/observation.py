@@ -5,12 +5,14 @@ from functools import lru_cache
 from typing import Literal
 
 import numpy as np
+from scipy import fft
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.receiver.symbols import from_band, to_band
 from gr_afdm.receiver.tensor import as_tensor
 from gr_afdm.settings.sections import Waveform
-from gr_afdm.waveform.daft import demodulate
+from gr_afdm.waveform.daft import demodulate, modulate
+from gr_afdm.waveform.prefix import bins
 
 Stage = Literal["windows", "spectra", "symbols"]
 WIDEST_MATRIX = 2048  # a limit of memory: 2048² values are 32 MiB
@@ -27,13 +29,12 @@ class Observation:
     wave: Waveform
     values: Array
     stage: Stage = "symbols"
-    noise_gain: float = (
-        1.0  # the noise on an echo over that between echoes, where slots were filled
-    )
+    noise_gain: float = 1.0  # on an echo, over that between echoes, where slots were filled
 
     def spectra(self) -> Array:
-        """Return the bins of windows or spectra, in FFT order."""
-        assert self.stage != "symbols"
+        """Return the bins in the band, in FFT order."""
+        if self.stage == "symbols":
+            return fft.fft(modulate(self.values, self.wave.c1, self.wave.c2), norm="forward")
         return to_band(self.values, self.wave) if self.stage == "windows" else self.values
 
     def symbols(self) -> Array:
@@ -41,6 +42,20 @@ class Observation:
             return self.values
         samples = from_band(self.spectra())
         return demodulate(samples, self.wave.c1, self.wave.c2, samples)
+
+    def filtered(self, response: Array) -> Array:
+        """Return the sum over the bins times `response` [M], without forming them, to a scale."""
+        wave = self.wave
+        if self.stage == "symbols":
+            response = demodulate(fft.ifft(response.conj()), wave.c1, wave.c2).conj()
+        elif self.stage == "windows":
+            whole = np.zeros(self.values.shape[3], complex)
+            whole[bins(wave.subcarriers)] = response
+            response = fft.fft(whole)
+        response = response.astype(self.values.dtype)
+        if not self.values.flags.c_contiguous:
+            return np.asarray(self.values @ response)
+        return (self.values.reshape(-1, len(response)) @ response).reshape(self.values.shape[:3])
 
     def tensor(self) -> Array:
         return as_tensor(self.symbols())

@@ -7,11 +7,11 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array, decibels, energy
 from gr_afdm.dsp.stream import Gap
-from gr_afdm.errors import NoInterval, log
+from gr_afdm.errors import NOT_FINITE, AfdmError, NoInterval, log
 from gr_afdm.receiver.acquisition import Acquisition
-from gr_afdm.receiver.health import Health, weak
 from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.interval import Interval
+from gr_afdm.receiver.levels import glance, levels_db
 from gr_afdm.receiver.loops import TimingCarrierLoop
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Lock, Report
@@ -20,12 +20,10 @@ from gr_afdm.waveform.frame import mean_power
 
 NO_SIGNAL = (
     "no signal: the frame's marker is not heard. Check that the transmitter is on and uses this "
-    "profile, that the arrays see each other, the gains, that I and Q are not swapped, and that "
-    "the clocks differ by less than processing.max_clock_ppm. In a file, check the datatype and "
-    "the sample rate too."
+    "profile, that the arrays see each other, the gains, and that the clocks differ by less than "
+    "processing.max_clock_ppm. In a file, check the datatype and the sample rate too."
 )
 LONGEST_SKIP_FRAMES = 256  # searching is slower than real time, so it rests while nothing is heard
-FAILED_SEARCHES = 6  # over a hundred frames; sooner, a burst that clips is no fault of the gain
 PATIENT_SEARCHES = 10  # about a thousand frames, after which silence is worth a line
 MOST_WARNINGS = 10  # of losses; after these, every hundredth is told
 
@@ -35,7 +33,7 @@ class Synchroniser:
 
     def __init__(self, profile: Profile, weights: Array | None = None) -> None:
         self._profile, self._weights = profile, weights
-        self._acquisition, self._health = Acquisition(profile), Health()
+        self._acquisition = Acquisition(profile)
         self._interference = Interference(profile.waveform)
         self._loop: TimingCarrierLoop | None = None
         self._pieces: list[Array] = []
@@ -44,6 +42,10 @@ class Synchroniser:
         self._intervals = self.lost_intervals = 0
         self._heard = False
         self._mean_power = mean_power(profile)
+
+    @property
+    def locked(self) -> bool:
+        return self._loop is not None
 
     def push(self, samples: Array) -> Iterator[Interval]:
         self._pieces.append(samples)
@@ -84,8 +86,8 @@ class Synchroniser:
 
     def _acquire(self, samples: Array) -> None:
         frame = self._profile.frame_samples
-        if self._misses >= FAILED_SEARCHES or not np.isfinite(energy(samples)):
-            self._health.check(samples)
+        if not np.isfinite(energy(samples)):
+            raise AfdmError(NOT_FINITE)
         found = self._acquisition(samples)
         if found is None:
             self._misses += 1
@@ -117,10 +119,8 @@ class Synchroniser:
         if loop.collected < self._profile.frames:
             return None
         aligned, wave = loop.interval(self._weights), self._profile.waveform
-        self._health.dead("receive channel", weak(aligned.direct_power.mean(axis=0), 20))
-        self._health.dead("transmit antenna", weak(aligned.direct_power.mean(axis=1), 20))
         self._intervals += 1
-        levels = self._health.check(aligned.raw)
+        raw = glance(aligned.raw)
         lock = Lock(
             carrier_offset_hz=aligned.carrier_offset_hz,
             clock_offset_ppm=aligned.clock_offset_ppm,
@@ -131,11 +131,11 @@ class Synchroniser:
         header = Report(
             time_s=time_s,
             targets=(),
-            levels_db=levels,
+            levels_db=levels_db(raw),
             sync=lock,
             interference=round(aligned.interference, 4),
         )
-        return Interval(header, Observation(wave, aligned.spectra, "spectra"), self._health.clipped)
+        return Interval(header, Observation(wave, aligned.spectra, "spectra"), raw)
 
     def _lose(self, sample: int, cause: str) -> None:
         self.lost_intervals += 1

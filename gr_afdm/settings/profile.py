@@ -9,7 +9,15 @@ from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings import limits
 from gr_afdm.settings.devices import DEVICES, SPARE_FRAMES, End, Radios
-from gr_afdm.settings.sections import DirectPath, Processing, RxSite, Site, Tracking, Waveform
+from gr_afdm.settings.sections import (
+    DirectPath,
+    Processing,
+    RxSite,
+    Site,
+    Tracking,
+    Waveform,
+    Wiring,
+)
 from gr_afdm.settings.tables import PROFILES, Table, Version, read_toml, validate
 from gr_afdm.system.files import PathLike, byte_size
 
@@ -26,6 +34,7 @@ class Profile(Table):
     direct_path: DirectPath | None = None
     radio: Radios | None = None
     tracking: Tracking = Field(default_factory=Tracking)
+    wiring: Wiring | None = None
     _recorded: bool = PrivateAttr(False)
 
     @model_validator(mode="after")
@@ -72,6 +81,8 @@ class Profile(Table):
             raise ValueError("position_m is given for one of tx and rx. Give both or neither")
         if self.rx.position_m is None and self.tracking.model_dump() != Tracking().model_dump():
             raise ValueError("[tracking] needs the two sites. Give position_m under [tx] and [rx]")
+        if self.wiring:
+            self.wiring.check(self.rx.channels)
         if self.radio:
             if not self.free_running:
                 raise ValueError('radios start at any time, so they need sync = "direct_path"')

@@ -179,6 +179,24 @@ class DirectPath(Table):
     range_m: Range | None = None
 
 
+class Wiring(Table):
+    """Faults in how the receive channels reach the stream, to be undone. They count from 0."""
+
+    swapped_iq: tuple[Count, ...] = ()
+    inverted: tuple[Count, ...] = ()
+    late_samples: tuple[Annotated[Count, Field(ge=-(10**5), le=10**5)], ...] | None = None
+    order: tuple[Count, ...] | None = None  # each element's channel
+
+    def check(self, channels: int) -> None:
+        for key in ("swapped_iq", "inverted", "order"):
+            listed = getattr(self, key) or ()
+            if len(set(listed)) < len(listed) or not set(listed) <= set(range(channels)):
+                raise ValueError(f"wiring.{key} must list channels 0 to {channels - 1}, each once")
+        for key in ("late_samples", "order"):
+            if (listed := getattr(self, key)) is not None and len(listed) != channels:
+                raise ValueError(f"wiring.{key} must have {channels} values, one for each channel")
+
+
 class Tracking(Table):
     """How targets are followed, where both sites are placed."""
 

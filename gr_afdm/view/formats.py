@@ -57,21 +57,21 @@ class Formatter:
         line["targets"] = [{k: _known(v) for k, v in target.items()} for target in line["targets"]]
         return json.dumps(line) + "\n"
 
-    def _rows(self, time_s: float, names: list[str], rows: Sequence[Sequence[object]]) -> str:
+    def _rows(self, report: Report, names: list[str], rows: Sequence[Sequence[object]]) -> str:
         """Return a report's rows as CSV. A report without any still has a line, with its time."""
-        headings = [["time_s", *names]] * self._first
-        timed = [[time_s, *map(_known, row)] for row in rows or [[None] * len(names)]]
-        return csv_lines([*headings, *timed])
+        headings, flags = [["time_s", *names, "flags"]] * self._first, " ".join(report.flags or ())
+        whole = [[report.time_s, *map(_known, row), flags] for row in rows or [[None] * len(names)]]
+        return csv_lines([*headings, *whole])
 
     def _csv(self, report: Report) -> str:
         rows = [(n, *astuple(target)) for n, target in enumerate(report.targets, 1)]
-        return self._rows(report.time_s, ["target", *(f.name for f in fields(Target))], rows)
+        return self._rows(report, ["target", *(f.name for f in fields(Target))], rows)
 
     def _tracks_csv(self, report: Report) -> str:
         if report.tracks is None:
             raise AfdmError(NO_SITES)
         rows = [astuple(track) for track in report.tracks]
-        return self._rows(report.time_s, [f.name for f in fields(Track)], rows)
+        return self._rows(report, [f.name for f in fields(Track)], rows)
 
     def _table(self, report: Report) -> str:
         text = ("" if self._first else "\n") + status(report) + "\n" + self._targets(report)

@@ -84,7 +84,10 @@ def panels(profile: Profile, plan: Plan, report: Report, tensor: Array) -> Figur
     _draw_plan(axes["P"], plan, report)
     for key, drawn in zip("DA", Mapper(profile)(tensor, report), strict=True):
         _draw_map(axes[key], drawn)
-    figure.suptitle(status(report, levels=True), fontsize="medium", wrap=True)
+    alarm: Any = (
+        {"color": "white", "backgroundcolor": RED, "weight": "bold"} if report.flags else {}
+    )
+    figure.suptitle(status(report, levels=True), fontsize="medium", wrap=True, **alarm)
     _draw_table(axes["K"], ["Track", *TRACK_HEADINGS], tracks)
     _draw_table(axes["T"], ["Target", *HEADINGS], targets)
     return figure

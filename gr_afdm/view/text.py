@@ -94,6 +94,8 @@ def status(report: Report, levels: bool = False) -> str:
     parts = [f"{report.time_s:.4f} s", _counted(len(report.targets), "target")]
     if report.tracks is not None:
         parts.append(_counted(len(report.tracks), "track"))
+    if report.flags:
+        parts.append(f"FLAGGED: {' '.join(report.flags)}")
     if lock := report.sync:
         parts += [
             "locked",

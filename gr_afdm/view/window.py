@@ -138,6 +138,8 @@ class Window(QtWidgets.QWidget):
             "ended; " if self.ended else "searching; last seen " * (now - self._heard_at > STALE_S)
         )
         self.status.setText(state + status(self._report, levels=True))
+        alarm = f"background: {RED}; color: white; font-weight: bold"
+        self.status.setStyleSheet(alarm if self._report.flags else "")
         if self._tensor is not None:
             for panel, drawn in zip(
                 self._panels, self._mapper(self._tensor, self._report), strict=True

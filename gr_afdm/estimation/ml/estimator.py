@@ -52,6 +52,7 @@ class MaximumLikelihood:
     def __init__(self, profile: Profile, targets: int | None = None) -> None:
         self._profile, self._targets = profile, targets
         self._once = Once()
+        self.flags: set[str] = set()  # of the last interval
         self._prepared: dict[tuple[float, bool], Prepared] = {}
         self._prepare(searched_doppler(profile), profile.removes_static)
 
@@ -88,6 +89,7 @@ class MaximumLikelihood:
         self, observed: Projector, clutter: Array | None, most: int
     ) -> tuple[list[Target], bool]:
         """Return the targets, strongest first, and whether signal lay outside the search."""
+        self.flags = set()
         if not observed.scale:
             return [], False
         leakage, count = False, self._targets or 0
@@ -107,6 +109,7 @@ class MaximumLikelihood:
         if fit is None:
             return [], detection.leakage
         if detection.rivalled:
+            self.flags.add("ambiguous")
             self._once.warn(
                 "rival",
                 "on this sparse array another angle and range fit a target as well, so its own "
@@ -143,6 +146,7 @@ class MaximumLikelihood:
 
     def _warned(self, targets: list[Target], leakage: bool) -> list[Target]:
         if leakage:
+            self.flags.add("leakage")
             wave = self._profile.waveform
             self._once.warn(
                 "leakage",

@@ -1,0 +1,133 @@
+"""Whether every channel has the pilot: the right way round, in step, and at the same delay."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft
+
+from gr_afdm.dsp.arrays import Array, cis, power
+from gr_afdm.integrity.evidence import DELAY_STEP, Evidence, Look, matched
+from gr_afdm.integrity.monitor import Finding
+from gr_afdm.integrity.remedies import dead, iq_swapped, out_of_step, skewed
+from gr_afdm.receiver.levels import weak
+from gr_afdm.settings.profile import Profile
+
+# A profile's peak over its floor. Noise in one slot passes at one delay with a chance of e⁻¹⁰.
+CLEAR = 15.0
+ABSENT = 0.15  # of the other channels' pilot. Another chirp or the marker leaves a few hundredths
+DOUBTFUL = 0.35  # of it: the noise in a single slot seldom lifts an absent pilot so far
+DEAD_DB = 20  # under the median. Empirical: test_clipping_and_a_dead_channel_are_warned_of
+LEAST_SKEW = 0.7  # samples of the stream
+# In samples at the bandwidth. Fading moves a channel's delay in benchmarks/tracking.py by less.
+LEAST_SKEW_BANDWIDTH = 0.2
+FADED = 1 / 3  # of the median channel's pilot. In a deeper fade the delay says nothing
+# What a profile differs by at its own delay, against at the others' delay, and at most.
+BETTER, LARGEST_MISMATCH = 0.25, 0.1
+
+
+def _contrast(profiles: Array) -> tuple[Array, Array]:
+    """Return the peaks of profiles [..., delay] over their floors, and the floors."""
+    ordered = np.sort(profiles)
+    floors = ordered[..., profiles.shape[-1] // 3] * 1.7 + 1e-30  # about an exponential's median
+    return ordered[..., -1] - floors, floors
+
+
+def _shifts(excess: Array, reference: Array) -> tuple[Array, Array, Array]:
+    """Return each profile's delay after the reference, and their mismatch with and without it."""
+    size = 8 * excess.shape[1]  # four points to a step of the bank
+    spectra = fft.rfft(excess, size // 4) * fft.rfft(reference, size // 4).conj()
+    likeness = 4 * fft.irfft(spectra, size)
+    likeness /= np.linalg.norm(excess, axis=1, keepdims=True) * np.linalg.norm(reference) + 1e-300
+    lags = fft.fftfreq(size, 4 / size) * DELAY_STEP
+    return lags[likeness.argmax(axis=1)], 1 - likeness.max(axis=1), 1 - likeness[:, 0]
+
+
+class Pilots:
+    """Glances at some channels. Any doubt, now or in the last interval, leads to a close look."""
+
+    def __init__(self, profile: Profile) -> None:
+        self._profile, self._suspect = profile, False
+
+    def __call__(self, evidence: Evidence) -> list[Finding]:
+        offset_hz = evidence.header.sync.carrier_offset_hz if evidence.header.sync else 0.0
+        peaks, floors = _contrast(evidence.look.profiles.mean(axis=0))
+        typical = np.sort(peaks)[len(peaks) * 3 // 4]
+        doubtful = typical > CLEAR * np.median(floors) and peaks.min() < DOUBTFUL * typical
+        if not (self._suspect or doubtful or any(self._findings(evidence.look, offset_hz))):
+            return []
+        found = list(self._findings(evidence.close_look(), offset_hz))
+        self._suspect = bool(found)
+        return found
+
+    def _findings(self, look: Look, offset_hz: float) -> Iterator[Finding]:
+        profile, profiles = self._profile, look.profiles.mean(axis=0)
+        peaks, floors = _contrast(profiles)
+        typical = np.sort(peaks)[-1 - len(peaks) // 8]
+        missing = (peaks < ABSENT * typical) | (peaks < CLEAR * floors)
+        if missing.any() and (swapped := self._mirrored(look, missing, peaks, offset_hz)):
+            yield iq_swapped(profile, swapped)
+        elif strays := self._strays(look):
+            yield out_of_step(strays)
+        elif typical > CLEAR * np.median(floors):
+            if profile.free_running:  # the direct path then reaches all alike
+                antennas = _contrast(look.profiles.mean(axis=1))[0]
+                if indices := weak(peaks, DEAD_DB):
+                    yield dead("receive channel", look.channels[indices].tolist())
+                if indices := weak(antennas, DEAD_DB):
+                    yield dead("transmit antenna", indices)
+            usable = ~missing & (peaks > FADED * np.median(peaks))
+            if usable.sum() > 1 and (late := self._late(profiles - floors[:, None], usable)).any():
+                yield skewed(profile, late)
+
+    def _mirrored(self, look: Look, missing: Array, peaks: Array, offset_hz: float) -> list[int]:
+        """Return the channels without a pilot that have it once I and Q are swapped back."""
+        wave = look.wave
+        # The mixer has turned a mirrored channel the wrong way, by the offset that it took out.
+        back = cis(-4 * np.pi * offset_hz / wave.bandwidth_hz * np.arange(wave.subcarriers))
+        samples = fft.ifft(look.spectra[:, :, missing]).conj() * back.astype(np.complex64)
+        profiles = power(matched(fft.fft(samples), wave)).mean(axis=(0, 1))
+        own, floors = _contrast(profiles)
+        # A mean of many profiles is smoother, so a far lower peak stands out of it.
+        peak, floor = _contrast(profiles.mean(axis=0))
+        rows = look.spectra[..., 0].size
+        plain = _contrast(look.profiles.mean(axis=(0, 1)))[0]
+        if missing.all() and peak > max(CLEAR * floor / np.sqrt(rows), plain / ABSENT):
+            return list(range(self._profile.rx.channels))
+        swapped = (own > CLEAR * floors) & (peaks[missing] < ABSENT * own)
+        return look.channels[missing][swapped].tolist()
+
+    def _strays(self, look: Look) -> list[int]:
+        """Return the channels that have a slot's power, but not at the pilot's delays."""
+        energies, profiles = power(look.spectra).sum(axis=3).mean(axis=0), look.profiles
+        # Each slot alone shows a slip of whole slots, and their mean a weak signal.
+        energies, profiles = (
+            np.concatenate([v, v.mean(axis=0)[None]]) for v in (energies, profiles)
+        )
+        peaks, floors = _contrast(profiles)
+        pilots = np.maximum(profiles - floors[..., None], 0).sum(axis=2) * DELAY_STEP
+        others = energies - pilots
+        best = np.argsort(peaks)[:, [-1 - peaks.shape[1] // 8]]
+        peak, floor, pilot, other = (
+            np.take_along_axis(values, best, 1) for values in (peaks, floors, pilots, others)
+        )
+        noise = other * (1 + 4 / np.sqrt(look.wave.subcarriers))  # and four of its deviations
+        stray = (peak > CLEAR * floor) & (peaks < ABSENT * peak) & (others > noise + pilot / 5)
+        return look.channels[stray.any(axis=0)].tolist()
+
+    def _late(self, excess: Array, usable: Array) -> Array:
+        """Return how many samples each channel is after most others; 0 unless that is clear."""
+        oversampling, own = self._profile.waveform.oversampling, excess[usable]
+        shifts = _shifts(own, own[own.max(axis=1).argmax()])[0]
+        least = max(LEAST_SKEW / oversampling, LEAST_SKEW_BANDWIDTH)
+        late = np.zeros(len(excess))
+        if np.ptp(shifts) < least:
+            return late
+        some = shifts[:: len(shifts) // 16 + 1]
+        together = np.abs(shifts - some[:, None]) < least / 2
+        most = together[together.sum(axis=1).argmax()]
+        shifts, shifted, unshifted = _shifts(own, own[most].mean(axis=0))
+        clear = (abs(shifts) >= least) & (
+            shifted < np.minimum(BETTER * unshifted, LARGEST_MISMATCH)
+        )
+        late[usable] = np.where(clear, shifts * oversampling, 0)
+        return late * (np.abs(late) > 0.5)

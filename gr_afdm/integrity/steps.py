@@ -1,0 +1,175 @@
+"""Steps in one channel's gain or phase during a run.
+
+Whatever moves in a scene changes all channels, and gradually. A step is sudden, and spares most.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gr_afdm.dsp.arrays import Array, cis, decibels, power
+from gr_afdm.errors import named
+from gr_afdm.integrity.evidence import Evidence, bank
+from gr_afdm.integrity.monitor import Finding
+from gr_afdm.receiver.observation import Observation
+from gr_afdm.settings.profile import Profile
+
+# The frames that may be averaged. Noise wants many, and fast movers few.
+BLOCK_FRAMES, REMEMBERED = (1, 4, 16), 32
+MOST_ROWS = 800  # slots times channels of a frame that are followed: a limit of cost
+# The least step: 0.7 dB or 4.6°, which moves an angle by about 1° on four elements. Across a break
+# the scene has had longer to change.
+LEAST_STEP, LEAST_ACROSS_BREAK = 0.08, 0.15
+LEAST_UNCHECKED = 0.6  # there, where too few antennas tell a step from a mover 10 dB down
+# Deviations. Gaussian changes pass the first with a chance of 2e-9. The second is for a scatter that
+# is poorly known, and is set by the sound rooms of benchmarks/tracking.py.
+SIGMAS, UNSURE_SIGMAS, SURE_FREEDOM = 4.5, 7.0, 40
+FEWEST_CHANGES = 6  # in time, or degrees of freedom, from which their scatter is known
+GONE = 0.2  # a gain this far from 1 is a channel that died or slipped, which `Pilots` names
+MOST_STEPS = 4  # in an interval
+SIDES = ("transmit antenna", "receive channel")
+
+
+class Step(NamedTuple):
+    side: int
+    gains: Array  # 1 for each element that it spared
+    common: float  # the gain of those; 1 unless that stepped too
+
+
+def _step(before: Array, after: Array, usual: float | None, across: bool) -> Step | None:
+    """Return the gains on one array that turn [tx, rx] `before` into `after`, if they stand out."""
+    fits = []
+    for side in (1, 0) if len(before) > 2 else (1,):
+        weights = power(before).sum(axis=1 - side, keepdims=True) + 1e-30
+        gains = (after * before.conj()).sum(axis=1 - side, keepdims=True) / weights
+        freedom = before.size - gains.size
+        left = float(power(after - gains * before).sum()) / max(freedom, 1)
+        fits.append((left, side, gains.ravel(), weights.ravel(), freedom))
+    left, side, gains, weights, freedom = min(fits, key=lambda fit: fit[0] * (2 - fit[1]))
+    if usual is None and freedom < FEWEST_CHANGES:
+        return None
+    unchecked = LEAST_UNCHECKED if freedom < FEWEST_CHANGES else LEAST_ACROSS_BREAK
+    least, sigmas = (
+        unchecked if across else LEAST_STEP,
+        SIGMAS if freedom > SURE_FREEDOM else UNSURE_SIGMAS,
+    )
+    some = gains[:: len(gains) // 16 + 1]
+    alike = (np.abs(gains - some[:, None]) < least * np.abs(some[:, None])).sum(axis=1)
+    level = np.abs(np.log(np.abs(some) + 1e-9)).round(1)  # of two halves, the one that kept its own
+    reference = some[np.lexsort([level, -alike])[0]] + 1e-30
+    apart = np.abs(gains / reference - 1)
+    scatter = max(np.sort(apart)[max(len(apart) // 2 - 1, 0)], usual or 0)
+    doubt = np.maximum(np.sqrt(left / weights) / abs(reference), scatter)
+    stepped = apart > np.maximum(least, sigmas * doubt)
+    together = usual is not None and abs(abs(reference) - 1) > max(least, sigmas * np.median(doubt))
+    if not (stepped.any() or together):
+        return None
+    return Step(side, np.where(stepped, gains / reference, 1), abs(reference) if together else 1.0)
+
+
+def _blocks(series: Array, size: int) -> Array:
+    return series[len(series) % size :].reshape(-1, size, *series.shape[1:]).mean(axis=1)
+
+
+def _changes(before: Array, after: Array) -> Array:
+    """Return how much the channel that changed most did, in each comparison, against all."""
+    phases = cis(-np.angle((after * before.conj()).sum(axis=(1, 2), keepdims=True)))
+    changes = power(after * phases - before).sum(axis=1).max(axis=1, initial=0)
+    return np.asarray(np.sqrt(changes / (power(before).sum(axis=1).mean(axis=1) + 1e-30)))
+
+
+def _usual_change(series: Array, size: int) -> float:
+    blocks = _blocks(series[: 16 * size], size)
+    return float(np.sort(_changes(blocks[:-2], blocks[2:]))[7])
+
+
+def _peaks(changes: Array, least: float) -> list[int]:
+    peaks: list[int] = []
+    for at in np.argsort(-changes)[: 4 * MOST_STEPS].tolist():
+        if changes[at] > least and all(abs(at - other) > 2 for other in peaks):
+            peaks.append(at)
+    return sorted(peaks[:MOST_STEPS])
+
+
+class Steps:
+    """Follows the strongest delay's amplitude on each pair of elements.
+
+    After a step the calibration is wrong until a step back, unless it is being `corrected`.
+    """
+
+    def __init__(self, profile: Profile, corrected: bool) -> None:
+        self._profile, self._corrected = profile, corrected
+        self._antennas = min(max(MOST_ROWS // profile.rx.channels, 2), profile.tx.elements)
+        self._cell, self._next_s = 0, 0.0
+        self._last: Array | None = None  # the interval before
+        self._changes = np.zeros(0)
+        self._errors: dict[int, Array] = {}  # of each side, since the start
+        self._lasting: dict[int, Finding] = {}
+
+    def _series(self, evidence: Evidence) -> Array:
+        """Return [frame, tx, rx] at the strongest delay."""
+        observed, powers = evidence.observed, evidence.look.profiles.mean(axis=(0, 1))
+        if powers[self._cell] < powers.max() / 2:
+            self._cell, self._last = int(powers.argmax()), None
+        part = Observation(observed.wave, observed.values[:, : self._antennas], observed.stage)
+        return part.filtered(bank(observed.wave)[1][:, self._cell]).astype(complex)
+
+    def __call__(self, evidence: Evidence) -> list[Finding]:
+        profile, time_s, series = self._profile, evidence.header.time_s, self._series(evidence)
+        broken = abs(time_s - self._next_s) > profile.frame_s
+        last = series[:0] if self._last is None else self._last
+        self._last, self._next_s = series, time_s + profile.interval_s
+        sizes = [size for size in BLOCK_FRAMES if size == 1 or len(series) >= 16 * size]
+        size = min(sizes, key=lambda size: _usual_change(series, size)) if sizes[1:] else 1
+        # A step inside a block is whole in the comparison of that block's two neighbours.
+        lag, blocks = min(len(series), 2), _blocks(series, size)
+        joined = np.concatenate([_blocks(last[-lag * size :], size), blocks])
+        before, after, earlier = joined[:-lag], joined[lag:], len(joined) - len(blocks)
+        changes = _changes(before, after)
+        self._changes = np.concatenate([self._changes, changes])[-max(REMEMBERED, len(changes)) :]
+        known = len(self._changes) >= FEWEST_CHANGES
+        usual = float(np.sort(self._changes)[len(self._changes) // 2]) / 2 if known else None
+        found: list[Finding] = []
+        for at in _peaks(changes, max(LEAST_STEP, SIGMAS * (usual or 0)) / 2):
+            across = broken and at < earlier
+            if step := _step(before[at], after[at], usual, across):
+                when_s = time_s + max(at + 1 - earlier, 0) * size * profile.frame_s
+                found += self._taken(step, when_s, inside=at >= earlier)
+        return [*found, *self._lasting.values()]
+
+    def _taken(self, step: Step, when_s: float, inside: bool) -> Iterator[Finding]:
+        """Note a step, and yield what it does to this interval."""
+        if step.common != 1 and inside:
+            yield Finding(
+                "gain_step",
+                f"the gain of all channels steps by {decibels(step.common**2):+.1f} dB near "
+                f"{when_s:.4f} s. Turn automatic gain control (AGC) off.",
+                "all",
+            )
+        if not len(which := np.flatnonzero(step.gains != 1)):
+            return
+        gain = step.gains[which[np.abs(step.gains[which] - 1).argmax()]]
+        start = (
+            f"{named(SIDES[step.side], which.tolist())} off from {when_s:.4f} s on, by a step of"
+        )
+        if abs(np.log(abs(gain) + 1e-9)) > abs(np.angle(gain)) or abs(gain) < GONE:
+            finding = Finding(
+                "gain_step",
+                f"{start} {decibels(abs(gain) ** 2):+.1f} dB in gain. Turn automatic gain control "
+                "(AGC) off, check the connectors, and calibrate again.",
+            )
+        else:
+            finding = Finding(
+                "phase_step",
+                f"{start} {np.angle(gain, deg=True):+.0f}° in phase. An oscillator has probably "
+                "locked anew, or a device lost whole frames. Calibrate again, or pass --correct.",
+            )
+        yield finding
+        if self._corrected or not GONE < abs(gain) < 1 / GONE:
+            return
+        errors = self._errors[step.side] = self._errors.get(step.side, 1) * step.gains
+        errors[np.abs(errors - 1) < LEAST_STEP * (1 + np.abs(step.gains - 1))] = 1  # stepped back
+        self._lasting[step.side] = finding
+        if (errors == 1).all():
+            del self._lasting[step.side]

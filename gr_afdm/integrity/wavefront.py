@@ -1,0 +1,212 @@
+"""Whether the direct path is one wavefront, and arrives where the profile puts it.
+
+A dominant path is a product of a transmit and a receive signature, whatever the elements do to it.
+Only calibrated elements in the right order make those the surveyed wavefronts.
+"""
+
+from collections.abc import Iterator
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+
+from gr_afdm.calibration.snapshot import wavefronts
+from gr_afdm.dsp.arrays import Array, cis, energy, power
+from gr_afdm.dsp.geometry import LIGHT_MPS
+from gr_afdm.errors import named
+from gr_afdm.estimation.direct_path import surveyed_angles
+from gr_afdm.integrity.evidence import Evidence, bank
+from gr_afdm.integrity.monitor import Finding
+from gr_afdm.integrity.remedies import undo
+from gr_afdm.settings.profile import Profile
+
+# The dominant path's share of the energy at its delay. From the first on, its signatures can match
+# a fault of wiring. Only from the second on is it surely no echo round a partition. Both are set by
+# the sound rooms of benchmarks/tracking.py, with and without one.
+VISIBLE, DOMINANT = 0.6, 0.9
+SURVEY_SINE = 0.1  # how far the direct path may be off: 6° to 8°, for a tape measure and a floor
+# The phase error that a sound signature may have, root mean square: for coupling of -14 dB, and
+# times the amplitude of the other paths for what those add.
+COUPLING_DEG, ECHOES_DEG = 20.0, 35.0
+CERTAIN_DEG = 12.0  # random phases on four elements fit one given wiring so well once in 400
+# Root mean square. In the benchmark of faults, errors within ±10° (5.8°) do no harm, and those
+# within ±20° (11.5°) lose the walker.
+STALE_DEG = 8.0
+FLAT_WAVELENGTHS = 2  # from the centre; so far, a wave from 10 λ bends by under 1.3 rad
+MOST_PERMUTED = 5  # elements. A longer array is only tried reversed, and by halves and pairs
+CHECK_EVERY_S = 0.2  # `Steps` sees what happens between
+
+
+class Side(NamedTuple):
+    name: str
+    signature: Array
+    offsets: Array  # in wavelengths
+    wave: Array  # the surveyed wavefront
+
+
+def _errors_deg(signatures: Array, side: Side, reach: float) -> tuple[Array, Array]:
+    """Return the phase errors of [..., element] from the nearest wave, and that wave's offset.
+
+    The wave's sine is at most `reach` from the surveyed one.
+    """
+    steps = int(8 * reach * np.ptp(side.offsets)) + 2
+    sines = np.linspace(-reach, reach, 2 * steps + 1)
+    beams = cis(-2 * np.pi * np.outer(sines, side.offsets))
+    left = cis(np.angle(signatures)) * side.wave.conj()
+    best = power(left @ beams.T).argmax(axis=-1)
+    left = left * beams[best]
+    return np.angle(left * left.sum(axis=-1, keepdims=True).conj(), deg=True), sines[best]
+
+
+def _misfit_deg(signatures: Array, side: Side, reach: float = SURVEY_SINE) -> Array:
+    return np.asarray(np.sqrt(np.mean(_errors_deg(signatures, side, reach)[0] ** 2, axis=-1)))
+
+
+def _orders(count: int) -> Array:
+    """Return ways to mix up cables, the reversal first."""
+    straight = np.arange(count)
+    if count <= MOST_PERMUTED:
+        return np.array(list(permutations(straight))[:0:-1])
+    if count % 2:
+        return straight[None, ::-1]
+    return np.array([straight[::-1], np.roll(straight, count // 2), straight ^ 1])
+
+
+class Wavefront:
+    """Its last verdict stands while other paths hide the direct one."""
+
+    def __init__(self, profile: Profile, corrected: bool) -> None:
+        self._profile, self._corrected, self._angles = profile, corrected, surveyed_angles(profile)
+        aoa_deg, aod_deg = (0, 0) if self._angles is None else self._angles
+        self._waves = wavefronts(profile, aoa_deg, profile.baseline_m, aod_deg)
+        # With a shared clock there need be no direct path at all.
+        self._is_there = profile.free_running or bool(profile.direct_path)
+        self._verdict: list[Finding] = []
+        self._checked_s, self._stale_deg = -np.inf, STALE_DEG
+
+    def __call__(self, evidence: Evidence) -> list[Finding]:
+        header = evidence.header
+        due = not 0 <= header.time_s - self._checked_s < CHECK_EVERY_S
+        if due and (self._is_there or self._angles is not None):
+            self._checked_s = header.time_s
+            self._judge(evidence)
+        if (
+            self._verdict
+            or self._corrected
+            or (header.calibration_error_deg or 0) < self._stale_deg
+        ):
+            return self._verdict
+        return [
+            Finding(
+                "calibration",
+                f"element phases are {header.calibration_error_deg:.0f}° off the direct path, so "
+                "angles will be wrong. Calibrate again, or pass --correct to follow it.",
+            )
+        ]
+
+    def _judge(self, evidence: Evidence) -> None:
+        profile, (delays, filters) = self._profile, bank(self._profile.waveform)
+        mean = evidence.mean or evidence.observed.mean()
+        cell = evidence.look.profiles.mean(axis=(0, 1)).argmax()
+        if not self._is_there:
+            direct = (profile.baseline_m or 0) / LIGHT_MPS * profile.waveform.bandwidth_hz
+            if abs(delays[cell] - direct) > 0.5:
+                return
+        static = mean.filtered(filters[:, cell])[0].astype(complex)
+        if not static.any():
+            return
+        tx, values, rx = np.linalg.svd(static / np.abs(static).max(), full_matrices=False)
+        share = values[0] ** 2 / energy(values)
+        # With one antenna, nothing shows the other paths. Allow for one 10 dB down.
+        others = np.sqrt(1 - share if len(values) > 1 else 1 - DOMINANT)
+        self._stale_deg = max(STALE_DEG, ECHOES_DEG * others)
+        sides = [
+            Side("transmit antenna", tx[:, 0], profile.tx.offsets_wavelengths, self._waves[0]),
+            Side("receive channel", rx[0], profile.rx.offsets_wavelengths, self._waves[1]),
+        ]
+        if share > VISIBLE:
+            found = list(self._findings(sides, COUPLING_DEG + ECHOES_DEG * others, share))
+            self._verdict = found if found or share > DOMINANT else self._verdict
+
+    def _findings(self, sides: list[Side], allowed_deg: float, share: float) -> Iterator[Finding]:
+        sides = [side for side in sides if len(side.signature) > 1]
+        sure = share > DOMINANT and self._is_there and not self._corrected
+        if self._angles is not None:
+            sides = [side for side in sides if not self._fits(side, allowed_deg)]
+            faults = [self._miswired(side, allowed_deg) for side in sides]
+            if all(faults):
+                yield from filter(None, faults)
+                return
+        if sure and not all(self._is_a_wave(side, allowed_deg) for side in sides):
+            yield Finding(
+                "calibration",
+                "the direct path does not look like one wavefront, so angles will be wrong. "
+                "Calibrate the arrays and pass --calibration, and check the cables' order.",
+            )
+        elif sure and self._angles is not None:
+            yield self._elsewhere(sides[-1])
+
+    @staticmethod
+    def _fits(side: Side, allowed_deg: float) -> bool:
+        errors = _errors_deg(side.signature, side, SURVEY_SINE)[0]
+        heard = np.abs(side.signature) > np.median(np.abs(side.signature)) / 2
+        return bool(np.sqrt(np.mean(errors**2)) < allowed_deg and (abs(errors[heard]) < 120).all())
+
+    def _is_a_wave(self, side: Side, allowed_deg: float) -> bool:
+        near = np.abs(side.offsets) <= max(FLAT_WAVELENGTHS, np.abs(side.offsets).min())
+        middle = Side(side.name, side.signature[near], side.offsets[near], np.ones(near.sum()))
+        return bool(_misfit_deg(middle.signature, middle, 1.0) < 1.5 * allowed_deg)
+
+    def _miswired(self, side: Side, allowed_deg: float) -> Finding | None:
+        """Return the fault of wiring that explains a signature, if one does."""
+        profile, signature, count = self._profile, side.signature, len(side.signature)
+        orders = _orders(count)[: 1 if self._corrected else None]  # random phases fit too many
+        doubled = side._replace(wave=side.wave**2)  # a sign does not show in a signature's square
+        slope = _errors_deg(signature**2, doubled, 2 * SURVEY_SINE)[1] / 2
+        left = signature * side.wave.conj() * cis(-2 * np.pi * slope * side.offsets)
+        flipped = (left * np.sqrt((left**2).sum()).conj()).real < 0
+        flipped ^= flipped.sum() > count / 2 or (flipped.sum() == count / 2 and flipped[0])
+        tried = np.vstack([signature[orders], np.where(flipped, -signature, signature)])
+        # Of those that fit, the one that needs the least error of the survey is likeliest.
+        misfits, exact = _misfit_deg(tried, side), _misfit_deg(tried, side, SURVEY_SINE / 5)
+        exact[0] *= 0.8  # a reversal is the usual mistake
+        best = int(exact.argmin())
+        inverted = best == len(orders)
+        if misfits[best] > CERTAIN_DEG + (allowed_deg - COUPLING_DEG) / 2:
+            return None
+        if self._corrected and (inverted or count < 3):
+            return None
+        start = "the direct path is not where the profile puts it, but would be if"
+        certain = side.name.startswith("receive") and np.sort(exact)[1] > 2 * exact[best] + 5
+        if inverted:
+            channels = np.flatnonzero(flipped).tolist()
+            which = named(side.name, channels).removesuffix(" is").removesuffix(" are")
+            offer = f" {undo(profile, 'inverted', channels)}" * certain
+            return Finding(
+                "inverted",
+                f"{start} {which} had the opposite sign. A divider or a balun may have inverted "
+                f"it. Calibrate the arrays and pass --calibration.{offer}",
+                side.name,
+            )
+        order = "the opposite order" if best == 0 else f"the order {orders[best].tolist()}"
+        offer = f" {undo(profile, 'order', orders[best].tolist())}" * certain
+        return Finding(
+            "channel_order",
+            f"{start} the {side.name}s were in {order}. Check the cables: seen from behind the "
+            f"array, the indices rise to the left.{offer}",
+            side.name,
+        )
+
+    def _elsewhere(self, side: Side) -> Finding:
+        assert self._angles is not None
+        end = side.name.startswith("transmit")
+        sine = (
+            np.sin(np.radians(self._angles[int(end)])) + _errors_deg(side.signature, side, 1.0)[1]
+        )
+        angle = np.degrees(np.arcsin((sine + 1) % 2 - 1))
+        return Finding(
+            "direct_path",
+            f"the direct path has an {'AoD' if end else 'AoA'} near {angle:.0f}°, but the profile "
+            f"puts it at {self._angles[int(end)]:.0f}°. Check position_m, facing_deg and "
+            "[direct_path], the cables' order, and the calibration.",
+        )
