@@ -26,8 +26,9 @@ def command(
 ) -> None:
     """Report the targets in a recording.
 
-    REC is SigMF metadata, data, a stem, an archive or a collection. Several are the channels of
-    one recording, in order.
+    REC is SigMF (metadata, data, a stem, an archive or a collection), a file of GNU Radio's File
+    Meta Sink, WAV, .npy, .npz or .mat. FILE.mat:NAME picks a variable. With --raw it may be a pipe,
+    and - is standard input. Several are the channels of one recording, in order.
     """
     from gr_afdm.cli.results import Results
     from gr_afdm.errors import log

@@ -80,7 +80,9 @@ outputs = stacked(
 )
 view = click.option("--view", is_flag=True, help="Show the live view.")
 raw = stacked(
-    click.option("--raw", metavar="TYPE", help="The files are bare samples: cf32, ci16, sc16 …"),
+    click.option(
+        "--raw", metavar="TYPE", help="The files or pipes are bare samples: cf32, ci16, sc16 …"
+    ),
     click.option(
         "--raw-channels",
         type=click.IntRange(min=1),
@@ -91,7 +93,7 @@ raw = stacked(
         "--raw-rate-hz",
         type=Finite(min=1),
         metavar="HZ",
-        help="The raw files' sample rate.  [default: the profile's]",
+        help="The sample rate of files that state none.  [default: the profile's]",
     ),
 )
 
@@ -102,9 +104,9 @@ def opened(paths: tuple[str, ...], profile: str | None, options: dict[str, Any])
     from gr_afdm.settings.profile import load_profile
 
     datatype, channels, rate_hz = (options.pop(k) for k in ("raw", "raw_channels", "raw_rate_hz"))
-    if not datatype and (channels or rate_hz):
-        raise click.UsageError("--raw-channels and --raw-rate-hz go with --raw TYPE.")
+    if channels and not datatype:
+        raise click.UsageError("--raw-channels goes with --raw TYPE.")
     given = load_profile(profile) if profile else None
-    rate_hz = rate_hz or (given.waveform.sample_rate_hz if given else None)
+    rate_hz = rate_hz or (given.waveform.sample_rate_hz if given and datatype else None)
     recording = open_recording(paths, raw=datatype, raw_channels=channels or 1, raw_rate_hz=rate_hz)
     return recording, recording.profile(given)

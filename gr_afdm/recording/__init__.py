@@ -1,1 +1,1 @@
-"""Recordings: SigMF as other programs write it, and raw files."""
+"""Recordings: reading the files that other programs write, and writing SigMF."""

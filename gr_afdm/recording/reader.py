@@ -1,9 +1,10 @@
 """Opening a recording in any of its forms, and streaming it as a profile's receiver needs it."""
 
-import glob
+import itertools
+import math
 import os
+import re
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -11,21 +12,13 @@ from gr_afdm.dsp.arrays import Array, energy
 from gr_afdm.dsp.resample import resampled
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError, log
-from gr_afdm.recording.dataset import (
-    DATA,
-    META,
-    Dataset,
-    beside,
-    from_metadata,
-    from_raw,
-    read_json,
-)
+from gr_afdm.recording.dataset import Dataset
 from gr_afdm.recording.datatype import Datatype
-from gr_afdm.recording.store import ARCHIVES, Store
+from gr_afdm.recording.formats import catalogue, meta_sink, pipes, sigmf
+from gr_afdm.recording.tuning import mixed, offsets_hz
 from gr_afdm.settings.profile import Profile, load_profile, recorded_profile
 from gr_afdm.system.files import PathLike
 
-COLLECTION = ".sigmf-collection"
 LEAST_RATE = 1.15  # over the bandwidth: libsoxr passes 91% of a rate, and a pilot spills a little
 EXACT = 1e-8  # a rate that was only rounded, to nine digits, when it was written
 FOLLOWED = 1e-5  # a crystal's error, which the timing loop follows and reports as the clock's
@@ -34,26 +27,28 @@ WHOLE_INTERVAL_BYTES = 64 << 20  # up to here a piece is one interval, which sav
 
 
 class Recording:
-    """Datasets side by side, as the channels of one receiver."""
+    """Datasets side by side, as the channels of one receiver.
+
+    `samples` is the length, or 0 for a pipe, whose length is not known.
+    """
 
     def __init__(self, name: str, datasets: list[Dataset]) -> None:
         self.name, self._datasets = name, datasets
-        first, lengths = datasets[0], [dataset.samples for dataset in datasets]
+        first, lengths = datasets[0], [d.samples for d in datasets if d.samples is not None]
         self.channels = sum(dataset.channels for dataset in datasets)
-        self.samples, self.rate_hz = min(lengths), first.rate_hz
+        self._most: float = min(lengths, default=math.inf)
+        self.samples = min(lengths) if len(lengths) == len(datasets) else 0
+        self.rate_hz = first.rate_hz
         self.stop = first.keys.get("afdm:stop")  # on a rail, counting from 1
         self.samples_read = 0
-        if not self.samples:
-            raise AfdmError(f"{datasets[lengths.index(0)].file} is empty: it holds no samples.")
+        for dataset in datasets:
+            if dataset.samples == 0:
+                raise AfdmError(f"{dataset.file} is empty: it holds no samples.")
         for other in datasets[1:]:
-            cuts = [[(s.samples, s.gap) for s in d.segments[:-1]] for d in (first, other)]
-            if other.rate_hz != first.rate_hz or cuts[0] != cuts[1]:
-                raise AfdmError(
-                    f"{first.file} and {other.file} differ in sample rate or in captures, so they "
-                    "are not channels of one recording."
-                )
-        if max(lengths) > self.samples:
-            log.warning(f"the channels of {name} differ in length. Using {self.samples} samples.")
+            _check_alike(first, other, self._most)
+        _warn_of_starts(datasets)
+        if len(set(lengths)) > 1:
+            log.warning(f"the channels of {name} differ in length. Using {self._most} samples.")
 
     def profile(self, given: PathLike | Profile | None = None) -> Profile:
         """Return the profile that is given, or else the one inside the recording."""
@@ -69,27 +64,23 @@ class Recording:
         wave = profile.waveform
         if self.channels != profile.rx.channels:
             key = "rx.subarray has" if profile.rx.subarray else "rx.elements is"
-            remedy = "Check core:num_channels and --profile"
+            remedy = self._datasets[0].terms.channels
             if self.stop and len(self._datasets) > 1:
                 remedy = "These are stops of a rail: use stitch"
-            elif not self._datasets[0].keys:
-                remedy = "Give one raw file per channel or --raw-channels, and check --profile"
             raise AfdmError(
                 f"{self.name} has {self.channels} channel{'s' * (self.channels > 1)}, but the "
                 f"profile's {key} {profile.rx.channels}. {remedy}."
             )
-        near_hz = wave.carrier_hz * profile.processing.max_clock_ppm * 1e-6 * profile.free_running
-        for carrier_hz in (hz for dataset in self._datasets for hz in dataset.carriers_hz):
-            if abs(carrier_hz - wave.carrier_hz) > max(near_hz, 1e-3 * wave.spacing_hz):
-                raise AfdmError(
-                    f"{self.name} was recorded at {carrier_hz:.10g} Hz (core:frequency), but the "
-                    f"profile's waveform.carrier_hz is {wave.carrier_hz:.10g}. Check --profile."
-                )
         if self.rate_hz and not 1 - 1e-6 <= self.rate_hz / wave.bandwidth_hz <= 100:
             raise AfdmError(
-                f"{self.name} has {self.rate_hz:g} samples a second (core:sample_rate), which is "
-                f"not 1 to 100 times the profile's waveform.bandwidth_hz, {wave.bandwidth_hz:g}."
+                f"{self.name} has {self.rate_hz:g} samples a second "
+                f"({self._datasets[0].terms.rate}), which is not 1 to 100 times the profile's "
+                f"waveform.bandwidth_hz, {wave.bandwidth_hz:g}."
             )
+        self._offsets_hz(profile)
+
+    def _offsets_hz(self, profile: Profile) -> list[dict[int, float]]:
+        return [offsets_hz(dataset, profile) for dataset in self._datasets]
 
     def stream(self, profile: Profile) -> Iterator[Array | Gap]:
         """Return the samples, complex64 at the profile's rate, in pieces [sample, channel]."""
@@ -101,11 +92,17 @@ class Recording:
             and profile.interval_samples * 8 * self.channels <= WHOLE_INTERVAL_BYTES
         ):
             piece = profile.interval_samples
-        pieces = self._pieces(piece)
+        offsets = self._offsets_hz(profile)
+        if farthest := max((hz for changes in offsets for hz in changes.values()), key=abs):
+            log.warning(f"{self.name} is tuned {farthest:+.9g} Hz off the carrier. Mixing it back.")
+        pieces = self._pieces(piece, offsets, self.rate_hz or wanted_hz)
         if self.rate_hz is None:
             log.warning(
-                f"{self.name} states no sample rate. Assuming the profile's, {wanted_hz:g}."
+                f"{self.name} states no sample rate. Assuming the profile's, {wanted_hz:g}. "
+                "For another, give --raw-rate-hz."
             )
+        elif self.rate_hz in (math.floor(wanted_hz), math.ceil(wanted_hz)):
+            pass  # a WAV header holds only whole hertz
         elif abs(self.rate_hz / wanted_hz - 1) > (FOLLOWED if profile.free_running else EXACT):
             log.warning(f"resampling {self.name} from {self.rate_hz:.12g} to {wanted_hz:.12g} S/s.")
             if self.rate_hz < LEAST_RATE * profile.waveform.bandwidth_hz:
@@ -123,33 +120,81 @@ class Recording:
         if more or first.datatype.part.kind == "f" or self.rate_hz != rate_hz:
             return None
         self.check(profile)
-        return first.read(max(PIECE_BYTES // (8 * self.channels), 1), self.samples), first.datatype
+        offsets = self._offsets_hz(profile)
+        if any(offsets[0].values()):
+            return None
+        pieces = self._raw(max(PIECE_BYTES // (8 * self.channels), 1), offsets)
+        return (raw if isinstance(raw, Gap) else raw[0] for raw in pieces), first.datatype
 
-    def _pieces(self, piece: int) -> Iterator[Array | Gap]:
-        self.samples_read, scale = 0, 0.0
-        floats = any(dataset.datatype.part.kind == "f" for dataset in self._datasets)
-        for parts in zip(*(d.read(piece, self.samples) for d in self._datasets), strict=True):
-            if isinstance(parts[0], Gap):
-                yield parts[0]
+    def _steps(self, piece: int, gaps: dict[int, Gap]) -> Iterator[int | Gap]:
+        """Yield the length of each piece, and the gaps among them."""
+        sample = 0
+        for end in [*sorted(at for at in gaps if at < self._most), self._most]:
+            while sample < end:
+                count = int(min(piece, end - sample))
+                yield count
+                sample += count
+            if end < self._most:
+                yield gaps[sample]
+
+    def _raw(self, piece: int, offsets: list[dict[int, float]]) -> Iterator[list[Array] | Gap]:
+        """Yield each dataset's next bytes, or a gap. A retuning is one: it breaks the phase."""
+        gaps = {at: Gap(0) for changes in offsets for at in changes if at} | self._datasets[0].gaps
+        steps, *copies = itertools.tee(self._steps(piece, gaps), 1 + len(self._datasets))
+        readers = [
+            dataset.read(step for step in copy if isinstance(step, int))
+            for dataset, copy in zip(self._datasets, copies, strict=True)
+        ]
+        self.samples_read = 0
+        for step in steps:
+            if isinstance(step, Gap):
+                yield step
                 continue
-            parts = tuple(
+            parts = [next(reader) for reader in readers]
+            count = min(map(len, parts))
+            self.samples_read += count
+            if count:
+                yield [part[:count] for part in parts]
+            if count < step:  # a pipe has ended
+                if count < max(map(len, parts)):
+                    log.warning(
+                        f"the channels of {self.name} differ in length. Used {self.samples_read} "
+                        "samples."
+                    )
+                return
+
+    def _pieces(
+        self, piece: int, offsets: list[dict[int, float]], rate_hz: float
+    ) -> Iterator[Array | Gap]:
+        scale, lost, now_hz = 0.0, 0, [0.0] * len(offsets)
+        floats = any(dataset.datatype.part.kind == "f" for dataset in self._datasets)
+        for raws in self._raw(piece, offsets):
+            if isinstance(raws, Gap):
+                lost += raws.lost or 0
+                yield raws
+                continue
+            first = self.samples_read - len(raws[0])
+            now_hz = [changes.get(first, hz) for changes, hz in zip(offsets, now_hz, strict=True)]
+            parts = [
                 dataset.datatype.decode(raw).reshape(len(raw), -1)
-                for dataset, raw in zip(self._datasets, parts, strict=True)
-                if not isinstance(raw, Gap)
-            )
+                for dataset, raw in zip(self._datasets, raws, strict=True)
+            ]
             samples = parts[0] if len(parts) == 1 else np.hstack(parts)
             if floats:
-                self._refuse_nan(samples)
+                self._refuse_nan(samples, first)
                 scale = scale or _usual_scale(samples)
                 if scale not in (0, 1):
                     samples = samples * np.float64(scale)
-            self.samples_read += len(samples)
-            yield samples.astype(np.complex64, copy=False)
+            samples = samples.astype(np.complex64, copy=False)
+            if any(now_hz):
+                channels_hz = np.repeat(now_hz, [dataset.channels for dataset in self._datasets])
+                samples = mixed(samples, channels_hz / rate_hz, first + lost)
+            yield samples
 
-    def _refuse_nan(self, samples: Array) -> None:
+    def _refuse_nan(self, samples: Array, first: int) -> None:
         if not np.isfinite(energy(samples)) and len(bad := np.argwhere(~np.isfinite(samples))):
             raise AfdmError(
-                f"{self.name} holds NaN or infinity at sample {self.samples_read + bad[0, 0]}"
+                f"{self.name} holds NaN or infinity at sample {first + bad[0, 0]}"
                 f" of channel {bad[0, 1]}. It is damaged, or its datatype is stated wrongly."
             )
 
@@ -160,49 +205,57 @@ def _usual_scale(samples: Array) -> float:
     return 0.0 if peak < 1e-300 else 1.0 if 1e-8 < peak < 1e8 else 1 / peak
 
 
-def _members(store: Store, name: str) -> list[Dataset]:
-    streams = read_json(store, name, "collection")["collection"].get("core:streams")
-    try:
-        stems = [str(s["name"] if isinstance(s, dict) else s[0]) for s in streams]
-    except (TypeError, KeyError, IndexError):
-        stems = []
-    if not stems:
-        raise AfdmError(f"{name} lists no recordings under core:streams.")
-    paths = [beside(name, stem.removesuffix(META) + META, or_under=True) for stem in stems]
-    if store.sizes:  # in an archive, each recording may have a folder of its own
-        by_name = {os.path.basename(member): member for member in store.sizes}
-        paths = [by_name.get(os.path.basename(path), path) for path in paths]
-    return [from_metadata(store, path) for path in paths]
+def _check_alike(first: Dataset, other: Dataset, samples: float) -> None:
+    """Refuse two datasets whose first `samples` were not taken at the same moments."""
+    refusal = "so they are not channels of one recording"
+    if other.rate_hz != first.rate_hz:
+        raise AfdmError(f"{first.file} and {other.file} differ in sample rate, {refusal}.")
+    breaks = sorted(at for at in first.gaps | other.gaps if at < samples)
+    for at in breaks:
+        if first.gaps.get(at) != other.gaps.get(at):
+            raise AfdmError(
+                f"{first.file} and {other.file} differ in their gaps or captures at sample {at}, "
+                f"{refusal}, or one lost samples alone. Record all channels from one source."
+            )
 
 
-def _datasets(name: str) -> list[Dataset]:
-    stem = name.removesuffix(DATA).removesuffix(".sigmf-")
-    tried = [name, *(stem + suffix for suffix in (META, COLLECTION, *ARCHIVES))]
-    known = (META, COLLECTION, *ARCHIVES)
-    path = next((p for p in tried if p.lower().endswith(known) and os.path.exists(p)), None)
-    if path is None and os.path.isfile(name):
-        raise AfdmError(f"{name} has no {META} file beside it. For raw samples, give --raw TYPE.")
-    if path is None:
-        if glob.glob(f"{glob.escape(stem)}-[0-9]*{META}"):
-            raise AfdmError(f"there is no recording {name}. For its stops, give {stem}-*{META}.")
-        raise AfdmError(f"there is no recording {name}. Give its {META} file or its stem.")
-    if path.lower().endswith(META):
-        return [from_metadata(Store(), path)]
-    if path.lower().endswith(COLLECTION):
-        return _members(Store(), path)
-    store = Store(Path(path))
-    names = [member for member in store.sizes if not os.path.basename(member).startswith("._")]
-    if collections := [member for member in names if member.endswith(COLLECTION)]:
-        return _members(store, collections[0])
-    metas = [member for member in names if member.endswith(META)]
-    if len(metas) != 1:
-        raise AfdmError(f"{path} holds {len(metas)} recordings and no collection. Unpack it.")
-    return [from_metadata(store, metas[0])]
+def _warn_of_starts(datasets: list[Dataset]) -> None:
+    first = datasets[0]
+    for other in datasets[1:]:
+        if first.start and other.start and first.rate_hz:
+            apart_s = other.start[0] - first.start[0] + (other.start[1] - first.start[1])
+            if abs(apart_s) * first.rate_hz >= 0.5:
+                log.warning(
+                    f"{other.file} starts {apart_s:+.9g} s from {first.file} by its time stamp. "
+                    "They are read as simultaneous, and angles are wrong if they were not. Give "
+                    "the radios one clock and one start time."
+                )
+                return
+
+
+def _warn_of_text_order(names: list[str]) -> None:
+    """A shell's pattern puts ch10 before ch2, which shuffles the array."""
+    if len({re.sub(r"\d+", "0", name) for name in names}) == 1 and names == sorted(names):
+        for before, after in itertools.pairwise(names):
+            one, other = ([int(n) for n in re.findall(r"\d+", name)] for name in (before, after))
+            if one > other:
+                log.warning(
+                    f"{before} comes before {after}, so the channels may be out of order. Give "
+                    "them in the array's order, as ch{0..15}.dat does and ch*.dat does not."
+                )
+                return
 
 
 def each_once(names: Sequence[str]) -> list[str]:
-    """Return names less the data files whose metadata is named too, as a pattern like a.* does."""
-    return [n for n in names if not (n.endswith(DATA) and n.removesuffix(DATA) + META in names)]
+    """Return one name of each pair of metadata and data, where a pattern like a.* names both."""
+    named = set(names)
+
+    def has_twin(name: str) -> bool:
+        if name.endswith(meta_sink.DETACHED):
+            return name.removesuffix(meta_sink.DETACHED) in named
+        return name.endswith(sigmf.DATA) and name.removesuffix(sigmf.DATA) + sigmf.META in named
+
+    return [name for name in names if not has_twin(name)]
 
 
 def open_recording(
@@ -212,9 +265,10 @@ def open_recording(
     raw_channels: int = 1,
     raw_rate_hz: float | None = None,
 ) -> Recording:
-    """Return a SigMF recording, archive or collection. Several paths are channels, in order.
+    """Return a recording: SigMF, File Meta Sink, WAV, NumPy or MATLAB. Several paths are channels.
 
-    With `raw`, a datatype such as "ci16_le", each path is a bare file of `raw_channels` channels.
+    With `raw`, a datatype such as "ci16_le", each path is a bare file or a pipe of `raw_channels`
+    channels, and "-" is standard input. `raw_rate_hz` is the rate of files that state none.
     """
     if isinstance(paths, Recording):
         return paths
@@ -223,8 +277,19 @@ def open_recording(
     if not names:
         raise AfdmError("no recording was given.")
     if raw:
-        datasets = [from_raw(name, raw, raw_channels, raw_rate_hz) for name in names]
+        datasets = catalogue.raw_datasets(names, Datatype.parse(raw, names[0]), raw_channels)
+    elif raw_channels != 1:
+        raise AfdmError("raw_channels goes with raw, the datatype of bare samples.")
     else:
         names = each_once(names)
-        datasets = [dataset for name in names for dataset in _datasets(name)]
-    return Recording(names[0] + (f" and {len(names) - 1} more" if names[1:] else ""), datasets)
+        datasets = [dataset for name in names for dataset in catalogue.datasets(name)]
+    for dataset in datasets:
+        if raw_rate_hz and dataset.rate_hz:
+            raise AfdmError(
+                f"{dataset.file} states its own sample rate ({dataset.terms.rate}). Leave out "
+                "--raw-rate-hz."
+            )
+        dataset.rate_hz = dataset.rate_hz or raw_rate_hz
+    _warn_of_text_order(names)
+    name = pipes.shown(names[0]) + (f" and {len(names) - 1} more" if names[1:] else "")
+    return Recording(name, datasets)

@@ -15,8 +15,8 @@ from sigmf import SigMFFile
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap, Stream
 from gr_afdm.errors import AfdmError
-from gr_afdm.recording.dataset import DATA, FORMAT_VERSION, META
 from gr_afdm.recording.datatype import Datatype
+from gr_afdm.recording.formats.sigmf import DATA, FORMAT_VERSION, META
 from gr_afdm.settings.profile import Profile
 from gr_afdm.system.files import PathLike, atomic, check_writable, write_text
 

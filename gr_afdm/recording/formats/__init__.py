@@ -1,0 +1,1 @@
+"""One module for each format of recording. `catalogue` chooses among them."""
