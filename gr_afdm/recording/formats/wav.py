@@ -59,18 +59,24 @@ def _described(name: str) -> Any:
 
 
 def _chunks(file: IO[bytes], size: int, order: Literal["little", "big"]) -> dict[bytes, range]:
-    """Return the bytes of each chunk. The samples run to the end unless a chunk follows them."""
+    """Return the bytes of each chunk. The samples run to the end unless chunks follow them."""
     chunks: dict[bytes, range] = {}
 
     def number(at: int, count: int) -> int:
         file.seek(at)
         return int.from_bytes(file.read(count), order)
 
-    def is_chunk(at: int) -> bool:
-        file.seek(at)
-        label = file.read(4)
-        fits = re.fullmatch(rb"\w[\w ]{3}", label) and at + 8 + number(at + 4, 4) <= size + 1
-        return bool(fits) or (size - at == 128 and label.startswith(b"TAG"))  # or an ID3 tag
+    def only_chunks_from(at: int) -> bool:
+        for _ in range(MOST_CHUNKS):
+            file.seek(at)
+            label = file.read(4)
+            if at in (size, size + 1) or (size - at == 128 and label.startswith(b"TAG")):  # ID3
+                return True
+            if not re.fullmatch(rb"\w[\w ]{3}", label):
+                break
+            length = number(at + 4, 4)
+            at += 8 + length + length % 2
+        return False
 
     at = 12
     for _ in range(MOST_CHUNKS):
@@ -81,7 +87,7 @@ def _chunks(file: IO[bytes], size: int, order: Literal["little", "big"]) -> dict
         if label == b"data":
             if length == _UNKNOWN and b"ds64" in chunks:
                 length = number(chunks[b"ds64"].start + 8, 8)
-            if at + length > size or not is_chunk(at + length):
+            if at + length > size or not only_chunks_from(at + length):
                 length = size - at
         chunks.setdefault(label, range(at, at + length))
         at += length + length % 2
