@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gr_afdm import Calibration, Scene, load_profile
-from gr_afdm.calibration.elements import calibrate_snapshot
+from gr_afdm.calibration.reference import calibrate_snapshot
 from gr_afdm.channel.emulator import emulate, frames_to_send
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.geometry import direction

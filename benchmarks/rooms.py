@@ -6,7 +6,7 @@ import numpy as np
 from common import in_parallel, table
 
 from gr_afdm import AfdmError, Scene, load_profile
-from gr_afdm.calibration.elements import calibrate_snapshot
+from gr_afdm.calibration.reference import calibrate_snapshot
 from gr_afdm.channel.emulator import emulate, frames_to_send
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.pipeline.jobs import known_path

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from gr_afdm.errors import AfdmError
     from gr_afdm.estimation.bound import cramer_rao_bound
     from gr_afdm.estimation.interface import Estimator, make_estimator
-    from gr_afdm.pipeline.jobs import calibrate, estimate, stitch, tensors
+    from gr_afdm.pipeline.jobs import calibrate, calibrate_poses, estimate, stitch, tensors
     from gr_afdm.recording.reader import open_recording
     from gr_afdm.report import Report, Target, Track
     from gr_afdm.settings.profile import Profile, load_profile
@@ -30,6 +30,7 @@ __all__ = [
     "Track",
     "Tracker",
     "calibrate",
+    "calibrate_poses",
     "cramer_rao_bound",
     "estimate",
     "load_calibration",

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from gr_afdm.blocks.base import Block, Piece, ProfileLike, Tag, ends
 from gr_afdm.blocks.streams import Untagger
-from gr_afdm.calibration.elements import LIVE_INTERVALS, calibrate_snapshot
+from gr_afdm.calibration.reference import LIVE_INTERVALS, calibrate_snapshot
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.pipeline.chain import Pipeline

@@ -7,18 +7,15 @@ responses against that whole scene.
 
 from copy import deepcopy
 from dataclasses import dataclass
-from datetime import datetime, timezone
 
 import numpy as np
 from scipy import fft
 
-from gr_afdm.calibration.result import Calibration, Element, Settings, radio_in_words
-from gr_afdm.calibration.snapshot import Snapshot, rebuild, tensor_of, wavefronts
+from gr_afdm.calibration.snapshot import rebuild, tensor_of, wavefronts
 from gr_afdm.dsp.alignment import match
 from gr_afdm.dsp.arrays import Array, cis, decibels, delay_ramp, energy, power
-from gr_afdm.errors import AfdmError, named
 from gr_afdm.estimation.ml.estimator import MaximumLikelihood
-from gr_afdm.receiver.levels import weak
+from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.sections import DirectPath
 from gr_afdm.waveform.pilot import pilot_symbol
@@ -27,14 +24,8 @@ from gr_afdm.waveform.pilot import pilot_symbol
 # is empirical: benchmarks/rooms.py.
 ROUNDS_DEG = (12.0, 12.0, 6.0, 6.0, 3.0, 3.0, *(1.0,) * 40)
 SETTLED = 1e-4  # a round's largest step, in nepers, radians or samples: 0.006° of phase
-LIVE_INTERVALS = 4  # heard when calibrating from a radio; wander needs at least two
-LEAST_SNR_DB = 26.0  # per element; a phase is then good to 1 / √(2 SNR), or 2°
-# Empirical: test_a_poor_reference_is_refused_with_the_reason refuses -2 dB, and benchmarks/rooms.py
-# calibrates under -7 dB.
-STRONGEST_ECHO_DB = -5.0
-LARGEST_RESIDUAL_DB = -17.0  # empirical: benchmarks/rooms.py
-LARGEST_WANDER_DEG = 6.0  # empirical: test_a_dead_channel_or_drifting_phases_are_refused
-DEAD_DB = 20  # under the median element. Empirical: the same test
+MOST_PATHS = 12  # a limit of cost. A reference with more that matter is refused anyway
+HOPELESS_DB, HOPELESS_RESIDUAL_DB = -2.0, -10.0  # so far past refusal, more rounds are in vain
 
 
 @dataclass
@@ -45,6 +36,7 @@ class Responses:
     delays: list[Array]
     echo_db: float = -np.inf  # the strongest other path, against the known one
     residual_db: float = 0.0  # what is left beyond noise
+    paths: tuple[Target, ...] = ()  # the known one first, as the last round found them
 
     def undo(self, spectra: Array) -> Array:
         tx, rx = (
@@ -128,11 +120,12 @@ def fit_responses(
     earlier: Array | None = None
     for error in ROUNDS_DEG[:rounds]:
         before, corrected = deepcopy(found), found.undo(spectra)
-        targets = estimators[error].survey(tensor_of(corrected, profile.waveform))
+        targets = estimators[error].survey(tensor_of(corrected, profile.waveform), MOST_PATHS)
         if not targets:
             break
         scene, energies = rebuild(profile, corrected, targets)
         first = targets[int(energies.argmax())]
+        found.paths = (first, *(target for target in targets if target is not first))
         seen = wavefronts(profile, first.aoa_deg, first.range_m, first.aod_deg)
         for side in (0, 1):
             gains, delays = match(found.undo(spectra).swapaxes(0, side), scene.swapaxes(0, side))
@@ -150,6 +143,8 @@ def fit_responses(
             found.gains[side] *= seen[side] / known[side]
         found.centre()
         if error == ROUNDS_DEG[-1]:
+            if found.echo_db > HOPELESS_DB or found.residual_db > HOPELESS_RESIDUAL_DB:
+                break
             step = found.step_from(before)
             if np.abs(step).max() < SETTLED:
                 break
@@ -157,71 +152,3 @@ def fit_responses(
             found.advance(ahead * step)
             earlier = None if ahead else step
     return found
-
-
-def _refuse(reason: str, remedy: str) -> AfdmError:
-    return AfdmError(f"this reference is too poor to calibrate from: {reason}. {remedy}.")
-
-
-def calibrate_snapshot(profile: Profile, snapshot: Snapshot, path: DirectPath) -> Calibration:
-    """Return the calibration that a still recording of `path` gives."""
-    if snapshot.clipped:
-        raise _refuse(f"{named('receive channel', snapshot.clipped)} clipping", "Lower the gain")
-    if flags := sorted(set(snapshot.flags) - {"dead_channel"}):
-        raise _refuse(f"it is flagged as {' and '.join(flags)}", "Mend that, and record again")
-    part = profile.at_one_stop()
-    spectra, wave = snapshot.spectra[:, : part.rx.elements], part.waveform
-    signal = power(spectra).sum(axis=2) - snapshot.noise * wave.subcarriers
-    sides = {"transmit antenna": signal.sum(axis=1), "receive channel": signal.sum(axis=0)}
-    if np.median(signal) * min(signal.shape) > snapshot.noise * 10 ** (LEAST_SNR_DB / 10):
-        for name, powers in sides.items():
-            if dead := weak(powers, DEAD_DB):
-                raise _refuse(f"{named(name, dead)} dead, counting from 0", "Check the cables")
-    snr_db = decibels(min(powers.min() for powers in sides.values()) / snapshot.noise)
-    # Five deviations of the noise energy that was taken off `signal`.
-    doubt_db = decibels(5 * np.sqrt(wave.subcarriers * max(signal.shape)))
-    if snr_db < max(LEAST_SNR_DB, doubt_db):
-        raise _refuse("the path is too weak", "Raise the gains, or record longer")
-    noise_deg = float(np.degrees(10 ** (-snr_db / 20) / np.sqrt(2)))
-
-    found = fit_responses(part, spectra, snapshot.noise, path)
-    # From 40 dB on, noise gives 0.4° of phase, and cannot pass for wander.
-    if snapshot.wander_deg > LARGEST_WANDER_DEG and snr_db > 2 * LEAST_SNR_DB - 12:
-        raise _refuse(
-            f"the channels' phases move by {snapshot.wander_deg:.0f}° during the recording",
-            "Keep the scene still, and check that the channels share their oscillator",
-        )
-    if found.echo_db > STRONGEST_ECHO_DB:
-        raise _refuse(
-            f"an echo is only {-found.echo_db:.1f} dB under the known path",
-            "Move away from walls and metal, or use a cable",
-        )
-    if found.residual_db > LARGEST_RESIDUAL_DB:
-        raise _refuse(
-            f"one still path and its echoes leave {found.residual_db:.0f} dB unexplained",
-            "Check for movement, interference and the profile",
-        )
-    # What the fit cannot explain may have been taken for an element's response, in part.
-    left_deg = np.degrees(10 ** (found.residual_db / 20) / np.sqrt(2 * min(signal.shape)))
-    tx, rx = (
-        tuple(
-            Element(
-                gain_db=round(decibels(abs(gain) ** 2), 4),
-                phase_deg=round(float(np.degrees(np.angle(gain))), 4),
-                delay_s=round(float(delay / wave.bandwidth_hz), 14),
-            )
-            for gain, delay in zip(gains, delays, strict=True)
-        )
-        for gains, delays in zip(found.gains, found.delays, strict=True)
-    )
-    return Calibration(
-        date=datetime.now(timezone.utc).isoformat(timespec="seconds"),
-        settings=Settings.of(profile),
-        radio=radio_in_words(profile),
-        reference=path,
-        snr_db=round(snr_db, 1),
-        residual_db=round(found.residual_db, 1),
-        phase_std_deg=round(float(np.hypot(noise_deg, left_deg)), 4),
-        tx=tx,
-        rx=rx,
-    )

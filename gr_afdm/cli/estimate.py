@@ -36,9 +36,9 @@ def command(
 
     recording, chosen = options.opened(recordings, profile, more)
     on_rail, chosen = chosen.rx.subarray is not None, chosen.in_one_place()
-    results = Results(chosen, "Estimating", recording.samples, **more)
+    results = Results(chosen, "Estimating", recording.samples or None, **more)
     pipeline = Pipeline(chosen, calibration, method, targets, correct)
-    made = pipeline.sense(recording.stream(chosen), recording.samples)
+    made = pipeline.sense(recording.stream(chosen), recording.samples or float("inf"))
     if on_rail:
         log.warning("this is one stop of a rail. For the rail's static paths, use stitch.")
 
@@ -46,7 +46,7 @@ def command(
         for sensed in made:
             if results.wants_tensors:
                 results.see(sensed.report, sensed.tensor())
-            results.print(sensed.report, recording.samples_read)
+            results.print(sensed.report, recording.samples_read if recording.samples else None)
             if results.stop.is_set():
                 break
 

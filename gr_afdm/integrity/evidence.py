@@ -32,13 +32,13 @@ def matched(spectra: Array, wave: Waveform) -> Array:
 
 
 class Look:
-    """Some channels in the last frames of an interval."""
+    """Some channels in the last slots of an interval, where a fault that began in it shows."""
 
     def __init__(self, observed: Observation, channels: Array, antennas: int) -> None:
         frames, most = observed.values.shape[:2]
         antennas = min(max(ROWS // len(channels), antennas), most)
         frames = min(max(ROWS // (antennas * len(channels)), 1), frames)
-        values = observed.values[-frames:, :antennas][:, :, channels]
+        values = observed.values[-frames:, -antennas:][:, :, channels]
         spectra = Observation(observed.wave, values, observed.stage).spectra()
         self.wave, self.channels = observed.wave, channels
         self.spectra = spectra / (np.abs(spectra[0, 0]).max() or 1)

@@ -9,8 +9,8 @@ from gr_afdm.settings.profile import Profile
 
 MOST_CHANNELS, MOST_PERIODS = 4, 16  # limits of cost
 WIDEST_RATIO = 2.6  # of the rates: from 10 to 25 MS/s, or from 20 to 50
-# A comb's score, the geometric mean of its teeth, over the autocorrelation's median. One noise value
-# passes with a chance of 2⁻²⁰, and the mean of several with less.
+# A comb's score, the geometric mean of its teeth, over the autocorrelation's median. One noise
+# value passes with a chance of 2⁻²⁰, and the mean of several with less.
 OVER_NOISE = 20.0
 # Of the best comb. The marker leaves the true one a fifth or more; half the period scores 0.03.
 ALIKE = 0.1
@@ -42,7 +42,7 @@ def wrong_rate(profile: Profile, samples: Array) -> Finding | None:
 
     near = comb(nominal + np.linspace(-4, 4, 33) / teeth)
     least = OVER_NOISE * np.exp(np.median(logs))
-    if near[16] > max(least, near.max() / 2):
+    if near[16] > max(least, near.max() / 2, ALIKE * np.exp(logs[nominal // 3 :].max())):
         return None
     periods = np.arange(nominal / WIDEST_RATIO, nominal * WIDEST_RATIO, 0.25 / teeth)
     scores = comb(periods)

@@ -20,9 +20,10 @@ DEAD_DB = 20  # under the median. Empirical: test_clipping_and_a_dead_channel_ar
 LEAST_SKEW = 0.7  # samples of the stream
 # In samples at the bandwidth. Fading moves a channel's delay in benchmarks/tracking.py by less.
 LEAST_SKEW_BANDWIDTH = 0.2
-FADED = 1 / 3  # of the median channel's pilot. In a deeper fade the delay says nothing
+FADED = 1 / 4  # of the median channel's pilot. In a deeper fade the delay says nothing
 # What a profile differs by at its own delay, against at the others' delay, and at most.
 BETTER, LARGEST_MISMATCH = 0.25, 0.1
+UNLIKE = 0.5  # a chirp that slipped far may match again elsewhere. One of two paths fading is 0.3
 
 
 def _contrast(profiles: Array) -> tuple[Array, Array]:
@@ -76,8 +77,8 @@ class Pilots:
                 if indices := weak(antennas, DEAD_DB):
                     yield dead("transmit antenna", indices)
             usable = ~missing & (peaks > FADED * np.median(peaks))
-            if usable.sum() > 1 and (late := self._late(profiles - floors[:, None], usable)).any():
-                yield skewed(profile, late)
+            if usable.sum() > 1:
+                yield from self._shifted(look, profiles - floors[:, None], usable)
 
     def _mirrored(self, look: Look, missing: Array, peaks: Array, offset_hz: float) -> list[int]:
         """Return the channels without a pilot that have it once I and Q are swapped back."""
@@ -114,14 +115,13 @@ class Pilots:
         stray = (peak > CLEAR * floor) & (peaks < ABSENT * peak) & (others > noise + pilot / 5)
         return look.channels[stray.any(axis=0)].tolist()
 
-    def _late(self, excess: Array, usable: Array) -> Array:
-        """Return how many samples each channel is after most others; 0 unless that is clear."""
+    def _shifted(self, look: Look, excess: Array, usable: Array) -> Iterator[Finding]:
+        """Compare the channels' profiles with those that most of them have."""
         oversampling, own = self._profile.waveform.oversampling, excess[usable]
         shifts = _shifts(own, own[own.max(axis=1).argmax()])[0]
         least = max(LEAST_SKEW / oversampling, LEAST_SKEW_BANDWIDTH)
-        late = np.zeros(len(excess))
         if np.ptp(shifts) < least:
-            return late
+            return
         some = shifts[:: len(shifts) // 16 + 1]
         together = np.abs(shifts - some[:, None]) < least / 2
         most = together[together.sum(axis=1).argmax()]
@@ -129,5 +129,9 @@ class Pilots:
         clear = (abs(shifts) >= least) & (
             shifted < np.minimum(BETTER * unshifted, LARGEST_MISMATCH)
         )
+        late = np.zeros(len(excess))
         late[usable] = np.where(clear, shifts * oversampling, 0)
-        return late * (np.abs(late) > 0.5)
+        if np.abs(late).max() > 0.5:
+            yield skewed(self._profile, late)
+        elif (unlike := unshifted > UNLIKE).any():
+            yield out_of_step(look.channels[usable][unlike].tolist())

@@ -21,11 +21,12 @@ MOST_ROWS = 800  # slots times channels of a frame that are followed: a limit of
 # The least step: 0.7 dB or 4.6°, which moves an angle by about 1° on four elements. Across a break
 # the scene has had longer to change.
 LEAST_STEP, LEAST_ACROSS_BREAK = 0.08, 0.15
-LEAST_UNCHECKED = 0.6  # there, where too few antennas tell a step from a mover 10 dB down
-# Deviations. Gaussian changes pass the first with a chance of 2e-9. The second is for a scatter that
-# is poorly known, and is set by the sound rooms of benchmarks/tracking.py.
+LEAST_UNCHECKED = 0.3  # there, where too few antennas tell a step from a slow mover 16 dB down
+# Deviations. Gaussian changes pass the first with a chance of 2e-9. The second is for a scatter
+# that is poorly known, and is set by the sound rooms of benchmarks/tracking.py.
 SIGMAS, UNSURE_SIGMAS, SURE_FREEDOM = 4.5, 7.0, 40
 FEWEST_CHANGES = 6  # in time, or degrees of freedom, from which their scatter is known
+FEWEST_CHANNELS = 12  # likewise
 GONE = 0.2  # a gain this far from 1 is a channel that died or slipped, which `Pilots` names
 MOST_STEPS = 4  # in an interval
 SIDES = ("transmit antenna", "receive channel")
@@ -68,6 +69,17 @@ def _step(before: Array, after: Array, usual: float | None, across: bool) -> Ste
     return Step(side, np.where(stepped, gains / reference, 1), abs(reference) if together else 1.0)
 
 
+def _power_step(before: Array | None, after: Array | None) -> Step | None:
+    """Return the gains of the few channels whose power changed far more than the others' did."""
+    if before is None or after is None or not (before.all() and after.all()):
+        return None
+    nepers = np.log(after / before) / 2
+    nepers -= np.median(nepers)
+    scatter = 1.48 * np.median(np.abs(nepers))  # the deviation, were they Gaussian
+    stepped = np.abs(nepers) > max(LEAST_STEP, UNSURE_SIGMAS * scatter)
+    return Step(1, np.exp(nepers * stepped), 1.0) if stepped.any() else None
+
+
 def _blocks(series: Array, size: int) -> Array:
     return series[len(series) % size :].reshape(-1, size, *series.shape[1:]).mean(axis=1)
 
@@ -103,7 +115,9 @@ class Steps:
         self._antennas = min(max(MOST_ROWS // profile.rx.channels, 2), profile.tx.elements)
         self._cell, self._next_s = 0, 0.0
         self._last: Array | None = None  # the interval before
+        self._powers: Array | None = None
         self._changes = np.zeros(0)
+        self._usual: float | None = None  # half the median of those
         self._errors: dict[int, Array] = {}  # of each side, since the start
         self._lasting: dict[int, Finding] = {}
 
@@ -112,31 +126,51 @@ class Steps:
         observed, powers = evidence.observed, evidence.look.profiles.mean(axis=(0, 1))
         if powers[self._cell] < powers.max() / 2:
             self._cell, self._last = int(powers.argmax()), None
-        part = Observation(observed.wave, observed.values[:, : self._antennas], observed.stage)
+        part = Observation(observed.wave, observed.values[:, -self._antennas :], observed.stage)
         return part.filtered(bank(observed.wave)[1][:, self._cell]).astype(complex)
 
     def __call__(self, evidence: Evidence) -> list[Finding]:
         profile, time_s, series = self._profile, evidence.header.time_s, self._series(evidence)
         broken = abs(time_s - self._next_s) > profile.frame_s
-        last = series[:0] if self._last is None else self._last
-        self._last, self._next_s = series, time_s + profile.interval_s
+        last, self._last, self._next_s = self._last, series, time_s + profile.interval_s
+        found: list[Finding] = []
+        for frame, step in (steps := self._steps(series, None if broken else last)):
+            found += self._taken(step, time_s + frame * profile.frame_s, inside=frame > 0)
+            self._last = series[min(frame + 2 * BLOCK_FRAMES[-1], len(series) - 1) :]
+        powers, self._powers = self._powers, self._channel_powers(evidence.observed)
+        if not steps:
+            across = None
+            if broken and last is not None:  # the means leave out what moves
+                across = _step(last.mean(axis=0), series.mean(axis=0), self._usual, across=True)
+            if across := across or _power_step(powers, self._powers):
+                found += self._taken(across, time_s, inside=False)
+        return [*found, *self._lasting.values()]
+
+    def _channel_powers(self, observed: Observation) -> Array | None:
+        """Return the channels' powers where movers change the amplitudes from frame to frame."""
+        if self._profile.free_running or self._profile.rx.channels < FEWEST_CHANNELS:
+            return None
+        slots = observed.values[-1, -self._antennas :]
+        return np.asarray(sum(np.einsum("trn,trn->r", x, x) for x in (slots.real, slots.imag)))
+
+    def _steps(self, series: Array, last: Array | None) -> list[tuple[int, Step]]:
+        """Return the steps in [frame, tx, rx], which follows `last` at once, and their frames."""
         sizes = [size for size in BLOCK_FRAMES if size == 1 or len(series) >= 16 * size]
         size = min(sizes, key=lambda size: _usual_change(series, size)) if sizes[1:] else 1
         # A step inside a block is whole in the comparison of that block's two neighbours.
         lag, blocks = min(len(series), 2), _blocks(series, size)
-        joined = np.concatenate([_blocks(last[-lag * size :], size), blocks])
-        before, after, earlier = joined[:-lag], joined[lag:], len(joined) - len(blocks)
+        earlier = _blocks(series[:0] if last is None else last[-lag * size :], size)
+        joined = np.concatenate([earlier, blocks])
+        before, after = joined[:-lag], joined[lag:]
         changes = _changes(before, after)
         self._changes = np.concatenate([self._changes, changes])[-max(REMEMBERED, len(changes)) :]
-        known = len(self._changes) >= FEWEST_CHANGES
-        usual = float(np.sort(self._changes)[len(self._changes) // 2]) / 2 if known else None
-        found: list[Finding] = []
-        for at in _peaks(changes, max(LEAST_STEP, SIGMAS * (usual or 0)) / 2):
-            across = broken and at < earlier
-            if step := _step(before[at], after[at], usual, across):
-                when_s = time_s + max(at + 1 - earlier, 0) * size * profile.frame_s
-                found += self._taken(step, when_s, inside=at >= earlier)
-        return [*found, *self._lasting.values()]
+        if len(self._changes) >= FEWEST_CHANGES:
+            self._usual = float(np.sort(self._changes)[len(self._changes) // 2]) / 2
+        return [
+            (max(at + lag - 1 - len(earlier), 0) * size, step)
+            for at in _peaks(changes, max(LEAST_STEP, SIGMAS * (self._usual or 0)) / 2)
+            if (step := _step(before[at], after[at], self._usual, across=False))
+        ]
 
     def _taken(self, step: Step, when_s: float, inside: bool) -> Iterator[Finding]:
         """Note a step, and yield what it does to this interval."""
@@ -165,7 +199,8 @@ class Steps:
                 f"{start} {np.angle(gain, deg=True):+.0f}° in phase. An oscillator has probably "
                 "locked anew, or a device lost whole frames. Calibrate again, or pass --correct.",
             )
-        yield finding
+        if inside or not self._corrected:
+            yield finding
         if self._corrected or not GONE < abs(gain) < 1 / GONE:
             return
         errors = self._errors[step.side] = self._errors.get(step.side, 1) * step.gains

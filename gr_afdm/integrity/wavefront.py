@@ -177,7 +177,7 @@ class Wavefront:
         if self._corrected and (inverted or count < 3):
             return None
         start = "the direct path is not where the profile puts it, but would be if"
-        certain = side.name.startswith("receive") and np.sort(exact)[1] > 2 * exact[best] + 5
+        certain = "receive" in side.name and bool(np.sort(exact)[1] > 2 * exact[best] + 5)
         if inverted:
             channels = np.flatnonzero(flipped).tolist()
             which = named(side.name, channels).removesuffix(" is").removesuffix(" are")

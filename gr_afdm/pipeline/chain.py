@@ -59,7 +59,11 @@ class Pipeline:
 
     def front_end(self) -> FrontEnd:
         """Return a new first half, which cuts a stream into calibrated intervals."""
-        return FrontEnd(self.profile, self._weights)
+        return FrontEnd(
+            self.profile,
+            self._weights,
+            self.responses.decoupling(self.profile) if self.responses else None,
+        )
 
     def back_end(self, samples: float = 0) -> BackEnd | BackEndProcess:
         """Return a new second half. For a long stream of `samples` it gets a core of its own."""

@@ -27,8 +27,10 @@ PATIENT_FRAMES = 128
 class FrontEnd:
     """Cuts a stream into calibrated intervals, and flags those whose samples are at fault."""
 
-    def __init__(self, profile: Profile, weights: Array | None) -> None:
-        self._profile = profile
+    def __init__(
+        self, profile: Profile, weights: Array | None, decoupling: tuple[Array, Array] | None
+    ) -> None:
+        self._profile, self._decoupling = profile, decoupling
         kind = Synchroniser if profile.free_running else Framer
         self._receiver: Receiver = kind(profile, weights)
         self._rewiring = profile.wiring and Rewiring(profile.wiring, profile.rx.channels)
@@ -57,7 +59,9 @@ class FrontEnd:
             header = self._monitors.check(header, Stretch(first, self._reported, raw))
             self._zeros.forget(self._reported)
             self._searched &= not profile.free_running
-            yield Interval(header, observed, raw)
+            yield Interval(
+                header, observed.mixed(*self._decoupling) if self._decoupling else observed, raw
+            )
         if profile.free_running:
             self._watch_lock(samples)
 

@@ -1,9 +1,11 @@
 """The jobs that start from recordings. They need no GNU Radio."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
-from gr_afdm.calibration.elements import calibrate_snapshot
+from gr_afdm.calibration.poses import fit_poses, review
+from gr_afdm.calibration.reference import calibrate_snapshot, measure
 from gr_afdm.calibration.result import Calibration
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Stream
@@ -12,7 +14,8 @@ from gr_afdm.estimation.interface import Method
 from gr_afdm.pipeline.chain import Pipeline, Sensed
 from gr_afdm.recording.reader import Recording, open_recording
 from gr_afdm.report import Report
-from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.poses import Pose, read_poses
+from gr_afdm.settings.profile import Profile, load_profile
 from gr_afdm.settings.sections import DirectPath
 from gr_afdm.settings.tables import validate
 from gr_afdm.system.files import PathLike
@@ -39,7 +42,10 @@ def estimate(
     opened = open_recording(recording)
     chosen = opened.profile(profile).in_one_place()
     pipeline = Pipeline(chosen, calibration, method, targets, correct)
-    return (sensed.report for sensed in pipeline.sense(opened.stream(chosen), opened.samples))
+    return (
+        sensed.report
+        for sensed in pipeline.sense(opened.stream(chosen), opened.samples or math.inf)
+    )
 
 
 def tensors(
@@ -76,6 +82,46 @@ def calibrate(
     path, opened = known_path(aoa_deg, aod_deg, range_m), open_recording(recording)
     chosen = opened.profile(profile)
     return calibrate_snapshot(chosen, Pipeline(chosen).snapshot(opened.stream(chosen)), path)
+
+
+def from_poses(
+    profile: Profile, poses: Sequence[Pose], stream_of: Callable[[Pose], Stream]
+) -> Calibration:
+    """Return the calibration from several poses, each heard in its turn."""
+    review(profile, [pose.path for pose in poses])
+    measured = []
+    for pose in poses:
+        try:
+            measured.append(
+                measure(profile, Pipeline(profile).snapshot(stream_of(pose)), pose.path)
+            )
+        except AfdmError as error:
+            raise AfdmError(f"pose {pose.name}: {error}") from None
+    return fit_poses(profile, measured, [pose.name for pose in poses])
+
+
+def recorded_poses(
+    table: PathLike,
+    profile: ProfileLike,
+    range_m: float | None,
+    opener: Callable[[PathLike], Recording] = open_recording,
+) -> tuple[Profile, dict[Pose, Recording]]:
+    """Return the profile and the recordings of a table of poses, all checked."""
+    given = load_profile(profile) if profile else None
+    poses = read_poses(table, False, bool(given and given.tx.elements > 1), range_m)
+    opened = {pose: opener(pose.recording or "") for pose in poses}
+    chosen = opened[poses[0]].profile(given)
+    if chosen.tx.elements > 1 and not given:
+        read_poses(table, False, True, range_m)  # only now is it known that aod_deg is needed
+    for recording in opened.values():
+        recording.check(chosen)
+    return chosen, opened
+
+
+def calibrate_poses(poses: PathLike, profile: ProfileLike = None) -> Calibration:
+    """Return the responses and the coupling from a CSV file of poses and their recordings."""
+    chosen, opened = recorded_poses(poses, profile, None)
+    return from_poses(chosen, list(opened), lambda pose: opened[pose].stream(chosen))
 
 
 def stitched(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_afdm.calibration.elements import LARGEST_WANDER_DEG
+from gr_afdm.calibration.reference import LARGEST_WANDER_DEG
 from gr_afdm.dsp.arrays import Array, decibels, power
 from gr_afdm.dsp.stream import Gap, Stream
 from gr_afdm.errors import AfdmError

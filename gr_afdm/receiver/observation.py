@@ -69,6 +69,13 @@ class Observation:
         """Return it with a gain [tx, rx] on each pair of elements."""
         return replace(self, values=self.values * gains[..., None])
 
+    def mixed(self, tx: Array, rx: Array) -> "Observation":
+        """Return it with a matrix applied across each array."""
+        values = rx @ self.values
+        return replace(
+            self, values=(tx @ values.reshape(*values.shape[:2], -1)).reshape(values.shape)
+        )
+
     @property
     def folds(self) -> bool:
         """Whether `matrix` on a few directions is quicker than the steps on every slot."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from gr_afdm.calibration.elements import calibrate_snapshot
+from gr_afdm.calibration.reference import calibrate_snapshot
 from gr_afdm.calibration.result import Calibration
 from gr_afdm.channel.emulator import emulate, frames_to_send
 from gr_afdm.dsp.stream import Stream

@@ -7,6 +7,7 @@ import numpy as np
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import NO_SITES, AfdmError
 from gr_afdm.estimation.bistatic import LENGTH
+from gr_afdm.estimation.position import with_position
 from gr_afdm.estimation.targets import beamwidths
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile, load_profile
@@ -21,7 +22,11 @@ CREDIBLE_MISFIT, LARGEST_MISFIT = 3.0, 3.5**2
 # point that is just detected. Each halving of the variance is one more unit of evidence.
 SHARP = 1 / 13
 VAGUE = 0.2  # an echo's deviation over its distance from the receiver, past which it starts nothing
-WALL_LOSS_DB = 6.0  # the least that a wall of brick, glass or plaster takes, with the longer way
+WALL_LOSS_DB = 4.0  # the least that a wall of brick, glass or plaster takes, with the longer way
+# A wall's ghost: its least misfit, its angle from the body's in beamwidths, and its
+# evidence. All are empirical: benchmarks/tracking.py.
+GHOST_MISFIT, SAME_LEG, GHOSTLY = 2.0, 0.15, -1.0
+STILL_MPS = 0.1  # of the path's length. A walker nearby pulls a wall's own by less
 # Two tracks so near for so long are one body: arm's length, and a stride.
 SAME_BODY_M, SAME_BODY_MPS, SAME_BODY_S = 0.7, 1.5, 0.5
 NEW_BODY_M = 1.0  # no track starts nearer than a stride to one that moves alike
@@ -42,12 +47,15 @@ class Tracker:
 
     def __call__(self, report: Report) -> Report:
         """Return the report with its tracks."""
+        if not isinstance(report, Report):
+            raise AfdmError("a Tracker takes a Report. Report.from_dict makes one of a dictionary.")
         seconds, self._time_s = report.time_s - self._time_s, report.time_s
-        if not 0 <= seconds <= LONGEST_GAP_S + self._profile.interval_s:
+        if not 0 < seconds <= LONGEST_GAP_S + self._profile.interval_s:
             self._lives = []
         for life in self._lives:
             life.advance(seconds)
-        echoes = [Echo(self._profile, t) for t in report.targets if t.x_m is not None]
+        placed = (t if t.path_length_m else with_position(self._profile, t) for t in report.targets)
+        echoes = [Echo(self._profile, target) for target in placed if target.x_m is not None]
         echoes = [echo for echo in echoes if echo.misfit < LARGEST_MISFIT * max(echo.spare, 1)]
         evidence = {echo: self._evidence(echo, echoes) for echo in echoes}
         looked_s = min(seconds, max(LONGEST_MISS_S, self._profile.interval_s))
@@ -77,24 +85,35 @@ class Tracker:
         """Return how much an echo speaks for a body, from -1 to 1. Sharp angles speak for one."""
         sines = np.radians(echo.deviations[:LENGTH]) * np.cos(np.radians(echo.values[:LENGTH]))
         sharpness = float(np.nanmean(np.log2((SHARP * self._beams / sines) ** 2)))
-        return min(max(sharpness, -1.0), float(self._is_credible(echo, echoes)))
+        if self._is_ghostly(echo, echoes):
+            return GHOSTLY
+        return min(max(sharpness, -1.0), float(self._is_credible(echo)))
 
-    def _is_credible(self, echo: Echo, echoes: list[Echo]) -> bool:
-        """Return whether an echo is evidence of a new body: moving, sharp, and no wall's ghost."""
+    def _is_ghostly(self, echo: Echo, echoes: list[Echo]) -> bool:
+        """Return whether an echo may be a stronger one's, with one of its two legs off a wall.
+
+        It is then later, fits no one place, and shares the straight leg's angle.
+        """
+        if echo.misfit < GHOST_MISFIT * echo.spare:
+            return False
+        for other in echoes:
+            sines = np.sin(np.radians([echo.values[:LENGTH], other.values[:LENGTH]]))
+            shares = (np.abs(sines[0] - sines[1]) < SAME_LEG * self._beams).any() or not echo.spare
+            weaker = (other.target.snr_db or 0) > (echo.target.snr_db or 0) + WALL_LOSS_DB
+            if shares and weaker and other.values[LENGTH] < echo.values[LENGTH]:
+                return True
+        return False
+
+    def _is_credible(self, echo: Echo) -> bool:
+        """Return whether an echo is evidence of a new body: moving, sharp, and at one place."""
         target = echo.target
-        is_body = target.doppler_spread_hz is not None
-        moves = is_body or abs(target.doppler_hz) > 3 * (target.doppler_std_hz or 0)
+        still_hz = STILL_MPS / self._profile.waveform.wavelength_m
+        slowest_hz = max(3 * (target.doppler_std_hz or 0), still_hz)
+        moves = target.doppler_spread_hz is not None or abs(target.doppler_hz) > slowest_hz
         distance_m = np.linalg.norm(echo.place[:2] - self._profile.rx.position_m)
         sharp = np.trace(echo.covariance) < (VAGUE * distance_m) ** 2
-        if not (moves and sharp and self._is_inside(echo.place)):
-            return False
-        if echo.spare:
-            return echo.misfit < CREDIBLE_MISFIT * echo.spare
-        return not any(  # with no measurement to spare, a ghost shows only as later and weaker
-            other.values[LENGTH] < echo.values[LENGTH]
-            and (other.target.snr_db or 0) > (target.snr_db or 0) + WALL_LOSS_DB
-            for other in echoes
-        )
+        fits = echo.misfit < CREDIBLE_MISFIT * echo.spare or not echo.spare
+        return bool(moves and sharp and fits and self._is_inside(echo.place))
 
     def _review(self, seconds: float) -> None:
         """Confirm and delete. Of two tracks on one body, the older stays."""

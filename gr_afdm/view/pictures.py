@@ -1,5 +1,6 @@
 """Snapshot pictures, with Matplotlib. They need no display."""
 
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -117,6 +118,26 @@ def element_responses(before: Calibration, after: Calibration) -> Figure:
         axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     grid[0, 0].legend()
     figure.suptitle(f"Element responses; the fit leaves {before.residual_db:.0f} dB")
+    return figure
+
+
+def pose_errors(result: Calibration) -> Figure:
+    """Return the error of each pose's angles, with the gains of one pose and after the fit."""
+    figure = Figure(figsize=(10, 4.5), layout="constrained")
+    sides = [("aoa", "AoA"), ("aod", "AoD")][: 1 + (len(result.tx) > 1)]
+    grid: Any = figure.subplots(1, len(sides), sharey=True, squeeze=False)
+    for axes, (angle, heading) in zip(grid[0], sides, strict=True):
+        poses = sorted(result.poses or (), key=attrgetter(f"{angle}_deg"))
+        for key, label, style, colour in (
+            ("error_before_deg", "before: one pose's gains", "o--", ORANGE),
+            ("error_deg", "after, left out of the fit", "x-", BLUE),
+        ):
+            values = np.array([*map(attrgetter(f"{angle}_deg", f"{angle}_{key}"), poses)], float)
+            axes.plot(*values.T, style, color=colour, label=label)
+        axes.set(xlabel=f"{heading} of the pose (°)", title=f"Error of the {heading}")
+        axes.grid(alpha=0.3)
+    grid[0, 0].set_ylabel("Error (°)")
+    grid[0, 0].legend()
     return figure
 
 

@@ -5,11 +5,13 @@ import io
 import math
 from collections.abc import Iterable
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
 from gr_afdm.calibration.result import Calibration
+from gr_afdm.dsp.arrays import decibels, power
 from gr_afdm.report import Report, Target, Track
 from gr_afdm.settings.scene import Path
 
@@ -122,8 +124,24 @@ def describe_calibration(result: Calibration) -> str:
         for side, elements in (("tx", result.tx), ("rx", result.rx))
         for n, e in enumerate(elements)
     ]
-    return (
-        render(["Element", "Gain dB", "Phase °", "Delay ns"], rows)
-        + f"\nResidual {result.residual_db:.1f} dB, SNR {result.snr_db:.1f} dB, phases good to "
+    text = render(["Element", "Gain dB", "Phase °", "Delay ns"], rows) + "\n"
+    for name, coupling in (("Transmit", result.tx_coupling), ("Receive", result.rx_coupling)):
+        if coupling:
+            nearest = decibels(power(coupling.matrix.diagonal(1)).mean())
+            text += f"{name} coupling {nearest:.1f} dB between neighbours\n"
+    for angle, heading in (("aoa", "AoA"), ("aod", "AoD")):
+        pairs = [
+            (getattr(pose, f"{angle}_error_before_deg"), after)
+            for pose in result.poses or ()
+            if (after := getattr(pose, f"{angle}_error_deg")) is not None
+        ]
+        if pairs:
+            before, after = np.sqrt(np.mean(np.square(pairs), axis=0))
+            text += (
+                f"{heading} error of a pose left out of the fit: {after:.2f}° root mean square; "
+                f"{before:.2f}° with one pose's gains alone\n"
+            )
+    return text + (
+        f"Residual {result.residual_db:.1f} dB, SNR {result.snr_db:.1f} dB, phases good to "
         f"about {result.phase_std_deg:.2g}°\n"
     )

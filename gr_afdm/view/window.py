@@ -97,7 +97,8 @@ class Window(QtWidgets.QWidget):
         )
         self._map.setAspectLocked()
         self._map.showGrid(True, True, 0.2)
-        self._legend = self._map.addLegend(offset=(-5, 5), brush=(255, 255, 255, 200))
+        self._legend = pg.LegendItem(colCount=3, verSpacing=-4)
+        self._map.layout.addItem(self._legend, 4, 1)  # under the axis, where it hides nothing
         self._lines: dict[int, Any] = {}
         self._labels: dict[str, Any] = {}
         self._panels = [_MapPanel(graphics, row) for row in (0, 1)]

@@ -5,7 +5,7 @@ import pytest
 from helpers import DIRECT, LAB, ROOM, SMALL, assert_walker, heard, path, sense
 
 from gr_afdm import AfdmError, Scene, load_calibration
-from gr_afdm.calibration.elements import calibrate_snapshot
+from gr_afdm.calibration.reference import calibrate_snapshot
 from gr_afdm.channel.emulator import Channel, Emulator
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.pipeline.jobs import known_path
@@ -63,7 +63,7 @@ def test_a_cable_calibration_saved_and_loaded_makes_the_angles_right(cable, tmp_
     cable.save(tmp_path / "c.json")
     stored = json.loads((tmp_path / "c.json").read_text())
     assert (stored["version"], stored["settings"]["carrier_hz"], stored["date"][:2]) == (
-        1,
+        2,
         5.8e9,
         "20",
     )

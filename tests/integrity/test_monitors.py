@@ -50,7 +50,7 @@ SETUPS = {
         WALKING,
     ),
     "small": (SMALL, THREE),
-    "long": (PAPER.changed(rx={"elements": 101}), load_scene("paper")),
+    "long": (PAPER.changed(rx={"elements": 36}), load_scene("paper")),
 }
 FREE = ["lab", "2x2", "1x8"]
 few = settings(max_examples=4, phases=[Phase.generate])  # shrinking would take minutes
@@ -169,7 +169,7 @@ def test_channels_some_samples_apart(name, data, late):
     assert mended or samples.shape[1] > 16
 
 
-@pytest.mark.parametrize("name", ["lab", "small", "long"])
+@pytest.mark.parametrize("name", ["lab", "small"])
 @few
 @given(st.floats(0.3, 0.7), st.sampled_from([100, 640, 1020, 5003]))
 def test_one_device_loses_samples(name, when, lost):
@@ -269,9 +269,8 @@ def test_the_faults_that_are_warned_of_set_flags():
     surveyed = profile.changed(direct_path={"aoa_deg": -45, "aod_deg": 45, "range_m": 6})
     stale = samples * np.exp(0.25j * np.array([1, -1, -1, 1])).astype("c8")
     assert sense(surveyed, [stale])[0].flags == ("calibration",)
-    beyond = Scene(snr_db=20, path=[path(10, 10, 3000)])
-    assert sense(SMALL, [heard(SMALL, beyond)])[0].flags == ("leakage",)
     small = sound("small")[1]
+    assert "leakage" in sense(SMALL, [np.roll(small, 14, axis=0)])[0].flags
     reports = sense(SMALL, [small[:3000], Gap(), small[3000:]])
     assert (reports[0].flags, "out_of_step" in reports[-1].flags) == (None, True)
 

@@ -20,7 +20,8 @@ from gr_afdm.errors import AfdmError
 from gr_afdm.radio.interface import drive
 from gr_afdm.settings.devices import End
 from gr_afdm.settings.profile import Profile
-from gr_afdm.settings.scene import Scene
+from gr_afdm.settings.scene import Scene, in_open_space
+from gr_afdm.settings.sections import DirectPath
 
 QUEUED_S = 0.1  # how far a streaming transmitter may run ahead
 KEPT_S = 0.5
@@ -64,6 +65,12 @@ class Air:
         self._origin: int | None = None
         self._chunk: tuple[int, Array] | None = None
         self._losses = deque(sorted(self._scene.faults.lost))
+
+    def turn_to(self, path: DirectPath) -> None:
+        """Stand the scene's radios in open space, so that this path is the only one."""
+        known = path.model_dump() | {"delay_s": 0.1 / self._profile.waveform.bandwidth_hz}
+        self._scene = in_open_space(self._scene, path=[known])
+        self.move(0)
 
     def check(self) -> None:
         if self._error:

@@ -1,0 +1,96 @@
+"""A table of calibration poses, read as spreadsheets and people save it."""
+
+import csv
+import difflib
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from gr_afdm.errors import AfdmError, log
+from gr_afdm.settings.sections import DirectPath
+from gr_afdm.settings.tables import validate
+from gr_afdm.system.files import PathLike, read_text, shipped
+
+COLUMNS = ("recording", "aoa_deg", "aod_deg", "range_m")
+MOST_POSES = 200
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "“": '"', "”": '"', "\ufeff": None})
+
+
+class Pose(NamedTuple):
+    name: str  # for messages
+    path: DirectPath
+    recording: Path | None
+
+
+def _key(heading: str) -> str:
+    """Return a heading such as "AoA (deg)" or "Range [m]" as a column's name."""
+    return "_".join(re.findall(r"[a-z0-9]+", heading.lower().replace("°", " deg")))
+
+
+def _rows(text: str, source: str) -> list[tuple[int, list[str]]]:
+    """Return the rows that hold something, each with its line's number."""
+    lines = text.translate(_TYPOGRAPHY).split("\n")
+    lines = ["" if re.match(r'\s*"?(#|sep=)', line, re.I) else line for line in lines]
+    header = next((line for line in lines if re.search(r"\w", line)), "")
+    reader = csv.reader(lines, delimiter=max(",;\t", key=header.count), skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise AfdmError(f"{source} is no table of text: {error}. Save it as CSV.") from None
+    return [(number, row) for number, row in rows if any(row)]
+
+
+def _columns(headings: list[str], needed: list[str], source: str) -> list[str]:
+    keys = [_key(heading) for heading in headings]
+    if missing := [key for key in needed if key not in keys]:
+        raise AfdmError(
+            f"{source} has no column {missing[0]}. Its first row must name the columns "
+            f"{', '.join(COLUMNS)}."
+        )
+    for key in filter(None, keys):
+        if key in COLUMNS and keys.count(key) > 1:
+            raise AfdmError(f"{source} has the column {key} twice.")
+        close = difflib.get_close_matches(key, [c for c in COLUMNS if c not in keys], 1)
+        if key not in COLUMNS and close:
+            raise AfdmError(f"{source} has an unknown column {key!r}. Did you mean {close[0]}?")
+    return keys
+
+
+def read_poses(
+    name: PathLike, live: bool, has_aod: bool, range_m: float | None = None
+) -> list[Pose]:
+    """Return the poses in a CSV file, or in the shipped one of that name.
+
+    `range_m` is for rows without one. `live` poses are yet to be taken, and need no recordings.
+    """
+    file, own = Path(name).expanduser(), shipped("calibration") / f"{str(name).lower()}.csv"
+    file, source = own if not file.is_file() and own.is_file() else file, f"poses {name}"
+    rows = _rows(read_text(file), source)
+    if not 2 <= len(rows) <= MOST_POSES + 1:
+        raise AfdmError(f"{source} must have a row of headings, then 1 to {MOST_POSES} poses.")
+    needed = [*["recording"] * (not live), "aoa_deg", *["aod_deg"] * has_aod]
+    keys, poses = _columns(rows[0][1], needed, source), list[Pose]()
+    for number, row in rows[1:]:
+        where = f"{source}, line {number}"
+        if any(row[len(keys) :]):
+            raise AfdmError(
+                f"{where} has more values than there are columns. With commas between values, "
+                "write decimals with a point."
+            )
+        cells = {key: cell for key, cell in zip(keys, row, strict=False) if key in COLUMNS and cell}
+        if missing := [key for key in needed if key not in cells]:
+            raise AfdmError(f"{where} has no {missing[0]}.")
+        recording = cells.pop("recording", "").replace("\\", "/")
+        values = {
+            key: re.sub(r"\s*(°|deg|m)$", "", cell).replace(",", ".") for key, cell in cells.items()
+        }
+        far = values.get("range_m", "").lower() in ("far", "inf")
+        given = {"aod_deg": 0, "range_m": range_m, **values, **({"range_m": None} if far else {})}
+        path = validate(DirectPath, given, where)
+        place = file.parent / Path(recording).expanduser() if recording and not live else None
+        if place and place in [pose.recording for pose in poses]:
+            raise AfdmError(f"{where} names {recording} again. Each pose needs its own recording.")
+        poses.append(Pose(f"{len(poses) + 1} (line {number})", path, place))
+    if live and "recording" in keys:
+        log.warning(f"the poses are taken live, so the column recording of {name} is not used.")
+    return poses
