@@ -17,7 +17,8 @@ from gr_afdm.errors import collected_warnings
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.simulation.truth import TRACK_GATE_M, Body, expected, pair_tracks, true_tracks
 
-ROOMS, SECONDS, SETTLE_S = 36, 5.0, 0.5
+SEEDS = range(900, 930)  # no threshold was set on these
+SECONDS, SETTLE_S = 5.0, 0.5
 POSES = {"facing each other": (0, 0), "where they stand": (-45, 45)}  # AoA, AoD
 TARGET_KEYS = {
     "aoa_deg": "aoa_std_deg",
@@ -35,7 +36,7 @@ class Run(NamedTuple):
 
 def walk(seed: int) -> list[Run]:
     """Return a room's reports by each calibration. Any count of people comes with Wi-Fi too."""
-    scene, count = random_room(seed, 1 + seed // 3 % 3, SECONDS + 1), reports_due()
+    scene, count = random_room(seed, 1 + (seed + seed // 3) % 3, SECONDS + 1), reports_due()
     pipelines = [Pipeline(PROFILE, calibration_of(scene, *pose)) for pose in POSES.values()]
     chains = [(each.front_end(), each.back_end(), Run(scene, [], [])) for each in pipelines]
     for piece in emulate(PROFILE, scene, frames_to_send(PROFILE, scene, count)):
@@ -111,6 +112,7 @@ def scores(runs: list[Run]) -> dict[str, str]:
         "Targets within 2σ: AoA, AoD, delay, Doppler": ", ".join(f"{c:.0%}" for c in covered),
         "GOSPA, m": f"{np.mean(distances):.2f}",
         "Changes of `id`": str(renamed),
+        "Reports flagged": f"{np.mean([bool(r.flags) for run in runs for r in run.reports]):.2%}",
         "Rooms with a warning": str(sum(bool(run.warnings) for run in runs)),
     }
 
@@ -129,7 +131,7 @@ def show(runs: list[Run]) -> None:
 
 
 def main() -> None:
-    rooms = in_parallel(walk, [(seed,) for seed in range(ROOMS)])
+    rooms = in_parallel(walk, [(seed,) for seed in SEEDS])
     for name, runs in zip(POSES, zip(*rooms, strict=True), strict=True):
         print(f"\nCalibrated {name}:")
         show(list(runs))

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from gr_afdm.calibration.elements import Responses, fit_responses
+from gr_afdm.calibration.reference import HIDDEN
 from gr_afdm.calibration.snapshot import noise_of
 from gr_afdm.dsp.alignment import match
 from gr_afdm.dsp.arrays import Array, cis, delay_ramp, energy, power
@@ -52,6 +53,7 @@ class Drift:
         self._fitted: tuple[Array, list[Array]] | None = None  # a static channel, and its gains
         self._now: Responses | None = None
         self._followed_s = 0.0
+        self.doubt_deg = 0.0  # what echoes that the fit did not separate may add to the error
 
     def check(self, header: Report, mean: Observation) -> Report:
         """Return the header with the error against the profile's direct path."""
@@ -93,6 +95,7 @@ class Drift:
         assert profile.direct_path is not None
         noise = noise_of(spectra, profile.waveform)
         self._now = fit_responses(profile, spectra, noise, profile.direct_path, ROUNDS)
+        self.doubt_deg = HIDDEN * float(np.degrees(10 ** (self._now.residual_db / 20)))
         self._fitted, self._followed_s = (spectra, [g.copy() for g in self._now.gains]), time_s
 
     @staticmethod

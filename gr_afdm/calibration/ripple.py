@@ -7,7 +7,8 @@ from numpy.polynomial import legendre
 
 from gr_afdm.calibration.result import RIPPLE_ORDER
 from gr_afdm.calibration.snapshot import rebuild
-from gr_afdm.dsp.arrays import Array, energy, power
+from gr_afdm.dsp.alignment import match
+from gr_afdm.dsp.arrays import Array, delay_ramp, energy, power
 from gr_afdm.estimation.targets import beamwidths
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
@@ -67,8 +68,11 @@ def fit_ripple(
 ) -> Ripple:
     """Return the ripple under which [tx, rx, bin], with gains and delays undone, are `targets`."""
     size, shared = spectra.shape[2], np.zeros((1, RIPPLE_ORDER + 1), complex)
-    for _ in range(3):  # the paths' gains and the shared ripple, in turn
-        scene = rebuild(profile, spectra / on_bins(shared, size), targets)[0]
+    for _ in range(3):  # the paths' gains, the delay that all share, and the shared ripple, in turn
+        level = spectra / on_bins(shared, size)
+        scene = rebuild(profile, level, targets)[0]
+        delay = match(level.reshape(1, -1, size), scene.reshape(1, -1, size))[1]
+        scene = scene * delay_ramp(delay[0], size)
         shared, gains = _fitted(
             spectra.reshape(1, -1, size), scene.reshape(1, -1, size), RIPPLE_ORDER
         )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gr_afdm.calibration.drift import Drift
 from gr_afdm.calibration.snapshot import wavefronts
 from gr_afdm.dsp.arrays import Array, cis, energy, power
 from gr_afdm.dsp.geometry import LIGHT_MPS
@@ -20,14 +21,15 @@ from gr_afdm.integrity.monitor import Finding
 from gr_afdm.integrity.remedies import undo
 from gr_afdm.settings.profile import Profile
 
-# The dominant path's share of the energy at its delay. From the first on, its signatures can match
-# a fault of wiring. Only from the second on is it surely no echo round a partition. Both are set by
-# the sound rooms of benchmarks/tracking.py, with and without one.
-VISIBLE, DOMINANT = 0.6, 0.9
+# The dominant path's share of the energy at its delay, from which a reversal shows, from which one
+# array's fault does, and from which it is hardly an echo round a partition. In 16 emulated rooms
+# the direct path had 0.69 to 0.97, and with a partition an echo had up to 0.91.
+VISIBLE, LIKELY, DOMINANT = 0.6, 0.78, 0.92
 SURVEY_SINE = 0.1  # how far the direct path may be off: 6° to 8°, for a tape measure and a floor
 # The phase error that a sound signature may have, root mean square: for coupling of -14 dB, and
 # times the amplitude of the other paths for what those add.
 COUPLING_DEG, ECHOES_DEG = 20.0, 35.0
+GROSS_DEG = 40.0  # where no wiring explains it. Rooms give up to 30°, and random phases about 55°
 CERTAIN_DEG = 12.0  # random phases on four elements fit one given wiring so well once in 400
 # Root mean square. In the benchmark of faults, errors within ±10° (5.8°) do no harm, and those
 # within ±20° (11.5°) lose the walker.
@@ -75,14 +77,15 @@ def _orders(count: int) -> Array:
 class Wavefront:
     """Its last verdict stands while other paths hide the direct one."""
 
-    def __init__(self, profile: Profile, corrected: bool) -> None:
+    def __init__(self, profile: Profile, corrected: bool, drift: Drift | None) -> None:
+        self._drift = drift
         self._profile, self._corrected, self._angles = profile, corrected, surveyed_angles(profile)
         aoa_deg, aod_deg = (0, 0) if self._angles is None else self._angles
         self._waves = wavefronts(profile, aoa_deg, profile.baseline_m, aod_deg)
         # With a shared clock there need be no direct path at all.
         self._is_there = profile.free_running or bool(profile.direct_path)
         self._verdict: list[Finding] = []
-        self._checked_s, self._stale_deg = -np.inf, STALE_DEG
+        self._checked_s = -np.inf
 
     def __call__(self, evidence: Evidence) -> list[Finding]:
         header = evidence.header
@@ -90,16 +93,15 @@ class Wavefront:
         if due and (self._is_there or self._angles is not None):
             self._checked_s = header.time_s
             self._judge(evidence)
-        if (
-            self._verdict
-            or self._corrected
-            or (header.calibration_error_deg or 0) < self._stale_deg
-        ):
+        error_deg = header.calibration_error_deg or 0
+        miswired = any(finding.flag in ("channel_order", "inverted") for finding in self._verdict)
+        stale_deg = max(STALE_DEG, 2 * self._drift.doubt_deg if self._drift else 0)
+        if miswired or self._corrected or error_deg < stale_deg:
             return self._verdict
         return [
             Finding(
                 "calibration",
-                f"element phases are {header.calibration_error_deg:.0f}° off the direct path, so "
+                f"element phases are {error_deg:.0f}° off the direct path, so "
                 "angles will be wrong. Calibrate again, or pass --correct to follow it.",
             )
         ]
@@ -119,7 +121,6 @@ class Wavefront:
         share = values[0] ** 2 / energy(values)
         # With one antenna, nothing shows the other paths. Allow for one 10 dB down.
         others = np.sqrt(1 - share if len(values) > 1 else 1 - DOMINANT)
-        self._stale_deg = max(STALE_DEG, ECHOES_DEG * others)
         sides = [
             Side("transmit antenna", tx[:, 0], profile.tx.offsets_wavelengths, self._waves[0]),
             Side("receive channel", rx[0], profile.rx.offsets_wavelengths, self._waves[1]),
@@ -130,21 +131,30 @@ class Wavefront:
 
     def _findings(self, sides: list[Side], allowed_deg: float, share: float) -> Iterator[Finding]:
         sides = [side for side in sides if len(side.signature) > 1]
-        sure = share > DOMINANT and self._is_there and not self._corrected
+        off = [side for side in sides if self._angles is None or not self._fits(side, allowed_deg)]
+        # An echo is off on both sides, and may then fit one of many wirings by chance.
+        one_sided = len(off) == 1 and share > LIKELY
         if self._angles is not None:
-            sides = [side for side in sides if not self._fits(side, allowed_deg)]
-            faults = [self._miswired(side, allowed_deg) for side in sides]
+            faults = [self._miswired(side, allowed_deg, one_sided) for side in off]
             if all(faults):
                 yield from filter(None, faults)
                 return
-        if sure and not all(self._is_a_wave(side, allowed_deg) for side in sides):
+            off = [
+                side
+                for side in off
+                if not self._fits(side, min(2 * allowed_deg - COUPLING_DEG, GROSS_DEG))
+            ]
+        if not (off and self._is_there and share > LIKELY) or self._corrected:
+            return
+        is_direct = self._angles is not None and (one_sided or share > DOMINANT)
+        if max(map(self._bent_deg, off)) > (allowed_deg if is_direct else GROSS_DEG):
             yield Finding(
                 "calibration",
                 "the direct path does not look like one wavefront, so angles will be wrong. "
                 "Calibrate the arrays and pass --calibration, and check the cables' order.",
             )
-        elif sure and self._angles is not None:
-            yield self._elsewhere(sides[-1])
+        elif is_direct:
+            yield self._elsewhere(off[-1])
 
     @staticmethod
     def _fits(side: Side, allowed_deg: float) -> bool:
@@ -152,15 +162,18 @@ class Wavefront:
         heard = np.abs(side.signature) > np.median(np.abs(side.signature)) / 2
         return bool(np.sqrt(np.mean(errors**2)) < allowed_deg and (abs(errors[heard]) < 120).all())
 
-    def _is_a_wave(self, side: Side, allowed_deg: float) -> bool:
+    @staticmethod
+    def _bent_deg(side: Side) -> float:
+        """Return the misfit of the array's middle to any plane wave."""
         near = np.abs(side.offsets) <= max(FLAT_WAVELENGTHS, np.abs(side.offsets).min())
         middle = Side(side.name, side.signature[near], side.offsets[near], np.ones(near.sum()))
-        return bool(_misfit_deg(middle.signature, middle, 1.0) < 1.5 * allowed_deg)
+        return float(_misfit_deg(middle.signature, middle, 1.0))
 
-    def _miswired(self, side: Side, allowed_deg: float) -> Finding | None:
-        """Return the fault of wiring that explains a signature, if one does."""
+    def _miswired(self, side: Side, allowed_deg: float, any_way: bool) -> Finding | None:
+        """Return the wiring that explains a signature. Unless `any_way`, only a reversal may."""
         profile, signature, count = self._profile, side.signature, len(side.signature)
-        orders = _orders(count)[: 1 if self._corrected else None]  # random phases fit too many
+        any_way &= not self._corrected  # random phases fit too many, and a sign is corrected
+        orders = _orders(count)[: None if any_way else 1]
         doubled = side._replace(wave=side.wave**2)  # a sign does not show in a signature's square
         slope = _errors_deg(signature**2, doubled, 2 * SURVEY_SINE)[1] / 2
         left = signature * side.wave.conj() * cis(-2 * np.pi * slope * side.offsets)
@@ -174,7 +187,7 @@ class Wavefront:
         inverted = best == len(orders)
         if misfits[best] > CERTAIN_DEG + (allowed_deg - COUPLING_DEG) / 2:
             return None
-        if self._corrected and (inverted or count < 3):
+        if (inverted and not any_way) or (self._corrected and count < 3):
             return None
         start = "the direct path is not where the profile puts it, but would be if"
         certain = "receive" in side.name and bool(np.sort(exact)[1] > 2 * exact[best] + 5)

@@ -36,7 +36,7 @@ class BackEnd:
         self._profile, self._count = profile, targets
         self._drift = Drift(profile, correct) if correct or profile.direct_path else None
         self._monitors = Monitors(
-            Pilots(profile), Steps(profile, correct), Wavefront(profile, correct)
+            Pilots(profile), Steps(profile, correct), Wavefront(profile, correct, self._drift)
         )
         self._reports = 0
         for message in ambiguities(profile):

@@ -64,7 +64,7 @@ def table(folder, rows, name="poses.csv"):
 def worst_error_deg(calibration):
     errors = []
     for aoa, aod in ((38, -40), (-42, 33)):
-        paths = [path(-10, 8, 20, range_m=6), path(aoa, aod, 60, 900, gain_db=-20)]
+        paths = [path(-10, 8, 20, range_m=6), path(aoa, aod, 60, 250, gain_db=-20)]
         target = sense(PROFILE, [through_real_arrays(paths)], calibration)[0].targets[0]
         errors += [target.aoa_deg - aoa, target.aod_deg - aod]
     return np.abs(errors).max()
@@ -165,8 +165,10 @@ def test_version_1_stays_as_it_was_and_a_later_one_is_refused(tmp_path):
     "raw",
     [
         b"recording,aoa_deg,aod_deg,range_m\nsub/a,-12.5,3,6.5\nb,4,0,\n",
-        b"\xef\xbb\xbfRecording;AoA_deg;AOD_DEG;Range_m\r\n;;;\r\nsub\\a;-12,5;3;6,5\r\n\r\nb;4;0;\r\n",
-        b'sep=,\n"range_m", aod_deg ,aoa_deg,recording,note,\n"6,5",3,"-12,5",sub/a,x,\nfar,0,4,b\n',
+        b"\xef\xbb\xbfRecording;AoA_deg;AOD_DEG;Range_m\r\n;;;\r\n"
+        b"sub\\a;-12,5;3;6,5\r\n\r\nb;4;0;\r\n",
+        b'sep=,\n"range_m", aod_deg ,aoa_deg,recording,note,\n"6,5",3,"-12,5",sub/a,x,\n'
+        b"far,0,4,b\n",
         "Recording\tAoA (°)\tAoD [deg]\tRange (m)\nsub/a\t−12.5°\t+3\t6.5 m\nb\t4\t0".encode(
             "utf-16"
         ),

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import LAB, PAPER, C, path
+from helpers import PAPER, C, path
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from gr_afdm import AfdmError, Scene, load_scene
+from gr_afdm import AfdmError, Scene, load_profile, load_scene
 from gr_afdm.channel import gait
 from gr_afdm.channel.emulator import Channel, Emulator, repeating
 from gr_afdm.channel.interference import BurstNoise
@@ -34,6 +34,7 @@ TX_ELEMENTS, RX_ELEMENTS = (
     for site, ahead in ((TX, TX_AHEAD), (RX, RX_AHEAD))
 )
 # The same sites at 100 kS/s, where a second of signal takes few samples.
+LAB = load_profile("lab")
 SLOW = LAB.changed(waveform={"bandwidth_hz": 50e3}, processing={"frames_per_estimate": 1})
 AWAY = {"waypoints": [[-1, 3, 3], [9, 3, 15]]}
 SPEED = 12 / 9.5  # half a second goes to starting and stopping

@@ -174,7 +174,7 @@ def test_a_b210_sweep_is_guided_resumes_and_gives_the_range_at_three_metres(tmp_
     sweep = ["record", *radio, "--out", "s", "--move-command"]
     done = cli(*sweep, "echo {position_mm} >> log; test {stop} -lt 12", cwd=tmp_path)
     assert (done.returncode, "at stop 12. Run again" in done.stderr) == (1, True)
-    assert_refused(cli("stitch", *sorted(tmp_path.glob("s-*"))), "12, 13", "missing")
+    assert_refused(cli("stitch", *sorted(tmp_path.glob("s-*"))), "stops 12 to", "missing")
     assert_refused(cli("estimate", *sorted(tmp_path.glob("s-*"))), "use stitch")
     assert_refused(cli("stitch", "s", cwd=tmp_path), "s-*.sigmf-meta")
     assert "Resuming: 11 of 31" in cli(*sweep, "echo {position_mm} >> log", cwd=tmp_path).stderr

@@ -57,7 +57,8 @@ class Detection:
     """The echoes in one tensor, given as [frame, tx, rx, subspace].
 
     `quiet` holds values that only noise reaches. `nuisance` has been projected out of each frame,
-    and `static_energy` is the energy that was there.
+    and `static_energy` is the energy that was there. `wobble` is the variance of the phase that
+    movers put on the carrier loop.
     """
 
     def __init__(
@@ -68,6 +69,7 @@ class Detection:
         quiet: Array,
         nuisance: Array | None,
         static_energy: float,
+        wobble: float,
     ) -> None:
         self._detector, self.search = detector, detector.search
         self._data, self._nuisance, self._static_energy = data, nuisance, static_energy
@@ -77,7 +79,7 @@ class Detection:
         self._least_noise = LEAST_NOISE * (energy(data) + static_energy) + 1e-30
         self._spurs = SPURS * static_energy
         self._refused: set[Cell] = set()
-        self._observed, self._forced = observed, False
+        self._observed, self._wobble, self._forced = observed, wobble, False
         self.strict = False  # set where leakage is likely: an echo must then dominate its direction
         self.leakage = False  # whether signal lies outside the delays and Dopplers searched
         self.rivalled = False  # whether another lobe of a sparse array fits an echo as well
@@ -121,7 +123,7 @@ class Detection:
                 break
             if only_points and self.fit and self.fit.is_in_pieces:
                 return False
-        if only_points and self.fit and self.fit.atonal_share > LARGEST_ATONAL_SHARE:
+        if only_points and self.fit and self.fit.atonal_share(self._wobble) > LARGEST_ATONAL_SHARE:
             return False
         self._forced, self._refused = True, set()
         while len(self) < at_least and self._round():

@@ -135,14 +135,10 @@ class MaximumLikelihood:
             static = (as_symbols(clutter)[0] * observed.scale) @ along[:, None]
             static_energy = energy(static[0]) * len(data)
             nuisance = np.linalg.qr(static.reshape(2, -1).T)[0].T.reshape(static.shape).astype("c8")
-        return Detection(
-            detector,
-            observed,
-            without(data, nuisance),
-            projected[..., size:],
-            nuisance,
-            static_energy,
-        )
+        moving, quiet = without(data, nuisance), projected[..., size:]
+        along_static = 0.0 if nuisance is None else energy(data) - energy(moving)
+        wobble = max(along_static, 0) / (static_energy or np.inf)
+        return Detection(detector, observed, moving, quiet, nuisance, static_energy, wobble)
 
     def _warned(self, targets: list[Target], leakage: bool) -> list[Target]:
         if leakage:

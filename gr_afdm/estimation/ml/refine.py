@@ -86,22 +86,27 @@ class Fit:
         same = (tx * rx * symbol > SAME_PLACE) & ~np.eye(len(self), dtype=bool)
         return bool((same & (bins < RESOLVED_BINS)).any() or same.sum(axis=1).max() > 1)
 
-    @property
-    def atonal_share(self) -> float:
-        """The energy left at the echoes' delays and just beside their Dopplers, over their own.
+    def atonal_share(self, wobble: float) -> float:
+        """Return the energy left just beside the echoes' Dopplers, at their delays, over their own.
 
-        An array's errors leave a point's energy at its Doppler, and noise lies under all alike.
+        An array's errors leave a point's energy at its Doppler, and noise lies under all alike. A
+        reference phase of variance `wobble` moves that share of it, but not to other angles.
         """
-        frame, *_, symbol = (np.linalg.qr(unit.T)[0] for unit in self.factors.units)
-        left = (self.residual @ symbol.conj().astype(np.complex64)).reshape(len(frame), -1)
-        left = left - frame @ (frame.conj().T @ left)
-        lines = power(np.fft.fft(left, axis=0, norm="ortho")).sum(axis=1)
-        median, high = np.percentile(lines, [50, 75])  # 0.67 deviations of the noise apart
+        frame, tx, rx, symbol = self.factors.units
+        tones, delays = np.linalg.qr(frame.T)[0], np.linalg.qr(symbol.T)[0]
+        left = (self.residual @ delays.conj().astype(np.complex64)).reshape(len(tones), -1)
+        lines = np.fft.fft(left - tones @ (tones.conj().T @ left), axis=0, norm="ortho")
+        powers = power(lines).sum(axis=1)
+        median, high = np.percentile(powers, [50, 75])  # 0.67 deviations of the noise apart
         bins = self.parameters[:, [FRAME_STEP]] / self.model.resolution[FRAME_STEP]
-        beside = (
-            np.abs(wrap(np.arange(len(lines)) - bins, len(lines))).min(axis=0) < 2 * RESOLVED_BINS
+        apart = np.abs(wrap(np.arange(len(lines)) - bins, len(lines))).min(axis=0)
+        counted = (apart < 2 * RESOLVED_BINS) & (powers > median + 9 * (high - median))
+        own = without(
+            (tx[:, :, None] * rx[:, None])[..., None] * symbol[:, None, None], self.nuisance
         )
-        return float(lines[beside & (lines > median + 9 * (high - median))].sum() / self.explained)
+        own = np.linalg.qr((own @ delays.conj()).reshape(len(self), -1).T)[0]
+        along = float(power(lines[counted] @ own.conj()).sum())
+        return float(powers[counted].sum() - min(along, wobble * self.explained)) / self.explained
 
     @cached_property
     def outside(self) -> Array:
