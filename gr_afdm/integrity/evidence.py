@@ -6,14 +6,15 @@ import numpy as np
 from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, delay_ramp, power, product
+from gr_afdm.receiver.loops import LEAD
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Report
 from gr_afdm.settings.sections import Waveform
 from gr_afdm.waveform.pilot import pilot_symbol
 
 DELAY_STEP, MARGIN = 0.5, 4  # of the bank, and its reach past the prefix, in samples
-ROWS, MOST_ROWS = 64, 4096  # slots times channels in a look, and in a close one: limits of cost
-MOST_CHANNELS = 32  # in an ordinary look. Each interval takes others
+ROWS, MOST_ROWS = 32, 4096  # slots times channels in a look, and in a close one: limits of cost
+MOST_CHANNELS = 16  # in an ordinary look. Each interval takes others
 
 
 @lru_cache(maxsize=4)
@@ -64,6 +65,15 @@ class Evidence:
         step = -(-len(channels) // MOST_CHANNELS) if self.number else 1
         antennas = self.observed.values.shape[1] if self.header.sync else 1
         return Look(self.observed, channels[self.number % step :: step], antennas)
+
+    def strongest_cell(self, kept: int | None = None) -> int:
+        """Return the bank's strongest delay, or the `kept` one if that has half its power."""
+        if self.header.sync:  # where the timing loop holds it
+            return round((MARGIN + LEAD) / DELAY_STEP)
+        powers = self.look.profiles.mean(axis=(0, 1))
+        return (
+            kept if kept is not None and powers[kept] > powers.max() / 2 else int(powers.argmax())
+        )
 
     def close_look(self) -> Look:
         """Return a look at all channels and antennas, as far as `MOST_ROWS` go."""

@@ -23,6 +23,8 @@ LEAST_SKEW_BANDWIDTH = 0.2
 FADED = 1 / 4  # of the median channel's pilot. In a deeper fade the delay says nothing
 # What a profile differs by at its own delay, against at the others' delay, and at most.
 BETTER, LARGEST_MISMATCH = 0.25, 0.1
+LEAST_MISMATCH = 0.06  # the least skew gives more
+FREE_RUNNING_EVERY = 8  # intervals. Between, a new fault breaks the lock or is a step
 UNLIKE = 0.5  # a chirp that slipped far may match again elsewhere. One of two paths fading is 0.3
 
 
@@ -47,10 +49,14 @@ class Pilots:
     """Glances at some channels. Any doubt, now or in the last interval, leads to a close look."""
 
     def __init__(self, profile: Profile) -> None:
-        self._profile, self._suspect = profile, False
+        self._profile, self._suspect, self._lost = profile, False, 0
 
     def __call__(self, evidence: Evidence) -> list[Finding]:
-        offset_hz = evidence.header.sync.carrier_offset_hz if evidence.header.sync else 0.0
+        offset_hz = 0.0
+        if lock := evidence.header.sync:
+            offset_hz, lost, self._lost = lock.carrier_offset_hz, self._lost, lock.lost_intervals
+            if evidence.number % FREE_RUNNING_EVERY and lost == self._lost and not self._suspect:
+                return []
         peaks, floors = _contrast(evidence.look.profiles.mean(axis=0))
         typical = np.sort(peaks)[len(peaks) * 3 // 4]
         doubtful = typical > CLEAR * np.median(floors) and peaks.min() < DOUBTFUL * typical
@@ -118,7 +124,11 @@ class Pilots:
     def _shifted(self, look: Look, excess: Array, usable: Array) -> Iterator[Finding]:
         """Compare the channels' profiles with those that most of them have."""
         oversampling, own = self._profile.waveform.oversampling, excess[usable]
-        shifts = _shifts(own, own[own.max(axis=1).argmax()])[0]
+        units = own / np.linalg.norm(own, axis=1, keepdims=True)
+        strongest = own.max(axis=1).argmax()
+        if (units @ units[strongest]).min() > 1 - LEAST_MISMATCH:
+            return
+        shifts = _shifts(own, own[strongest])[0]
         least = max(LEAST_SKEW / oversampling, LEAST_SKEW_BANDWIDTH)
         if np.ptp(shifts) < least:
             return

@@ -14,7 +14,7 @@ from gr_afdm.settings.profile import Profile
 
 # Under the median channel. Empirical: test_clipping_and_a_dead_channel_are_warned_of.
 DEAD_DB = 30
-STRIDE = 16  # every so many samples one is looked at. Any run of twice as many zeros is found
+STRIDE = 32  # every so many samples one is looked at. Any run of twice as many zeros is found
 MOST_CHANNELS = 32  # that are watched for zeros: a limit of cost
 # Runs of zeros per slot, from which they are a coarse converter's view of the slots' own silences.
 REGULAR_RUNS = 1 / 8
@@ -65,9 +65,9 @@ class Zeros:
         self._tail = rest.copy() if len(samples) >= skip else np.concatenate([self._tail, samples])
 
     def _note(self, strides: Array, first: int) -> None:
-        if not len(strides) or (probes := strides[:, STRIDE // 2]).all():
+        at = np.unique(np.flatnonzero(strides[:, 0].real == 0) // strides.shape[2])
+        if not len(at := at[(strides[at, STRIDE // 2] == 0).any(axis=1)]):
             return
-        at = np.flatnonzero(~probes.all(axis=1))
         which = ~strides[at].any(axis=1)
         zero = which.any(axis=1)
         self._starts = np.concatenate([self._starts, first + STRIDE * at[zero]])

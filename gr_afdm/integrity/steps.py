@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from gr_afdm.dsp.arrays import Array, cis, decibels, power
 from gr_afdm.errors import named
@@ -16,10 +17,13 @@ from gr_afdm.receiver.observation import Observation
 from gr_afdm.settings.profile import Profile
 
 # The frames that may be averaged. Noise wants many, and fast movers few.
-BLOCK_FRAMES, REMEMBERED = (1, 4, 16), 32
+BLOCK_FRAMES, CHOOSE_EVERY = (1, 4, 15), 16  # the second in intervals
+REMEMBERED = 32  # changes
+# A frame that a burst hits in part has a poorer phase. A running median takes such frames out.
+MEDIAN_FRAMES = 5
 MOST_ROWS = 800  # slots times channels of a frame that are followed: a limit of cost
-# The least step: 0.7 dB or 4.6°, which moves an angle by about 1° on four elements. Across a break
-# the scene has had longer to change.
+# The least step: 0.7 dB or 4.6°, which moves an angle by about 1° on four elements. Across a break,
+# or a burst, the scene has had longer to change.
 LEAST_STEP, LEAST_ACROSS_BREAK = 0.08, 0.15
 LEAST_UNCHECKED = 0.3  # there, where too few antennas tell a step from a slow mover 16 dB down
 # Deviations. Gaussian changes pass the first with a chance of 2e-9. The second is for a scatter
@@ -113,7 +117,7 @@ class Steps:
     def __init__(self, profile: Profile, corrected: bool) -> None:
         self._profile, self._corrected = profile, corrected
         self._antennas = min(max(MOST_ROWS // profile.rx.channels, 2), profile.tx.elements)
-        self._cell, self._next_s = 0, 0.0
+        self._cell, self._size, self._next_s = 0, 1, 0.0
         self._last: Array | None = None  # the interval before
         self._powers: Array | None = None
         self._changes = np.zeros(0)
@@ -123,18 +127,23 @@ class Steps:
 
     def _series(self, evidence: Evidence) -> Array:
         """Return [frame, tx, rx] at the strongest delay."""
-        observed, powers = evidence.observed, evidence.look.profiles.mean(axis=(0, 1))
-        if powers[self._cell] < powers.max() / 2:
-            self._cell, self._last = int(powers.argmax()), None
+        observed, cell = evidence.observed, evidence.strongest_cell(self._cell)
+        if cell != self._cell:
+            self._cell, self._last = cell, None
         part = Observation(observed.wave, observed.values[:, -self._antennas :], observed.stage)
-        return part.filtered(bank(observed.wave)[1][:, self._cell]).astype(complex)
+        series = part.filtered(bank(observed.wave)[1][:, cell])
+        series = series.astype(complex)
+        if evidence.header.interference and len(series) > 4 * MEDIAN_FRAMES:
+            windows = sliding_window_view(series.view(float), MEDIAN_FRAMES, axis=0)
+            series = np.sort(windows)[..., MEDIAN_FRAMES // 2].copy().view(complex)
+        return series
 
     def __call__(self, evidence: Evidence) -> list[Finding]:
         profile, time_s, series = self._profile, evidence.header.time_s, self._series(evidence)
         broken = abs(time_s - self._next_s) > profile.frame_s
         last, self._last, self._next_s = self._last, series, time_s + profile.interval_s
         found: list[Finding] = []
-        for frame, step in (steps := self._steps(series, None if broken else last)):
+        for frame, step in (steps := self._steps(series, None if broken else last, evidence)):
             found += self._taken(step, time_s + frame * profile.frame_s, inside=frame > 0)
             self._last = series[min(frame + 2 * BLOCK_FRAMES[-1], len(series) - 1) :]
         powers, self._powers = self._powers, self._channel_powers(evidence.observed)
@@ -151,12 +160,24 @@ class Steps:
         if self._profile.free_running or self._profile.rx.channels < FEWEST_CHANNELS:
             return None
         slots = observed.values[-1, -self._antennas :]
-        return np.asarray(sum(np.einsum("trn,trn->r", x, x) for x in (slots.real, slots.imag)))
+        if slots.strides[1] == slots.itemsize:  # as they arrived, so I and Q of all lie in a row
+            parts = slots.swapaxes(1, 2).view(slots.real.dtype)
+            return np.asarray(np.einsum("tnr,tnr->r", parts, parts).reshape(-1, 2).sum(axis=1))
+        return np.asarray(power(slots).sum(axis=(0, 2)))
 
-    def _steps(self, series: Array, last: Array | None) -> list[tuple[int, Step]]:
+    def _steps(
+        self, series: Array, last: Array | None, evidence: Evidence
+    ) -> list[tuple[int, Step]]:
         """Return the steps in [frame, tx, rx], which follows `last` at once, and their frames."""
-        sizes = [size for size in BLOCK_FRAMES if size == 1 or len(series) >= 16 * size]
-        size = min(sizes, key=lambda size: _usual_change(series, size)) if sizes[1:] else 1
+        if evidence.number % CHOOSE_EVERY == 0:
+            sizes = [
+                size
+                for size in BLOCK_FRAMES
+                if size == 1 or len(series) >= 16 * size + MEDIAN_FRAMES
+            ]
+            self._size = min(sizes, key=lambda n: _usual_change(series, n)) if sizes[1:] else 1
+        size, bursts = self._size, bool(evidence.header.interference)
+        least = max(LEAST_ACROSS_BREAK if bursts else LEAST_STEP, SIGMAS * (self._usual or 0))
         # A step inside a block is whole in the comparison of that block's two neighbours.
         lag, blocks = min(len(series), 2), _blocks(series, size)
         earlier = _blocks(series[:0] if last is None else last[-lag * size :], size)
@@ -168,8 +189,8 @@ class Steps:
             self._usual = float(np.sort(self._changes)[len(self._changes) // 2]) / 2
         return [
             (max(at + lag - 1 - len(earlier), 0) * size, step)
-            for at in _peaks(changes, max(LEAST_STEP, SIGMAS * (self._usual or 0)) / 2)
-            if (step := _step(before[at], after[at], self._usual, across=False))
+            for at in _peaks(changes, least / 2)
+            if (step := _step(before[at], after[at], self._usual, across=bursts))
         ]
 
     def _taken(self, step: Step, when_s: float, inside: bool) -> Iterator[Finding]:
