@@ -5,11 +5,13 @@ import subprocess
 import sys
 from dataclasses import fields
 from pathlib import Path
+from typing import get_args
 
 import pytest
 from helpers import cli, write_recording
 
 from gr_afdm import Report, Target, Track, load_profile, load_scene
+from gr_afdm.integrity.monitor import Flag
 from gr_afdm.settings import devices, scene, sections
 
 ROOT = Path(__file__).parent.parent
@@ -35,6 +37,7 @@ def test_every_key_is_in_the_manual():
     for page, keys in {
         "profiles-and-scenes.md": [key for table in tables for key in table.model_fields],
         "tracking.md": sections.Tracking.model_fields,
+        "troubleshooting.md": [*sections.Wiring.model_fields, *get_args(Flag)],
         "radios.md": devices.Port.model_fields,
         "recordings.md": [field.name for kind in (Report, Target, Track) for field in fields(kind)],
     }.items():
