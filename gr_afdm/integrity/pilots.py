@@ -27,6 +27,11 @@ LEAST_MISMATCH = 0.06  # the least skew gives more
 FREE_RUNNING_EVERY = 8  # intervals. Between, a new fault breaks the lock or is a step
 UNLIKE = 0.5  # a chirp that slipped far may match again elsewhere. One of two paths fading is 0.3
 
+# Echoes at one delay fade each other along a long array, gradually. A fault has edges, where the
+# neighbours differ by half of all that it does, and by thrice what nine in ten others do.
+LONG_ARRAY, EDGE_SHARE, EDGE_OVER_OTHERS = 12, 0.5, 3.0
+RESTING_LOOKS = 8  # after a close look has found nothing: a limit of cost
+
 
 def _contrast(profiles: Array) -> tuple[Array, Array]:
     """Return the peaks of profiles [..., delay] over their floors, and the floors."""
@@ -45,14 +50,28 @@ def _shifts(excess: Array, reference: Array) -> tuple[Array, Array, Array]:
     return lags[likeness.argmax(axis=1)], 1 - likeness.max(axis=1), 1 - likeness[:, 0]
 
 
+def _has_edges(units: Array, channels: Array, faulty: Array, mismatch: Array) -> bool:
+    """Return whether the `faulty` among profiles of unit norm differ abruptly from the others."""
+    steps, adjacent = 1 - (units[1:] * units[:-1]).sum(axis=1), np.diff(channels) == 1
+    if adjacent.sum() < LONG_ARRAY:
+        return True
+    edges = adjacent & (faulty[1:] != faulty[:-1])
+    others = np.quantile(steps[adjacent & ~edges], 0.9) if (adjacent & ~edges).any() else 0
+    least = max(EDGE_SHARE * np.median(mismatch[faulty]), EDGE_OVER_OTHERS * others)
+    return bool(edges.any() and np.median(steps[edges]) > least)
+
+
 class Pilots:
     """Glances at some channels. Any doubt, now or in the last interval, leads to a close look."""
 
     def __init__(self, profile: Profile) -> None:
         self._profile, self._suspect, self._lost = profile, False, 0
+        self._rests_until = 0
 
     def __call__(self, evidence: Evidence) -> list[Finding]:
         offset_hz = 0.0
+        if evidence.number < self._rests_until:
+            return []
         if lock := evidence.header.sync:
             offset_hz, lost, self._lost = lock.carrier_offset_hz, self._lost, lock.lost_intervals
             if evidence.number % FREE_RUNNING_EVERY and lost == self._lost and not self._suspect:
@@ -64,6 +83,8 @@ class Pilots:
             return []
         found = list(self._findings(evidence.close_look(), offset_hz))
         self._suspect = bool(found)
+        if not found and len(evidence.look.channels) < self._profile.rx.channels:
+            self._rests_until = evidence.number + RESTING_LOOKS
         return found
 
     def _findings(self, look: Look, offset_hz: float) -> Iterator[Finding]:
@@ -113,11 +134,13 @@ class Pilots:
         peaks, floors = _contrast(profiles)
         pilots = np.maximum(profiles - floors[..., None], 0).sum(axis=2) * DELAY_STEP
         others = energies - pilots
-        best = np.argsort(peaks)[:, [-1 - peaks.shape[1] // 8]]
+        best = np.argsort(peaks)[:, -1 - peaks.shape[1] // 4 :]
         peak, floor, pilot, other = (
-            np.take_along_axis(values, best, 1) for values in (peaks, floors, pilots, others)
+            np.median(np.take_along_axis(values, best, 1), axis=1, keepdims=True)
+            for values in (peaks, floors, pilots, others)
         )
-        noise = other * (1 + 4 / np.sqrt(look.wave.subcarriers))  # and four of its deviations
+        sigmas = np.sqrt(2 * np.log(1e3 * peaks.size))  # that one look in a thousand passes
+        noise = other * (1 + sigmas / np.sqrt(look.wave.subcarriers))
         stray = (peak > CLEAR * floor) & (peaks < ABSENT * peak) & (others > noise + pilot / 5)
         return look.channels[stray.any(axis=0)].tolist()
 
@@ -141,7 +164,8 @@ class Pilots:
         )
         late = np.zeros(len(excess))
         late[usable] = np.where(clear, shifts * oversampling, 0)
-        if np.abs(late).max() > 0.5:
+        channels, unlike = look.channels[usable], unshifted > UNLIKE
+        if np.abs(late).max() > 0.5 and _has_edges(units, channels, clear, unshifted):
             yield skewed(self._profile, late)
-        elif (unlike := unshifted > UNLIKE).any():
-            yield out_of_step(look.channels[usable][unlike].tolist())
+        elif unlike.any() and _has_edges(units, channels, unlike, unshifted):
+            yield out_of_step(channels[unlike].tolist())

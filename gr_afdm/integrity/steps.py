@@ -42,6 +42,11 @@ class Step(NamedTuple):
     common: float  # the gain of those; 1 unless that stepped too
 
 
+def _lower_median(values: Array) -> float:
+    """Return a median that stays with the lower half, where the two halves differ."""
+    return float(np.sort(values)[max(len(values) // 2 - 1, 0)])
+
+
 def _step(before: Array, after: Array, usual: float | None, across: bool) -> Step | None:
     """Return the gains on one array that turn [tx, rx] `before` into `after`, if they stand out."""
     fits = []
@@ -64,8 +69,10 @@ def _step(before: Array, after: Array, usual: float | None, across: bool) -> Ste
     level = np.abs(np.log(np.abs(some) + 1e-9)).round(1)  # of two halves, the one that kept its own
     reference = some[np.lexsort([level, -alike])[0]] + 1e-30
     apart = np.abs(gains / reference - 1)
-    scatter = max(np.sort(apart)[max(len(apart) // 2 - 1, 0)], usual or 0)
+    scatter = max(_lower_median(apart), usual or 0)
     doubt = np.maximum(np.sqrt(left / weights) / abs(reference), scatter)
+    if len(gains) >= FEWEST_CHANNELS:  # what moves adds alike to all, so more to a faded one's gain
+        doubt = np.maximum(doubt, _lower_median(apart * np.sqrt(weights)) / np.sqrt(weights))
     stepped = apart > np.maximum(least, sigmas * doubt)
     together = usual is not None and abs(abs(reference) - 1) > max(least, sigmas * np.median(doubt))
     if not (stepped.any() or together):
@@ -79,8 +86,11 @@ def _power_step(before: Array | None, after: Array | None) -> Step | None:
         return None
     nepers = np.log(after / before) / 2
     nepers -= np.median(nepers)
-    scatter = 1.48 * np.median(np.abs(nepers))  # the deviation, were they Gaussian
-    stepped = np.abs(nepers) > max(LEAST_STEP, UNSURE_SIGMAS * scatter)
+    # As amplitudes: in a fade, a small change is many nepers.
+    changes = np.abs(np.expm1(nepers)) * np.sqrt(before)
+    stepped = np.abs(nepers) > LEAST_STEP
+    for values in (np.abs(nepers), changes):  # 1.48 medians are the deviation of Gaussian ones
+        stepped &= values > UNSURE_SIGMAS * 1.48 * np.median(values)
     return Step(1, np.exp(nepers * stepped), 1.0) if stepped.any() else None
 
 
@@ -106,6 +116,15 @@ def _peaks(changes: Array, least: float) -> list[int]:
         if changes[at] > least and all(abs(at - other) > 2 for other in peaks):
             peaks.append(at)
     return sorted(peaks[:MOST_STEPS])
+
+
+def _chatters(changes: Array, at: int) -> bool:
+    """Return whether a change is one of many, as between slots that were heard and filled in.
+
+    A step and its way back are two comparisons each.
+    """
+    nearby = changes[max(at - REMEMBERED, 0) : at + REMEMBERED]
+    return np.count_nonzero(nearby > changes[at] / 3) > 4
 
 
 class Steps:
@@ -190,7 +209,8 @@ class Steps:
         return [
             (max(at + lag - 1 - len(earlier), 0) * size, step)
             for at in _peaks(changes, least / 2)
-            if (step := _step(before[at], after[at], self._usual, across=bursts))
+            if not (bursts and _chatters(changes, at))
+            and (step := _step(before[at], after[at], self._usual, across=bursts))
         ]
 
     def _taken(self, step: Step, when_s: float, inside: bool) -> Iterator[Finding]:
