@@ -12,6 +12,7 @@ PARTS = {
     "largest": "largest.main",
     "realtime": "realtime.main",
     "tracking": "tracking.main",
+    "roads": "roads.main",
     "monitors": "monitors.main",
     "faults": "faults.main",
     "rooms": "rooms.main",

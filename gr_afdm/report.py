@@ -28,6 +28,7 @@ class Target:
     y_std_m: float | None = None
     xy_correlation: float | None = None
     doppler_spread_hz: float | None = None  # root mean square; None for a point
+    glint: bool = False  # one bright spot of a larger body
 
 
 @dataclass(frozen=True, kw_only=True)

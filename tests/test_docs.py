@@ -34,6 +34,7 @@ def test_links_lead_somewhere(page):
 
 def test_every_key_is_in_the_manual():
     tables = (sections.Waveform, sections.RxSite, sections.Processing, scene.Faults, scene.Mover)
+    tables += (scene.Vehicle, scene.Lane, scene.Person)
     for page, keys in {
         "profiles-and-scenes.md": [key for table in tables for key in table.model_fields],
         "tracking.md": sections.Tracking.model_fields,

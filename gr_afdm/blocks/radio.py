@@ -10,8 +10,9 @@ import numpy as np
 import pmt
 
 from gr_afdm.blocks.base import COUNTS, RECEIVER_BUFFER_BYTES, Block, Piece, ProfileLike, Tag, ends
-from gr_afdm.blocks.streams import tagged
+from gr_afdm.blocks.streams import Tagger
 from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError
 from gr_afdm.radio.station import Station
 from gr_afdm.settings.devices import End
@@ -52,9 +53,16 @@ class RadioSource(Block):
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
         nothing = np.zeros((0, self.profile.rx.channels), np.complex64)
-        stream = (nothing if piece is None else piece for piece in self._station.poll())
+
+        def stream() -> Iterator[Array | Gap]:
+            """Yield what comes. An empty piece lets the scheduler in, even during a long pause."""
+            for piece in self._station.poll():
+                if isinstance(piece, Gap):
+                    yield piece
+                yield piece if isinstance(piece, np.ndarray) else nothing
+
         told = None
-        for piece in tagged(stream, self.profile.waveform.sample_rate_hz):
+        for piece in Tagger(self.profile.waveform.sample_rate_hz)(stream()):
             if len(piece.ports[0]) and (counts := self._station.counts) != told:
                 told, tag = counts, Tag(0, COUNTS, pmt.to_pmt(asdict(counts)))
                 piece = piece._replace(tags=(*piece.tags, tag))

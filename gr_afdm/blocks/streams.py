@@ -15,28 +15,32 @@ RX_TIME = "rx_time"  # as UHD's own source gives it: at the start, and after eac
 BREAK = "afdm_break"  # a gap that is planned, or of unknown length
 
 
-def tagged(stream: Stream, rate_hz: float) -> Iterator[Piece]:
-    """Yield a stream as pieces, with a tag after each gap."""
-    position = 0
+class Tagger:
+    """Turns a stream, or each of its stretches in order, into pieces with a tag after each gap."""
 
-    def now() -> Tag:
-        whole, part = divmod(position / rate_hz, 1)
+    def __init__(self, rate_hz: float) -> None:
+        self._rate_hz, self._position = rate_hz, 0
+        self._gap: Gap | None = None
+
+    def _now(self) -> Tag:
+        whole, part = divmod(self._position / self._rate_hz, 1)
         return Tag(0, RX_TIME, pmt.make_tuple(pmt.from_uint64(int(whole)), pmt.from_double(part)))
 
-    gap: Gap | None = None
-    for piece in stream:
-        if isinstance(piece, Gap):
-            position, gap = position + (piece.lost or 0), piece.after(gap)
-            continue
-        tags = [now()] if gap or not position else []
-        if gap and (gap.planned or gap.lost is None):
-            tags.append(Tag(0, BREAK, pmt.from_bool(gap.planned)))
-        yield Piece([piece], tuple(tags))
-        position, gap = position + len(piece), None if len(piece) else gap
+    def __call__(self, stream: Stream) -> Iterator[Piece]:
+        for piece in stream:
+            gap = self._gap
+            if isinstance(piece, Gap):
+                self._position, self._gap = self._position + (piece.lost or 0), piece.after(gap)
+                continue
+            tags = [self._now()] if gap or not self._position else []
+            if gap and (gap.planned or gap.lost is None):
+                tags.append(Tag(0, BREAK, pmt.from_bool(gap.planned)))
+            self._position, self._gap = self._position + len(piece), None if len(piece) else gap
+            yield Piece([piece], tuple(tags))
 
 
 class Untagger:
-    """The reverse of `tagged`. It takes the `rx_time` tags of any source."""
+    """The reverse of a `Tagger`. It takes the `rx_time` tags of any source."""
 
     def __init__(self, rate_hz: float) -> None:
         self._rate_hz = rate_hz
@@ -80,5 +84,5 @@ class RecordingSource(Block):
         super().__init__(chosen, [], [opened.channels])
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
-        for piece in ended(tagged(self._stream, self.profile.waveform.sample_rate_hz)):
+        for piece in ended(Tagger(self.profile.waveform.sample_rate_hz)(self._stream)):
             yield piece._replace(write=self._write)

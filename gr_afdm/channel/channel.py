@@ -5,7 +5,7 @@ So it is the same to the last bit however the input is cut, and any chunk can be
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from gr_afdm.dsp.arrays import Array, cis, complex_noise
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene, needs_ray_tracing
-from gr_afdm.waveform.frame import mean_power, pilot_frame
+from gr_afdm.waveform.frame import mean_power
 
 Source = Callable[[int, int], Array]  # (first sample, count) -> [antenna, count]
 
@@ -73,10 +73,11 @@ class Channel:
         paths = PathEchoes(profile, scene, grid, tx, rx, [scene.seed, _PHASES])
         self._echoes: list[PathEchoes | RoomEchoes] = [paths]
         self._noise = complex_noise  # what a seed stands for in stored sweeps of plain paths
-        if needs_ray_tracing(scene):
+        if needs_ray_tracing(scene) or scene.vehicle:
             self._noise = impairments.box_muller_noise
+        if needs_ray_tracing(scene):
             room = RoomEchoes(profile, scene, grid, tx, rx)
-            self._echoes = [room, paths] if paths.numbers else [room]
+            self._echoes = [room] if paths.is_empty else [room, paths]
         self._walk = impairments.PhaseNoise(
             fault.phase_noise_hz, wave.sample_rate_hz, self.chunk, [*self._take, _WALK]
         )
@@ -116,66 +117,14 @@ class Channel:
             heard += (level * cis(np.arange(self.channels) + 1.0)).astype(np.complex64)
         return heard
 
-    def render(self, index: int, source: Source, count: int | None = None) -> Array:
-        """Return one chunk, or its first `count` samples, as it reaches the host."""
+    def render(self, index: int, source: Source, count: int | None = None, skip: int = 0) -> Array:
+        """Return one chunk, or its samples from `skip` to `count`, as it reaches the host."""
         fault = self.scene.faults
-        heard = self.analogue(index, source)[:count]
+        heard = self.analogue(index, source)[skip:count]
         if fault.bits or "headroom_db" in fault.model_fields_set:
             heard = impairments.quantise(heard / np.float32(self.full_scale), fault.bits or 24)
-        return impairments.without_lost(heard, index * self.chunk, fault.lost)
+        return impairments.without_lost(heard, index * self.chunk + skip, fault.lost)
 
     def received_count(self, sent_count: int) -> int:
         """Return how many samples the receiver takes while `sent_count` are sent."""
         return max(round((sent_count - self._grid.start) / self._grid.pace), 0)
-
-
-class Emulator:
-    """A channel as a stream: `push` what is sent, and `finish` at the end."""
-
-    def __init__(self, channel: Channel) -> None:
-        self.channel = channel
-        self._held = np.zeros((channel.profile.tx.elements, 0), np.complex64)
-        self._sent = 0
-        self._index = 0
-
-    def _source(self, first: int, count: int) -> Array:
-        span = np.zeros((len(self._held), count), np.complex64)
-        oldest = self._sent - self._held.shape[1]
-        start, end = max(first, oldest), min(first + count, self._sent)
-        if start < end:
-            span[:, start - first : end - first] = self._held[:, start - oldest : end - oldest]
-        return span
-
-    def push(self, sent: Array) -> Iterator[Array]:
-        """Take samples [antenna, sample], and yield the chunks [sample, channel] they complete."""
-        wanted = max(self._sent - self.channel.span(self._index)[0], 0)
-        kept = self._held[:, max(self._held.shape[1] - wanted, 0) :]
-        self._held = np.concatenate([kept, sent], axis=1)
-        self._sent += sent.shape[1]
-        while sum(self.channel.span(self._index)) <= self._sent:
-            self._index += 1
-            yield self.channel.render(self._index - 1, self._source)
-
-    def finish(self) -> Iterator[Array]:
-        """Yield the last samples, which were waiting for input that will not come."""
-        total = self.channel.received_count(self._sent)
-        while (left := total - self._index * self.channel.chunk) > 0:
-            self._index += 1
-            yield self.channel.render(self._index - 1, self._source, left)
-
-
-def frames_to_send(profile: Profile, scene: Scene, reports: int) -> int:
-    """Return how many frames give `reports` intervals, allowing for a late start and lock."""
-    late = math.ceil(max(scene.faults.start_sample, 0) / profile.frame_samples)
-    spare = 3 if profile.free_running else 0
-    return reports * profile.frames + late + min(spare, max(profile.frames - 1, 1))
-
-
-def emulate(
-    profile: Profile, scene: Scene, frames: int, stop: int | None = None
-) -> Iterator[Array]:
-    """Yield the samples [sample, channel] that are heard while `frames` pilot frames are sent."""
-    emulator, frame = Emulator(Channel(profile, scene, stop)), pilot_frame(profile)
-    for _ in range(frames):
-        yield from emulator.push(frame)
-    yield from emulator.finish()

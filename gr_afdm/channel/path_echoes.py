@@ -12,9 +12,11 @@ from gr_afdm.errors import AfdmError
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Path, Scene, needs_ray_tracing
 
+TOGETHER = 32  # echoes that are spread over the elements by one product: a limit of memory
+
 
 class PathEchoes:
-    """The paths, the targets that have a `gain_db`, and the direct path unless it is traced."""
+    """Paths, targets with a `gain_db`, vehicles, and the direct path unless it is traced."""
 
     def __init__(
         self,
@@ -34,20 +36,33 @@ class PathEchoes:
             for end in (tx, rx)
         )
         self._propagation = Propagation(profile, rx.positions_m, tx_errors, rx_errors)
-        paths, direct = self._paths(0.0), int(scene.direct_path_db is not None)
+        paths, direct = scene.paths_at(profile, 0.0), int(scene.direct_path_db is not None)
         self._first_target = direct + len(scene.path)
-        self.numbers = [  # in `paths_at`
+        self._numbers = [  # in `paths_at`
             *range(direct if needs_ray_tracing(scene) else 0, self._first_target),
             *(n for n, mover in enumerate(scene.target, self._first_target) if not mover.rcs_m2),
         ]
         self._phases = np.random.default_rng(seed).random(len(paths))
-        self.power = sum(10 ** (paths[number].gain_db / 10) for number in self.numbers)
+        self._echoes(0.0)  # which checks them
+        self.is_empty = not (self._numbers or scene.vehicle)
+        self.power = sum(10 ** (paths[number].gain_db / 10) for number in self._numbers)
+        for vehicle in scene.vehicle:  # each where it is loudest
+            alone = scene.model_copy(update={"vehicle": (vehicle,)})
+            times_s = np.linspace(vehicle.waypoints[0][0], vehicle.waypoints[-1][0], 32)
+            self.power += max(
+                sum(10 ** (path.gain_db / 10) for _, path in alone.glints_at(profile, time_s))
+                for time_s in times_s
+            )
 
-    def _paths(self, time_s: float) -> list[Path]:
-        wave = self._profile.waveform
-        paths = self._scene.paths_at(self._profile, time_s)
+    def _echoes(self, time_s: float) -> list[tuple[Path, float, bool]]:
+        """Return each echo, its phase in cycles, and whether it is a point on the floor plan."""
+        wave, scene = self._profile.waveform, self._scene
+        paths, glints = (
+            scene.paths_at(self._profile, time_s),
+            scene.glints_at(self._profile, time_s),
+        )
         latest = wave.prefix / wave.bandwidth_hz
-        for name, path in zip(self._scene.names(), paths, strict=True):
+        for name, path in (*zip(scene.names(), paths, strict=True), *glints):
             when = f" after {time_s:.3g} s" if time_s else ""
             if path.delay_s > latest:
                 raise AfdmError(
@@ -56,7 +71,11 @@ class PathEchoes:
                 )
             if abs(path.doppler_hz) > wave.bandwidth_hz / 2:
                 raise AfdmError(f"scene: {name} has a doppler_hz outside the profile's bandwidth.")
-        return paths
+        listed = [(paths[n], self._phases[n], n >= self._first_target) for n in self._numbers]
+        return [
+            (path, drawn if path.phase_deg is None else path.phase_deg / 360, placed)
+            for path, drawn, placed in (*listed, *((path, 0.0, True) for _, path in glints))
+        ]
 
     def _spectra(self, sent: Array) -> Array:
         """Return the FFT of a span, its ends faded and its time axis on the receiver's clock."""
@@ -79,19 +98,24 @@ class PathEchoes:
         grid, first = self._grid, self._grid.history - before
         advance = grid.advance(index, grid.size / 2 - grid.history)
         start_s = grid.time_s(index * grid.chunk - before)
-        paths = self._paths(grid.time_s((index + 0.5) * grid.chunk))
-        heard = np.zeros((count, len(self._rx.positions_m)), np.complex64)
-        for number in self.numbers:
-            path, tx_range = paths[number], None
-            if number >= self._first_target and path.range_m:
+        echoes = self._echoes(grid.time_s((index + 0.5) * grid.chunk))
+
+        def factors(path: Path, cycles: float, placed: bool) -> tuple[Array, Array]:
+            tx_range = None
+            if placed and path.range_m:
                 tx_range = max(path.delay_s * LIGHT_MPS - path.range_m, 1e-3)
             waves, weights = self._propagation.echo(spectra, path, tx_range, advance)
             shift_hz = path.doppler_hz + grid.cfo_hz
-            cycles = self._phases[number] if path.phase_deg is None else path.phase_deg / 360
             cycles += grid.carrier_cycles + shift_hz * start_s % 1
             shift = phasor(shift_hz * grid.pace / grid.rate_hz, count, cycles)
-            waves = waves[:, first : first + count] * shift
-            heard += waves.T @ (weights * 10 ** (path.gain_db / 20)).astype(np.complex64)
+            gains = (weights * 10 ** (path.gain_db / 20)).astype(np.complex64)
+            return waves[:, first : first + count] * shift, gains
+
+        heard = np.zeros((count, len(self._rx.positions_m)), np.complex64)
+        for at in range(0, len(echoes), TOGETHER):
+            some = [factors(*echo) for echo in echoes[at : at + TOGETHER]]
+            waves, gains = map(np.concatenate, zip(*some, strict=True))
+            heard += waves.T @ gains
         return heard
 
     def heard(self, index: int, sent: Array) -> Array:

@@ -12,7 +12,7 @@ from gr_afdm.cli import options, radio_options
 @radio_options.radios("rx")
 @click.option("--out", required=True, metavar="STEM", help="Writes STEM.sigmf-meta and -data.")
 @click.option("--reports", type=click.IntRange(min=1), metavar="N", help="Enough for so many.")
-@click.option("--seconds", type=options.Finite(min=1e-6), metavar="S", help="So much signal.")
+@click.option("--seconds", type=options.Finite(min=1e-6), metavar="S", help="For so long.")
 @click.option(
     "--move-command",
     metavar="COMMAND",
@@ -44,9 +44,7 @@ def command(
         raise click.UsageError("give --reports or --seconds, not both.")
     chosen = load_profile(profile)
     rate_hz = chosen.waveform.sample_rate_hz
-    samples = (
-        max(round(seconds * rate_hz), 1) if seconds else reports and chosen.samples_for(reports)
-    )
+    samples = chosen.samples_in(seconds) if seconds else reports and chosen.samples_for(reports)
     with radio_options.station(chosen, more) as station:
         if chosen.rx.subarray:
             return sweep(station, out, samples or chosen.samples_for(1), move_command, stop, force)

@@ -13,6 +13,7 @@ from gr_afdm.settings.profile import Profile
 
 # χ² per degree of freedom: three deviations, which noise passes at most 0.3% of the time.
 LARGEST_MISFIT = 9
+GLINTING_WAVELENGTHS = 8  # of aperture. A shorter array's near field ends before a body fits in it
 
 
 def with_position(profile: Profile, target: Target) -> Target:
@@ -24,10 +25,11 @@ def with_position(profile: Profile, target: Target) -> Target:
     target = replace(target, path_length_m=length, path_rate_mps=rate)
     if profile.rx.position_m is None or length is None or np.isnan(length + target.aoa_deg):
         return target
+    target = _with_honest_range(profile, target)
     placed = _place(profile, target)
     if placed is None:
         return target
-    (x, y), covariance = placed
+    (x, y), covariance, _ = placed
     x_std, y_std = np.sqrt(np.diag(covariance)).tolist()
     return replace(
         target,
@@ -37,6 +39,26 @@ def with_position(profile: Profile, target: Target) -> Target:
         y_std_m=y_std,
         xy_correlation=float(covariance[0, 1] / (x_std * y_std)),
     )
+
+
+def _with_honest_range(profile: Profile, target: Target) -> Target:
+    """Return a target whose range's deviation covers the distance that its other values give.
+
+    Glints in one beam bend their common wavefront, and no residual shows it. An echo by way of a
+    wall is left alone: its angles and its path name no one place.
+    """
+    long = profile.aperture_m > GLINTING_WAVELENGTHS * profile.waveform.wavelength_m
+    if not (long and target.range_m and target.range_std_m):
+        return target
+    placed = _place(profile, replace(target, range_m=None))
+    if placed is None or placed[2] > LARGEST_MISFIT:
+        return target
+    toward = placed[0] - profile.rx.position_m
+    distance_m = math.hypot(*toward)
+    variance = toward @ placed[1] @ toward / distance_m**2 + target.range_std_m**2
+    if (distance_m - target.range_m) ** 2 < LARGEST_MISFIT * variance:
+        return target
+    return replace(target, range_std_m=math.hypot(target.range_std_m, distance_m - target.range_m))
 
 
 def _first_guess(profile: Profile, values: Array, deviations: Array) -> Array | None:
@@ -60,8 +82,8 @@ def _first_guess(profile: Profile, values: Array, deviations: Array) -> Array | 
     return rx + ray * distances[0] if distances.min() > 0 else None
 
 
-def _place(profile: Profile, target: Target) -> tuple[Array, Array] | None:
-    """Return the point that best fits angles, path length and range, and its covariance."""
+def _place(profile: Profile, target: Target) -> tuple[Array, Array, float] | None:
+    """Return the point that best fits angles, path length and range, its covariance and misfit."""
     values, deviations = measured(profile, target)
     point = _first_guess(profile, values, deviations)
     if point is None:
@@ -79,4 +101,5 @@ def _place(profile: Profile, target: Target) -> tuple[Array, Array] | None:
         if math.hypot(*jacobian @ step) < 0.05:  # in deviations; the step after is far smaller
             break
     misfit = errors @ errors / max(len(used) - 2, 1)
-    return point, solver @ solver.T * (misfit if misfit > LARGEST_MISFIT else 1)  # two bounces
+    widened = misfit if misfit > LARGEST_MISFIT else 1  # two bounces
+    return point, solver @ solver.T * widened, misfit

@@ -14,6 +14,7 @@ from gr_afdm.integrity.samples import Stretch, Zeros, levels
 from gr_afdm.receiver.framer import Framer
 from gr_afdm.receiver.interval import Interval, Receiver
 from gr_afdm.receiver.levels import glance
+from gr_afdm.receiver.schedule import Schedule
 from gr_afdm.receiver.synchroniser import Synchroniser
 from gr_afdm.receiver.wiring import Rewiring
 from gr_afdm.settings.profile import Profile
@@ -34,16 +35,26 @@ class FrontEnd:
         kind = Synchroniser if profile.free_running else Framer
         self._receiver: Receiver = kind(profile, weights)
         self._rewiring = profile.wiring and Rewiring(profile.wiring, profile.rx.channels)
+        self._schedule = profile.period_samples and Schedule(profile)
+        self._served = False  # whether this burst has given its interval
         self._zeros = Zeros(profile)
         self._monitors = Monitors[Stretch](lambda _: self._rate, self._zeros, levels)
         self._position = self._reported = 0  # the next sample, and the last interval's end
+        self._unheard = 0  # the samples in gaps since then
         self._kept: Array | None = None  # the latest samples without lock, or the very first
         self._rate: list[Finding] = []
         self._searched = False
 
     def push(self, samples: Array) -> Iterator[Interval]:
         """Borrow the next samples, and yield the intervals that they complete."""
-        return self._push(self._rewiring.push(samples) if self._rewiring else samples)
+        return self._take(self._rewiring.push(samples) if self._rewiring else samples)
+
+    def _take(self, piece: Array | Gap) -> Iterator[Interval]:
+        for part in self._schedule.cut(piece) if self._schedule else (piece,):
+            if isinstance(part, Gap):
+                self._gap(part)
+            else:
+                yield from self._push(part)
 
     def _push(self, samples: Array) -> Iterator[Interval]:
         profile = self._profile
@@ -52,6 +63,9 @@ class FrontEnd:
         if not profile.free_running:
             self._check_rate(samples)
         for header, observed, raw in self._receiver.push(samples):
+            if self._served:  # the frames to spare for finding the frame may make a short interval
+                continue
+            self._served, self._unheard = bool(self._schedule), 0
             first = round(header.time_s * profile.waveform.sample_rate_hz)
             if self._reported and first > self._reported + profile.frame_samples:
                 self._monitors.tell(self._zeros(Stretch(self._reported, first, raw)))  # a torn one
@@ -76,7 +90,7 @@ class FrontEnd:
                 self._rate = list(filter(None, [wrong_rate(self._profile, self._kept[:wanted])]))
 
     def _watch_lock(self, samples: Array) -> None:
-        profile, silent = self._profile, self._position - self._reported
+        profile, silent = self._profile, self._position - self._reported - self._unheard
         if self._receiver.locked and silent < profile.burst_samples:
             self._kept = None
             return
@@ -99,16 +113,21 @@ class FrontEnd:
     def gap(self, gap: Gap) -> Iterator[Interval]:
         """Note a break before the next samples."""
         if self._rewiring:
-            yield from self._push(self._rewiring.flush())
+            yield from self._take(self._rewiring.flush())
+        yield from self._take(gap)
+
+    def _gap(self, gap: Gap) -> None:
         self._receiver.gap(gap)
         self._position += gap.lost or 0
+        self._unheard += gap.lost or 0
+        self._served = False
         self._searched |= not self._profile.free_running
         self._kept = None
 
     def finish(self) -> Iterator[Interval]:
         """Note the end of the stream, and say what was left over, or why nothing came."""
         if self._rewiring:
-            yield from self._push(self._rewiring.flush())
+            yield from self._take(self._rewiring.flush())
         causes = self._why_silent() if self._profile.free_running else []
         try:
             self._receiver.finish()

@@ -1,5 +1,6 @@
 """What a driver must offer, and what the drivers share."""
 
+import time
 from collections import Counter
 from collections.abc import Iterator
 from typing import Protocol
@@ -40,6 +41,13 @@ class Radio(Protocol):
 def drive(profile: Profile) -> float:
     """Return the factor that brings the pilot's peak to `PEAK`."""
     return PEAK / float(np.abs(pilot_frame(profile)).max())
+
+
+def pause_until(moment_s: float) -> Iterator[Gap]:
+    """Wait for a time of the monotonic clock. The empty gaps let a reader stop meanwhile."""
+    while (left_s := moment_s - time.monotonic()) > 0:
+        time.sleep(min(left_s, 0.05))
+        yield Gap(0, planned=True)
 
 
 def confirm(what: str, wanted: float | str, got: float | str, within: float = 0.0) -> None:

@@ -17,7 +17,7 @@ import numpy as np
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError, log
-from gr_afdm.radio.interface import confirm, first_line
+from gr_afdm.radio.interface import confirm, first_line, pause_until
 from gr_afdm.settings.devices import DEVICES, End
 from gr_afdm.settings.profile import Profile
 
@@ -174,6 +174,7 @@ class Pluto:
                         yield Gap(max(round((asked_s - ended_s) * rate), 1), planned=True)
                     ended_s = asked_s + channels.shape[1] / rate
                     yield np.ascontiguousarray(channels.T / RX_SCALE, np.complex64)
+                    yield from pause_until(asked_s + (self._profile.period_samples or 0) / rate)
         finally:
             sdr.rx_destroy_buffer()
 

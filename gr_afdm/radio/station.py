@@ -15,6 +15,7 @@ from gr_afdm.errors import AfdmError, log
 from gr_afdm.radio.emulated.air import Air, IdealRadio
 from gr_afdm.radio.interface import DRIVERS, Radio, drive
 from gr_afdm.radio.relay import Relay
+from gr_afdm.receiver.schedule import scheduled
 from gr_afdm.report import RadioCounts
 from gr_afdm.settings.devices import DEVICES, End
 from gr_afdm.settings.profile import Profile, may_load_code
@@ -153,7 +154,8 @@ class Station:
             yield None  # or the receiver would begin by searching silence
         self.open()
         least = HELD_BYTES // (8 * self.profile.rx.channels)
-        self._relay = relay = Relay(self._radios["rx"].receive(), self.profile.burst_samples, least)
+        stream = scheduled(self.profile, self._radios["rx"].receive())
+        self._relay = relay = Relay(stream, self.profile.burst_samples, least)
         try:
             for piece in relay.pieces(self.check):
                 if isinstance(piece, np.ndarray):

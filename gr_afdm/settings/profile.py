@@ -81,6 +81,12 @@ class Profile(Table):
             raise ValueError("position_m is given for one of tx and rx. Give both or neither")
         if self.rx.position_m is None and self.tracking.model_dump() != Tracking().model_dump():
             raise ValueError("[tracking] needs the two sites. Give position_m under [tx] and [rx]")
+        if self.period_samples is not None and self.period_samples <= self.burst_samples:
+            least_s = (self.burst_samples + self.frame_samples) / wave.sample_rate_hz
+            raise ValueError(
+                f"processing.report_every_s leaves no pause between bursts. Give {least_s:.3g} or "
+                "more, or leave it out"
+            )
         if self.wiring:
             self.wiring.check(self.rx.channels)
         if self.radio:
@@ -122,15 +128,26 @@ class Profile(Table):
         return self.interval_samples + self.free_running * SPARE_FRAMES * self.frame_samples
 
     @property
+    def period_samples(self) -> int | None:
+        """From one burst's start to the next one's, in whole frames, if the profile asks."""
+        every_s = self.processing.report_every_s
+        return None if every_s is None else round(every_s / self.frame_s) * self.frame_samples
+
+    @property
     def in_bursts(self) -> bool:
-        """Whether the receiving radio takes one interval at a time."""
+        """Whether the receiver takes one interval at a time: on request, or as its radio must."""
         device = DEVICES.get(self.radio.rx.device) if self.radio else None
-        return bool(device and device.burst_bytes)
+        return bool(self.period_samples or (device and device.burst_bytes))
 
     def samples_for(self, reports: int) -> int:
         """Return how many samples a radio must deliver for so many reports."""
         each = self.burst_samples if self.in_bursts else self.interval_samples
         return self.burst_samples + (reports - 1) * each
+
+    def samples_in(self, seconds: float) -> int:
+        """Return how many samples are taken in so long."""
+        samples, period = max(round(seconds * self.waveform.sample_rate_hz), 1), self.period_samples
+        return -(-samples // period) * self.burst_samples if period else samples
 
     def channels(self, end: End) -> int:
         return self.tx.elements if end == "tx" else self.rx.channels
@@ -185,7 +202,7 @@ class Profile(Table):
     def frozen(self) -> "Profile":
         """Return the profile of a scene that stands still, seen as the mean of its frames."""
         still = {"frames_per_estimate": 1, "remove_static": False, "max_doppler_hz": 0}
-        return self.changed(processing=still, radio=None)
+        return self.changed(processing=still | {"report_every_s": None}, radio=None)
 
     def at_one_stop(self) -> "Profile":
         """Return the profile of the subarray alone, or this one if it has none."""

@@ -8,35 +8,36 @@ from pydantic import Field, model_validator
 
 from gr_afdm.settings import limits
 from gr_afdm.settings.paths import CrossSection
-from gr_afdm.settings.route import Route, route_through
+from gr_afdm.settings.route import Route, Waypoints, check_waypoints, route_through
 from gr_afdm.settings.sections import Metres
 from gr_afdm.settings.tables import Real, Table
 
 Point = tuple[Metres, Metres]
 Height = Annotated[Real, Field(ge=0, le=1000)]
 Loss = Annotated[Real, Field(ge=0, le=200)]
-Seconds = Annotated[Real, Field(ge=-1e7, le=1e7)]
 
 # Fresnel's (√ε − 1) / (√ε + 1) at normal incidence is -9 dB for ε = 4.4, about that of brick.
 LOSS_DB = 9.0
 SHORTEST_M = 0.01  # of a wall; anything less is taken for a mistake
-SOONEST_S = 0.01  # between waypoints, likewise
 TORSO_HEIGHT_M = 1.2  # the chest of an adult
 TORSO_SHARE = 0.5  # of a person's cross-section: a choice, near its share of the body's mass
 
 
-class Wall(Table):
-    """A vertical reflector between two points. It blocks nothing."""
-
+class Segment(Table):
     from_m: Point
     to_m: Point
-    loss_db: Loss = LOSS_DB
 
     @model_validator(mode="after")
-    def _has_length(self) -> "Wall":
+    def _has_length(self) -> "Segment":
         if math.dist(self.from_m, self.to_m) < SHORTEST_M:
             raise ValueError("has from_m and to_m in one place. Give its two ends")
         return self
+
+
+class Wall(Segment):
+    """A vertical reflector between two points. It blocks nothing."""
+
+    loss_db: Loss = LOSS_DB
 
 
 class Room(Table):
@@ -82,7 +83,7 @@ class Furniture(Table):
 class Person(Table):
     """A walker who is at each waypoint (time, x, y) on time."""
 
-    waypoints: tuple[tuple[Seconds, Metres, Metres], ...]
+    waypoints: Waypoints
     loop: bool = False
     rcs_m2: CrossSection = 1.0  # of the whole body
     shadow_db: Real = Field(10.0, ge=0, le=40)  # the direct path's loss while standing in it
@@ -90,19 +91,7 @@ class Person(Table):
     @model_validator(mode="after")
     def _can_be_walked(self) -> "Person":
         rows = self.waypoints
-        if not 1 <= len(rows) <= limits.WAYPOINTS:
-            raise ValueError(f"has {len(rows)} waypoints. Give 1 to {limits.WAYPOINTS}")
-        for number, ((start, *here), (end, *there)) in enumerate(pairwise(rows), 2):
-            if end - start < 0.999 * SOONEST_S:
-                raise ValueError(
-                    f"has waypoints[{number}] less than {SOONEST_S} s after the one before. "
-                    "Each row is [time, x, y], and times must rise"
-                )
-            if (speed := math.dist(here, there) / (end - start)) > limits.PERSON_MPS:
-                raise ValueError(
-                    f"needs {speed:.3g} m/s to reach waypoints[{number}], over the limit of "
-                    f"{limits.PERSON_MPS}. Each row is [time, x, y]"
-                )
+        check_waypoints(rows, 1, limits.PERSON_MPS)
         if self.loop and (len(rows) < 2 or rows[0][1:] != rows[-1][1:]):
             raise ValueError("has loop = true, so its waypoints must end where they began")
         return self

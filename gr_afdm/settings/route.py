@@ -1,15 +1,42 @@
 """A smooth route through waypoints: where a person is, how far they have walked, how they face."""
 
+import math
 from functools import lru_cache
+from itertools import pairwise
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
 from gr_afdm.dsp.arrays import Array, wrap
+from gr_afdm.settings import limits
+from gr_afdm.settings.sections import Metres
+from gr_afdm.settings.tables import Real
 
+Waypoints = tuple[tuple[Annotated[Real, Field(ge=-1e7, le=1e7)], Metres, Metres], ...]
+
+SOONEST_S = 0.01  # between waypoints; anything less is taken for a mistake
 STEP_M = 0.7  # an adult's usual step. A turn is spread over two of them
 RAMP_S = 0.5  # to start, stop or change course: about the time of one step
 _PARTS = 8  # of each ramp, over which the speed is taken as linear to sum the distance
 _MOST_STEPS = 100_000  # in the table of headings, which bounds its memory
+
+
+def check_waypoints(rows: Waypoints, fewest: int, fastest_mps: float) -> None:
+    """Raise a ValueError unless rows (time, x, y) can be met on time."""
+    if not fewest <= len(rows) <= limits.WAYPOINTS:
+        raise ValueError(f"has {len(rows)} waypoints. Give {fewest} to {limits.WAYPOINTS}")
+    for number, ((start, *here), (end, *there)) in enumerate(pairwise(rows), 2):
+        if end - start < 0.999 * SOONEST_S:
+            raise ValueError(
+                f"has waypoints[{number}] less than {SOONEST_S} s after the one before. "
+                "Each row is [time, x, y], and times must rise"
+            )
+        if (speed := math.dist(here, there) / (end - start)) > fastest_mps:
+            raise ValueError(
+                f"needs {speed:.3g} m/s to reach waypoints[{number}], over the limit of "
+                f"{fastest_mps}. Each row is [time, x, y]"
+            )
 
 
 class _Integral:
@@ -58,7 +85,7 @@ def _velocities(rows: Array, loop: bool) -> tuple[Array, Array]:
 class Route:
     """Position and heading have continuous rates. Nothing changes during a pause."""
 
-    def __init__(self, waypoints: tuple[tuple[float, float, float], ...], loop: bool) -> None:
+    def __init__(self, waypoints: Waypoints, loop: bool) -> None:
         rows = np.array(waypoints, float)
         if len(rows) == 1:
             rows = rows + np.array([[0, 0, 0], [1, 0, 0]])

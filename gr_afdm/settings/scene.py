@@ -1,5 +1,6 @@
 """A scene: the paths, room, interferers and radio faults that the channel emulator applies."""
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from gr_afdm.errors import AfdmError
@@ -9,6 +10,7 @@ from gr_afdm.settings.interferers import Bursts, Tone
 from gr_afdm.settings.link_budget import echo_db
 from gr_afdm.settings.paths import Decibels, Mover, Path, direct_path, point_echo
 from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.road import Lane, Vehicle
 from gr_afdm.settings.room import TORSO_HEIGHT_M, TORSO_SHARE, Furniture, Person, Room, Wall
 from gr_afdm.settings.tables import (
     PROFILES,
@@ -37,6 +39,8 @@ class Scene(Table):
     wall: tuple[Wall, ...] = ()
     furniture: tuple[Furniture, ...] = ()
     person: tuple[Person, ...] = ()
+    lane: tuple[Lane, ...] = ()
+    vehicle: tuple[Vehicle, ...] = ()
     wifi: tuple[Bursts, ...] = ()
     tone: tuple[Tone, ...] = ()
     faults: Faults = Field(default_factory=Faults)
@@ -48,6 +52,8 @@ class Scene(Table):
             ("walls", len(self.room.walls) + len(self.wall), limits.WALLS),
             ("pieces of furniture", len(self.furniture), limits.FURNITURE),
             ("people", len(self.person), limits.PEOPLE),
+            ("lanes", len(self.lane), limits.LANES),
+            ("vehicles", len(self.vehicle), limits.VEHICLES),
             ("sources of Wi-Fi", len(self.wifi), limits.INTERFERERS),
             ("tones", len(self.tone), limits.INTERFERERS),
         ):
@@ -68,7 +74,7 @@ class Scene(Table):
     def paths_at(self, profile: Profile, time_s: float) -> list[Path]:
         """Return the direct path, the paths, the targets and each person's torso at one moment.
 
-        Furniture, limbs and whatever comes by way of a wall are left out.
+        Furniture, limbs, vehicles and whatever comes by way of a wall are left out.
         """
         if profile.tx.position_m is None and (key := self._placed()):
             raise AfdmError(
@@ -88,6 +94,18 @@ class Scene(Table):
             paths.append(point_echo(profile, at, velocity, time_s, gain_db, above_m))
         return paths
 
+    def glints_at(self, profile: Profile, time_s: float) -> list[tuple[str, Path]]:
+        """Return the straight echo of each glint of the vehicles that are there, with its name."""
+        sites_m = np.array([profile.tx.position_m, profile.rx.position_m])
+        return [
+            (
+                f"vehicle[{number}]",
+                point_echo(profile, at, velocity, time_s, echo_db(profile, at, rcs_m2)),
+            )
+            for number, vehicle in enumerate(self.vehicle, 1)
+            for at, velocity, rcs_m2 in vehicle.glints(time_s, sites_m)
+        ]
+
     def names(self) -> list[str]:
         """Return what to call each of `paths_at` in a message."""
         return [
@@ -99,7 +117,7 @@ class Scene(Table):
 
     def _placed(self) -> str | None:
         """Return a key that has meaning only on the floor plan, if the scene has one."""
-        for key in ("target", "person", "furniture", "wall"):
+        for key in ("target", "person", "furniture", "wall", "vehicle", "lane"):
             if getattr(self, key):
                 return key
         if self.direct_path_db is not None:
@@ -124,7 +142,7 @@ def wall_segments(scene: Scene) -> list[list[tuple[float, float]]]:
 
 def in_open_space(scene: Scene, **keys: object) -> Scene:
     """Return the scene's radios and noise with no echo and no interferer, then `keys` changed."""
-    lists = ("path", "target", "wall", "furniture", "person", "wifi", "tone")
+    lists = ("path", "target", "wall", "furniture", "person", "lane", "vehicle", "wifi", "tone")
     empty: dict[str, object] = {"direct_path_db": None, "room": {}, **dict.fromkeys(lists, ())}
     return scene.changed(**empty | keys)
 

@@ -13,6 +13,7 @@ from gr_afdm.settings.tables import Count, Real, Table, lower_case
 Angle = Annotated[Real, Field(ge=-90, le=90)]
 Metres = Annotated[Real, Field(ge=-1e7, le=1e7)]
 Range = Annotated[Real, Field(ge=1e-3, le=1e12)]
+Size = Annotated[Real, Field(ge=0.1, le=100)]
 
 
 class Waveform(Table):
@@ -169,6 +170,7 @@ class Processing(Table):
     min_range_m: Range | None = None
     element_error_deg: Real = Field(5.0, ge=0, le=45)
     max_clock_ppm: Real = Field(50.0, ge=0, le=200)
+    report_every_s: Real | None = Field(None, gt=0, le=3600)  # take one burst so often
 
 
 class DirectPath(Table):
@@ -203,6 +205,7 @@ class Tracking(Table):
     area_m: tuple[tuple[Metres, Metres], tuple[Metres, Metres]] | None = None  # two corners
     acceleration_mps2: Real = Field(1.5, gt=0, le=1e3)
     hold_s: Real = Field(3.0, ge=0, le=3600)
+    vehicle_m: tuple[Size, Size] = (5.0, 2.0)  # length and width: a large car's
 
     @field_validator("area_m")
     @classmethod

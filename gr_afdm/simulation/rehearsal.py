@@ -26,6 +26,9 @@ def frames_at_most(profile: Profile, scene: Scene, reports: int) -> int:
     """
     frames, size = frames_to_send(profile, scene, reports), profile.frame_samples
     start = scene.faults.start_sample
+    if profile.period_samples:  # a loss spoils one burst, and a late transmitter a few
+        spoiled = len(scene.faults.lost) + math.ceil(max(-start, 0) / profile.period_samples)
+        return frames_to_send(profile, scene, reports + spoiled)
     if profile.free_running and start < 0:  # a search that heard nothing rests for about as long
         frames += min(-start // size + 4, LONGEST_SKIP_FRAMES) + 4
     for first, count in sorted(scene.faults.lost):

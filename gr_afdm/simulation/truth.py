@@ -12,11 +12,12 @@ from gr_afdm.report import Target, Track
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Path, Scene
 
-TRACK_GATE_M = 1.0  # a track this near a body is that body's: a stride
+# A track this near a body is that body's: a stride, or half a car.
+TRACK_GATE_M, VEHICLE_GATE_M = 1.0, 2.5
 
 
 class Body(NamedTuple):
-    """Where a person or a moving target really is."""
+    """Where a person, a moving target or a vehicle really is."""
 
     x_m: float
     y_m: float
@@ -56,13 +57,14 @@ def expected(profile: Profile, scene: Scene, time_s: float) -> list[Path]:
 
 
 def true_tracks(profile: Profile, scene: Scene, time_s: float) -> list[Body]:
-    """Return each person, then each moving target, for the report at `time_s`.
+    """Return each person, each moving target, and the vehicles that are there, for a report.
 
     A person who stands still is listed too, so each keeps its place from report to report.
     """
     middle_s = _middle_s(profile, scene, time_s)
     states = [person.route.state(middle_s) for person in scene.person]
     states += [mover.state(middle_s) for mover in scene.target if any(mover.velocity_mps)]
+    states += filter(None, (vehicle.state(middle_s) for vehicle in scene.vehicle))
     return [Body(*map(float, (*place, *velocity))) for place, velocity in states]
 
 
@@ -74,11 +76,17 @@ def _assigned(costs: Array, inside: Array) -> dict[int, int]:
     return {int(r): int(c) for r, c in zip(rows, columns, strict=True) if inside[r, c]}
 
 
-def pair_tracks(tracks: Sequence[Track], bodies: Sequence[Body]) -> dict[int, int]:
-    """Return the index of each body's track: the best assignment within `TRACK_GATE_M`."""
+def track_gate_m(scene: Scene) -> float:
+    return VEHICLE_GATE_M if scene.vehicle else TRACK_GATE_M
+
+
+def pair_tracks(
+    tracks: Sequence[Track], bodies: Sequence[Body], gate_m: float = TRACK_GATE_M
+) -> dict[int, int]:
+    """Return the index of each body's track: the best assignment within `gate_m`."""
     true, seen = (np.reshape([(b.x_m, b.y_m) for b in side], (-1, 2)) for side in (bodies, tracks))
     apart = np.linalg.norm(true[:, None] - seen, axis=2)
-    return _assigned(apart, apart <= TRACK_GATE_M)
+    return _assigned(apart, apart <= gate_m)
 
 
 def pair(

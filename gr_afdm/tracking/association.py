@@ -1,4 +1,7 @@
-"""Which echo belongs to which track: gating, then the global nearest neighbour (GNN)."""
+"""Which echo belongs to which track.
+
+After gating, people get one each by the global nearest neighbour (GNN), and vehicles any number.
+"""
 
 from functools import cache
 
@@ -7,16 +10,15 @@ from scipy import special
 from scipy.optimize import linear_sum_assignment
 
 from gr_afdm.dsp.arrays import Array
-from gr_afdm.estimation.bistatic import RATE, measured, predicted
+from gr_afdm.estimation.bistatic import CURVATURE, RATE, measured, predicted
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
+from gr_afdm.tracking import extent
 from gr_afdm.tracking.kalman import Gaussian, Innovation, update
 
 GATE_MISSES = 1e-3  # of a track's own echoes, were their errors Gaussian
-# However exact an echo is, it comes from somewhere on a body: a torso is 0.35 m wide, which is a
-# deviation of 0.1 m, and its speed swings by about 0.1 m/s with each step.
-EXTENT_M, SWAY_MPS = 0.1, 0.1
 WALKING_MPS = 1.0  # the deviation of each component of a walker's velocity
+RUNNING_MPS = 5.0  # what is faster is a vehicle. A path changes at up to twice the speed
 FAR_M = 100.0  # a prior deviation that says nothing
 
 
@@ -32,6 +34,11 @@ class Echo:
     def __init__(self, profile: Profile, target: Target) -> None:
         self.target, self.place = target, np.array([target.x_m, target.y_m, 0, 0])
         self.values, self.deviations = measured(profile, target)
+        rate_mps, doubt_mps = abs(self.values[RATE]), self.deviations[RATE]
+        is_fast = rate_mps > max(2 * RUNNING_MPS + doubt_mps, 3 * doubt_mps)
+        self.of_vehicle = bool(target.glint or is_fast)
+        if self.of_vehicle:  # its other glints bend the wavefront
+            self.values[CURVATURE] = np.nan
         self.used = np.flatnonzero(np.isfinite(self.values))
         self._model = predicted(profile, self.place)
         own = self.against(*self._model)
@@ -43,29 +50,33 @@ class Echo:
         self.misfit, self.spare = float(error @ weights @ error), len(error) - 2
         self.covariance = np.linalg.inv(jacobian.T @ weights @ jacobian + np.eye(2) / FAR_M**2)
 
-    def first_state(self) -> Gaussian:
+    def first_state(self, profile: Profile) -> Gaussian:
         """Return what this echo alone says. Its velocity across the path is a guess."""
-        speed = max(WALKING_MPS, abs(np.nan_to_num(self.values[RATE])))
+        speed = max(WALKING_MPS, abs(np.nan_to_num(self.values[RATE])) / (1 + self.of_vehicle))
         guess = Gaussian(self.place, np.diag([FAR_M, FAR_M, speed, speed]) ** 2)
-        return update(guess, self.against(*self._model))
+        size = extent.vehicle(profile, guess) if self.of_vehicle else extent.PERSON
+        return update(guess, self.against(*self._model, size))
 
-    def against(self, expected: Array, jacobian: Array) -> Innovation:
-        """Return the innovation, given what `predicted` says of a state."""
-        used, size = self.used, np.array([EXTENT_M, EXTENT_M, SWAY_MPS, SWAY_MPS])
-        on_body = jacobian[used] * size
-        noise = np.diag(self.deviations[used] ** 2) + on_body @ on_body.T
+    def against(self, expected: Array, jacobian: Array, size: Array = extent.PERSON) -> Innovation:
+        """Return the innovation, given what `predicted` says of a state, and the body's extent."""
+        used = self.used
+        noise = np.diag(self.deviations[used] ** 2) + jacobian[used] @ size @ jacobian[used].T
         return Innovation((self.values - expected)[used], jacobian[used], noise)
 
 
-def associate(
-    profile: Profile, states: list[Gaussian], echoes: list[Echo]
-) -> dict[int, tuple[int, Innovation]]:
-    """Return, for each state that has one, its echo's index and innovation."""
+Taken = dict[int, dict[Echo, Innovation]]  # by each state that takes any
+
+
+def _gated(
+    profile: Profile, states: list[Gaussian], echoes: list[Echo], vehicles: bool
+) -> tuple[Array, dict[tuple[int, int], Innovation]]:
+    """Return the costs [state, echo], and the innovations of the pairs inside the gate."""
     innovations, costs = {}, np.zeros((len(states), len(echoes)))
     for row, state in enumerate(states):
         model = predicted(profile, state.mean)
+        size = extent.vehicle(profile, state) if vehicles else extent.PERSON
         for column, echo in enumerate(echoes):
-            innovation = echo.against(*model)
+            innovation = echo.against(*model, size)
             covariance, entries = innovation.covariance(state), len(innovation.error)
             if (innovation.error**2 > gate(entries) * np.diag(covariance)).any():
                 continue  # one entry alone is outside the gate
@@ -73,5 +84,31 @@ def associate(
                 innovations[row, column] = innovation
                 # The negative log likelihood, less so much that any pair beats none.
                 costs[row, column] = distance + np.linalg.slogdet(covariance)[1] - 1e3
-    pairs = zip(*linear_sum_assignment(costs), strict=True)
-    return {int(r): (int(c), innovations[r, c]) for r, c in pairs if (r, c) in innovations}
+    return costs, innovations
+
+
+def _leave_to_a_neighbour(profile: Profile, state: Gaussian, own: dict[Echo, Innovation]) -> None:
+    """Drop the least likely echoes until the rest fit one vehicle, or two abreast would be one."""
+    while len(own) > 1:
+        places, covariances = zip(*((echo.place[:2], echo.covariance) for echo in own), strict=True)
+        if extent.fit_across(profile, state, np.array(places), np.array(covariances)):
+            return
+        del own[max(own, key=lambda echo: own[echo].distance(state))]
+
+
+def associate(
+    profile: Profile, states: list[Gaussian], echoes: list[Echo], vehicles: bool
+) -> Taken:
+    """Return the echoes of each state, with their innovations."""
+    costs, innovations = _gated(profile, states, echoes, vehicles)
+    taken: Taken = {}
+    if innovations:
+        pairs = (
+            (costs.argmin(axis=0), range(len(echoes))) if vehicles else linear_sum_assignment(costs)
+        )
+        for row, column in zip(*pairs, strict=True):
+            if (row, column) in innovations:
+                taken.setdefault(int(row), {})[echoes[column]] = innovations[row, column]
+    for row, own in taken.items():
+        _leave_to_a_neighbour(profile, states[row], own)
+    return taken

@@ -1,8 +1,10 @@
 """The extended Kalman filter (EKF) of a state (x, y, vx, vy) at nearly constant velocity."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from gr_afdm.dsp.arrays import Array
 
@@ -25,6 +27,14 @@ class Innovation(NamedTuple):
     def distance(self, state: Gaussian) -> float:
         """Return the squared Mahalanobis distance: χ², with a degree for each entry."""
         return float(self.error @ np.linalg.solve(self.covariance(state), self.error))
+
+
+def together(innovations: Sequence[Innovation]) -> Innovation:
+    """Return independent measurements of one state as one."""
+    if len(innovations) == 1:
+        return innovations[0]
+    errors, jacobians, noises = zip(*innovations, strict=True)
+    return Innovation(np.concatenate(errors), np.concatenate(jacobians), block_diag(*noises))
 
 
 def _on_both_axes(a: float, b: float, c: float, d: float) -> Array:

@@ -5,15 +5,17 @@ import numpy as np
 from gr_afdm.estimation.bistatic import RATE, predicted
 from gr_afdm.report import Track
 from gr_afdm.settings.profile import Profile
+from gr_afdm.tracking import extent
 from gr_afdm.tracking.association import Echo
-from gr_afdm.tracking.kalman import Innovation, predict, update
+from gr_afdm.tracking.kalman import Innovation, predict, together, update
 
 # A sequential test: each echo adds its evidence, of one at most, to the track's score, and a miss
 # takes some from a tentative track's. These and the times are empirical: benchmarks/tracking.py.
 CONFIRMED, MOST_SCORE, MISS = 4.0, 10.0, 0.4
 COAST_S = 1.0  # how long a target may be missed that should be seen: a fade, or someone in front
 STOPPING_S = 0.7  # the time constant of its velocity, if a target may have stopped
-MANOEUVRE_S = 0.25  # an acceleration lasts half a step, so its density is acceleration² times this
+# An acceleration's density is its square times how long it lasts: half a step, or a car's braking.
+MANOEUVRE_S, VEHICLE_MANOEUVRE_S = 0.25, 3.0
 RESTING = 0.2  # of that density, while a target is unseen and may have stopped
 # Removing the clutter takes a sixth of the energy of a target that is 0.6 Doppler bins fast.
 NOTCH_BINS = 0.6
@@ -26,21 +28,25 @@ class Life:
     """A track's state and history. Its `id` is 0 until it is confirmed."""
 
     def __init__(self, profile: Profile, echo: Echo, evidence: float) -> None:
-        self._profile, self.state, self.echo = profile, echo.first_state(), echo
+        self._profile, self.state, self.echo = profile, echo.first_state(profile), echo
+        self.is_vehicle = echo.of_vehicle
         self._lasting = echo.covariance
         self.id, self.score, self.unseen_s, self.doubled_s = 0, evidence, 0.0, 0.0
         self._in_notch = False
 
     def advance(self, seconds: float) -> None:
-        density = self._profile.tracking.acceleration_mps2**2 * MANOEUVRE_S
+        lasts_s = VEHICLE_MANOEUVRE_S if self.is_vehicle else MANOEUVRE_S
+        density = self._profile.tracking.acceleration_mps2**2 * lasts_s
         if self._in_notch and self.unseen_s:
             self.state = predict(self.state, seconds, RESTING * density, STOPPING_S)
         else:
             self.state = predict(self.state, seconds, density)
 
-    def hit(self, echo: Echo, innovation: Innovation, evidence: float) -> None:
-        profile = self._profile
+    def hit(self, echoes: dict[Echo, Innovation], evidence: float) -> None:
+        """Take a report's echoes. The first is the strongest."""
+        profile, echo, innovation = self._profile, next(iter(echoes)), together([*echoes.values()])
         self.state, self.echo, self.unseen_s = update(self.state, innovation), echo, 0.0
+        self.is_vehicle |= echo.of_vehicle
         self._lasting = self._lasting + SMOOTHING * (echo.covariance - self._lasting)
         self.score = min(self.score + evidence, MOST_SCORE)
         rate_mps = predicted(profile, self.state.mean)[0][RATE]
@@ -63,6 +69,8 @@ class Life:
     def track(self) -> Track:
         covariance = self.state.covariance.copy()
         covariance[:2, :2] += LASTING_ERROR * self._lasting
+        if self.is_vehicle:  # the glints that face the radios are not centred on it
+            covariance[:2, :2] += LASTING_ERROR * extent.vehicle(self._profile, self.state)[:2, :2]
         (x, y, vx, vy), deviations = self.state.mean.tolist(), np.sqrt(np.diag(covariance)).tolist()
         return Track(
             id=self.id,

@@ -1,6 +1,7 @@
 """The tracker: predict, associate, update, start new tracks, and end old ones."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile, load_profile
 from gr_afdm.system.files import PathLike
 from gr_afdm.tracking.association import Echo, associate
+from gr_afdm.tracking.extent import overlap
 from gr_afdm.tracking.life import CONFIRMED, Life
 
 # Limits on an echo's misfit, χ² per degree of freedom: 92% of straight echoes are under the first,
@@ -59,20 +61,27 @@ class Tracker:
         echoes = [echo for echo in echoes if echo.misfit < LARGEST_MISFIT * max(echo.spare, 1)]
         evidence = {echo: self._evidence(echo, echoes) for echo in echoes}
         looked_s = min(seconds, max(LONGEST_MISS_S, self._profile.interval_s))
-        for confirmed in (True, False):  # a confirmed track has the first choice
-            lives = [life for life in self._lives if bool(life.id) == confirmed]
-            pairs = associate(self._profile, [life.state for life in lives], echoes)
+        for confirmed, vehicles in product((True, False), repeat=2):  # the order of first choice
+            lives = [v for v in self._lives if (bool(v.id), v.is_vehicle) == (confirmed, vehicles)]
+            taken = associate(self._profile, [life.state for life in lives], echoes, vehicles)
             for row, life in enumerate(lives):
-                if row in pairs:
-                    echo, innovation = echoes[pairs[row][0]], pairs[row][1]
-                    life.hit(echo, innovation, evidence[echo])
+                if row in taken:
+                    life.hit(taken[row], max(evidence[echo] for echo in taken[row]))
                 else:
                     life.miss(looked_s)
-            taken = {column for column, _ in pairs.values()}
-            echoes = [echo for column, echo in enumerate(echoes) if column not in taken]
-        self._lives += [Life(self._profile, e, evidence[e]) for e in echoes if evidence[e] > 0]
+            echoes = [echo for echo in echoes if all(echo not in own for own in taken.values())]
+        self._start([echo for echo in echoes if evidence[echo] > 0], evidence)
         self._review(looked_s)
         return replace(report, tracks=tuple(life.track() for life in self._lives if life.id))
+
+    def _start(self, echoes: list[Echo], evidence: dict[Echo, float]) -> None:
+        """Start a track on each echo, the strongest first. A vehicle's takes its other glints."""
+        while echoes:
+            first, *echoes = echoes
+            self._lives.append(life := Life(self._profile, first, evidence[first]))
+            if life.is_vehicle and (own := associate(self._profile, [life.state], echoes, True)):
+                life.hit(own[0], 0.0)
+                echoes = [echo for echo in echoes if echo not in own[0]]
 
     def _is_inside(self, place: Array, margin_m: Array | float = 0.0) -> bool:
         corners = self._profile.tracking.area_m
@@ -87,6 +96,8 @@ class Tracker:
         sharpness = float(np.nanmean(np.log2((SHARP * self._beams / sines) ** 2)))
         if self._is_ghostly(echo, echoes):
             return GHOSTLY
+        if echo.of_vehicle:  # its other glints blur its AoA, and an unsure Doppler its AoD
+            return float(self._is_credible(echo))
         return min(max(sharpness, -1.0), float(self._is_credible(echo)))
 
     def _is_ghostly(self, echo: Echo, echoes: list[Echo]) -> bool:
@@ -115,17 +126,19 @@ class Tracker:
         fits = echo.misfit < CREDIBLE_MISFIT * echo.spare or not echo.spare
         return bool(moves and sharp and fits and self._is_inside(echo.place))
 
+    def _are_one(self, life: Life, older: Life) -> bool:
+        apart_m, apart_mps = np.hypot(*(life.state.mean - older.state.mean).reshape(2, 2).T)
+        if older.is_vehicle:
+            return overlap(self._profile, life.state, older.state)
+        return bool(
+            apart_m < (SAME_BODY_M if life.id else NEW_BODY_M) and apart_mps < SAME_BODY_MPS
+        )
+
     def _review(self, seconds: float) -> None:
         """Confirm and delete. Of two tracks on one body, the older stays."""
         kept: list[Life] = []
         for life in sorted(self._lives, key=lambda life: (not life.id, life.id)):
-            apart = [
-                (life.state.mean - other.state.mean).reshape(2, 2) for other in kept if other.id
-            ]
-            doubled = any(
-                (np.hypot(*d.T) < (SAME_BODY_M if life.id else NEW_BODY_M, SAME_BODY_MPS)).all()
-                for d in apart
-            )
+            doubled = any(self._are_one(life, other) for other in kept if other.id)
             life.doubled_s = life.doubled_s + seconds if doubled else 0.0
             if life.has_ended or life.doubled_s > SAME_BODY_S * bool(life.id):
                 continue

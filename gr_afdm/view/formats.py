@@ -90,19 +90,21 @@ class Formatter:
         paths, pairs, unpaired, rows = self._paths(report), {}, None, []
         if self._world:
             pairs = truth.pair(self._world[0], list(report.targets), paths)
-            # The truth does not list what comes by way of a wall, and that is no false alarm.
-            unpaired = "? other" if needs_ray_tracing(self._world[1]) else "? false"
+            # The truth lists no glint, nor what comes by way of a wall. Those are no false alarms.
+            scene = self._world[1]
+            unpaired = "? other" if needs_ray_tracing(scene) or scene.vehicle else "? false"
         for number, path in enumerate(paths):
             rows.append([f"{number + 1} truth", *cells(path)])
             found = number in pairs
             rows.append(row("  found", report.targets[pairs[number]]) if found else ["  missed"])
         for number, target in enumerate(report.targets):
             if number not in pairs.values():
-                rows.append(row(unpaired or str(number + 1), target))
+                rows.append(row("glint" if target.glint else unpaired or str(number + 1), target))
         return render(["", *HEADINGS[:columns]], rows) if rows else ""
 
     def _tracks(self, tracks: Sequence[Track], bodies: list[truth.Body]) -> str:
-        pairs, rows = truth.pair_tracks(tracks, bodies), []
+        gate_m = truth.track_gate_m(self._world[1]) if self._world else 0.0
+        pairs, rows = truth.pair_tracks(tracks, bodies, gate_m), []
         for number, body in enumerate(bodies):
             rows.append(["truth", *(f"{round(value, 2) + 0:.2f}" for value in body)])
             own = tracks[pairs[number]] if number in pairs else None

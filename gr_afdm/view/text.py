@@ -61,7 +61,7 @@ def cells(echo: Target | Path) -> list[str]:
     row = []
     for _, name, deviation, scale in _COLUMNS:
         value, std = getattr(echo, name), getattr(echo, deviation, None)
-        missing = "far" if name == "range_m" else "-"
+        missing = "far" if name == "range_m" and not getattr(echo, "glint", False) else "-"
         row.append(
             missing
             if value is None or math.isnan(value)

@@ -6,7 +6,8 @@ from helpers import DIRECT, LAB, ROOM, SMALL, assert_walker, heard, path, sense
 
 from gr_afdm import AfdmError, Scene, load_calibration
 from gr_afdm.calibration.reference import calibrate_snapshot
-from gr_afdm.channel.emulator import Channel, Emulator
+from gr_afdm.channel.channel import Channel
+from gr_afdm.channel.emulator import Emulator
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.pipeline.jobs import known_path
 from gr_afdm.waveform.frame import pilot_frame

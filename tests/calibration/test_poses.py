@@ -13,7 +13,8 @@ import gr_afdm
 from gr_afdm import AfdmError, Scene, load_calibration
 from gr_afdm.calibration.coupling import fit_coupling
 from gr_afdm.calibration.reference import calibrate_snapshot
-from gr_afdm.channel.emulator import Channel, Emulator
+from gr_afdm.channel.channel import Channel
+from gr_afdm.channel.emulator import Emulator
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.pipeline.jobs import known_path
 from gr_afdm.recording.writer import Writer

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gr_afdm import AfdmError, Scene
-from gr_afdm.channel.emulator import Channel, Emulator
+from gr_afdm.channel.channel import Channel
+from gr_afdm.channel.emulator import Emulator
 from gr_afdm.waveform.frame import pilot_frame
 
 FAULTS = {

@@ -15,7 +15,8 @@ from scipy import signal
 
 from gr_afdm import AfdmError, Scene, load_profile, load_scene
 from gr_afdm.channel import gait
-from gr_afdm.channel.emulator import Channel, Emulator, repeating
+from gr_afdm.channel.channel import Channel, repeating
+from gr_afdm.channel.emulator import Emulator
 from gr_afdm.channel.interference import BurstNoise
 from gr_afdm.evaluation.settings import needs_emulator
 from gr_afdm.settings import interferers, room

@@ -4,6 +4,7 @@ Each echo passes a generalised likelihood ratio test (GLRT): the energy that onl
 against a constant false-alarm rate (CFAR) threshold.
 """
 
+from functools import cached_property
 from itertools import compress, islice
 
 import numpy as np
@@ -11,12 +12,14 @@ from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, energy, power
 from gr_afdm.estimation.ml.bodies import Bodies
+from gr_afdm.estimation.ml.clumps import clumps, shows_a_body, spoil_each_other
+from gr_afdm.estimation.ml.glints import Glints
 from gr_afdm.estimation.ml.leakage import leaked_energy
 from gr_afdm.estimation.ml.lobes import in_best_lobes
 from gr_afdm.estimation.ml.micro_doppler import local_noise
 from gr_afdm.estimation.ml.projector import Projector
 from gr_afdm.estimation.ml.refine import Fit, refine
-from gr_afdm.estimation.ml.search import MANY_FRAMES, Cell, Search
+from gr_afdm.estimation.ml.search import MANY_FRAMES, ON_GRID, Cell, Search
 from gr_afdm.estimation.ml.spread import SpreadDetector
 from gr_afdm.estimation.ml.thresholds import (
     ModelError,
@@ -26,11 +29,9 @@ from gr_afdm.estimation.ml.thresholds import (
 )
 from gr_afdm.estimation.ml.wavefront import DictionaryLocator
 from gr_afdm.estimation.model import FRAME, SYMBOL, Factors, Model
+from gr_afdm.report import Target
 from gr_afdm.settings import limits
 
-# The share of the threshold that an echo must reach before it is refined: about the worst straddle
-# loss of the grid in delay and Doppler, 0.74 × 0.81.
-ON_GRID = 0.6
 TOGETHER = 0.2  # cells down to this share of the best are added at once; a sinc's sidelobe is 0.05
 # The share of the energy in its direction that an echo needs under the stricter test. Empirical:
 # test_a_strong_echo_past_every_search_gives_no_ghosts.
@@ -83,6 +84,7 @@ class Detection:
         self.strict = False  # set where leakage is likely: an echo must then dominate its direction
         self.leakage = False  # whether signal lies outside the delays and Dopplers searched
         self.rivalled = False  # whether another lobe of a sparse array fits an echo as well
+        self.glinting = False  # whether the echoes turned out to be the glints of larger bodies
         self.fit: Fit | None = None
         self.local_noise = np.zeros(0)  # at each echo
         self._take(None)
@@ -105,25 +107,49 @@ class Detection:
 
     def bodies(self, at_least: int) -> Bodies | None:
         """Return the strongest echoes as spread ones, where the frames are enough to tell."""
-        if self._detector.spread is None:
+        if self._detector.spread is None:  # the beams are far quicker than a fit that crawls
+            if not at_least and self._expects_glints:
+                self.glinting = shows_a_body(self._detector.model.profile, self.glints)
             return None
         lines = fft.fft(self._data, axis=0, norm="ortho")
         fit = self._detector.spread(lines, self.noise, self._nuisance, at_least)
         if fit is None:
             return None
+        self.glinting = not at_least and self._meets_glints(fit)
         return Bodies(self._detector.model, fit, self._data, self.noise, keep_all=bool(at_least))
+
+    @property
+    def _expects_glints(self) -> bool:
+        """Where the sites are not placed, close points are taken to be meant as such."""
+        return self.search.is_dense and self._detector.model.profile.rx.position_m is not None
+
+    def _meets_glints(self, fit: Fit | None) -> bool:
+        """Return whether a fit shows that going on would only add one glint after another."""
+        return bool(fit and self._expects_glints and len(clumps(fit, self.noise)))
+
+    @cached_property
+    def glints(self) -> list[Target]:
+        model = self._detector.model
+        return Glints(model, self.search, self._data, self.noise, self.threshold).targets()
 
     def run(self, at_least: int, most: int, only_points: bool = False) -> bool:
         """Add echoes until none stands out or there are `most`, then until there are `at_least`.
 
         With `only_points`, give up and return False as soon as they turn out to be spread.
         """
+        free = not at_least and self.search.is_dense
         for _ in range(3 * most):  # a limit of cost; some rounds add nothing
             if len(self) >= most or not self._round():
                 break
+            if free and self._meets_glints(self.fit):
+                self.glinting = True
+                return False
             if only_points and self.fit and self.fit.is_in_pieces:
                 return False
         if only_points and self.fit and self.fit.atonal_share(self._wobble) > LARGEST_ATONAL_SHARE:
+            return False
+        if free and self.fit and spoil_each_other(self.fit, self.noise):
+            self.glinting = True
             return False
         self._forced, self._refused = True, set()
         while len(self) < at_least and self._round():

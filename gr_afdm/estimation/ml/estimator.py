@@ -99,9 +99,10 @@ class MaximumLikelihood:
             detection = self._detection(observed, clutter, most_doppler)
             detection.strict = leakage
             bodies = detection.bodies(count)
-            spread = bodies is not None and not bodies.may_be_points
-            if (spread or not detection.run(count, most, bodies is not None)) and bodies:
-                return bodies.targets()[: self._targets], False
+            spread = detection.glinting or (bodies is not None and not bodies.may_be_points)
+            if spread or not detection.run(count, most, bodies is not None):
+                found = bodies.targets() if bodies and not detection.glinting else detection.glints
+                return found[: self._targets or most], False
             fit, leakage = detection.fit, detection.leakage
             fastest = np.abs(fit.parameters[:, DOPPLER]).max() if fit else 0.0
             if not detection.leakage and fastest <= most_doppler + DOPPLER_OVERSHOOT:

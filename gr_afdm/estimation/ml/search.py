@@ -20,6 +20,9 @@ from gr_afdm.estimation.targets import widest_sine
 # In samples and subcarriers. Half a step off, sinc² is 0.74 and 0.81: straddle losses of 1.3
 # and 0.9 dB.
 DELAY_STEP, DOPPLER_STEP = 0.6, 0.5
+# The share of the threshold that an echo must reach before it is refined: about the worst straddle
+# loss of the grid in delay and Doppler, 0.74 × 0.81.
+ON_GRID = 0.6
 # The next four trade time against faint targets. They are empirical: benchmarks/speed.py, and the
 # detection rates of benchmarks/accuracy.py.
 SUMMED_CHANNELS = 64  # up to here, summing all channels is the only search
@@ -66,15 +69,15 @@ class Search:
         # A line that loses over 10 dB with the mean lies in the clutter notch, and is not searched.
         self._line_scale = np.where(kept > 0.1, (frames * kept + 1e-30) ** -0.5, 0).astype("f4")
 
-        self._dense = is_dense(profile)
-        self.locator = (DenseLocator if self._dense else DictionaryLocator)(profile)
+        self.is_dense = is_dense(profile)
+        self.locator = (DenseLocator if self.is_dense else DictionaryLocator)(profile)
         self.has_beams = antennas * profile.rx.elements > SUMMED_CHANNELS
-        if self._dense:
+        if self.is_dense:
             # Zero padding, here and over frames, trades straddle loss for time; it is empirical.
-            self._fft_size = fft.next_fast_len(int(1.25 * profile.rx.elements))
-            visible = widest_sine(profile) * profile.rx.spacing_wavelengths * self._fft_size
-            side = min(int(visible) + 2, self._fft_size // 2)
-            self._visible = np.arange(-side, side)
+            self.fft_size = fft.next_fast_len(int(1.25 * profile.rx.elements))
+            visible = widest_sine(profile) * profile.rx.spacing_wavelengths * self.fft_size
+            side = min(int(visible) + 2, self.fft_size // 2)
+            self.visible = np.arange(-side, side)
 
     def lines(self, residual: Array) -> Array:
         """Return the residual's Doppler spectrum over the CPI, [line, tx, rx, subspace]."""
@@ -101,6 +104,20 @@ class Search:
         total = np.einsum("lck,lck->lk", matched, matched)
         return (total[:, ::2] + total[:, 1::2]).astype(float), channels
 
+    def strongest(self, snapshots: Array) -> tuple[Array, Array]:
+        """Return the best cell of each of [n, tx, subspace]: its energy, and its parameters.
+
+        Those are the delay, the Doppler and the slot step.
+        """
+        rows = self.narrowed(snapshots).reshape(-1, len(self._cells))
+        matched = (rows @ self._cells).reshape(*snapshots.shape[:2], -1)
+        energies = power(self._tx_beams @ matched).reshape(len(snapshots), -1)
+        best = energies.argmax(axis=1)
+        shape = len(self._tx_beams), len(self.dopplers), len(self.delays)
+        beam, doppler, delay = np.unravel_index(best, shape)
+        found = self.delays[delay], self.dopplers[doppler], self.slot_steps[beam]
+        return energies[np.arange(len(best)), best], np.stack(found, axis=1)
+
     def summed(self, lines: Array, noise: float) -> Array:
         """Return each cell's neg_log_pfa, [line, Doppler, delay, 1], from all its energy."""
         total, channels = self.energies(lines)
@@ -118,8 +135,8 @@ class Search:
 
     def _line_beams(self, line: Array, noise: float) -> Array:
         antennas, elements, size = line.shape
-        if self._dense:
-            line = fft.fft(line, self._fft_size, axis=1)[:, self._visible]
+        if self.is_dense:
+            line = fft.fft(line, self.fft_size, axis=1)[:, self.visible]
             noise *= elements
         matched = (line.reshape(-1, size) @ self._cells).reshape(antennas, -1)
         # With receive beams first, each pass below runs over long contiguous rows.
@@ -128,9 +145,9 @@ class Search:
             steered = steered.reshape(len(energies), -1)
             np.square(steered.real, out=energies[:, beam])
             energies[:, beam] += np.square(steered.imag)
-        if not self._dense:
+        if not self.is_dense:
             return neg_log_pfa(energies.sum(axis=0, dtype=float) / noise, elements)
-        overlap = self._fft_size / elements  # neighbouring beams share noise
+        overlap = self.fft_size / elements  # neighbouring beams share noise
         best = neg_log_pfa(energies.max(axis=0).astype(float) / noise, 1)
         width = 2
         while len(energies) > 3:

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gr_afdm.channel.emulator import Channel
+from gr_afdm.channel.channel import Channel
 from gr_afdm.channel.impairments import quantise
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError
-from gr_afdm.radio.interface import drive
+from gr_afdm.radio.interface import drive, pause_until
 from gr_afdm.settings.devices import End
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene, in_open_space
@@ -179,9 +179,15 @@ class IdealRadio:
         self._air.check()
 
     def receive(self) -> Iterator[Array | Gap]:
-        air, at = self._air, 0
+        air, at, profile = self._air, 0, self._air.channel.profile
+        period, began_s = profile.period_samples, time.monotonic()
         while True:
-            count, lost = air.until_loss(at, air.channel.chunk)
+            if period and at % period >= profile.burst_samples:
+                yield Gap(-at % period, planned=True)
+                at += -at % period
+                yield from pause_until(began_s + at / air.rate_hz)
+            left = profile.burst_samples - at % period if period else air.channel.chunk
+            count, lost = air.until_loss(at, min(left, air.channel.chunk))
             if count:
                 yield air.hear(at, count, 24)
             if lost:

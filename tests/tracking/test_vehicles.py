@@ -1,0 +1,144 @@
+"""Vehicles: their scenes, their glints and their tracks."""
+
+import numpy as np
+import pytest
+from helpers import C, scatter, sense
+
+from gr_afdm import AfdmError, Report, Scene, Target, Tracker, load_profile
+from gr_afdm.channel.emulator import emulate
+from gr_afdm.dsp.arrays import complex_noise
+from gr_afdm.estimation.position import with_position
+from gr_afdm.waveform.frame import pilot_frame
+
+# Both arrays lie along x and face y: the receiver at the origin, the transmitter at (18, 0).
+ROAD = load_profile("road").changed(
+    tx={"elements": 4, "facing_deg": 90},
+    rx={"elements": 160, "spacing_wavelengths": 0.5, "facing_deg": 90},
+    tracking={"area_m": None},
+)
+CORNERS = np.array([(x, y) for x in (-0.8, 0.8) for y in (-2, 0, 2)])
+
+
+def glint(rng, place, velocity, **more):
+    legs = [complex(*place), complex(*place) - 18]
+    rate = sum((complex(*velocity) * np.conj(leg) / abs(leg)).real for leg in legs)
+    noise = rng.standard_normal(4)
+    keys = {
+        "aoa_deg": np.angle(legs[0], True) - 90 + 0.2 * noise[0],
+        "aod_deg": np.angle(legs[1], True) - 90 + 2 * noise[1],
+        "delay_s": (sum(map(abs, legs)) + noise[2]) / C,
+        "doppler_hz": -rate * 60e9 / C + 500 * noise[3],
+        "range_m": None,
+        "glint": True,
+    }
+    deviations = {"aoa_std_deg": 0.2, "aod_std_deg": 2, "delay_std_s": 1 / C, "doppler_std_hz": 500}
+    return with_position(ROAD, Target(**keys | deviations | more))
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "cars",
+    [
+        [((6, 15), (0, 25)), ((9.5, 75), (0, -30))],  # they pass
+        [((6, 25), (0, 25)), ((9.5, 25), (0, 25))],  # abreast
+        [((6, 20), (0, 20)), ((6, 33), (0, 20))],  # in a row
+    ],
+)
+def test_each_vehicle_has_one_track(cars, seed):
+    rng, tracker, (starts, speeds) = (
+        np.random.default_rng(seed),
+        Tracker(ROAD),
+        np.swapaxes(cars, 0, 1),
+    )
+    names = set()
+    for time_s in np.arange(40) * 0.05:
+        places = starts + speeds * time_s
+        targets = [
+            glint(rng, place + corner, velocity)
+            for place, velocity in zip(places, speeds, strict=True)
+            for corner in rng.permutation(CORNERS)[: rng.integers(2, 6)]
+        ]
+        tracks = tracker(Report(time_s=time_s, targets=tuple(targets))).tracks
+        if time_s >= 1:
+            assert len(tracks) == 2
+            for number, place in enumerate(places):
+                own = min(tracks, key=lambda t: np.hypot(t.x_m - place[0], t.y_m - place[1]))
+                assert (own.x_m, own.y_m) == pytest.approx(place, abs=1.3)
+                assert (own.vx_mps, own.vy_mps) == pytest.approx(speeds[number], abs=3)
+                names.add((number, own.id))
+    assert len(names) == 2
+
+
+def test_a_range_that_the_geometry_belies_gets_a_deviation_that_covers_it():
+    rng, distance = np.random.default_rng(0), np.hypot(6, 42)
+    spoiled = glint(rng, (6, 42), (0, 20), range_m=7, range_std_m=0.1, glint=False)
+    assert abs(spoiled.range_m - distance) < 1.1 * spoiled.range_std_m
+    assert (spoiled.x_m, spoiled.y_m) == pytest.approx((6, 42), abs=1.5)
+    assert glint(rng, (6, 42), (0, 20), range_m=distance, range_std_m=0.4).range_std_m == 0.4
+
+
+def report_of(points, seed):
+    """The points move at 25 m/s along y. `scatter` counts its elements from right to left."""
+    rng, sent = np.random.default_rng(seed), pilot_frame(ROAD)[::-1]
+    echoes = [scatter(ROAD, sent, point, (0, 25), (18, 0))[:, ::-1] for point in points]
+    samples = sum(echo * np.exp(2j * np.pi * rng.random()) for echo in echoes)
+    (report,) = sense(ROAD, [(samples + 8 * complex_noise(rng, *samples.shape)).astype("c8")])
+    return report
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("centre", [(7, 12), (7, 42)])
+def test_glints_lie_on_their_body_and_state_no_false_range(centre, seed):
+    report = report_of(centre + CORNERS, seed)
+    assert report.targets
+    assert not report.flags
+    for target in report.targets:
+        assert (target.x_m, target.y_m) == pytest.approx(centre, abs=3.5)
+        if target.range_m:
+            assert abs(target.range_m - np.hypot(*centre)) < 2.2 + 3 * target.range_std_m
+
+
+def test_one_point_keeps_its_wavefront_range():
+    (target,) = report_of([(3, 4)], 0).targets
+    assert not target.glint
+    # The bound on the curvature is λ √180 / (π D² cos²θ √(2 SNR)), with D = 0.4 m.
+    bound_m = (
+        5**2 * 0.005 * 180**0.5 / (np.pi * 0.16 * 0.64 * (2 * 10 ** (target.snr_db / 10)) ** 0.5)
+    )
+    assert target.range_std_m == pytest.approx(bound_m, rel=0.15)
+    assert target.range_m == pytest.approx(5, abs=3 * bound_m)
+
+
+def test_emulated_vehicles_are_followed_across_bursts_without_a_flag():
+    cars = [{"waypoints": [[0, 6, 20], [1, 6, 45]]}, {"waypoints": [[0, 9.5, 50], [1, 9.5, 22]]}]
+    scene = Scene(snr_db=5, vehicle=cars)
+    reports = sense(ROAD, emulate(ROAD, scene, 16))
+    assert {report.flags for report in reports} == {None}
+    away, toward = sorted(reports[-1].tracks, key=lambda track: track.x_m)
+    assert {away.id, toward.id} == {1, 2}
+    assert (away.x_m, away.y_m, away.vy_mps) == pytest.approx((6, 20 + 0.75 * 25, 25), abs=2.3)
+    assert (toward.x_m, toward.y_m, toward.vy_mps) == pytest.approx((9.5, 29, -28), abs=2.3)
+
+
+def test_a_vehicle_is_there_between_its_waypoints_and_comes_again():
+    (car,) = Scene(vehicle=[{"waypoints": [[1, 0, 0], [3, 40, 0]], "every_s": 5}]).vehicle
+    assert car.state(0.5) is car.state(3.5) is None
+    for time_s in (1.5, 6.5):
+        assert np.ravel(car.state(time_s)) == pytest.approx([10, 0, 20, 0])
+    places, _, sections = zip(*car.glints(1.5, np.array([[-50.0, 0], [-60, 0]])), strict=True)
+    assert np.ptp(places, axis=0) == pytest.approx([4.5, 1.8])
+    assert places[np.argmax(sections)] == pytest.approx([10 - 2.25, 0])  # its back faces the sites
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"waypoints": [[0, 1, 1]]}, "has 1 waypoints"),
+        ({"waypoints": [[0, 1, 1], [1, 1, 1]]}, "never moves"),
+        ({"waypoints": [[0, 1, 1], [1, 1, 200]]}, "199 m/s"),
+        ({"waypoints": [[0, 1, 1], [2, 1, 20]], "every_s": 1}, "every_s"),
+    ],
+)
+def test_an_impossible_vehicle_is_refused(keys, words):
+    with pytest.raises(AfdmError, match=words):
+        Scene().changed(vehicle=[keys])
