@@ -62,6 +62,7 @@ def spread(values: np.ndarray) -> str:
 
 
 def main() -> None:
+    os.environ["QT_QPA_PLATFORM"] = "offscreen"  # which paints all the same
     rows, scene = [], random_room(0, 3, max(SECONDS))
     for seconds in SECONDS:
         with tempfile.TemporaryDirectory() as folder:
@@ -73,10 +74,19 @@ def main() -> None:
             options = ["--calibration", calibration, "--format", "jsonl"]
             commands = {
                 "estimate": ["-m", "gr_afdm", "estimate", stem, *options],
+                "estimate --view": ["-m", "gr_afdm", "estimate", stem, *options, "--view"],
                 "flowgraph": ["-c", FLOWGRAPH, stem, calibration],
             }
-            for name, arguments in commands.items():
-                runs = [measure([sys.executable, *arguments], writer.data) for _ in range(RUNS)]
+            rounds = [  # in turn, so that all see the same machine
+                [
+                    measure([sys.executable, *arguments], writer.data)
+                    for arguments in commands.values()
+                ]
+                for _ in range(RUNS)
+            ]
+            plain, viewed, _ = np.array(rounds)[..., 1].T
+            print(f"{seconds} s: with the view, {spread(plain / viewed)} the speed")
+            for name, runs in zip(commands, np.swapaxes(rounds, 0, 1), strict=True):
                 whole, steady, floors, peaks, counts = np.transpose(runs)
                 ratios = map(spread, (steady / floors, whole / floors, 1 / steady))
                 rows.append([name, seconds, int(counts[0]), *ratios, f"{peaks.max():.0f}"])

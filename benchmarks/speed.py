@@ -12,15 +12,16 @@ import numpy as np
 from common import Trials, table, timed
 from tensorly.decomposition import parafac
 
-from gr_afdm import Profile, Scene, estimate, load_profile, load_scene, make_estimator
+from gr_afdm import Estimator, Profile, Scene, estimate, load_profile, load_scene, make_estimator
 from gr_afdm.channel.emulator import emulate
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.estimation.cpd.decomposition import full_svd
 from gr_afdm.estimation.cpd.estimator import CpdEstimator
+from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.recording.writer import Writer
 
 PROFILE, SCENE = load_profile("paper"), load_scene("paper").changed(snr_db=-10)
-ROUNDS, FRAMES = 15, 12
+ROUNDS, FRAMES, ROAD_FRAMES = 15, 12, 50
 AHEAD = 4  # more frames, so that as many are read ahead when the clock stops as when it starts
 
 
@@ -40,26 +41,42 @@ def fastest_parafac(tensor: Array) -> tuple[Callable[[], object], Callable[[], o
     return partial(run, random_state=own_seed), partial(run, told, random_state=seed, tol=0)
 
 
-def per_report(stem: Path, method: str) -> float:
+def per_report(stem: Path, method: str, count: int = FRAMES) -> float:
     made = estimate(stem, method=method)
     next(made)  # one-off preparation
-    return timed(list, islice(made, FRAMES)) / FRAMES
+    return timed(list, islice(made, count)) / count
+
+
+def close_pass() -> tuple[Estimator, Array]:
+    profile = load_profile("road")
+    scene = Scene().changed(snr_db=0, target=[{"position_m": [3, 4], "velocity_mps": [0, 30]}])
+    (interval,) = Pipeline(profile).intervals(emulate(profile, scene, 1))
+    return make_estimator(profile), interval.observed.tensor()
 
 
 def against_parafac() -> None:
     trials = Trials(PROFILE, SCENE)
     peer, oracle = fastest_parafac(trials.draw(0, -10))
     ml, cpd = make_estimator(PROFILE), make_estimator(PROFILE, "cpd", 3)
+    near, passing = close_pass()
     with tempfile.TemporaryDirectory() as folder:
         stem = Path(folder) / "heard"
         Writer(stem, PROFILE, PROFILE.rx.elements).write_whole(
             emulate(PROFILE, SCENE, FRAMES + AHEAD)
+        )
+        road, traffic = Path(folder) / "road", load_profile("road")
+        Writer(road, traffic, traffic.rx.elements).write_whole(
+            emulate(traffic, load_scene("road"), ROAD_FRAMES + AHEAD)
         )
         jobs: dict[str, Callable[[Array], float]] = {
             "parafac alone": lambda _: timed(peer),
             "parafac, told where to stop": lambda _: timed(oracle),
             "ml, tensor to targets": lambda tensor: timed(ml.estimate, tensor),
             "ml, recording to report": lambda _: per_report(stem, "ml"),
+            "ml, recording to tracks of three vehicles": lambda _: per_report(
+                road, "ml", ROAD_FRAMES
+            ),
+            "ml, tensor to a target at 5 m and 30 m/s": lambda _: timed(near.estimate, passing),
             "cpd, tensor to targets": lambda tensor: timed(cpd.estimate, tensor),
         }
         times = np.array(  # in turn, so that all see the same machine

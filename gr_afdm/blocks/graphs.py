@@ -9,7 +9,7 @@ from gr_afdm.blocks.channel import ChannelEmulator
 from gr_afdm.blocks.receive import Demodulator, PrefixRemover, Synchroniser, TensorBuffer
 from gr_afdm.blocks.sense import PORT, Estimator, ReportSink
 from gr_afdm.blocks.transmit import AntennaSwitch, Modulator, PilotSource, PrefixAdder
-from gr_afdm.pipeline.chain import Pipeline
+from gr_afdm.pipeline.chain import Pipeline, Sensed
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
@@ -53,3 +53,8 @@ class Graph(gr.top_block):
         self._kept.append(sink := ReportSink(callback=callback))
         self.msg_connect(estimator, PORT, sink, PORT)
         return estimator
+
+
+def watch_intervals(estimator: Estimator, watcher: Callable[[Sensed], None]) -> None:
+    """Have `watcher` called with each report and its interval, which is only on loan."""
+    estimator._watcher = watcher

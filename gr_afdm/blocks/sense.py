@@ -2,6 +2,7 @@
 
 import math
 import sys
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -50,11 +51,11 @@ class Estimator(Block):
         super().__init__(profile, [tensor_length(profile)], [])
         self.message_port_register_out(PORT)
         self._count = 0
-        self._watcher: Callable[[Report, Array], None] | None = None
+        self._watcher: Callable[[Sensed], None] | None = None
 
     def watch(self, watcher: Callable[[Report, Array], None]) -> None:
         """Have `watcher` called with each report and its tensor, which is only on loan."""
-        self._watcher = watcher
+        self._watcher = lambda sensed: watcher(sensed.report, sensed.tensor())
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
         headers = {tag.at: from_tag(tag.value) for tag in tags if tag.key == INTERVAL}
@@ -64,7 +65,7 @@ class Estimator(Block):
             report = self._back_end.report(headers.get(at, counted), observed)
             self._count += 1
             if self._watcher:
-                self._watcher(report, Sensed(report, observed).tensor())
+                self._watcher(Sensed(report, observed))
             self.message_port_pub(PORT, pmt.to_pmt(report.to_dict()))
         yield from ()
 
@@ -112,13 +113,30 @@ class Tracker(_ReportHandler):
 
 
 class ReportSink(_ReportHandler):
-    """Prints the reports that reach its port `reports`, or hands each to `callback` instead."""
+    """Prints the reports that reach its port `reports`, or hands each to `callback` instead.
+
+    `publish` is an address such as `tcp://127.0.0.1:5555`, at which they are sent too, as JSON.
+    """
 
     def __init__(
-        self, format: str = "table", callback: Callable[[Report], None] | None = None
+        self,
+        format: str = "table",
+        callback: Callable[[Report], None] | None = None,
+        publish: str = "",
     ) -> None:
-        self._formatter = Formatter(format)
-        super().__init__(callback or self._print)
+        self._formatter, self._publisher = Formatter(format), None
+        if publish:
+            from gr_afdm.view.publish import Publisher
+
+            self._publisher = Publisher(publish)
+            weakref.finalize(self, self._publisher.close)
+        self._take = callback or self._print
+        super().__init__(self._pass_on)
+
+    def _pass_on(self, report: Report) -> None:
+        if self._publisher:
+            self._publisher.send(report)
+        self._take(report)
 
     def _print(self, report: Report) -> None:
         sys.stdout.write(self._formatter(report))

@@ -6,7 +6,7 @@ from typing import Any
 
 import pmt
 
-from gr_afdm.blocks.base import Block, Piece, ProfileLike, Tag
+from gr_afdm.blocks.base import INTERVAL, Block, Piece, ProfileLike, Tag, from_tag
 from gr_afdm.blocks.receive import tensor_length
 from gr_afdm.blocks.sense import PORT, unpack
 from gr_afdm.dsp.arrays import Array
@@ -29,7 +29,7 @@ class LiveView(Block):
         profile = load_profile(profile).at_one_stop()
         super().__init__(profile, [tensor_length(profile)], [])
         self.widget = open_window(profile, load_scene(scene) if scene else None)
-        self._report = Report(time_s=0.0, targets=())
+        self._report, self._count = Report(time_s=0.0, targets=()), 0
         self.message_port_register_in(PORT)
         self.set_msg_handler(PORT, self.handle)
 
@@ -38,5 +38,11 @@ class LiveView(Block):
         self.widget.offer_report(self._report)
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
-        self.widget.offer_tensor(Sensed(self._report, unpack(ports[0][-1], self.profile)).tensor())
+        times_s = {tag.at: from_tag(tag.value).time_s for tag in tags if tag.key == INTERVAL}
+        for at, item in enumerate(ports[0]):
+            observed = Sensed(self._report, unpack(item, self.profile)).corrected()
+            self.widget.offer_interval(
+                times_s.get(at, self._count * self.profile.interval_s), observed
+            )
+            self._count += 1
         yield from ()

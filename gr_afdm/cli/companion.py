@@ -37,7 +37,8 @@ def _graph(name: str) -> Path:
 def command(file: str | None, blocks_path: bool) -> None:
     """Open GNU Radio Companion with the AFDM blocks.
 
-    FILE is a .grc file, or a shipped graph: paper, lab, usrp, pluto, replay or calibrate.
+    FILE is a .grc file, or a shipped graph: paper, lab, room, road, usrp, pluto, replay or
+    calibrate.
     """
     from gr_afdm.errors import AfdmError
 

@@ -13,7 +13,7 @@ from gr_afdm.cli import options
 @options.estimator
 @options.correct
 @options.outputs
-@options.view
+@options.live
 @options.raw
 def command(
     recordings: tuple[str, ...],
@@ -44,8 +44,8 @@ def command(
 
     def work() -> None:
         for sensed in made:
-            if results.wants_tensors:
-                results.see(sensed.report, sensed.tensor())
+            if results.wants_intervals:
+                results.see(sensed)
             results.print(sensed.report, recording.samples_read if recording.samples else None)
             if results.stop.is_set():
                 break

@@ -72,13 +72,37 @@ outputs = stacked(
         show_default=True,
         help="How reports are printed. csv has a row per target, tracks-csv per track.",
     ),
-    click.option("--plot", type=Path, metavar="FILE", help="Save a picture of the last report."),
+    click.option(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="Save a picture of the last report, or a .gif of all.",
+    ),
     click.option(
         "--save-tensor", type=Path, metavar="FILE", help="Save the tensors: .npz or .mat."
     ),
     force,
 )
-view = click.option("--view", is_flag=True, help="Show the live view.")
+live = stacked(
+    click.option("--view", is_flag=True, help="Show the live view."),
+    click.option(
+        "--spectrogram",
+        type=Path,
+        metavar="FILE",
+        help="Save a track's micro-Doppler: .npz, .mat or .png.",
+    ),
+    click.option(
+        "--track",
+        type=click.IntRange(min=1),
+        metavar="ID",
+        help="Whose micro-Doppler.  [default: the first]",
+    ),
+    click.option(
+        "--publish",
+        metavar="tcp://IP:PORT",
+        help="Send each report as JSON on a ZeroMQ PUB socket.",
+    ),
+)
 raw = stacked(
     click.option(
         "--raw", metavar="TYPE", help="The files or pipes are bare samples: cf32, ci16, sc16 …"

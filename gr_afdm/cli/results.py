@@ -1,16 +1,17 @@
-"""Where a command's reports go: the terminal, a window, a picture, a file of tensors."""
+"""Where a command's reports go: the terminal, a socket, a window, pictures, a file of tensors."""
 
 import signal
 import threading
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import click
 
 from gr_afdm.cli.progress import Progress
-from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import NO_SITES, AfdmError
+from gr_afdm.pipeline.chain import Sensed
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
@@ -35,46 +36,55 @@ class Results:
         save_tensor: Path | None,
         force: bool,
         view: bool = False,
+        spectrogram: Path | None = None,
+        track: int | None = None,
+        publish: str | None = None,
         scene: Scene | None = None,
         compare: bool = False,
         most: int | None = None,
     ) -> None:
-        self._profile, self._plot, self._force = profile, plot, force
-        self._formatter = Formatter(form, (profile, scene) if scene and compare else None)
+        world = (profile, scene) if scene and compare else None
+        self._formatter = Formatter(form, world)
         self.progress, self.stop, self.count = Progress(what, total), threading.Event(), 0
-        self.wants_tensors = bool(plot or save_tensor or view)
-        self._last: tuple[Report, Array] | None = None
+        self.wants_intervals = bool(plot or save_tensor or view or spectrogram)
         self._window: Any = None
+        self._drawings = self._publisher = None
         self._most, self._seen = most, 0
         if form == "tracks-csv" and profile.rx.position_m is None:
             raise AfdmError(NO_SITES)
-        if force and not (plot or save_tensor):
-            raise click.UsageError("--force goes with --plot or --save-tensor.")
-        if plot:
-            from gr_afdm.view.pictures import check_picture
-            from gr_afdm.view.plan import Plan
+        files = [path.resolve() for path in (plot, save_tensor, spectrogram) if path]
+        if len(set(files)) < len(files):
+            raise click.UsageError("two outputs have the same file. Give each its own.")
+        if force and not files:
+            raise click.UsageError("--force goes with --plot, --spectrogram or --save-tensor.")
+        if track and not (plot or spectrogram or view):
+            raise click.UsageError("--track goes with --spectrogram, --plot or --view.")
+        if publish is not None:  # first, so that subscribers have time to connect
+            from gr_afdm.view.publish import Publisher
 
-            check_picture(plot, force)
-            self._plan = Plan(profile, scene)
+            self._publisher = Publisher(publish, Formatter("jsonl", world))
+        if plot or spectrogram:
+            from gr_afdm.cli.drawings import Drawings
+
+            self._drawings = Drawings(profile, scene, plot, spectrogram, track, force)
         self._tensors = TensorFile(save_tensor, profile, force) if save_tensor else None
         if view:
             from gr_afdm.view.session import open_window
 
-            self._window = open_window(profile, scene)
+            self._window = open_window(profile, scene, track)
 
-    def see(self, report: Report, tensor: Array) -> None:
-        """Take a report's tensor, which is only on loan."""
+    def see(self, sensed: Sensed) -> None:
+        """Take a report's interval, which is only on loan."""
         if self._seen == self._most:
             return
         self._seen += 1
         if self._window:
-            self._window.offer_tensor(tensor)
-            self._window.offer_report(report)
+            self._window.offer_report(sensed.report)
+            self._window.offer_interval(sensed.report.time_s, sensed.corrected())
         if self._tensors:
-            self._tensors.add(report.time_s, tensor)
-        if self._plot:
-            self._plan.add(report)
-            self._last = report, tensor.copy(order="K")
+            self._tensors.add(sensed.report.time_s, sensed.tensor())
+        if self._drawings:
+            self._drawings.add(sensed)
 
     def print(self, report: Report, done: float | None = None) -> None:
         if self.stop.is_set():
@@ -82,6 +92,8 @@ class Results:
         self.count += 1
         if self.count == self._most:
             self.stop.set()
+        if self._publisher:
+            self._publisher.send(report)
         self.progress.print(self._formatter(report))
         self.progress.update(self.count if done is None else done)
 
@@ -104,18 +116,10 @@ class Results:
 
     def _write(self) -> None:
         signal.alarm(0)  # the limit on cleaning up after Ctrl-C must not cut a large file short
-        try:
+        with ExitStack() as stack:  # each is tried, whatever becomes of the others
+            if self._drawings:
+                stack.callback(self._drawings.write)
             if self._tensors:
-                self._tensors.close()
-        finally:
-            self._draw()
-
-    def _draw(self) -> None:
-        if self._plot and self._last:
-            from gr_afdm.view import pictures
-
-            if self._last[0].joint_misfit_db is None:
-                figure = pictures.panels(self._profile, self._plan, *self._last)
-            else:
-                figure = pictures.aperture_phase(self._profile, *self._last)
-            pictures.save(figure, self._plot, self._force)
+                stack.callback(self._tensors.close)
+            if self._publisher:
+                stack.callback(self._publisher.close)

@@ -44,7 +44,7 @@ def _transmit_only(station: "Station", seconds: float | None) -> None:
 @options.estimator
 @options.correct
 @options.outputs
-@options.view
+@options.live
 def command(
     profile: str,
     reports: int | None,
@@ -73,14 +73,14 @@ def command(
             return _transmit_only(station, seconds)
 
         from gr_afdm import blocks
-        from gr_afdm.blocks.graphs import Graph
+        from gr_afdm.blocks.graphs import Graph, watch_intervals
 
         chosen = station.profile.in_one_place()
         results = Results(chosen, "Sensing", reports, most=reports, scene=station.scene, **more)
         graph, pipeline = Graph(), Pipeline(chosen, calibration, method, targets, correct)
         estimator = graph.receive(blocks.RadioSource(station), pipeline, results.print)
-        if results.wants_tensors:
-            estimator.watch(results.see)
+        if results.wants_intervals:
+            watch_intervals(estimator, results.see)
         if "tx" in station.addresses:
             graph.transmit(chosen, 0, blocks.RadioSink(station))
         station.open()

@@ -23,7 +23,7 @@ from gr_afdm.cli import options
 @options.estimator
 @options.correct
 @options.outputs
-@options.view
+@options.live
 def command(
     profile: str,
     scene: str | None,
@@ -60,22 +60,22 @@ def command(
 
         def sweep() -> None:
             done = emulate_rail(pipeline, world, results.progress.advance)
-            results.see(done.report, done.tensor())
+            results.see(done)
             results.print(done.report, chosen.rx.stops)
 
         results.run(sweep)
         return
 
     from gr_afdm import blocks
-    from gr_afdm.blocks.graphs import Graph
+    from gr_afdm.blocks.graphs import Graph, watch_intervals
 
     count = reports or (None if more["view"] else 1)
     results = Results(chosen, "Simulating", count, most=count, scene=world, compare=True, **more)
     graph = Graph()
     heard = graph.emulate(chosen, world, frames_at_most(chosen, world, count) if count else 0)
     estimator = graph.receive(heard, pipeline, results.print)
-    if results.wants_tensors:
-        estimator.watch(results.see)
+    if results.wants_intervals:
+        watch_intervals(estimator, results.see)
     results.run(lambda: blocks.run(graph, results.stop.is_set))
     if count and not results.stop.is_set():
         log.warning(f"the scene's faults left only {results.count} of {count} reports.")

@@ -37,7 +37,7 @@ def command(
         done = stitched(
             Pipeline(chosen, calibration, method, targets), stops, results.progress.advance
         )
-        results.see(done.report, done.tensor())
+        results.see(done)
         results.print(done.report, len(stops))
 
     results.run(work)

@@ -33,9 +33,12 @@ class Sensed(NamedTuple):
     report: Report
     observed: Observation
 
+    def corrected(self) -> Observation:
+        """Return the interval as the targets were found in it."""
+        return corrected(self.observed, self.report)
+
     def tensor(self) -> Array:
-        """Return the tensor that the targets were found in."""
-        return corrected(self.observed, self.report).tensor()
+        return self.corrected().tensor()
 
 
 @dataclass(frozen=True)

@@ -19,16 +19,16 @@ from gr_afdm.settings.profile import Profile
 from gr_afdm.system.files import atomic, check_writable
 from gr_afdm.view import BLUE, COLOUR_MAP, GREEN, ORANGE, PURPLE, RED, SKY
 from gr_afdm.view.maps import SPAN_DB, Map, Mapper
-from gr_afdm.view.plan import Plan
-from gr_afdm.view.text import HEADINGS, TRACK_HEADINGS, status, target_cells, track_cells
+from gr_afdm.view.plan import Layer, Plan
+from gr_afdm.view.text import HEADINGS, TRACK_HEADINGS, badges, status, target_cells, track_cells
 
 TABLE_ROWS = 12
 
 
-def check_picture(path: Path, overwrite: bool) -> None:
+def check_picture(path: Path, overwrite: bool, or_else: str = "") -> None:
     """Refuse a picture that could not be saved, before the work that fills it."""
     if path.suffix.lower()[1:] not in set(FigureCanvasBase.get_supported_filetypes()) - {"pgf"}:
-        raise AfdmError(f"{path} does not end as a picture does. Use .png, .pdf or .svg.")
+        raise AfdmError(f"{path} does not end as a picture does. Use .png, .pdf or .svg{or_else}.")
     check_writable(path, overwrite)
 
 
@@ -37,28 +37,57 @@ def save(figure: Figure, path: Path, overwrite: bool) -> None:
         figure.savefig(scratch, dpi=130)
 
 
-def _draw_map(axes: Any, drawn: Map) -> None:
+def draw_map(axes: Any, drawn: Map) -> None:
     mesh = axes.pcolormesh(
         drawn.x, drawn.y, drawn.levels_db.T, cmap=COLOUR_MAP, vmin=-SPAN_DB, vmax=0, rasterized=True
     )
-    axes.plot(*drawn.marks.T, "o", mfc="none", mec=RED, ms=11, mew=1.5, scalex=False, scaley=False)
+    axes.plot(*drawn.marks.T, "o", mfc="none", mec=RED, ms=11, mew=1.5)
+    axes.set(xlim=drawn.x[[0, -1]], ylim=drawn.y[[0, -1]])
     axes.set(title=drawn.title, xlabel=drawn.x_label, ylabel=drawn.y_label)
-    axes.figure.colorbar(mesh, ax=axes, label="Power under the peak (dB)")
+    axes.figure.colorbar(mesh, ax=axes, label="dB under the peak")
 
 
-def _draw_plan(axes: Any, plan: Plan, report: Report) -> None:
-    layers, corners = plan.layers(report)
-    for name, points, colour, marker, dashed, labels in layers:
-        if len(points):
-            line = "" if marker else "--" if dashed else "-"
-            size = {".": 4, "+": 14}.get(marker, 7)
-            axes.plot(*points.T, marker=marker, ls=line, color=colour, label=name, ms=size, lw=1.3)
-        for label, point in zip(labels, points, strict=False):
-            axes.annotate(label, point, (9, 7), textcoords="offset points", weight="bold")
-    axes.set(title="Plan", xlabel="x (m)", ylabel="y (m)", aspect="equal")
-    axes.set(xlim=corners[:, 0], ylim=corners[:, 1])
-    axes.grid(alpha=0.3)
-    axes.legend(fontsize="small", ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.09))
+class PlanAxes:
+    """The plan in Matplotlib. It keeps its lines, so that an animation only moves them."""
+
+    def __init__(self, axes: Any, layers: list[Layer], corners: Array) -> None:
+        """Make a line for each of `layers` that has points."""
+        self._axes, self._lines, self._texts = axes, {}, list[Any]()
+        for number, (name, points, colour, marker, dashed, _) in enumerate(layers):
+            if len(points):
+                style = {"ls": "" if marker else "--" if dashed else "-", "lw": 1.3}
+                size = {".": 4, "+": 14}.get(marker, 7 if marker != "x" else 5)
+                (self._lines[number],) = axes.plot(
+                    [], marker=marker, color=colour, label=name, ms=size, **style
+                )
+        axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
+        axes.set(xlim=corners[:, 0], ylim=corners[:, 1])
+        axes.grid(alpha=0.3)
+
+    def show(self, layers: list[Layer]) -> list[Any]:
+        """Move the lines, and return them with their labels."""
+        for number, line in self._lines.items():
+            line.set_data(*layers[number].points.T)
+        for text in self._texts:
+            text.remove()
+        self._texts = [
+            self._axes.annotate(label, point, (8, 5), textcoords="offset points", weight="bold")
+            for layer in layers
+            for label, point in zip(layer.labels, layer.points, strict=False)
+        ]
+        return [*self._lines.values(), *self._texts]
+
+
+def draw_badges(figure: Figure, report: Report, top: float) -> list[Any]:
+    """Write a report's badges in the figure's two upper corners."""
+    return [
+        figure.text(
+            x, top, text, ha=side, va="top", color="white", weight="bold", backgroundcolor=colour
+        )
+        for (text, colour), x, side in zip(
+            badges(report), (0.02, 0.98), ("left", "right"), strict=False
+        )
+    ]
 
 
 def _draw_table(axes: Any, headings: list[str], rows: list[list[str]]) -> None:
@@ -75,20 +104,34 @@ def _draw_table(axes: Any, headings: list[str], rows: list[list[str]]) -> None:
         ).auto_set_font_size(False)
 
 
-def panels(profile: Profile, plan: Plan, report: Report, tensor: Array) -> Figure:
+def spectrogram(drawn: Map) -> Figure:
+    figure = Figure(figsize=(10, 4.5), layout="constrained")
+    draw_map(figure.subplots(), drawn)
+    return figure
+
+
+def panels(
+    profile: Profile, plan: Plan, report: Report, tensor: Array, micro_doppler: Map | None
+) -> Figure:
     """Return the live view's panels for one report."""
     targets = [[str(n), *target_cells(t)] for n, t in enumerate(report.targets[:TABLE_ROWS], 1)]
     tracks = [[str(t.id), *track_cells(t)] for t in (report.tracks or ())[:TABLE_ROWS]]
-    heights = [3, 3, *(0.22 * (len(rows) + 1) if rows else 0.01 for rows in (tracks, targets))]
-    figure = Figure(figsize=(12, 1.3 + sum(heights)), layout="constrained")
-    axes: Any = figure.subplot_mosaic("PD;PA;KK;TT", height_ratios=heights)
-    _draw_plan(axes["P"], plan, report)
-    for key, drawn in zip("DA", Mapper(profile)(tensor, report), strict=True):
-        _draw_map(axes[key], drawn)
-    alarm: Any = (
-        {"color": "white", "backgroundcolor": RED, "weight": "bold"} if report.flags else {}
+    layers, corners = plan.layers(report)
+    maps = [*Mapper(profile)(tensor, report, corners), *filter(None, [micro_doppler])]
+    heights = [7.2 / len(maps)] * len(maps)
+    heights += [0.22 * (len(rows) + 1) if rows else 0.01 for rows in (tracks, targets)]
+    figure = Figure(figsize=(12, 1.6 + sum(heights)), layout="constrained")
+    rows = "".join(f"P{number};" for number in range(len(maps)))
+    axes: Any = figure.subplot_mosaic(rows + "KK;TT", height_ratios=heights)
+    PlanAxes(axes["P"], layers, corners).show(layers)
+    axes["P"].set_title("Plan")
+    axes["P"].legend(
+        fontsize="small", ncols=3, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.5
     )
-    figure.suptitle(status(report, levels=True), fontsize="medium", wrap=True, **alarm)
+    for number, drawn in enumerate(maps):
+        draw_map(axes[str(number)], drawn)
+    draw_badges(figure, report, 0.993)
+    figure.suptitle("\n\n" + status(report, levels=True), fontsize="medium", wrap=True)
     _draw_table(axes["K"], ["Track", *TRACK_HEADINGS], tracks)
     _draw_table(axes["T"], ["Target", *HEADINGS], targets)
     return figure

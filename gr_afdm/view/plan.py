@@ -11,12 +11,13 @@ from gr_afdm.report import Report, Target, Track
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene, wall_segments
 from gr_afdm.simulation.truth import expected, true_tracks
-from gr_afdm.view import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY
+from gr_afdm.view import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SILVER, SKY
 
 TRAIL = 400  # positions
 TRAIL_S = 4.0  # of a track
 AHEAD_S = 1.0  # a velocity is drawn as the way made in this time
 SIGMAS = 2
+NARROWEST = 0.4  # of the box, against its longer side
 _CIRCLE = direction(np.linspace(0, 360, 49))
 _BREAK = np.full((1, 2), np.nan)
 
@@ -68,6 +69,8 @@ class Plan:
         self._rx = np.array(profile.rx.position_m or (0.0, 0.0))
         self._sites = _points([self._rx, *filter(None, [profile.tx.position_m])])
         self._walls = [np.array(wall) for wall in wall_segments(scene)] if scene else []
+        lanes = scene.lane if scene else ()
+        self._lanes = [np.array(edge) for lane in lanes for edge in lane.edges]
         self._area = _points([])
         if profile.tracking.area_m:
             (x1, y1), (x2, y2) = profile.tracking.area_m
@@ -107,9 +110,9 @@ class Plan:
         if scene is None:
             return _points([])
         paths = expected(profile, scene.model_copy(update={"person": ()}), time_s)
-        people = true_tracks(profile, scene, time_s)[: len(scene.person)]  # standing ones too
+        bodies = true_tracks(profile, scene.model_copy(update={"target": ()}), time_s)
         points = [self._along(path.aoa_deg, path.range_m) for path in paths if path.range_m]
-        return _points([*points, *(body[:2] for body in people)])
+        return _points([*points, *(body[:2] for body in bodies)])
 
     def _arrays(self) -> Array:
         profile, bars = self._profile, []
@@ -120,13 +123,13 @@ class Plan:
         return _joined(bars)
 
     def layers(self, report: Report) -> tuple[list[Layer], Array]:
-        """Return what to draw, and the two corners of a square that shows it."""
+        """Return what to draw, and the two corners of a box that shows it."""
         profile, tracks, truth = self._profile, report.tracks or (), self._truth(report.time_s)
         places = [self._place(target) for target in report.targets]
         placed = [place for place in places if place]
-        # In a room or beside tracks, targets are raw material, and wall echoes lie far outside.
-        raw = bool(self._walls or len(self._area) or self._has_tracked)
-        shown = np.concatenate([self._tracked, truth, self._area, *self._walls])
+        # Beside tracks, walls or lanes, targets are raw material, and wall echoes lie far outside.
+        raw = bool(self._walls or self._lanes or len(self._area) or self._has_tracked)
+        shown = np.concatenate([self._tracked, truth, self._area, *self._walls, *self._lanes])
         if not raw:
             shown = _points([*shown, *self._trail, *(place.centre for place in placed)])
         self._reach = max(self._reach, np.linalg.norm(shown - self._rx, axis=1).max())
@@ -137,7 +140,8 @@ class Plan:
         ]
         shown = np.concatenate([shown, *rays, [self._along(0, self._reach / 2)]])
         low, high = shown.min(axis=0), shown.max(axis=0)
-        corners = (low + high) / 2 + np.outer([-0.62, 0.62], [1, 1]) * (high - low).max()
+        sides = np.maximum(high - low, NARROWEST * (high - low).max())
+        corners = (low + high) / 2 + np.outer([-0.58, 0.58], sides)
 
         arc = self._rx + profile.near_field_m * direction(
             profile.rx.facing_deg + np.arange(-90, 91, 3)
@@ -147,6 +151,7 @@ class Plan:
         ellipses = [ellipse.outline() for ellipse in filter(None, map(_ellipse, tracks))]
         return [
             Layer("wall", _joined(self._walls), BLACK),
+            Layer("lane", _joined(self._lanes), SILVER),
             Layer("tracked area", self._area, SKY, dashed=True),
             Layer("near-field boundary", arc if visible else nothing, GREY, dashed=True),
             Layer("", self._arrays(), GREY),

@@ -21,7 +21,7 @@ def require_display(instead: str) -> None:
         raise AfdmError(f"there is no display. {instead}")
 
 
-def open_window(profile: Profile, scene: Scene | None) -> Any:
+def open_window(profile: Profile, scene: Scene | None, track: int | None = None) -> Any:
     """Return the live view's widget, starting Qt if nothing has."""
     instead = "Use --plot FILE for a still picture."
     require_display(instead)
@@ -39,7 +39,7 @@ def open_window(profile: Profile, scene: Scene | None) -> Any:
         if subprocess.run(python_command(trial), capture_output=True).returncode:
             raise AfdmError(f"Qt cannot open the display. {instead}")
         application = QApplication([])
-    window: Any = Window(profile, scene)
+    window: Any = Window(profile, scene, track)
     window.application = application  # it must live as long as the window
     return window
 

@@ -14,6 +14,7 @@ from gr_afdm.calibration.result import Calibration
 from gr_afdm.dsp.arrays import decibels, power
 from gr_afdm.report import Report, Target, Track
 from gr_afdm.settings.scene import Path
+from gr_afdm.view import GREEN, ORANGE, RED
 
 _COLUMNS = (  # heading, value, deviation, scale
     ("AoA °", "aoa_deg", "aoa_std_deg", 1),
@@ -115,6 +116,18 @@ def status(report: Report, levels: bool = False) -> str:
     if report.calibration_error_deg is not None:
         parts.append(f"calibration off by {report.calibration_error_deg:.1f}°")
     return ", ".join(parts)
+
+
+def badges(report: Report) -> list[tuple[str, str]]:
+    """Return what must be seen at a glance, each with its colour: trust, then interference."""
+    share = report.interference
+    trust = (f"FLAGGED: {' '.join(report.flags)}", RED) if report.flags else ("no flags", GREEN)
+    if share is None:
+        return [trust]
+    return [
+        trust,
+        (f"interference {max(share, 0.01):.0%}", ORANGE) if share else ("no interference", GREEN),
+    ]
 
 
 def describe_calibration(result: Calibration) -> str:

@@ -2,6 +2,7 @@
 
 import time
 from collections import deque
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,21 @@ from PyQt5 import QtCore, QtWidgets
 import pyqtgraph as pg  # after PyQt5, so that it takes the binding that GNU Radio uses
 
 from gr_afdm.dsp.arrays import Array
+from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
 from gr_afdm.view import BLACK, COLOUR_MAP, RED
-from gr_afdm.view.maps import SPAN_DB, Map, Mapper
+from gr_afdm.view.maps import SPAN_DB, Map, Mapper, spectrogram_map
+from gr_afdm.view.micro_doppler import MicroDoppler, has_micro_doppler
 from gr_afdm.view.plan import TRAIL, Layer, Plan
-from gr_afdm.view.text import HEADINGS, TRACK_HEADINGS, status, target_cells, track_cells
+from gr_afdm.view.text import HEADINGS, TRACK_HEADINGS, badges, status, target_cells, track_cells
 
 TICK_MS = 100
-DUTY = 0.1  # the share of its time that the window may spend on the maps
+# The shares of its time that the window may spend on the plan, and on the maps. It has Python's
+# lock meanwhile, so the chain waits: benchmarks/realtime.py.
+PLAN_DUTY, MAPS_DUTY = 0.04, 0.02
+SPECTROGRAM_S = 5.0
 STALE_S = 3.0
 _SYMBOLS = {
     "o": ("o", 9),
@@ -41,7 +47,7 @@ class _MapPanel:
         self._plot.getViewBox().setDefaultPadding(0)
         bar = pg.ColorBarItem((-SPAN_DB, 0), width=14, colorMap=COLOUR_MAP, interactive=False)
         bar.setImageItem(self._image, insert_in=self._plot)
-        bar.getAxis("left").setLabel("Power under the peak (dB)")
+        bar.getAxis("left").setLabel("dB")
 
     def draw(self, drawn: Map) -> None:
         self._plot.setLabels(title=drawn.title, bottom=drawn.x_label, left=drawn.y_label)
@@ -61,7 +67,6 @@ class _Table(QtWidgets.QTableWidget):
         self.horizontalHeader().setSectionResizeMode(QtWidgets.QHeaderView.Stretch)
         self.verticalHeader().setDefaultSectionSize(22)
         self.setEditTriggers(QtWidgets.QAbstractItemView.NoEditTriggers)
-        self.setFixedHeight(135)
 
     def fill(self, rows: dict[int, list[str]]) -> None:
         """Show rows, each under its number."""
@@ -75,58 +80,98 @@ class _Table(QtWidgets.QTableWidget):
 
 
 class Window(QtWidgets.QWidget):
-    """`offer_report` and `offer_tensor` may be called from any thread, and return at once."""
+    """`offer_report` and `offer_interval` may be called from any thread, and return at once."""
 
-    def __init__(self, profile: Profile, scene: Scene | None = None) -> None:
+    def __init__(
+        self, profile: Profile, scene: Scene | None = None, track: int | None = None
+    ) -> None:
         super().__init__()
+        self._profile, self._chosen = profile, track
+        self._micro = (
+            MicroDoppler(profile, track, SPECTROGRAM_S)
+            if track or has_micro_doppler(profile)
+            else None
+        )
         self._plan, self._mapper = Plan(profile, scene), Mapper(profile)
         self._reports: deque[Report] = deque(maxlen=TRAIL)
         self._report: Report | None = None
-        self._tensor: Array | None = None
-        self._hungry_at = self._heard_at = 0.0
+        self._tensor: tuple[Array, Report] | None = None  # for the maps
+        self._offered = Report(time_s=0.0, targets=())
+        self._hungry_at = self._heard_at = self._rests_until = 0.0
         self._corners = np.zeros((2, 2))
         self.ended = False
 
         self.setWindowTitle("gr-afdm")
-        self.resize(1150, 780)
+        self.resize(1150, 860)
         pg.setConfigOptions(background="w", foreground="k", antialias=True)
-        graphics = pg.GraphicsLayoutWidget()
+        self._graphics = graphics = pg.GraphicsLayoutWidget()
         graphics.setMinimumSize(900, 520)
         self._map = graphics.addPlot(
-            0, 0, 2, 1, title="Plan", labels={"bottom": "x (m)", "left": "y (m)"}
+            0,
+            0,
+            2 + bool(self._micro),
+            1,
+            title="Plan",
+            labels={"bottom": "x (m)", "left": "y (m)"},
         )
         self._map.setAspectLocked()
         self._map.showGrid(True, True, 0.2)
-        self._legend = pg.LegendItem(colCount=3, verSpacing=-4)
+        self._legend = pg.LegendItem(colCount=4, verSpacing=-8, labelTextSize="8pt")
+        self._legend.setMaximumHeight(50)
         self._map.layout.addItem(self._legend, 4, 1)  # under the axis, where it hides nothing
         self._lines: dict[int, Any] = {}
         self._labels: dict[str, Any] = {}
-        self._panels = [_MapPanel(graphics, row) for row in (0, 1)]
+        self._panels = [_MapPanel(graphics, row) for row in range(2 + bool(self._micro))]
         self.table, self.tracks = _Table(HEADINGS), _Table(TRACK_HEADINGS)
         self._tabs = QtWidgets.QTabWidget()
+        self._tabs.setFixedHeight(150)
         self._tabs.addTab(self.table, "Targets")
         if profile.rx.position_m is not None:
             self._tabs.addTab(self.tracks, "Tracks")
+        self.tracks.cellClicked.connect(self._choose)
+        self.tracks.verticalHeader().sectionClicked.connect(self._choose)
         self._has_tracked = False
+        self.badges = [QtWidgets.QLabel(), QtWidgets.QLabel()]
         self.status = QtWidgets.QLabel("searching")
         self.status.setWordWrap(True)
         column = QtWidgets.QVBoxLayout(self)
+        column.addLayout(row := QtWidgets.QHBoxLayout())
+        for badge in self.badges:
+            badge.setAlignment(QtCore.Qt.AlignCenter)
+            row.addWidget(badge)
         for widget in (graphics, self._tabs, self.status):
             column.addWidget(widget, widget is graphics)
         self._timer = QtCore.QTimer(self)
-        self._timer.timeout.connect(self.refresh)
+        self._timer.timeout.connect(self._tick)
         self._timer.start(TICK_MS)
+
+    def _choose(self, row: int, _column: int = 0) -> None:
+        self._chosen = int(self.tracks.verticalHeaderItem(row).text())
 
     def offer_report(self, report: Report) -> None:
         self._reports.append(report)
+        self._offered = report
 
-    def offer_tensor(self, tensor: Array) -> None:
+    def offer_interval(self, time_s: float, observed: Observation) -> None:
+        """Take an interval, which is only on loan."""
+        if self._micro:
+            tracks = self._offered.tracks or ()
+            ids = [track.id for track in tracks]
+            wanted = next((n for n in (self._chosen, self._micro.track_id, *ids) if n in ids), None)
+            if wanted not in (None, self._micro.track_id):
+                self._micro = MicroDoppler(self._profile, wanted, SPECTROGRAM_S)
+            self._micro.add(time_s, observed, tracks)
         if self._tensor is None and time.monotonic() > self._hungry_at:
-            self._tensor = tensor.copy(order="K")
+            self._tensor = observed.tensor().copy(order="K"), replace(self._offered, time_s=time_s)
+
+    def _tick(self) -> None:
+        if time.monotonic() > self._rests_until:
+            self.refresh()
 
     def refresh(self) -> None:
-        now = time.monotonic()
-        if self._reports:
+        """Draw what has come, and rest for long enough to leave the chain its time."""
+        now, started = time.monotonic(), time.thread_time()
+        if fresh := bool(self._reports):
             while self._reports:
                 self._report = self._reports.popleft()
                 self._plan.add(self._report)
@@ -139,14 +184,26 @@ class Window(QtWidgets.QWidget):
             "ended; " if self.ended else "searching; last seen " * (now - self._heard_at > STALE_S)
         )
         self.status.setText(state + status(self._report, levels=True))
-        alarm = f"background: {RED}; color: white; font-weight: bold"
-        self.status.setStyleSheet(alarm if self._report.flags else "")
-        if self._tensor is not None:
-            for panel, drawn in zip(
-                self._panels, self._mapper(self._tensor, self._report), strict=True
-            ):
-                panel.draw(drawn)
-            self._hungry_at, self._tensor = now + (time.monotonic() - now) / DUTY, None
+        maps_s = time.thread_time()
+        if (tensor := self._tensor) is not None:
+            self._draw_maps(*tensor)
+        maps_s = time.thread_time() - maps_s
+        if tensor is not None:
+            rest_s = maps_s / MAPS_DUTY * bool(self._hungry_at)  # the first also made the filters
+            self._hungry_at, self._tensor = now + rest_s, None
+        if fresh:
+            QtWidgets.QApplication.processEvents(QtCore.QEventLoop.ExcludeUserInputEvents)  # paints
+            self._rests_until = now + (time.thread_time() - started - maps_s) / PLAN_DUTY
+
+    def _draw_maps(self, tensor: Array, report: Report) -> None:
+        maps = [  # they lag behind the plan
+            drawn._replace(title=f"{drawn.title}, at {report.time_s:.2f} s")
+            for drawn in self._mapper(tensor, report, self._corners)
+        ]
+        if (micro := self._micro) and (made := micro.spectrogram()):
+            maps.append(spectrogram_map(made, micro.step_s))
+        for panel, drawn in zip(self._panels, maps, strict=False):
+            panel.draw(drawn)
 
     def _line(self, layer: Layer) -> Any:
         if layer.marker:
@@ -172,6 +229,10 @@ class Window(QtWidgets.QWidget):
             self._labels[text].setPos(*place)
 
     def _draw_report(self, report: Report) -> None:
+        for badge, (text, colour) in zip(self.badges, badges(report), strict=False):
+            if text != badge.text():
+                badge.setText(text)
+                badge.setStyleSheet(f"background: {colour}; color: white; font-weight: bold")
         layers, corners = self._plan.layers(report)
         for number, layer in enumerate(layers):
             if len(layer.points) and number not in self._lines:
@@ -189,7 +250,10 @@ class Window(QtWidgets.QWidget):
         if np.abs(corners - self._corners).max() > 0.05 * np.ptp(
             corners[:, 0]
         ):  # or it would jitter
-            self._corners = corners
+            self._corners, sides = corners, np.ptp(corners, axis=0)
+            self._map.setAspectLocked(
+                bool(sides[1] < 2 * sides[0])
+            )  # or a road's lanes would merge
             self._map.setRange(xRange=corners[:, 0], yRange=corners[:, 1], padding=0)
         self.table.fill({n: target_cells(target) for n, target in enumerate(report.targets, 1)})
         self.tracks.fill({track.id: track_cells(track) for track in report.tracks or ()})

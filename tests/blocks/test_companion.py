@@ -5,6 +5,8 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 
 import pytest
@@ -36,12 +38,27 @@ def compiled(name, folder, released=False):
     return [sys.executable, folder / f"afdm_{name}.py"]
 
 
+@contextmanager
+def running(program, folder, display, ends_alone=False):
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("GR_CONF")} | display
+    with subprocess.Popen(
+        program, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True
+    ) as child:
+        try:
+            yield child.stdout
+        finally:
+            if not ends_alone:
+                child.terminate()
+        child.stdout.read()
+        assert child.wait(60) in (0, -15)
+
+
 def test_every_block_is_described_and_every_graph_is_tested():
     described = [yaml.safe_load(file.read_text()) for file in DESCRIPTIONS.glob("*.block.yml")]
     made = {d["templates"]["make"].split("(")[0].removeprefix("afdm.") for d in described}
     assert made == {name for name in blocks.__all__ if name[0].isupper()}
     assert all(d["category"].startswith("[AFDM]") and d["documentation"] for d in described)
-    assert set(GRAPHS) == {*ANGLES, "calibrate"}
+    assert set(GRAPHS) == {*ANGLES, "room", "road", "calibrate"}
     assert cli("companion", "--blocks-path").stdout.strip() == str(DESCRIPTIONS)
 
 
@@ -52,24 +69,20 @@ def test_every_block_is_described_and_every_graph_is_tested():
 def test_a_graph_detects_its_targets(name, released, tmp_path, display):
     if name == "replay":
         write_recording(tmp_path / "walk", load_profile("lab"), load_scene("lab"), 260)
-    options = {
-        "cwd": tmp_path,
-        "env": {k: v for k, v in os.environ.items() if not k.startswith("GR_CONF")} | display,
-        "stdout": subprocess.PIPE,
-        "text": True,
-    }
-    with subprocess.Popen(compiled(name, tmp_path, released), **options) as child:
-        try:
-            lines = [child.stdout.readline() for _ in range(3 + len(ANGLES[name]))]
-        finally:
-            if name != "paper":
-                child.terminate()
-        child.stdout.read()
-        assert child.wait(60) in (0, -15)
+    with running(compiled(name, tmp_path, released), tmp_path, display, name == "paper") as output:
+        lines = [output.readline() for _ in range(3 + len(ANGLES[name]))]
     assert f"{len(ANGLES[name])} target" in lines[0]
     assert sorted(float(line.split()[1]) for line in lines[3:]) == pytest.approx(
         ANGLES[name], abs=0.7
     )
+
+
+@pytest.mark.parametrize(("name", "across_m"), [("room", [2.1, 5.4]), ("road", [5.5, 9, 12.5])])
+def test_a_graph_follows_its_scene(name, across_m, tmp_path, display):
+    with running(compiled(name, tmp_path), tmp_path, display) as output:
+        next(line for line in islice(output, 400) if f"{len(across_m)} tracks" in line)
+        rows = list(islice((line for line in output if line.startswith("track ")), len(across_m)))
+    assert sorted(float(row.split()[2]) for row in rows) == pytest.approx(across_m, abs=1)
 
 
 @pytest.mark.parametrize("released", [False, True])

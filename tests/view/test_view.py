@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -19,14 +20,18 @@ from helpers import (
     tensor,
     write_recording,
 )
+from PIL import Image
 from scipy.io import loadmat
 
 from gr_afdm import Report, Scene, Target, Track, load_profile, load_scene, tensors
+from gr_afdm.pipeline.chain import Pipeline
+from gr_afdm.view.animation import save_animation
 from gr_afdm.view.formats import Formatter
 from gr_afdm.view.maps import Mapper
 from gr_afdm.view.plan import Plan
 
 EMPTY = Report(time_s=0, targets=())
+FLOOR = np.array([[-1.0, -1], [7, 7]])
 
 
 def peak(drawn):
@@ -36,16 +41,33 @@ def peak(drawn):
 
 def test_the_maps_peak_at_a_near_target():
     scene = Scene(snr_db=0, path=[path(30, 0, 500, 12000, range_m=4)])
-    delay_doppler, angle_range = Mapper(PAPER)(tensor(PAPER, scene), EMPTY)
+    delay_doppler, angle_range = Mapper(PAPER)(tensor(PAPER, scene), EMPTY, FLOOR)
     assert peak(delay_doppler) == pytest.approx((500, 12000), rel=0.03)
     assert peak(angle_range) == pytest.approx((30, 0.25), rel=0.03)
 
 
 def test_the_maps_peak_at_a_walker_once_the_clutter_is_gone():
-    (report,) = sense(LAB, [heard(LAB, ROOM)])
-    delay_doppler, angle_range = Mapper(LAB)(tensor(LAB, ROOM), report)
+    profile = LAB.changed(tx={"position_m": None}, rx={"position_m": None})
+    (report,) = sense(profile, [heard(profile, ROOM)])
+    delay_doppler, angle_range = Mapper(profile)(tensor(profile, ROOM), report, FLOOR)
     assert peak(delay_doppler) == pytest.approx((30, 400), abs=15)
     assert peak(angle_range) == pytest.approx((22, 9), abs=4)
+    assert angle_range.y[-1] < 60  # not the prefix's 480 m
+
+
+def test_the_maps_span_the_floor_and_hide_their_sidelobes():
+    profile = load_profile("room").changed(processing={"frames_per_estimate": 64})
+    mover = {"position_m": [2, 4], "velocity_mps": [0, -12], "gain_db": -30}
+    scene = Scene(snr_db=50, direct_path_db=0, target=[mover])
+    (report,) = sense(profile, [heard(profile, scene)])
+    delay_doppler, floor = Mapper(profile)(tensor(profile, scene), report, FLOOR)
+    assert peak(floor) == pytest.approx((2, 3.94), abs=0.3)
+    assert delay_doppler.x[-1] < 200
+
+    far = Scene(path=[path(30, 0, 100, 0)])
+    by_delay, by_angle = Mapper(PAPER)(tensor(PAPER, far), EMPTY, FLOOR)
+    assert by_delay.levels_db[by_delay.x > 350].max() < -30  # a sinc has -18 dB there
+    assert by_angle.levels_db[np.abs(by_angle.x - 30) > 2, 0].max() < -39
 
 
 def test_the_plan_draws_a_two_sigma_ellipse_a_trail_and_a_bearing():
@@ -71,13 +93,14 @@ def test_the_window_shows_the_walker_and_takes_one_tensor_at_a_time(monkeypatch)
     from gr_afdm.view.session import open_window
 
     monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
-    window, data = open_window(LAB, ROOM), tensor(LAB, ROOM)
-    window.offer_report(sense(LAB, [heard(LAB, ROOM)])[0])
-    window.offer_tensor(data)
-    window.offer_tensor(None)  # it would fail if the window looked at it
+    window, data = open_window(LAB, ROOM), next(Pipeline(LAB).intervals([heard(LAB, ROOM)]))[1]
+    window.offer_report(replace(sense(LAB, [heard(LAB, ROOM)])[0], flags=("skew",)))
+    window.offer_interval(0, data)
+    window.offer_interval(0, None)  # it would fail if the window looked at it
     window.refresh()
     assert float(window.table.item(0, 0).text().split()[0]) == pytest.approx(22, abs=0.5)
     assert all(word in window.status.text() for word in ("locked", "ppm", "levels", "0 lost"))
+    assert [badge.text() for badge in window.badges] == ["FLAGGED: skew", "no interference"]
     assert not window.grab().isNull()
 
 
@@ -190,12 +213,42 @@ def test_the_window_lists_the_tracks(monkeypatch):
     window.refresh()
     assert window.tracks.isVisibleTo(window)
     assert window.tracks.verticalHeaderItem(1).text() == "9"
+    assert window.badges[1].text() == "interference 20%"
     assert window.tracks.item(0, 0).text() == "2.10 ± 0.10"
 
 
-def test_the_shipped_room_has_both_people_followed(tmp_path):
-    done = cli("simulate", "--profile", "room", "--reports", 10, "--plot", tmp_path / "room.svg")
+def test_the_plan_draws_lanes_and_the_vehicles_that_are_there():
+    plan = Plan(load_profile("road"), load_scene("road"))
+    layers = {layer.name: layer.points for layer in plan.layers(EMPTY)[0]}
+    assert sorted(set(layers["lane"][::3, 0])) == [3.75, 7.25, 10.75, 14.25]
+    assert layers["truth"][:, 0] == pytest.approx([12.5, 9, 5.5])
+
+
+def test_the_shipped_room_has_both_people_followed_and_drawn(tmp_path):
+    files = ["--plot", tmp_path / "room.svg", "--spectrogram", tmp_path / "s.mat", "--track", 1]
+    done = cli("simulate", "--profile", "room", "--reports", 10, *files)
     assert (done.returncode, "Warning" in done.stderr) == (0, False)
     labels = [line[:9].strip() for line in done.stdout.splitlines()[-4:]]
     assert sorted(labels) == ["track 1", "track 2", "truth", "truth"]
-    assert "track, 2σ" in (tmp_path / "room.svg").read_text()
+    drawn = (tmp_path / "room.svg").read_text()
+    assert all(words in drawn for words in ("track, 2σ", "Micro-Doppler of track 1", "no flags"))
+    stored = loadmat(tmp_path / "s.mat", squeeze_me=True)
+    assert stored["power_db"].shape == (len(stored["doppler_hz"]), len(stored["time_s"]))
+    assert stored["path_rate_mps"] == pytest.approx(-stored["doppler_hz"] * 0.05169, rel=1e-3)
+    assert (stored["track_id"], stored["version"]) == (1, 1)
+
+
+def test_an_animation_needs_no_display_and_plays_in_real_time(recording, tmp_path, no_display):
+    assert cli("estimate", recording, "--plot", tmp_path / "a.gif", env=no_display).returncode == 0
+    assert Image.open(tmp_path / "a.gif").n_frames == 4
+    reports, plan = [tracked(0.025 * n) for n in range(60)], Plan(load_profile("room"))
+    save_animation(tmp_path / "b.gif", False, plan, reports, None)
+    with Image.open(tmp_path / "b.gif") as made:
+        assert (made.n_frames, made.info["duration"]) == (15, 100)
+
+
+def test_a_spectrogram_that_cannot_be_had_is_refused(tmp_path):
+    wanted = ["simulate", "--spectrogram", tmp_path / "s.npz", "--profile"]
+    assert_refused(cli(*wanted, "road"), "needs 16 frames")
+    assert_refused(cli(*wanted, "lab", "--reports", 1), "no track")
+    assert not os.listdir(tmp_path)

@@ -18,12 +18,19 @@ parameters:
   - JSON lines
   - CSV
   - CSV of tracks
+- id: publish
+  label: Publish at
+  dtype: string
+  default: ''
+  hide: part
 inputs:
 - domain: message
   id: reports
 templates:
   imports: from gr_afdm import blocks as afdm
-  make: afdm.ReportSink(${format})
+  make: afdm.ReportSink(${format}, publish=${publish})
 documentation: |-
   Prints each report on standard output.
+
+  With an address such as tcp://127.0.0.1:5555, it also sends each as JSON on a ZeroMQ PUB socket.
 file_format: 1
