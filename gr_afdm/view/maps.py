@@ -189,7 +189,7 @@ class Mapper:
     def _floor_map(self, snapshots: Array, delays_s: Array, report: Report, corners: Array) -> Map:
         """Return the power at the delay and the two angles that each place would give."""
         profile, antennas = self._profile, snapshots.shape[2]
-        sines = np.linspace(-1, 1, min(4 * antennas + 1, 65))
+        sines = np.linspace(-1, 1, min(5 * antennas - 3, 65))
         tx = _taper(antennas) * steering(
             centred(antennas) * profile.tx.spacing_wavelengths, 1, sines
         )

@@ -57,7 +57,8 @@ def _ellipse(placed: Target | Track) -> Ellipse | None:
 
 def _arrow(track: Track) -> Array:
     start, way = complex(track.x_m, track.y_m), AHEAD_S * complex(track.vx_mps, track.vy_mps)
-    corners = start + way * np.array([0, 1, 0.8 + 0.1j, 1, 0.8 - 0.1j])
+    head = 0.2 / max(abs(way) / 8, 1)  # of the arrow: on a road it stays within its lane
+    corners = start + way * np.array([0, 1, 1 - head * (1 - 0.5j), 1, 1 - head * (1 + 0.5j)])
     return np.column_stack([corners.real, corners.imag])
 
 
