@@ -27,7 +27,8 @@ ANGLES = {"paper": [-35, 20, 50], "lab": [18.5], "replay": [18.5], "usrp": [25],
 
 
 def grcc(file, folder):
-    environment = os.environ | {"GRC_BLOCKS_PATH": str(DESCRIPTIONS), "HOME": str(folder)}
+    home = str(folder.parent)  # of all this worker's tests, so that grcc reads its blocks once
+    environment = os.environ | {"GRC_BLOCKS_PATH": str(DESCRIPTIONS), "HOME": home}
     arguments = [sys.executable, shutil.which("grcc"), "-o", folder, file]
     return subprocess.run(arguments, env=environment, capture_output=True, text=True, timeout=100)
 

@@ -97,8 +97,9 @@ def test_a_correction_reaches_the_picture(tmp_path, monkeypatch):
     from gr_afdm.view import pictures
 
     scene, drawn = ROOM.changed(faults={"element_phase_deg": 180}), []
-    monkeypatch.setattr(pictures, "_draw_map", lambda axes, found: drawn.append(found))
-    recording = write_recording(tmp_path / "r", SURVEYED, scene, 52)
+    monkeypatch.setattr(pictures, "draw_map", lambda axes, found: drawn.append(found))
+    nowhere = {"position_m": None}  # so that the second map is of angles
+    recording = write_recording(tmp_path / "r", SURVEYED.changed(tx=nowhere, rx=nowhere), scene, 52)
     group(
         ["estimate", str(recording), "--correct", "--plot", str(tmp_path / "p.png")],
         standalone_mode=False,
