@@ -108,12 +108,12 @@ class Wavefront:
 
     def _judge(self, evidence: Evidence) -> None:
         profile, (delays, filters) = self._profile, bank(self._profile.waveform)
-        mean = evidence.mean or evidence.observed.mean()
         cell = evidence.strongest_cell()
         if not self._is_there:
             direct = (profile.baseline_m or 0) / LIGHT_MPS * profile.waveform.bandwidth_hz
             if abs(delays[cell] - direct) > 0.5:
                 return
+        mean = evidence.mean or evidence.observed.mean()
         static = mean.filtered(filters[:, cell])[0].astype(complex)
         if not static.any():
             return
