@@ -134,7 +134,7 @@ class MicroDoppler:
         if len(self._held) >= size:
             windows = sliding_window_view(self._held.astype(np.complex64), size)[:: self._hop]
             first_s = self._end_s - (len(self._held) - size / 2) * frame_s
-            for number, column in enumerate(power(windows @ self._transform)):
+            for number, column in enumerate(power(windows.copy() @ self._transform)):  # for BLAS
                 self._columns.append((first_s + number * self.step_s, column))
             self._held = self._held[len(windows) * self._hop :]
 

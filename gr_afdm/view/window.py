@@ -25,7 +25,7 @@ from gr_afdm.view.text import HEADINGS, TRACK_HEADINGS, badges, status, target_c
 TICK_MS = 100
 # The shares of its time that the window may spend on the plan, and on the maps. It has Python's
 # lock meanwhile, so the chain waits: benchmarks/realtime.py.
-PLAN_DUTY, MAPS_DUTY = 0.04, 0.02
+PLAN_DUTY, MAPS_DUTY = 0.03, 0.015
 SPECTROGRAM_S = 5.0
 STALE_S = 3.0
 _SYMBOLS = {
