@@ -5,7 +5,7 @@ import numpy as np
 from gr_afdm.dsp.arrays import Array, power
 from gr_afdm.dsp.geometry import LIGHT_MPS
 from gr_afdm.estimation.ml.refine import Fit
-from gr_afdm.estimation.model import CURVATURE, DELAY, DOPPLER, FRAME_STEP, SINE
+from gr_afdm.estimation.model import CURVATURE, DELAY, DOPPLER, FRAME_STEP, SINE, SYMBOL, TX
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
 
@@ -20,17 +20,27 @@ def _length_m(profile: Profile, delay_s: Array) -> Array:
     return delay_s * LIGHT_MPS + profile.free_running * (profile.baseline_m or 0)
 
 
-def clumps(fit: Fit, noise: float) -> Array:
-    """Return, for each mover with two others beside it, which echoes those three or more are."""
+def _neighbours(fit: Fit, noise: float, likeness: Array) -> Array:
+    """Return, for each mover, which echoes are so alike and within a body across the beam."""
     profile, wave = fit.model.profile, fit.model.profile.waveform
     sine, delay, doppler, step = fit.parameters[:, [SINE, DELAY, DOPPLER, FRAME_STEP]].T
-    _, tx, _, symbol = (power(unit.conj() @ unit.T) for unit in fit.factors.units)
     length_m = _length_m(profile, delay / wave.bandwidth_hz)
-    near = (tx * symbol > ONE_CELL) & (np.abs(sine[:, None] - sine) * length_m / 2 < BODY_M)
+    near = (likeness > ONE_CELL) & (np.abs(sine[:, None] - sine) * length_m / 2 < BODY_M)
     # Four deviations of a tone's frequency, which is 0.39 / √SNR subcarriers; or a Doppler bin.
     moves = (doppler**2 * fit.needed > (4 * 0.39) ** 2 * noise) & fit.model.free[DOPPLER]
     moves |= np.abs(step) > fit.model.resolution[FRAME_STEP]
-    return np.asarray(near[moves & (near.sum(axis=1) >= FEWEST)])
+    return np.asarray(near & moves[:, None])
+
+
+def _likeness(fit: Fit, mode: int) -> Array:
+    unit = fit.factors.units[mode]
+    return power(unit.conj() @ unit.T)
+
+
+def clumps(fit: Fit, noise: float) -> Array:
+    """Return, for each mover with two others beside it, which echoes those three or more are."""
+    near = _neighbours(fit, noise, _likeness(fit, TX) * _likeness(fit, SYMBOL))
+    return np.asarray(near[near.sum(axis=1) >= FEWEST])
 
 
 def shows_a_body(profile: Profile, glints: list[Target]) -> bool:
@@ -56,13 +66,30 @@ def shows_a_body(profile: Profile, glints: list[Target]) -> bool:
     return bool((strongest & (counts >= FEWEST) & (np.abs(doppler_hz) > 4 * std_hz)).any())
 
 
+def _at_odds(fit: Fit, noise: float) -> Array:
+    """Return which pairs of wavefronts one body cannot send. None of a body's converges."""
+    bends = fit.parameters[:, CURVATURE]
+    variances = np.abs(np.diag(fit.covariance(noise))).reshape(6, -1)[CURVATURE]
+    allowed = DISAGREE_SIGMAS * np.sqrt(variances[:, None] + variances)
+    allowed += BODY_M * np.abs(bends[:, None] * bends)
+    converges = bends < -DISAGREE_SIGMAS * np.sqrt(variances)
+    return np.asarray((np.abs(bends[:, None] - bends) > allowed) | converges[:, None] | converges)
+
+
 def spoil_each_other(fit: Fit, noise: float) -> bool:
     """Return whether the echoes of a clump are given ranges that one body cannot have."""
     if not len(members := clumps(fit, noise)):
         return False
-    bends = fit.parameters[:, CURVATURE]
-    variances = np.diag(fit.covariance(noise)).reshape(6, -1)[CURVATURE]
-    allowed = DISAGREE_SIGMAS * np.sqrt(np.abs(variances[:, None] + variances))
-    allowed += BODY_M * np.abs(bends[:, None] * bends)
-    apart = np.abs(bends[:, None] - bends) > allowed
+    apart = _at_odds(fit, noise)
     return any(apart[np.ix_(clump, clump)].any() for clump in members)
+
+
+def has_a_bent_pair(fit: Fit, noise: float) -> bool:
+    """Return whether a mover and an echo at its delay and Doppler have no body's wavefronts.
+
+    A point that is bent over two glints leaves much of them behind. Further points would fit the
+    sidelobes of that, at any AoD, and so never form a clump.
+    """
+    near = _neighbours(fit, noise, _likeness(fit, SYMBOL))
+    np.fill_diagonal(near, False)
+    return bool(near.any() and (near & _at_odds(fit, noise)).any())

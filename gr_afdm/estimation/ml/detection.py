@@ -12,7 +12,7 @@ from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, energy, power
 from gr_afdm.estimation.ml.bodies import Bodies
-from gr_afdm.estimation.ml.clumps import clumps, shows_a_body, spoil_each_other
+from gr_afdm.estimation.ml.clumps import clumps, has_a_bent_pair, shows_a_body, spoil_each_other
 from gr_afdm.estimation.ml.glints import Glints
 from gr_afdm.estimation.ml.leakage import leaked_energy
 from gr_afdm.estimation.ml.lobes import in_best_lobes
@@ -127,6 +127,9 @@ class Detection:
         """Return whether a fit shows that going on would only add one glint after another."""
         return bool(fit and self._expects_glints and len(clumps(fit, self.noise)))
 
+    def _bends_over_glints(self) -> bool:
+        return bool(self.fit and self._expects_glints and has_a_bent_pair(self.fit, self.noise))
+
     @cached_property
     def glints(self) -> list[Target]:
         model = self._detector.model
@@ -141,7 +144,7 @@ class Detection:
         for _ in range(3 * most):  # a limit of cost; some rounds add nothing
             if len(self) >= most or not self._round():
                 break
-            if free and self._meets_glints(self.fit):
+            if free and (self._meets_glints(self.fit) or self._bends_over_glints()):
                 self.glinting = True
                 return False
             if only_points and self.fit and self.fit.is_in_pieces:
