@@ -5,7 +5,7 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack
-from datetime import datetime, timezone
+from datetime import datetime, timedelta, timezone
 from io import FileIO
 from pathlib import Path
 from typing import Any
@@ -51,6 +51,7 @@ class Writer:
         self._datatype, self._profile = Datatype.parse(datatype, "the recording"), profile
         self._width = channels * self._datatype.size
         self.samples = self._index = 0
+        self._index_zero: datetime | None = None  # when that sample was
         self.failed = False
         self._keys: dict[str, Any] = {
             "core:datatype": datatype,
@@ -69,13 +70,18 @@ class Writer:
         return f'{{"global": {keys},\n"annotations": [],\n"captures": [\n'
 
     def _capture(self, gap: Gap) -> str:
+        """Return a capture. Its time is counted in samples, unless the gap's length is unknown."""
+        wave = self._profile.waveform
+        self._index += gap.lost or 0
+        elapsed = timedelta(seconds=self._index / wave.sample_rate_hz)
+        if self._index_zero is None or gap.lost is None:
+            self._index_zero = datetime.now(timezone.utc) - elapsed
         capture = {
             "core:sample_start": self.samples,
-            "core:frequency": self._profile.waveform.carrier_hz,
-            "core:datetime": datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%S.%fZ"),
+            "core:frequency": wave.carrier_hz,
+            "core:datetime": (self._index_zero + elapsed).strftime("%Y-%m-%dT%H:%M:%S.%fZ"),
         }
         if gap.lost is not None:
-            self._index += gap.lost
             capture["core:global_index"] = self._index
         return json.dumps(capture | ({"afdm:planned": True} if gap.planned else {}))
 

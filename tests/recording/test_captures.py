@@ -1,6 +1,7 @@
 """What SigMF's captures say about tuning and about time."""
 
 import json
+from datetime import datetime
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy.signal import resample
 
 from gr_afdm import AfdmError, estimate, open_recording
 from gr_afdm.dsp.stream import Gap
+from gr_afdm.recording.writer import Writer
 
 X = noise()
 
@@ -98,3 +100,14 @@ def test_our_own_stamps_join_nothing(tmp_path):
     assert_reads(
         stamped(tmp_path, *times, {"global_index": 0}, recorder="gr-afdm"), X, {2000: Gap()}
     )
+
+
+def test_a_written_capture_is_dated_by_its_samples_not_by_the_writing(tmp_path):
+    writer, hour = Writer(tmp_path / "a", SMALL, X.shape[1]), 3600 * SMALL.waveform.sample_rate_hz
+    writer.write_whole([X, Gap(round(hour) - len(X)), X, Gap(), X])
+    first, second, third = (
+        datetime.strptime(capture["core:datetime"], "%Y-%m-%dT%H:%M:%S.%f%z")
+        for capture in json.loads(writer.meta.read_text())["captures"]
+    )
+    assert (second - first).total_seconds() == pytest.approx(3600, abs=1e-5)
+    assert first <= third < second  # after a gap of unknown length, only the clock can tell
