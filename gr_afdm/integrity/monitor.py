@@ -14,6 +14,7 @@ Flag = Literal[
     "dead_channel",
     "direct_path",
     "gain_step",
+    "interference",
     "inverted",
     "iq_swapped",
     "out_of_step",

@@ -238,7 +238,8 @@ class Steps:
             finding = Finding(
                 "phase_step",
                 f"{start} {np.angle(gain, deg=True):+.0f}° in phase. An oscillator has probably "
-                "locked anew, or a device lost whole frames. Calibrate again, or pass --correct.",
+                "locked anew, or a device lost whole frames. Calibrate again, or give "
+                "[direct_path] in the profile and pass --correct.",
             )
         if inside or not self._corrected:
             yield finding

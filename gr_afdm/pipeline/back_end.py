@@ -10,6 +10,7 @@ from gr_afdm.estimation.direct_path import DirectPathFinder, direct_path, from_d
 from gr_afdm.estimation.interface import Method, make_estimator, targets_in
 from gr_afdm.estimation.position import with_position
 from gr_afdm.estimation.targets import ambiguities
+from gr_afdm.integrity.bursts import drowned
 from gr_afdm.integrity.evidence import Evidence
 from gr_afdm.integrity.monitor import Monitors, flagged
 from gr_afdm.integrity.pilots import Pilots
@@ -36,7 +37,10 @@ class BackEnd:
         self._profile, self._count = profile, targets
         self._drift = Drift(profile, correct) if correct or profile.direct_path else None
         self._monitors = Monitors(
-            Pilots(profile), Steps(profile, correct), Wavefront(profile, correct, self._drift)
+            Pilots(profile),
+            Steps(profile, correct),
+            Wavefront(profile, correct, self._drift),
+            drowned,
         )
         self._reports = 0
         for message in ambiguities(profile):

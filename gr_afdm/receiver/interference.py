@@ -153,9 +153,11 @@ class Interference:
         parts = spectra.reshape(*noise.shape, 1, -1).view(np.float32)
         total = (parts @ parts.swapaxes(2, 3))[..., 0, 0] / spectra[0, 0].size
         latest = np.array([np.maximum(noise, LEAST_NOISE * total + 1e-37), total], float)
-        earlier = latest[:, :0] if self._history is None else self._history[:, -REMEMBERED_FRAMES:]
-        self._history = np.concatenate([earlier, latest], axis=1)
-        self.floor, self.usual = np.percentile(self._history, QUIET_PERCENT, axis=1)
+        heard = latest[:, (total > 0).all(axis=1)]  # a gap filled with zeros shows no noise floor
+        if self._history is not None:
+            heard = np.concatenate([self._history[:, -REMEMBERED_FRAMES:], heard], axis=1)
+        self._history = heard if heard.size else None
+        self.floor, self.usual = np.percentile(heard if heard.size else latest, QUIET_PERCENT, 1)
         return latest[0], latest[1]
 
     def hits(self, noise: Array) -> Array:

@@ -59,6 +59,26 @@ def test_lost_samples_are_still_caught_among_bursts(room, lost, under_a_burst):
         assert_walker(report)
 
 
+@pytest.mark.parametrize("intervals", [0.3, 0.7, 1.2])
+def test_a_long_gap_of_zeros_does_not_make_the_noise_after_it_a_burst(room, intervals):
+    samples = room.copy()
+    samples[round(1.1 * INTERVAL) :][: round(intervals * INTERVAL)] = 0
+    reports = sense(PROFILE, [samples])
+    assert reports[-1].time_s * 20e6 > (1.1 + intervals) * INTERVAL
+    assert reports[-1].sync.lost_intervals == 1
+    for report in reports:
+        assert_walker(report)
+        assert report.interference == 0
+
+
+def test_an_interval_that_bursts_fill_is_flagged(room, caplog):
+    samples = room.copy()
+    samples[INTERVAL:] = with_bursts(room[INTERVAL:], 0, 0.99, 0)[0]
+    first, second, *_ = sense(PROFILE, [samples])
+    assert (first.flags, second.flags) == (None, ("interference",))
+    assert "weak targets are lost" in caplog.text
+
+
 @settings(max_examples=6)
 @given(st.floats(-6e6, 6e6), st.floats(-30, 10))
 def test_a_steady_tone_is_no_target_and_no_burst(room, offset_hz, level_db):
