@@ -32,7 +32,7 @@ class Life:
         self.is_vehicle = echo.of_vehicle
         self._lasting = echo.covariance
         self.id, self.score, self.unseen_s, self.doubled_s = 0, evidence, 0.0, 0.0
-        self._in_notch = False
+        self._missed_s, self._in_notch = 0.0, False
 
     def advance(self, seconds: float) -> None:
         lasts_s = VEHICLE_MANOEUVRE_S if self.is_vehicle else MANOEUVRE_S
@@ -41,11 +41,13 @@ class Life:
             self.state = predict(self.state, seconds, RESTING * density, STOPPING_S)
         else:
             self.state = predict(self.state, seconds, density)
+        self.unseen_s += seconds
 
     def hit(self, echoes: dict[Echo, Innovation], evidence: float) -> None:
         """Take a report's echoes. The first is the strongest."""
         profile, echo, innovation = self._profile, next(iter(echoes)), together([*echoes.values()])
-        self.state, self.echo, self.unseen_s = update(self.state, innovation), echo, 0.0
+        self.state, self.echo = update(self.state, innovation), echo
+        self.unseen_s = self._missed_s = 0.0
         self.is_vehicle |= echo.of_vehicle
         self._lasting = self._lasting + SMOOTHING * (echo.covariance - self._lasting)
         self.score = min(self.score + evidence, MOST_SCORE)
@@ -54,17 +56,18 @@ class Life:
         self._in_notch = profile.removes_static and bins < NOTCH_BINS
 
     def miss(self, seconds: float) -> None:
-        self.unseen_s += seconds
+        """Count so much of the time since the last report against the track."""
+        self._missed_s += seconds
         self.score -= MISS * (not self.id)
 
     @property
     def has_ended(self) -> bool:
-        """Whether it has failed its test, or has been unseen for too long.
+        """Whether it has failed its test, or has been missed for too long.
 
         A target that faded into the clutter notch may have stopped, so it is held for longer.
         """
         patience_s = self._profile.tracking.hold_s if self._in_notch else COAST_S
-        return self.score < 0 or (bool(self.id) and self.unseen_s > patience_s)
+        return self.score < 0 or (bool(self.id) and self._missed_s > patience_s)
 
     def track(self) -> Track:
         covariance = self.state.covariance.copy()

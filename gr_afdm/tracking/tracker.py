@@ -33,7 +33,8 @@ STILL_MPS = 0.1  # of the path's length. A walker nearby pulls a wall's own by l
 SAME_BODY_M, SAME_BODY_MPS, SAME_BODY_S = 0.7, 1.5, 0.5
 NEW_BODY_M = 1.0  # no track starts nearer than a stride to one that moves alike
 LONGEST_GAP_S = 10.0  # without reports, beyond which no prediction is of use
-LONGEST_MISS_S = 0.1  # what one report can say about being unseen, however long ago the last was
+# The most that one miss counts for, however long ago the last report was: three end a track.
+LONGEST_MISS_S = 0.4
 
 
 class Tracker:

@@ -154,6 +154,20 @@ def test_a_track_ends_when_its_target_leaves_and_its_name_is_not_used_again():
     assert names(history) == {1, 2}
 
 
+@pytest.mark.parametrize("period_s", [0.2, 0.5, 1.5])
+def test_between_sparse_reports_a_track_says_its_true_age_and_soon_ends(period_s):
+    rng, tracker, ages = np.random.default_rng(0), Tracker(ROOM), []
+    for time_s in np.arange(10) * STEP:
+        tracker(Report(time_s=time_s, targets=tuple(walking((3, 3), (0, 1))(rng, time_s))))
+    for count in range(1, 12):
+        ages += [
+            t.unseen_s for t in tracker(Report(time_s=time_s + count * period_s, targets=())).tracks
+        ]
+    assert ages == pytest.approx(period_s * np.arange(1, len(ages) + 1))
+    assert len(ages) >= 2  # a fade does not end it
+    assert ages[-1] <= max(1, 2 * period_s) + 1e-9
+
+
 def test_an_area_keeps_tracks_inside_it():
     profile = ROOM.changed(tracking={"area_m": [[5, 6], [1, 4]]})
     history = follow(walking((3, 2.5), (0, 1)), 5, 0, profile)
