@@ -58,7 +58,7 @@ class Drawings:
             seconds = (
                 None
                 if spectrogram
-                else MOST_REPORTS * profile.interval_s
+                else MOST_REPORTS * max(profile.interval_s, profile.processing.report_every_s or 0)
                 if self._animated
                 else PLOTTED_S
             )

@@ -104,9 +104,11 @@ class MicroDoppler:
         frames = min(frames, profile.frames) if profile.in_bursts else frames
         self._window = np.hanning(max(round(frames), FEWEST_FRAMES) + 2)[1:-1]
         self._hop = len(self._window) // HOPS
-        self.step_s = self._hop * profile.frame_s
-        most = None if seconds is None else int(seconds / self.step_s) + 2
-        self._columns: deque[tuple[float, Array]] = deque(maxlen=most)
+        self._hop_s, self._kept_s = self._hop * profile.frame_s, seconds or np.inf
+        # From one column of a picture to the next. A burst's column fills the pause after it.
+        period_s = (profile.period_samples or 0) / profile.waveform.sample_rate_hz
+        self.step_s = period_s or self._hop_s
+        self._columns: deque[tuple[float, Array]] = deque()
         self._held, self._end_s = np.zeros(0, complex), -np.inf
         self._dopplers_hz, self._transform = np.zeros(0), np.zeros((0, 0))
 
@@ -135,7 +137,9 @@ class MicroDoppler:
             windows = sliding_window_view(self._held.astype(np.complex64), size)[:: self._hop]
             first_s = self._end_s - (len(self._held) - size / 2) * frame_s
             for number, column in enumerate(power(windows.copy() @ self._transform)):  # for BLAS
-                self._columns.append((first_s + number * self.step_s, column))
+                self._columns.append((first_s + number * self._hop_s, column))
+            while self._columns[0][0] < self._columns[-1][0] - self._kept_s:
+                self._columns.popleft()
             self._held = self._held[len(windows) * self._hop :]
 
     def spectrogram(self) -> Spectrogram | None:

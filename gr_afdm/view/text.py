@@ -108,7 +108,7 @@ def status(report: Report, levels: bool = False) -> str:
             f"{lock.lost_intervals} lost",
         ]
     if report.interference:
-        parts.append(f"bursts in {max(report.interference, 0.01):.0%} of the slots")
+        parts.append(f"interference in {max(report.interference, 0.01):.0%} of the slots")
     if levels and report.levels_db:
         parts.append(f"levels {' '.join(f'{db:.0f}' for db in report.levels_db)} dB")
     if report.radio:

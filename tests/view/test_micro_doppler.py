@@ -7,6 +7,7 @@ from scipy import fft
 
 from gr_afdm import Track, load_profile
 from gr_afdm.receiver.observation import Observation
+from gr_afdm.view.maps import spectrogram_map
 from gr_afdm.view.micro_doppler import MicroDoppler
 from gr_afdm.waveform.pilot import pilot_symbol
 
@@ -33,9 +34,9 @@ def limb_hz(time_s):
     return -40 - 70 * np.sin(2 * np.pi * time_s)
 
 
-def spectrogram(wanted, intervals, stage="spectra"):
+def spectrogram(wanted, intervals, stage="spectra", made=None):
     """Track 3 is a limb that swings; track 5 a louder tone. The direct path is louder still."""
-    made = MicroDoppler(ROOM, wanted)
+    made = made or MicroDoppler(ROOM, wanted)
     for number in intervals:
         times_s = (number * 256 + np.arange(256)) * ROOM.frame_s
         limb = np.exp(1j * (70 * np.cos(2 * np.pi * times_s) - 2 * np.pi * 40 * times_s))
@@ -70,3 +71,11 @@ def test_no_window_spans_a_gap():
     times_s = spectrogram(5, [*range(5), *range(10, 15)]).time_s / ROOM.interval_s
     assert times_s.min() < 2 < 13 < times_s.max()
     assert not ((times_s > 3.5) & (times_s < 11.5)).any()
+
+
+def test_in_bursts_a_picture_has_a_column_for_each_of_the_last_seconds():
+    period_s = 5 * ROOM.interval_s
+    micro = MicroDoppler(ROOM.changed(processing={"report_every_s": period_s}), 5, 3.5 * period_s)
+    drawn = spectrogram_map(spectrogram(5, range(0, 40, 5), made=micro), micro.step_s)
+    assert np.diff(drawn.x) == pytest.approx([period_s] * 3)
+    assert drawn.y[drawn.levels_db.argmax(axis=1)] == pytest.approx(120, abs=5)

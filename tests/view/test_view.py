@@ -191,7 +191,7 @@ def test_the_plan_draws_tracks_over_the_walls_and_forgets_those_that_end():
 def test_tracks_have_their_own_table_and_csv_with_the_truth_beside_them():
     world = load_profile("room"), load_scene("room")
     table = Formatter("table", world)(tracked(0))
-    assert "2 tracks, bursts in 20% of the slots" in table
+    assert "2 tracks, interference in 20% of the slots" in table
     labels = [line[:11].strip() for line in table.splitlines()[-5:]]
     assert labels == ["truth", "track 7", "truth", "no track", "? track 9"]
     line = json.loads(Formatter("jsonl", world)(tracked(0)))
