@@ -117,7 +117,7 @@ raw = stacked(
         "--raw-rate-hz",
         type=Finite(min=1),
         metavar="HZ",
-        help="The sample rate of files that state none.  [default: the profile's]",
+        help="The files' true sample rate.  [default: the stated one, or the profile's]",
     ),
 )
 

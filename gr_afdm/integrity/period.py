@@ -57,6 +57,6 @@ def wrong_rate(profile: Profile, samples: Array) -> Finding | None:
     return Finding(
         "sample_rate",
         f"the signal repeats every {ratio * nominal:.1f} samples, not every {nominal}: the true "
-        f"sample rate is {error} from the stated one. Correct core:sample_rate or --raw-rate-hz, "
+        f"sample rate is {error} from the stated one. Give the true one by --raw-rate-hz, "
         "or check that the profile is the transmitter's.",
     )

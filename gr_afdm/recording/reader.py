@@ -75,7 +75,7 @@ class Recording:
             raise AfdmError(
                 f"{self.name} has {self.rate_hz:g} samples a second "
                 f"({self._datasets[0].terms.rate}), which is not 1 to 100 times the profile's "
-                f"waveform.bandwidth_hz, {wave.bandwidth_hz:g}."
+                f"waveform.bandwidth_hz, {wave.bandwidth_hz:g}. --raw-rate-hz overrides it."
             )
         self._offsets_hz(profile)
 
@@ -268,7 +268,7 @@ def open_recording(
     """Return a recording: SigMF, File Meta Sink, WAV, NumPy or MATLAB. Several paths are channels.
 
     With `raw`, a datatype such as "ci16_le", each path is a bare file or a pipe of `raw_channels`
-    channels, and "-" is standard input. `raw_rate_hz` is the rate of files that state none.
+    channels, and "-" is standard input. `raw_rate_hz` is the rate, whatever the files state.
     """
     if isinstance(paths, Recording):
         return paths
@@ -283,13 +283,15 @@ def open_recording(
     else:
         names = each_once(names)
         datasets = [dataset for name in names for dataset in catalogue.datasets(name)]
-    for dataset in datasets:
-        if raw_rate_hz and dataset.rate_hz:
-            raise AfdmError(
-                f"{dataset.file} states its own sample rate ({dataset.terms.rate}). Leave out "
-                "--raw-rate-hz."
+    if raw_rate_hz:
+        if other := next((d for d in datasets if d.rate_hz not in (None, raw_rate_hz)), None):
+            log.warning(
+                f"{other.file} states {other.rate_hz:.12g} samples a second ({other.terms.rate}). "
+                f"Taking {raw_rate_hz:.12g}, as asked."
             )
-        dataset.rate_hz = dataset.rate_hz or raw_rate_hz
+        for dataset in datasets:
+            dataset.rate_hz = raw_rate_hz
+            dataset.terms = dataset.terms._replace(rate="--raw-rate-hz")
     _warn_of_text_order(names)
     name = pipes.shown(names[0]) + (f" and {len(names) - 1} more" if names[1:] else "")
     return Recording(name, datasets)

@@ -138,10 +138,11 @@ def test_what_is_unclear_is_refused_with_the_cause(tmp_path, variables, words):
         assert_reads(saved(tmp_path, **variables), X)
 
 
-def test_a_rate_is_given_only_for_a_file_that_states_none(tmp_path):
+def test_a_given_rate_overrides_a_stated_one_and_says_so(tmp_path, caplog):
     assert open_recording(saved(tmp_path, rx=X), raw_rate_hz=25e6).rate_hz == 25e6
-    with pytest.raises(AfdmError, match="states its own sample rate"):
-        open_recording(saved(tmp_path, rx=X, fs=RATE), raw_rate_hz=25e6)
+    assert not caplog.text
+    assert open_recording(saved(tmp_path, rx=X, fs=48e3), raw_rate_hz=25e6).rate_hz == 25e6
+    assert "states 48000 samples a second" in caplog.text
 
 
 def test_nothing_is_unpickled(tmp_path):
