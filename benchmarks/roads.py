@@ -12,7 +12,7 @@ from gr_afdm.errors import collected_warnings
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.simulation.truth import VEHICLE_GATE_M, pair_tracks, true_tracks
 
-SEEDS = range(700, 730)  # no threshold was set on these
+SEEDS = range(730, 760)  # no threshold was set on these
 REPORTS, SETTLE, SECONDS = 40, 10, 2.0
 LANES_M = 5.0, 8.5, 12.0  # traffic comes toward the radios in the first
 

@@ -101,7 +101,7 @@ def _refuse_misfit(side: Side, fit: Coupled, names: Sequence[str]) -> None:
     odd = names[int(np.argmin(others))] if min(others) < LARGEST_MISFIT else None
     raise AfdmError(
         f"{f'pose {odd} does not fit the others' if odd else 'the poses do not fit each other'}: "
-        f"{decibels(fit.misfits.max()):.0f} dB is left on the {side.name} array. Check "
+        f"{min(fit.misfits.max(), 1):.0%} of the {side.name} array's signal is unexplained. Check "
         f"{side.angle}_deg and the cables' order, and keep the radios on from pose to pose."
     )
 
