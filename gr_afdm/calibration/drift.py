@@ -24,6 +24,8 @@ ROUNDS = 10  # of the fit: a limit of cost. A calibration's later rounds move it
 # itself has changed, as when someone stands in the direct path. Slow walkers leave under 0.05.
 OTHER_SCENE = 0.1
 REFIT_S = 5.0  # after so long in another scene
+# Unless it is to be corrected: a limit of cost. Between two looks, the monitor of steps watches.
+LOOK_EVERY_S = 0.15
 SMOOTHING_S = 1.0  # of small changes, which may be walkers'
 SUDDEN, SIGMAS = 0.08, 4  # a change over 0.7 dB or 4.6°, and so many deviations, is taken at once
 
@@ -52,13 +54,14 @@ class Drift:
         self._profile, self._correct, self._once = profile, correct, Once()
         self._fitted: tuple[Array, list[Array]] | None = None  # a static channel, and its gains
         self._now: Responses | None = None
-        self._followed_s = 0.0
+        self._followed_s, self._looked_s = 0.0, -np.inf
         self.doubt_deg = 0.0  # what echoes that the fit did not separate may add to the error
 
     def check(self, header: Report, mean: Observation) -> Report:
         """Return the header with the error against the profile's direct path."""
-        spectra = mean.spectra()[0].astype(complex)
-        if spectra.any():
+        is_due = self._correct or abs(header.time_s - self._looked_s) >= LOOK_EVERY_S
+        if is_due and (spectra := mean.spectra()[0].astype(complex)).any():
+            self._looked_s = header.time_s
             self._follow(header.time_s, spectra / np.abs(spectra).max())
         if self._now is None:
             return header
