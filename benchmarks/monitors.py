@@ -1,4 +1,4 @@
-"""What share of the time from a file to its reports the monitors take, on one core."""
+"""What share of the time the monitors take, and how often they see wrong cables."""
 
 import tempfile
 import time
@@ -7,11 +7,14 @@ from contextlib import ExitStack
 from typing import Any
 from unittest.mock import patch
 
-from common import table
+import numpy as np
+from common import in_parallel, table
+from random_rooms import PROFILE, calibration_of, random_room
 
 from gr_afdm import Profile, Scene, load_profile, load_scene
 from gr_afdm.calibration.drift import Drift
 from gr_afdm.channel.emulator import emulate, frames_to_send
+from gr_afdm.errors import collected_warnings
 from gr_afdm.integrity.monitor import Monitors
 from gr_afdm.integrity.samples import Zeros
 from gr_afdm.pipeline.chain import Pipeline
@@ -20,6 +23,14 @@ from gr_afdm.recording.writer import Writer
 
 REPORTS = 25
 WATCHED = ((Monitors, "check"), (Zeros, "see"), (Drift, "check"))
+ROOMS = range(4000, 4400)  # no threshold was set on these
+WIRINGS = {  # what each does to the calibrated receive channels
+    "Sound": np.eye(4),
+    "Reversed": np.eye(4)[::-1],
+    "The middle two swapped": np.eye(4)[[0, 2, 1, 3]],
+    "The first two swapped": np.eye(4)[[1, 0, 2, 3]],
+    "One inverted": np.diag([1, -1, 1, 1]),
+}
 
 
 def shares(profile: Profile, scene: Scene) -> list[str]:
@@ -51,6 +62,20 @@ def shares(profile: Profile, scene: Scene) -> list[str]:
     return [f"{first * 1e3:.0f}", f"{(last - first) / (ended - began):.1%}"]
 
 
+def flagged_wirings(seed: int) -> list[bool]:
+    """Return, for each wiring, whether an empty room's first report is flagged."""
+    profile = PROFILE.changed(processing={"frames_per_estimate": 8})
+    scene = random_room(seed, 1, 1).changed(person=[], wifi=[])
+    with collected_warnings():
+        pipeline = Pipeline(profile, calibration_of(scene, profile=profile))
+        heard = emulate(profile, scene, frames_to_send(profile, scene, 1))
+        header, observed, _ = next(pipeline.intervals(heard))
+        return [
+            bool(pipeline.back_end().report(header, observed.mixed(np.eye(4), wiring)).flags)
+            for wiring in WIRINGS.values()
+        ]
+
+
 def main() -> None:
     room = load_profile("room")
     surveyed = room.changed(direct_path={"aoa_deg": -45, "aod_deg": 45, "range_m": 6})
@@ -63,3 +88,6 @@ def main() -> None:
     }
     rows = [[name, *shares(profile, load_scene(scene))] for name, (profile, scene) in jobs.items()]
     table(["Profile and scene", "In the first report, ms", "Share of the time after it"], rows)
+    flagged = np.mean(in_parallel(flagged_wirings, [(seed,) for seed in ROOMS]), axis=0)
+    rows = [[name, f"{share:.1%}"] for name, share in zip(WIRINGS, flagged, strict=True)]
+    table(["Receive cables", "Rooms flagged"], rows)

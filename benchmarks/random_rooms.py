@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gr_afdm import Calibration, Scene, load_profile
+from gr_afdm import Calibration, Profile, Scene, load_profile
 from gr_afdm.calibration.reference import calibrate_snapshot
 from gr_afdm.channel.emulator import emulate, frames_to_send
 from gr_afdm.dsp.arrays import Array
@@ -156,11 +156,13 @@ def random_room(seed: int, people: int, seconds: float) -> Scene:
     )
 
 
-def calibration_of(room: Scene, aoa_deg: float = 0, aod_deg: float = 0) -> Calibration:
+def calibration_of(
+    room: Scene, aoa_deg: float = 0, aod_deg: float = 0, profile: Profile = PROFILE
+) -> Calibration:
     """Return what `calibrate` makes of a room's radios in open space, turned to these angles."""
-    known = known_path(aoa_deg, aod_deg, PROFILE.baseline_m)
+    known = known_path(aoa_deg, aod_deg, profile.baseline_m)
     scene = in_open_space(
         room, seed=room.seed + 2**31, path=[known.model_dump() | {"delay_s": 2e-8}]
     )
-    heard = emulate(PROFILE, scene, frames_to_send(PROFILE, scene, 1))
-    return calibrate_snapshot(PROFILE, Pipeline(PROFILE).snapshot(heard), known)
+    heard = emulate(profile, scene, frames_to_send(profile, scene, 1))
+    return calibrate_snapshot(profile, Pipeline(profile).snapshot(heard), known)

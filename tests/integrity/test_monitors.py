@@ -148,6 +148,16 @@ def test_correcting_does_not_hide_a_reversal_but_mends_a_sign():
     assert all(is_right(reports[n], clean) for n in (0, -1))
 
 
+@pytest.mark.parametrize("aoa_deg", [-10, 15, 45])
+def test_an_echo_that_leaves_with_the_direct_path_is_no_wiring_fault(aoa_deg):
+    """A wall behind the receiver gives one, 4 dB down at the least."""
+    profile = LAB.changed(processing={"frames_per_estimate": 8})
+    for phase_deg in range(0, 360, 60):
+        echo = path(aoa_deg, 45, 25, 0, gain_db=-4, phase_deg=phase_deg)
+        scene = Scene(snr_db=25, path=[path(-45, 45, 20, 0), echo])
+        assert run(profile, heard(profile, scene, 1))[1] == ""
+
+
 def test_sites_that_are_placed_wrongly():
     profile, samples, _ = sound("lab")
     reports, said = run(profile.changed(rx={"facing_deg": 20}), samples)
