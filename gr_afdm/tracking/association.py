@@ -10,7 +10,7 @@ from scipy import special
 from scipy.optimize import linear_sum_assignment
 
 from gr_afdm.dsp.arrays import Array
-from gr_afdm.estimation.bistatic import CURVATURE, RATE, measured, predicted
+from gr_afdm.estimation.bistatic import CURVATURE, LENGTH, RATE, measured, predicted
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
 from gr_afdm.tracking import extent
@@ -41,6 +41,10 @@ class Echo:
             self.values[CURVATURE] = np.nan
         self.used = np.flatnonzero(np.isfinite(self.values))
         self._model = predicted(profile, self.place)
+        # Its radar cross-section by the bistatic radar equation, but for a constant.
+        back_m = 1 / self._model[0][CURVATURE]
+        legs_m2 = back_m * (self._model[0][LENGTH] - back_m)
+        self.size_db = (target.snr_db or 0) + 20 * np.log10(legs_m2)
         own = self.against(*self._model)
         geometry = self.used != RATE
         error, jacobian = own.error[geometry], own.jacobian[geometry, :2]

@@ -21,7 +21,7 @@ RESTING = 0.2  # of that density, while a target is unseen and may have stopped
 NOTCH_BINS = 0.6
 # Coupling and glint change slowly, so this share of one echo's variance does not average away.
 LASTING_ERROR = 0.3
-SMOOTHING = 0.2  # of that variance, per echo
+SMOOTHING = 0.2  # of that variance and of the body's size, per echo
 
 
 class Life:
@@ -30,7 +30,7 @@ class Life:
     def __init__(self, profile: Profile, echo: Echo, evidence: float) -> None:
         self._profile, self.state, self.echo = profile, echo.first_state(profile), echo
         self.is_vehicle = echo.of_vehicle
-        self._lasting = echo.covariance
+        self._lasting, self.size_db = echo.covariance, echo.size_db
         self.id, self.score, self.unseen_s, self.doubled_s = 0, evidence, 0.0, 0.0
         self._missed_s, self._in_notch = 0.0, False
 
@@ -50,6 +50,7 @@ class Life:
         self.unseen_s = self._missed_s = 0.0
         self.is_vehicle |= echo.of_vehicle
         self._lasting = self._lasting + SMOOTHING * (echo.covariance - self._lasting)
+        self.size_db += SMOOTHING * (echo.size_db - self.size_db)
         self.score = min(self.score + evidence, MOST_SCORE)
         rate_mps = predicted(profile, self.state.mean)[0][RATE]
         bins = abs(rate_mps) / profile.waveform.wavelength_m * profile.interval_s

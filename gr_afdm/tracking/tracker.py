@@ -15,6 +15,7 @@ from gr_afdm.settings.profile import Profile, load_profile
 from gr_afdm.system.files import PathLike
 from gr_afdm.tracking.association import Echo, associate
 from gr_afdm.tracking.extent import overlap
+from gr_afdm.tracking.ghosts import has_a_leg_off_a_wall, is_mirror_image
 from gr_afdm.tracking.life import CONFIRMED, Life
 
 # Limits on an echo's misfit, χ² per degree of freedom: 92% of straight echoes are under the first,
@@ -24,10 +25,7 @@ CREDIBLE_MISFIT, LARGEST_MISFIT = 3.0, 3.5**2
 # point that is just detected. Each halving of the variance is one more unit of evidence.
 SHARP = 1 / 13
 VAGUE = 0.2  # an echo's deviation over its distance from the receiver, past which it starts nothing
-WALL_LOSS_DB = 4.0  # the least that a wall of brick, glass or plaster takes, with the longer way
-# A wall's ghost: its least misfit, its angle from the body's in beamwidths, and its
-# evidence. All are empirical: benchmarks/tracking.py.
-GHOST_MISFIT, SAME_LEG, GHOSTLY = 2.0, 0.15, -1.0
+GHOSTLY = -1.0  # the evidence of an echo that may have come by way of a wall
 STILL_MPS = 0.1  # of the path's length. A walker nearby pulls a wall's own by less
 # Two tracks so near for so long are one body: arm's length, and a stride.
 SAME_BODY_M, SAME_BODY_MPS, SAME_BODY_S = 0.7, 1.5, 0.5
@@ -102,19 +100,9 @@ class Tracker:
         return min(max(sharpness, -1.0), float(self._is_credible(echo)))
 
     def _is_ghostly(self, echo: Echo, echoes: list[Echo]) -> bool:
-        """Return whether an echo may be a stronger one's, with one of its two legs off a wall.
-
-        It is then later, fits no one place, and shares the straight leg's angle.
-        """
-        if echo.misfit < GHOST_MISFIT * echo.spare:
-            return False
-        for other in echoes:
-            sines = np.sin(np.radians([echo.values[:LENGTH], other.values[:LENGTH]]))
-            shares = (np.abs(sines[0] - sines[1]) < SAME_LEG * self._beams).any() or not echo.spare
-            weaker = (other.target.snr_db or 0) > (echo.target.snr_db or 0) + WALL_LOSS_DB
-            if shares and weaker and other.values[LENGTH] < echo.values[LENGTH]:
-                return True
-        return False
+        return has_a_leg_off_a_wall(echo, echoes, self._beams) or any(
+            is_mirror_image(self._profile, echo, life) for life in self._lives if life.id
+        )
 
     def _is_credible(self, echo: Echo) -> bool:
         """Return whether an echo is evidence of a new body: moving, sharp, and at one place."""

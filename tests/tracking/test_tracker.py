@@ -218,3 +218,19 @@ def test_tracks_need_the_sites_and_a_real_area():
         Tracker(PAPER)
     with pytest.raises(AfdmError, match="area_m"):
         ROOM.changed(tracking={"area_m": [[1, 1], [1, 5]]})
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("velocity", "snr_db", "count"), [((0.3, 1), 42, 1), ((0.3, -1), 42, 2), ((0.3, 1), 54, 2)]
+)
+def test_a_mirror_image_gets_no_track_but_a_second_person_there_does(velocity, snr_db, count, seed):
+    """The wall is at y = 7.5. An image is weak, and it leaves as its body comes nearer."""
+
+    def world(rng, t):
+        return [
+            *walking((3, 6), (0.3, -1))(rng, t),
+            *walking((3, 9), velocity, snr_db=snr_db)(rng, t)[: int(t > 0.2)],
+        ]
+
+    assert len(names(follow(world, 1.2, seed))) == count
