@@ -24,7 +24,7 @@ from gr_afdm.settings.profile import Profile
 # The dominant path's share of the energy at its delay, from which a reversal shows, from which one
 # array's fault does, and from which it is hardly an echo round a partition. The first two are set
 # on 500 emulated rooms, and checked on others in benchmarks/monitors.py. An echo had up to 0.91.
-VISIBLE, LIKELY, DOMINANT = 0.55, 0.7, 0.92
+VISIBLE, LIKELY, DOMINANT = 0.45, 0.6, 0.92
 SURVEY_SINE = 0.1  # how far the direct path may be off: 6° to 8°, for a tape measure and a floor
 # The phase error that a sound signature may have, root mean square: for coupling of -14 dB, and
 # times the amplitude of the other paths for what those add.
@@ -118,9 +118,10 @@ class Wavefront:
         if not static.any():
             return
         tx, values, rx = np.linalg.svd(static / np.abs(static).max(), full_matrices=False)
-        # An echo that shares one of its angles hides in that product, but ripples its amplitudes.
+        # An echo that shares one of its angles hides in that product. Half its power ripples the
+        # amplitudes, which no wiring does, and half the phases.
         even = [np.abs(signature).sum() ** 2 / len(signature) for signature in (tx[:, 0], rx[0])]
-        share = values[0] ** 2 / energy(values) * even[0] * even[1]
+        share = values[0] ** 2 / energy(values) * (even[0] * even[1]) ** 2
         # With one antenna, nothing shows the other paths. Allow for one 10 dB down.
         others = np.sqrt(1 - share if len(values) > 1 else 1 - DOMINANT)
         sides = [
