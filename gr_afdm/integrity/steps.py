@@ -13,6 +13,7 @@ from gr_afdm.dsp.arrays import Array, cis, decibels, power
 from gr_afdm.errors import named
 from gr_afdm.integrity.evidence import Evidence, bank
 from gr_afdm.integrity.monitor import Finding
+from gr_afdm.integrity.recheck import Recheck
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.settings.profile import Profile
 
@@ -73,7 +74,9 @@ def _step(before: Array, after: Array, usual: float | None, across: bool) -> Ste
     doubt = np.maximum(np.sqrt(left / weights) / abs(reference), scatter)
     if len(gains) >= FEWEST_CHANNELS:  # what moves adds alike to all, so more to a faded one's gain
         doubt = np.maximum(doubt, _lower_median(apart * np.sqrt(weights)) / np.sqrt(weights))
-    stepped = apart > np.maximum(least, sigmas * doubt)
+    # Across a gap the scene's change counts too, and it is larger against a faded element's gain.
+    faded = np.sqrt(np.maximum(weights.mean() / weights, 1)) if across else 1
+    stepped = apart > np.maximum(least * faded, sigmas * doubt)
     together = usual is not None and abs(abs(reference) - 1) > max(least, sigmas * np.median(doubt))
     if not (stepped.any() or together):
         return None
@@ -143,6 +146,7 @@ class Steps:
         self._usual: float | None = None  # half the median of those
         self._errors: dict[int, Array] = {}  # of each side, since the start
         self._lasting: dict[int, Finding] = {}
+        self._recheck = Recheck()
 
     def _series(self, evidence: Evidence) -> Array:
         """Return [frame, tx, rx] at the strongest delay."""
@@ -164,14 +168,18 @@ class Steps:
         found: list[Finding] = []
         for frame, step in (steps := self._steps(series, None if broken else last, evidence)):
             found += self._taken(step, time_s + frame * profile.frame_s, inside=frame > 0)
+            self._recheck.note(step.side, step.gains, is_sure=not evidence.header.interference)
             self._last = series[min(frame + 2 * BLOCK_FRAMES[-1], len(series) - 1) :]
         powers, self._powers = self._powers, self._channel_powers(evidence.observed)
         if not steps:
-            across = None
-            if broken and last is not None:  # the means leave out what moves
-                across = _step(last.mean(axis=0), series.mean(axis=0), self._usual, across=True)
-            if across := across or _power_step(powers, self._powers):
-                found += self._taken(across, time_s, inside=False)
+            across, static = None, series.mean(axis=0)  # a mean leaves out what moves
+            if broken and last is not None:
+                across = _step(last.mean(axis=0), static, self._usual, across=True)
+            if seen := across or _power_step(powers, self._powers):
+                found += self._taken(seen, time_s, inside=False)
+                self._recheck.note(seen.side, seen.gains, is_sure=not across)
+            elif (refuted := self._recheck.refuted(static)) and refuted[0] in self._lasting:
+                self._add_error(refuted[0], 1 / refuted[1], self._lasting[refuted[0]])
         return [*found, *self._lasting.values()]
 
     def _channel_powers(self, observed: Observation) -> Array | None:
@@ -243,10 +251,12 @@ class Steps:
             )
         if inside or not self._corrected:
             yield finding
-        if self._corrected or not GONE < abs(gain) < 1 / GONE:
-            return
-        errors = self._errors[step.side] = self._errors.get(step.side, 1) * step.gains
-        errors[np.abs(errors - 1) < LEAST_STEP * (1 + np.abs(step.gains - 1))] = 1  # stepped back
-        self._lasting[step.side] = finding
+        if not self._corrected and GONE < abs(gain) < 1 / GONE:
+            self._add_error(step.side, step.gains, finding)
+
+    def _add_error(self, side: int, gains: Array, finding: Finding) -> None:
+        errors = self._errors[side] = self._errors.get(side, 1) * gains
+        errors[np.abs(errors - 1) < LEAST_STEP * (1 + np.abs(gains - 1))] = 1  # stepped back
+        self._lasting[side] = finding
         if (errors == 1).all():
-            del self._lasting[step.side]
+            del self._lasting[side]
