@@ -6,20 +6,20 @@ import numpy as np
 
 from gr_afdm.calibration.result import Calibration
 from gr_afdm.calibration.snapshot import Snapshot, delay_basis, rebuild, tensor_of
-from gr_afdm.dsp.arrays import Array, decibels, energy, power
+from gr_afdm.dsp.arrays import Array, cis, decibels, energy, power
 from gr_afdm.errors import AfdmError, log
 from gr_afdm.estimation.interface import make_estimator, targets_in
 from gr_afdm.estimation.targets import RANGE_SIGMAS
 from gr_afdm.rail.ghosts import without_ghosts
-from gr_afdm.rail.joints import Rail
+from gr_afdm.rail.joints import Rail, outlier_ratio
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.tensor import as_symbols
 from gr_afdm.report import Report, Target
 from gr_afdm.settings.profile import Profile
 
-# Of a stop's signal: what a phase error of 4.5° leaves, or a λ/80 off the rail. It must also be
-# ten times the median stop's, a margin that the benchmark of rails holds to 1 mm of play.
+# Of a stop's signal: what a phase error of 4.5° leaves, or a λ/80 off the rail.
 DISTURBED = 10 ** (-22 / 10)
+CHANGED_RATIO = 10  # over the median stop, phases aside. The benchmark's rails give up to 5
 
 
 def _phase_covariance(profile: Profile, variances: Array, channel_std_deg: float) -> Array:
@@ -68,20 +68,24 @@ def _widened(profile: Profile, target: Target, covariance: Array) -> Target:
 
 
 def _refuse_disturbed(profile: Profile, rail: Rail, spectra: Array, scene: Array) -> None:
-    """Name a stop that the scene's echoes do not explain, though its joints happened to fit."""
-    part = profile.rx.subarray
+    """Name a stop that the scene's echoes do not explain, though its joints happened to fit.
+
+    Play turns each element's phase, now and then by much. Only a changed scene does more than that.
+    """
+    part, count = profile.rx.subarray, len(rail.stops)
     assert part is not None
-    left = (spectra - scene) @ delay_basis(profile.waveform)
-    shares = power(left).sum(axis=(0, 2)) / (energy(spectra) / profile.rx.elements)
-    by_stop = np.array(
-        [shares[k * part.step :][: part.channels].mean() for k in range(len(rail.stops))]
-    )
-    worst = int(by_stop.argmax())
-    if by_stop[worst] > max(DISTURBED, 10 * np.median(by_stop)):
-        raise AfdmError(
-            f"{rail.name(worst)} is disturbed: it differs from the scene of the other stops by "
-            f"{decibels(by_stop[worst]):.0f} dB. Record it again."
-        )
+    basis = delay_basis(profile.waveform)
+    heard, fitted = spectra @ basis, scene @ basis
+    turns = cis(np.angle((heard * fitted.conj()).sum(axis=(0, 2), keepdims=True)))
+    for model, ratio in ((fitted * turns, CHANGED_RATIO), (fitted, outlier_ratio(count))):
+        shares = power(heard - model).sum(axis=(0, 2)) / (energy(spectra) / profile.rx.elements)
+        by_stop = np.array([shares[k * part.step :][: part.channels].mean() for k in range(count)])
+        worst = int(by_stop.argmax())
+        if by_stop[worst] > DISTURBED and by_stop[worst] / ratio > np.median(by_stop):
+            raise AfdmError(
+                f"{rail.name(worst)} is disturbed: it differs from the scene of the other stops "
+                f"by {decibels(by_stop[worst]):.0f} dB. Record it again."
+            )
 
 
 def _is_complete(profile: Profile, target: Target) -> bool:

@@ -1,10 +1,14 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from helpers import assert_finds, nearest, path, write_recording
 
 from gr_afdm import AfdmError, Scene, Target, load_profile, stitch
+from gr_afdm.calibration.snapshot import delay_basis
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.rail.joints import outlier_ratio
+from gr_afdm.rail.stitching import _refuse_disturbed
 from gr_afdm.simulation.rehearsal import emulate_rail
 
 RAIL = load_profile("rail").changed(rx={"elements": 28}, processing={"frames_per_estimate": 8})
@@ -96,6 +100,20 @@ def test_a_loose_rail_is_not_refused_and_gives_no_ghosts(caplog, frames, play_m)
         assert [t.aoa_deg for t in targets] == pytest.approx([-12, 24], abs=1)
         assert [t.range_m for t in targets] == pytest.approx([5, 3], rel=0.2)
     assert "ghosts" in caplog.text or play_m < 1e-3
+
+
+def test_phases_that_wander_along_the_rail_are_no_disturbance_but_a_changed_scene_is():
+    profile, rng = RAIL.changed(rx={"elements": 64}), np.random.default_rng(0)
+    rail = SimpleNamespace(stops=range(21), name=lambda stop: f"stop {stop}")
+    scene = np.ones((4, 64, 1)) * delay_basis(profile.waveform)[:, 0].conj()
+    for stop in rng.integers(1, 20, 40):
+        wandering = scene * np.exp(0.04j * rng.normal(size=64).cumsum())[:, None]
+        _refuse_disturbed(profile, rail, wandering, scene)
+        wandering[:, 3 * stop : 3 * stop + 4] *= (
+            1 + 0.15 * np.array([1, 1j, -1, -1j])[:, None, None]
+        )
+        with pytest.raises(AfdmError, match=f"stop {stop} is disturbed"):
+            _refuse_disturbed(profile, rail, wandering, scene)
 
 
 @pytest.mark.parametrize("joints", [8, 20, 99])
