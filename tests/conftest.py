@@ -7,6 +7,9 @@ import pytest
 from helpers import SMALL, THREE, write_recording
 from hypothesis import HealthCheck, settings
 
+from gr_afdm.system.tuning import keep_freed_memory
+
+keep_freed_memory()  # as the commands do
 settings.register_profile(
     "seeded",
     derandomize=True,
