@@ -108,3 +108,9 @@ def complex_noise(rng: np.random.Generator, *shape: int) -> Array:
     parts = rng.standard_normal((*shape, 2), np.float32)
     parts *= np.float32(math.sqrt(0.5))
     return parts.view(np.complex64)[..., 0]
+
+
+def turned_to(values: Array, reference: Array, axis: tuple[int, ...]) -> Array:
+    """Return `values` turned nearest to `reference`, by one phase over all of `axis`."""
+    phases = np.angle((values * reference.conj()).sum(axis=axis, keepdims=True))
+    return np.asarray(values * cis(-phases))

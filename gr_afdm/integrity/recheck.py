@@ -4,16 +4,14 @@ from collections import deque
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, cis, power
+from gr_afdm.dsp.arrays import Array, power, turned_to
 
 INTERVALS = 8  # on each side: 0.3 s in a room, in which a slow walker's echo turns twice
 
 
 def _mean(statics: deque[Array]) -> Array:
     """Return the mean of [tx, rx] channels that each have a phase of their own."""
-    stack = np.array(statics)
-    phases = np.angle((stack * stack[0].conj()).sum(axis=(1, 2), keepdims=True))
-    return np.asarray((stack * cis(-phases)).mean(axis=0))
+    return np.asarray(turned_to(np.array(statics), statics[0], (1, 2)).mean(axis=0))
 
 
 class Recheck:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from gr_afdm.dsp.arrays import Array, cis, decibels, power
+from gr_afdm.dsp.arrays import Array, decibels, power, turned_to
 from gr_afdm.errors import named
 from gr_afdm.integrity.evidence import Evidence, bank
 from gr_afdm.integrity.monitor import Finding
@@ -103,8 +103,7 @@ def _blocks(series: Array, size: int) -> Array:
 
 def _changes(before: Array, after: Array) -> Array:
     """Return how much the channel that changed most did, in each comparison, against all."""
-    phases = cis(-np.angle((after * before.conj()).sum(axis=(1, 2), keepdims=True)))
-    changes = power(after * phases - before).sum(axis=1).max(axis=1, initial=0)
+    changes = power(turned_to(after, before, (1, 2)) - before).sum(axis=1).max(axis=1, initial=0)
     return np.asarray(np.sqrt(changes / (power(before).sum(axis=1).mean(axis=1) + 1e-30)))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gr_afdm.calibration.result import Calibration
 from gr_afdm.calibration.snapshot import Snapshot, delay_basis, rebuild, tensor_of
-from gr_afdm.dsp.arrays import Array, cis, decibels, energy, power
+from gr_afdm.dsp.arrays import Array, decibels, energy, power, turned_to
 from gr_afdm.errors import AfdmError, log
 from gr_afdm.estimation.interface import make_estimator, targets_in
 from gr_afdm.estimation.targets import RANGE_SIGMAS
@@ -19,7 +19,8 @@ from gr_afdm.settings.profile import Profile
 
 # Of a stop's signal: what a phase error of 4.5° leaves, or a λ/80 off the rail.
 DISTURBED = 10 ** (-22 / 10)
-CHANGED_RATIO = 10  # over the median stop, phases aside. The benchmark's rails give up to 5
+# Over the median stop, phases aside: a margin that the benchmark of rails holds to 1 mm of play.
+CHANGED_RATIO = 10
 
 
 def _phase_covariance(profile: Profile, variances: Array, channel_std_deg: float) -> Array:
@@ -76,8 +77,8 @@ def _refuse_disturbed(profile: Profile, rail: Rail, spectra: Array, scene: Array
     assert part is not None
     basis = delay_basis(profile.waveform)
     heard, fitted = spectra @ basis, scene @ basis
-    turns = cis(np.angle((heard * fitted.conj()).sum(axis=(0, 2), keepdims=True)))
-    for model, ratio in ((fitted * turns, CHANGED_RATIO), (fitted, outlier_ratio(count))):
+    turned = turned_to(fitted, heard, (0, 2))
+    for model, ratio in ((turned, CHANGED_RATIO), (fitted, outlier_ratio(count))):
         shares = power(heard - model).sum(axis=(0, 2)) / (energy(spectra) / profile.rx.elements)
         by_stop = np.array([shares[k * part.step :][: part.channels].mean() for k in range(count)])
         worst = int(by_stop.argmax())
