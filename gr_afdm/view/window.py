@@ -1,12 +1,14 @@
 """The live view's widget. The chain only leaves things for it; it draws when it has the time."""
 
+import atexit
+import gc
 import time
 from collections import deque
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from PyQt5 import QtCore, QtWidgets
+from PyQt5 import QtCore, QtWidgets, sip
 
 # isort: split
 import pyqtgraph as pg  # after PyQt5, so that it takes the binding that GNU Radio uses
@@ -36,6 +38,19 @@ _SYMBOLS = {
     "x": ("x", 10),
     ".": ("o", 4),
 }
+
+
+@atexit.register
+def _leave_widgets() -> None:
+    """Take the widgets from PyQt's exit handler, which runs later, and leave them to the system.
+
+    It walks a table of all Qt objects while it deletes them. Deleting a widget frees other entries
+    of that table, so that one exit in twenty would crash.
+    """
+    for item in gc.get_objects():
+        drawn = issubclass(type(item), (QtWidgets.QWidget, QtWidgets.QGraphicsItem))
+        if drawn and sip.ispyowned(item):
+            sip.transferto(item, None)
 
 
 class _MapPanel:
