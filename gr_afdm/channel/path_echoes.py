@@ -7,6 +7,7 @@ from gr_afdm.channel.front_end import FrontEnd
 from gr_afdm.channel.grid import Grid, faded
 from gr_afdm.channel.propagation import Propagation
 from gr_afdm.dsp.arrays import Array, phasor
+from gr_afdm.dsp.fourier import transform
 from gr_afdm.dsp.geometry import LIGHT_MPS
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings.profile import Profile
@@ -80,7 +81,7 @@ class PathEchoes:
     def _spectra(self, sent: Array) -> Array:
         """Return the FFT of a span, its ends faded and its time axis on the receiver's clock."""
         pace, size, sent = self._grid.pace, self._grid.size, faded(sent)
-        spectra = fft.fft(sent)
+        spectra = transform(sent)
         if pace == 1:
             return spectra
         slip = ((pace - 1) * (np.arange(size) - size / 2)).astype(np.float32)
@@ -89,9 +90,9 @@ class PathEchoes:
         while term > 1e-4:  # a Taylor series in the slip, a small part of a sample
             order += 1
             spectra, weight = spectra * slope, weight * slip / order
-            sent += fft.ifft(spectra) * weight
+            sent += transform(spectra, 1 / size, weight, inverse=True)
             term *= np.pi * abs(slip[0]) / (order + 1)
-        return fft.fft(sent)
+        return transform(sent)
 
     def _sum(self, index: int, spectra: Array, before: int, count: int) -> Array:
         """Return `count` samples [sample, channel], from `before` samples ahead of a chunk."""
@@ -125,5 +126,6 @@ class PathEchoes:
             return self._sum(index, spectra, 0, grid.chunk)
         tx_bins, rx_bins = self._bins
         arriving = self._sum(index, self._tx.couple(spectra * tx_bins), grid.history, grid.size)
-        spectra = fft.fft(self._rx.couple(arriving.T.copy())) * rx_bins
-        return fft.ifft(spectra)[:, grid.history : grid.history + grid.chunk].T.copy()
+        spectra = transform(self._rx.couple(arriving.T.copy()), 1 / grid.size)
+        filtered = transform(spectra, rx_bins, inverse=True)
+        return filtered[:, grid.history : grid.history + grid.chunk].T.copy()

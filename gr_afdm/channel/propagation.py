@@ -1,9 +1,9 @@
 """Echoes on samples: a true time delay to every element, and Doppler."""
 
 import numpy as np
-from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, cis, delay_ramp
+from gr_afdm.dsp.fourier import transform
 from gr_afdm.dsp.geometry import LIGHT_MPS
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Path
@@ -81,5 +81,5 @@ class Propagation:
         gains, delays = self._side(self._rx, path.aoa_deg, path.range_m)
         nodes, weights = _interpolation(delays)
         nodes = nodes + path.delay_s * self._wave.sample_rate_hz - advance
-        waves = fft.ifft(leaving * delay_ramp(nodes, size), overwrite_x=True)
+        waves = transform(delay_ramp(nodes, size), leaving / size, inverse=True)
         return waves, (weights * gains[:, None]).T

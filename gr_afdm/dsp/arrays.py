@@ -48,6 +48,10 @@ def phasor(cycles_per_sample: Array | float, count: int, start_cycles: Array | f
 
 def delay_ramp(delay: Array | float, size: int, cycles: Array | float = 0) -> Array:
     """Return the spectrum, in FFT order, of a delay of `delay` samples and a phase of `cycles`."""
+    if size > 1024:  # from about here on, two short ramps are quicker
+        ramp = phasor(-np.asarray(delay) / size, size, cycles)
+        ramp[..., (size + 1) // 2 :] *= cis(2 * np.pi * delay).astype(np.complex64)[..., None]
+        return ramp
     total = np.asarray(cycles)[..., None] - np.asarray(delay)[..., None] * np.fft.fftfreq(size)
     phase = (total - np.rint(total)).astype(np.float32) * np.float32(2 * np.pi)
     ramp = np.empty(phase.shape, np.complex64)

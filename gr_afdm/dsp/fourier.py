@@ -19,6 +19,7 @@ from scipy import fft
 from gr_afdm.dsp.arrays import Array, unbuffered
 
 PIECE_VALUES = 1 << 16  # half a megabyte, which stays in a core's own cache
+LONG = 1 << 12  # a transform from this length on repays its plan, even alone
 _loading = threading.Lock()
 
 
@@ -76,7 +77,7 @@ def _deliver(result: Array, after: Array | None, out: Array) -> None:
 
 def transform(
     values: Array,
-    before: Array | float,
+    before: Array | float = 1.0,
     after: Array | None = None,
     *,
     inverse: bool = False,
@@ -91,7 +92,7 @@ def transform(
     out = np.empty(values.shape, kind) if out is None else out
     before = np.asarray(before, kind)
     after = None if after is None else np.asarray(after, kind)
-    large = kind == np.complex64 and values.size >= PIECE_VALUES
+    large = kind == np.complex64 and (values.size >= PIECE_VALUES or values.shape[-1] >= LONG)
     with unbuffered() if large else nullcontext():
         _transform(values, before, after, inverse, out, large)
     return out

@@ -5,7 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, cis, delay_ramp, neg_log_pfa, parabola_peak, power, wrap
+from gr_afdm.dsp.arrays import (
+    Array,
+    delay_ramp,
+    energy,
+    neg_log_pfa,
+    parabola_peak,
+    phasor,
+    power,
+    wrap,
+)
+from gr_afdm.dsp.fourier import transform
 from gr_afdm.receiver.symbols import cut_windows
 from gr_afdm.settings.profile import Profile
 from gr_afdm.waveform.pilot import marker_symbol
@@ -58,7 +68,7 @@ class Acquisition:
         self._lead = wave.prefix * wave.oversampling
         self.needed = self._frames * profile.frame_samples + self._lead + len(self._marker)
         self._size = fft.next_fast_len(self.needed)
-        self._matched = fft.fft(self._marker, self._size).conj()
+        self._matched = fft.fft(self._marker, self._size, norm="forward").conj()
         steps = np.ceil(error * wave.carrier_hz / wave.spacing_hz / OFFSET_STEP)
         self._offsets_hz = np.arange(-steps, steps + 1) * OFFSET_STEP * wave.spacing_hz
         delays = np.arange(-2, wave.prefix / 2, 0.5) * wave.oversampling
@@ -78,7 +88,7 @@ class Acquisition:
         folded = np.empty((len(self._offsets_hz), length))
         for row, offset_hz in zip(folded, self._offsets_hz, strict=True):
             matched = np.roll(self._matched, round(offset_hz / wave.sample_rate_hz * self._size))
-            match = power(fft.ifft(spectra * matched, overwrite_x=True)).sum(axis=0)
+            match = power(transform(spectra, matched, inverse=True)).sum(axis=0)
             row[:] = match[early:][: self._frames * length].reshape(-1, length).sum(axis=0)
         offset, lag = map(int, np.unravel_index(folded.argmax(), folded.shape))
         if not self._stands_out(folded, lag, self._frames * len(heard)):
@@ -109,8 +119,8 @@ class Acquisition:
         return bool(peak - mean > PEAK_RATIO * (folded[:, apart > self._lead].max() - mean))
 
     def _derotated(self, windows: Array, offset_hz: float) -> Array:
-        cycles = offset_hz / self._profile.waveform.sample_rate_hz * np.arange(windows.shape[-1])
-        return windows * cis(-2 * np.pi * cycles)
+        rate_hz = self._profile.waveform.sample_rate_hz
+        return windows * phasor(-offset_hz / rate_hz, windows.shape[-1])
 
     def _carrier(self, windows: Array, coarse_hz: float, snr: float) -> float | None:
         """Return the CFO of marker windows [channel, frame, sample].
@@ -121,7 +131,8 @@ class Acquisition:
         spacing_hz, rate_hz = self._profile.waveform.spacing_hz, 1 / self._profile.frame_s
         shapes = self._echoes if snr > CLEAR_SNR else self._marker[None]
         grid = np.linspace(-0.4, 0.4, 33) * spacing_hz  # past the coarse step's ±0.25
-        match = np.array([power(self._derotated(windows, f) @ shapes.conj().T).sum() for f in grid])
+        rows, filters = windows.reshape(-1, windows.shape[-1]), shapes.conj().T.astype(np.complex64)
+        match = np.array([energy(self._derotated(rows, f) @ filters) for f in grid])
         fine_hz = grid[0] + parabola_peak(match, int(match.argmax())) * (grid[1] - grid[0])
         if windows.shape[1] == 1:
             return coarse_hz + fine_hz
