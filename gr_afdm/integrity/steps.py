@@ -140,6 +140,7 @@ class Steps:
         self._antennas = min(max(MOST_ROWS // profile.rx.channels, 2), profile.tx.elements)
         self._cell, self._size, self._next_s = 0, 1, 0.0
         self._last: Array | None = None  # the interval before
+        self._bridges = False  # whether that is the one before it
         self._powers: Array | None = None
         self._changes = np.zeros(0)
         self._usual: float | None = None  # half the median of those
@@ -169,6 +170,12 @@ class Steps:
             found += self._taken(step, time_s + frame * profile.frame_s, inside=frame > 0)
             self._recheck.note(step.side, step.gains, is_sure=not evidence.header.interference)
             self._last = series[min(frame + 2 * BLOCK_FRAMES[-1], len(series) - 1) :]
+        # A sign that flips halfway through an interval's only frame cancels there, as if the
+        # channel had died. The frames on each side of that one tell which it was.
+        gone = len(series) == 1 and any(np.abs(step.gains).min() < GONE for _, step in steps)
+        self._bridges = gone and not self._bridges
+        if self._bridges:
+            self._last = last
         powers, self._powers = self._powers, self._channel_powers(evidence.observed)
         if not steps:
             across, static = None, series.mean(axis=0)  # a mean leaves out what moves

@@ -65,10 +65,16 @@ def sound(name):
     return profile, samples, reports
 
 
-def run(profile, samples, **options):
-    """Return the reports, and all that was said. The samples come in uneven pieces."""
+def run(profile, samples, fit_flagged=True, **options):
+    """Return the reports, and all that was said. The samples come in uneven pieces.
+
+    Fitting echoes to a spoiled interval takes seconds, and few tests look at the result.
+    """
     pipeline, reports = Pipeline(profile, **options), []
     back_end, cuts = pipeline.back_end(), np.cumsum([5, 3, 4001, *[100_003] * 20])
+    if not fit_flagged:
+        detect = back_end.detect
+        back_end.detect = lambda header, *more: [] if header.flags else detect(header, *more)
     with collected_warnings() as said:
         try:
             for header, observed, _ in pipeline.intervals(np.split(samples.astype("c8"), cuts)):
@@ -90,7 +96,7 @@ def is_right(report, clean):
 def named(name, samples, flag, pattern):
     """The cause is told, every report is right or has the flag, and an offer to undo it works."""
     profile, _, clean = sound(name)
-    reports, said = run(profile, samples)
+    reports, said = run(profile, samples, fit_flagged=False)
     assert re.search(pattern, said), said
     assert all(report.flags or is_right(report, clean) for report in reports)
     assert not reports or flag is None or flag in reports[-1].flags
@@ -200,7 +206,15 @@ def test_a_step_in_one_channel(name, data, when, gain):
     kind = "phase" if np.isclose(abs(gain), 1) else "gain"
     which = r"\d" if name == "2x2" and kind == "phase" else channel  # of two, either may have
     named(name, samples, f"{kind}_step", f"channel {which} is off.* in {kind}")
-    assert run(profile, samples)[0][0].flags is None
+    assert run(profile, samples, fit_flagged=False)[0][0].flags is None
+
+
+@pytest.mark.parametrize("frame", [1.5, 2.47, 2.5])
+def test_a_sign_that_flips_in_the_middle_of_an_intervals_only_frame(frame):
+    profile, samples, _ = sound("long")
+    samples = samples.copy()
+    samples[int(frame * profile.frame_samples) :, 1] *= -1
+    named("long", samples, "phase_step", "channel 1 is off.* in phase")
 
 
 def test_flags_end_when_the_gain_steps_back_or_all_channels_have_stepped():
