@@ -6,6 +6,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import pytest
 from helpers import SMALL, THREE, write_recording
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 from gr_afdm.system.tuning import keep_freed_memory
 
@@ -19,6 +20,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Hypothesis also draws from the constants in whichever of our modules are loaded. That would make
+# a test's examples depend on the tests that ran before it.
+providers._get_local_constants = lambda: providers._local_constants
 
 
 @pytest.fixture(scope="session")

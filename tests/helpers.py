@@ -1,11 +1,13 @@
 """Small set-ups, and a channel written from plain geometry that shares no code with the package."""
 
 import json
+import re
 import subprocess
 import sys
 import time
 
 import numpy as np
+import warm_python
 
 from gr_afdm import Scene, load_profile
 from gr_afdm.channel.emulator import emulate, frames_to_send
@@ -131,6 +133,8 @@ def command(*arguments):
 
 
 def cli(*arguments, **options):
+    if options.keys() <= {"cwd", "figures"}:
+        return warm_python.run(list(map(str, arguments)), **options)
     options.setdefault("stdin", subprocess.DEVNULL)  # or a test could ask the developer a question
     return subprocess.run(
         command(*arguments), capture_output=True, text=True, timeout=200, **options
@@ -146,8 +150,9 @@ def cli_reports(*arguments, **options):
 
 
 def assert_refused(done, *words):
-    """The command failed with one line, which has these words."""
-    lines = [line for line in done.stderr.splitlines() if not line.startswith("Warning: ")]
+    """The command failed with one line, which has these words. A slow one also tells progress."""
+    aside = re.compile(r"Warning: |[\w ]+: (\d+%|[\d,]+ \w+ so far)$")
+    lines = [line for line in done.stderr.splitlines() if not aside.match(line)]
     assert done.returncode > 0
     assert len(lines) == 1, done.stderr
     assert lines[0].startswith("Error: ")

@@ -26,22 +26,26 @@ RELEASE = Path(__file__).parent.parent / "released" / "170a07e"
 ANGLES = {"paper": [-35, 20, 50], "lab": [18.5], "replay": [18.5], "usrp": [25], "pluto": [25]}
 
 
-def grcc(file, folder):
+def grcc(files, folder):
     home = str(folder.parent)  # of all this worker's tests, so that grcc reads its blocks once
     environment = os.environ | {"GRC_BLOCKS_PATH": str(DESCRIPTIONS), "HOME": home}
-    arguments = [sys.executable, shutil.which("grcc"), "-o", folder, file]
+    arguments = [sys.executable, shutil.which("grcc"), "-o", folder, *files]
     return subprocess.run(arguments, env=environment, capture_output=True, text=True, timeout=100)
 
 
-def compiled(name, folder, released=False):
-    done = grcc(RELEASE / f"{name}.grc" if released else GRAPHS[name], folder)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return [sys.executable, folder / f"afdm_{name}.py"]
+@pytest.fixture(scope="module")
+def compiled(tmp_path_factory):
+    folders = {released: tmp_path_factory.mktemp("graphs") for released in (False, True)}
+    for released, files in ((False, GRAPHS.values()), (True, RELEASE.glob("*.grc"))):
+        done = grcc(files, folders[released])
+        assert done.returncode == 0, done.stdout + done.stderr
+    return lambda name, released=False: [sys.executable, folders[released] / f"afdm_{name}.py"]
 
 
 @contextmanager
 def running(program, folder, display, ends_alone=False):
     environment = {k: v for k, v in os.environ.items() if not k.startswith("GR_CONF")} | display
+    environment["PYTHONMALLOC"] = "debug"  # so that it shows if Qt uses freed memory at exit
     with subprocess.Popen(
         program, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True
     ) as child:
@@ -67,10 +71,10 @@ def test_every_block_is_described_and_every_graph_is_tested():
     ("name", "released"),
     [*((name, False) for name in ANGLES), *((name, True) for name in ANGLES if name != "pluto")],
 )
-def test_a_graph_detects_its_targets(name, released, tmp_path, display):
+def test_a_graph_detects_its_targets(name, released, compiled, tmp_path, display):
     if name == "replay":
         write_recording(tmp_path / "walk", load_profile("lab"), load_scene("lab"), 260)
-    with running(compiled(name, tmp_path, released), tmp_path, display, name == "paper") as output:
+    with running(compiled(name, released), tmp_path, display, name == "paper") as output:
         lines = [output.readline() for _ in range(3 + len(ANGLES[name]))]
     assert f"{len(ANGLES[name])} target" in lines[0]
     assert sorted(float(line.split()[1]) for line in lines[3:]) == pytest.approx(
@@ -79,16 +83,18 @@ def test_a_graph_detects_its_targets(name, released, tmp_path, display):
 
 
 @pytest.mark.parametrize(("name", "across_m"), [("room", [2.1, 5.4]), ("road", [5.5, 9, 12.5])])
-def test_a_graph_follows_its_scene(name, across_m, tmp_path, display):
-    with running(compiled(name, tmp_path), tmp_path, display) as output:
+def test_a_graph_follows_its_scene(name, across_m, compiled, tmp_path, display):
+    with running(compiled(name), tmp_path, display) as output:
         next(line for line in islice(output, 400) if f"{len(across_m)} tracks" in line)
         rows = list(islice((line for line in output if line.startswith("track ")), len(across_m)))
     assert sorted(float(row.split()[2]) for row in rows) == pytest.approx(across_m, abs=1)
 
 
 @pytest.mark.parametrize("released", [False, True])
-def test_the_calibration_graph_writes_a_calibration_that_corrects_the_array(tmp_path, released):
-    subprocess.run(compiled("calibrate", tmp_path, released), cwd=tmp_path, check=True, timeout=100)
+def test_the_calibration_graph_writes_a_calibration_that_corrects_the_array(
+    compiled, tmp_path, released
+):
+    subprocess.run(compiled("calibrate", released), cwd=tmp_path, check=True, timeout=100)
     arguments = ["--profile", "b210-2x2", "--scene", "uncalibrated", "--format", "jsonl"]
     done = cli("simulate", *arguments, "--calibration", tmp_path / "calibration.json")
     (target,) = json.loads(done.stdout)["targets"]
@@ -99,7 +105,7 @@ def test_a_wrong_parameter_fails_its_check(tmp_path):
     (tmp_path / "bad.grc").write_text(
         GRAPHS["paper"].read_text().replace("frames: '4'", "frames: '-4'")
     )
-    done = grcc(tmp_path / "bad.grc", tmp_path)
+    done = grcc([tmp_path / "bad.grc"], tmp_path)
     assert done.returncode != 0
     assert "frames >= 0" in done.stdout + done.stderr
 

@@ -76,7 +76,7 @@ def test_an_interrupted_repeat_on_two_workers_resumes_to_the_same_numbers(alone,
         assert b"Traceback" not in child.stderr.read()
     with (tmp_path / "trials.jsonl").open("a") as log:
         log.write('{"point": [-10.0, nu')
-    assert "Resuming" in cli(*arguments).stderr
+    assert "Resuming" in cli(*arguments, figures=False).stderr
     assert lines(tmp_path) == 80
     assert results(tmp_path) == results(alone)
 
@@ -119,7 +119,7 @@ def test_a_users_estimator_and_another_setting(small, tmp_path):
     assert ratio == pytest.approx(np.sqrt(33 * (33**2 - 1) / (9 * (9**2 - 1))), rel=0.02)
     with open(tmp_path / "mine.py", "a") as file:
         file.write("# edited")
-    again = cli("sweep", "--repeat", "o", "--out", "p", "--workers", 1, cwd=tmp_path)
+    again = cli("sweep", "--repeat", "o", "--out", "p", "--workers", 1, cwd=tmp_path, figures=False)
     assert "mine.py:Guess has changed since o" in again.stderr
 
 
@@ -141,6 +141,7 @@ def test_a_free_running_profile_is_swept_through_the_emulator(tmp_path):
         1,
         "--out",
         tmp_path / "o",
+        figures=False,
     )
     assert "leaving out cs" in done.stderr
     assert "in 2 of 4 trials: there was no report" in done.stderr
@@ -198,7 +199,12 @@ def test_a_sweep_takes_a_calibration_and_stores_it(small, tmp_path):
         tmp_path / "o",
     ]
     done = cli(
-        *small[:4], saved(scene, tmp_path / "s.toml"), "--calibration", tmp_path / "c.json", *more
+        *small[:4],
+        saved(scene, tmp_path / "s.toml"),
+        "--calibration",
+        tmp_path / "c.json",
+        *more,
+        figures=False,
     )
     assert (results(tmp_path / "o")[0]["found"], done.returncode) == ("9", 0)
     assert load_settings(tmp_path / "o").calibration == load_calibration(tmp_path / "c.json")

@@ -100,7 +100,16 @@ def test_the_transmitted_samples_are_the_same(tmp_path):
 def test_a_sweep_resumes_and_repeats_to_its_own_numbers(tmp_path, resumed):
     if resumed:
         shutil.copytree(RELEASE / "sweep", tmp_path / "o")
-    done = cli("sweep", "--repeat", RELEASE / "sweep", "--out", tmp_path / "o", "--workers", 1)
+    done = cli(
+        "sweep",
+        "--repeat",
+        RELEASE / "sweep",
+        "--out",
+        tmp_path / "o",
+        "--workers",
+        1,
+        figures=False,
+    )
     assert ("6 of 6 trials are done" in done.stderr) == resumed
     before, now = (
         list(csv.DictReader((folder / "results.csv").read_text().splitlines()))

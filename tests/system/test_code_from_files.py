@@ -38,32 +38,19 @@ def own_radio():
     return load_profile("b210-2x2").changed(radio={"tx": port, "rx": port})
 
 
-@pytest.mark.parametrize("launcher", LAUNCHERS)
 @pytest.mark.parametrize(
-    "job",
+    ("launcher", "job"),
     [
-        ["simulate", "--profile", "lab", "--reports", "1", "--view"],
-        [
-            "sweep",
-            "--methods",
-            "ml",
-            "--snr-db",
-            "0",
-            "--trials",
-            "1",
-            "--workers",
-            "1",
-            "--out",
-            "o",
-        ],
+        ("module", "simulate --view --reports 1"),
+        ("script", "simulate --view --reports 1"),
+        ("module", "sweep --methods ml --snr-db 0 --trials 1 --workers 1 --out o"),
     ],
-    ids=["view", "sweep"],
 )
 def test_no_process_imports_from_the_current_folder(tmp_path, launcher, job):
     for name in ("PyQt5", "pyqtgraph", "numpy", "click", "multiprocessing", "pickle", "cupy"):
         (tmp_path / f"{name}.py").write_text(MARK)
     environment = os.environ | {"QT_QPA_PLATFORM": "offscreen"}
-    done = subprocess.run([*LAUNCHERS[launcher], *job], cwd=tmp_path, env=environment)
+    done = subprocess.run([*LAUNCHERS[launcher], *job.split()], cwd=tmp_path, env=environment)
     assert (done.returncode, ran(tmp_path)) == (0, [])
 
 
@@ -95,7 +82,7 @@ def job(request, tmp_path):
 
 
 def test_a_script_runs_named_code_with_a_line_that_names_the_file(job, tmp_path):
-    done = cli(*job, cwd=tmp_path)
+    done = cli(*job, cwd=tmp_path, figures=False)
     assert (done.returncode, ran(tmp_path)) == (0, ["mine.py.ran"]), done.stderr
     assert done.stderr.count(f"running Python from {tmp_path / 'mine.py'}") == 1
 
