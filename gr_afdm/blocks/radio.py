@@ -19,6 +19,10 @@ from gr_afdm.settings.devices import End
 from gr_afdm.settings.profile import Profile, load_profile
 from gr_afdm.settings.scene import Scene, load_scene
 
+PIECE_S = 0.02  # the least that is streamed at once
+HEAD_START_S = 0.25  # gathered before a stream starts, to ride out the flowgraph's pauses
+_NOTHING = Piece([np.zeros(0)])  # lets the scheduler in
+
 SceneLike = str | os.PathLike[str] | Scene | None
 _stations: WeakValueDictionary[tuple[Profile, Scene | None], Station] = WeakValueDictionary()
 
@@ -73,33 +77,68 @@ class RadioSource(Block):
 
 
 class RadioSink(Block):
-    """One input per antenna. The radio repeats the first frame until the flowgraph stops.
+    """One input per antenna. A USRP streams whatever it is given.
 
-    A Pluto can do nothing else at these rates, and a USRP so never runs dry. A second frame that
-    differs from the first is an error.
+    With `repeat`, the radio repeats the first frame until the flowgraph stops, which no slow block
+    can interrupt. A Pluto can do nothing else. Left open, a stream that ends is repeated too, if it
+    is one frame or starts with two like ones.
     """
 
     def __init__(
-        self, profile: ProfileLike | Station, address: str = "", scene: SceneLike = None
+        self,
+        profile: ProfileLike | Station,
+        address: str = "",
+        scene: SceneLike = None,
+        repeat: bool | None = None,
     ) -> None:
         self._station = _station(profile, "tx", address, scene)
         super().__init__(self._station.profile, [1] * self._station.profile.tx.elements, [])
-        self._held = np.zeros((self.profile.tx.elements, 0), np.complex64)
+        self._repeat, self._streams = repeat, False
+        self._first = np.zeros((self.profile.tx.elements, 0), np.complex64)  # two frames at most
+        self._held: list[Array] = []
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
-        length = self.profile.frame_samples
-        self._held = np.hstack([self._held, np.hstack(ports).T])[:, : 2 * length]
-        if self._held.shape[1] < (length if ends(tags) else 2 * length):
+        length, station, is_last = self.profile.frame_samples, self._station, ends(tags)
+        samples = np.array([port[:, 0] for port in ports])
+        self._first = np.hstack([self._first, samples[:, : 2 * length - self._first.shape[1]]])
+        self._held.append(samples)
+        if self._first.shape[1] < 2 * length and not is_last:
             return
-        first, second = self._held[:, :length], self._held[:, length:]
-        if not np.allclose(first[:, : second.shape[1]], second, atol=1e-4):
-            raise AfdmError("the radio repeats one frame, but the frames that reach it differ.")
-        self._station.transmit(first)
-        while not self._station.closed:  # the input is not consumed, so earlier blocks rest
-            self._station.check()
+        first, second = self._first[:, :length], self._first[:, length:]
+        alike = np.allclose(first[:, : second.shape[1]], second, atol=1e-4)
+        is_frame = alike and first.shape[1] == length
+        repeats = self._repeat is not False and is_frame
+        if self._repeat or not (self._streams or station.can_stream()):
+            if not repeats:
+                raise AfdmError(
+                    "this radio cannot stream, and only repeats one frame."
+                    if self._repeat is False
+                    else "the radio repeats one frame, but the frames that reach it differ."
+                )
+        elif self._streams or not (is_last and repeats):
+            yield from self._stream(is_last)
+            if not is_last:
+                return
+        if repeats:
+            station.transmit(first)
+        else:
+            station.send(None)
+        # The input is not consumed, so earlier blocks rest.
+        while not station.closed and (repeats or "rx" in station.addresses):
+            station.check()
             time.sleep(0.05)
-            yield Piece([np.zeros(0)])
+            yield _NOTHING
         self.finished = True
+
+    def _stream(self, is_last: bool) -> Iterator[Piece]:
+        rate_hz = self.profile.waveform.sample_rate_hz
+        least = (PIECE_S if self._streams else HEAD_START_S) * rate_hz
+        if is_last or sum(samples.shape[1] for samples in self._held) >= least:
+            samples, self._held, self._streams = np.hstack(self._held), [], True
+            for piece in np.array_split(samples, int(samples.shape[1] / PIECE_S / rate_hz) or 1, 1):
+                self._station.send(piece)
+                yield _NOTHING
+        self.finished = self._station.closed
 
     def close(self) -> None:
         self._station.close()

@@ -12,19 +12,19 @@ if TYPE_CHECKING:
 INTERVALS = 4
 PARTS = (  # what it is for, the module, its distribution, the remedy
     ("flowgraphs", "gnuradio.gr", None, "apt install gnuradio; see docs/install.md"),
-    ("USRP", "uhd", None, "apt install python3-uhd; see docs/install.md"),
     (
         "Pluto",
         "adi",
         "pyadi-iio",
         "apt install libiio0; pip install pyadi-iio==0.0.21 pylibiio==0.25",
     ),
+    ("FMCOMMS5", "ad9361", "pylibad9361", "apt install libad9361-0; pip install pylibad9361"),
     ("live view", "pyqtgraph", "pyqtgraph", "pip install pyqtgraph PyQt5"),
     ("sweeps", "distributed", "distributed", "pip install distributed"),
 )
 
 
-def _installation() -> None:
+def _installation(rate_hz: float = 0) -> None:
     import importlib
     import platform
     from importlib import metadata
@@ -32,6 +32,8 @@ def _installation() -> None:
     import numpy as np
     from threadpoolctl import threadpool_info
 
+    from gr_afdm.radio import host
+    from gr_afdm.radio.usrp.address import socket_bytes
     from gr_afdm.view.text import render
 
     fast = [pool["internal_api"] for pool in threadpool_info() if pool["user_api"] == "blas"]
@@ -52,7 +54,10 @@ def _installation() -> None:
             rows.append([name, "missing", f"{purpose}: {remedy}"])
         else:
             rows.append([name, module.version() if name == "gnuradio.gr" else version, purpose])
-    click.echo(render(["Part", "Version", "Note"], rows, left=3), nl=False)
+    rows += map(list, host.drivers())
+    if platform.system() == "Linux":
+        rows += map(list, host.system(socket_bytes(rate_hz)))
+    click.echo(render(["Part", "Found", "What for, and the remedy"], rows, left=3), nl=False)
 
 
 def _bench(station: "Station") -> None:
@@ -92,5 +97,5 @@ def command(profile: str | None, **more: Any) -> None:
             raise click.UsageError("checking a radio needs --profile.")
         return _installation()
     with radio_options.station(load_profile(profile), more) as station:
-        _installation()
+        _installation(station.profile.waveform.sample_rate_hz)
         _bench(station)

@@ -39,7 +39,7 @@ def _take(station: Station, pose: Pose, told: str) -> Measurement:
     """Have the arrays turned, and listen. At a terminal, a poor pose may be taken again."""
     profile = station.profile
     while True:
-        if station.air and not sys.stdin.isatty():
+        if station.scene and not sys.stdin.isatty():
             click.echo(f"{told}, emulated in open space.", err=True)
         else:
             click.echo(
@@ -48,8 +48,7 @@ def _take(station: Station, pose: Pose, told: str) -> Measurement:
             if not sys.stdin.readline():
                 click.echo(err=True)
                 raise AfdmError(f"input ended at pose {pose.name}. Nothing was written.")
-        if station.air:
-            station.air.turn_to(pose.path)
+        station.move(pose.path)
         try:
             heard = station.receive(profile.samples_for(LIVE_INTERVALS))
             return measure(profile, Pipeline(profile).snapshot(heard), pose.path)

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from gr_afdm.radio.station import Station
     from gr_afdm.settings.profile import Profile
 
-KEYS = ("address", "tx_address", "emulate", "only", "tx_gain_db", "rx_gain_db")
+KEYS = ("address", "tx_address", "emulate", "paced", "only", "tx_gain_db", "rx_gain_db")
 
 
 def radios(*ends: str) -> options.Decorator:
@@ -20,6 +20,12 @@ def radios(*ends: str) -> options.Decorator:
         click.option("--address", metavar="A", help="The radio: addr=IP, serial=N or ip:HOST."),
         click.option("--tx-address", metavar="A", help="The transmitter, if it is another device."),
         click.option("--emulate", metavar="SCENE", help="Use emulated devices, in this scene."),
+        click.option(
+            "--paced",
+            is_flag=True,
+            default=None,
+            help="With --emulate: the USRPs run on the wall clock, to show if this host keeps up.",
+        ),
         click.option(
             "--only",
             type=click.Choice(ends, case_sensitive=False),
@@ -31,7 +37,7 @@ def radios(*ends: str) -> options.Decorator:
 
 
 def given(arguments: dict[str, Any]) -> bool:
-    return any(arguments[key] is not None for key in KEYS)
+    return any(arguments[key] is not None and arguments[key] is not False for key in KEYS)
 
 
 def station(profile: "Profile", arguments: dict[str, Any]) -> "Station":
@@ -40,17 +46,21 @@ def station(profile: "Profile", arguments: dict[str, Any]) -> "Station":
     from gr_afdm.radio.station import Station
     from gr_afdm.settings.scene import load_scene
 
-    address, tx_address, emulate, only, *gains = (arguments.pop(key) for key in KEYS)
+    address, tx_address, emulate, paced, only, *gains = (arguments.pop(key) for key in KEYS)
     if only == "tx" and not address:
         address, tx_address = tx_address, None
     if bool(address) == bool(emulate):
         raise click.UsageError("give either --address or --emulate. There is no default radio.")
+    if paced and not emulate:
+        raise click.UsageError("--paced goes with --emulate.")
     if tx_address and (emulate or only):
         raise click.UsageError("--tx-address goes with --address, for two devices on this host.")
     gains_db: Any = {end: db for end, db in zip(("tx", "rx"), gains, strict=True) if db is not None}
+    if paced and gains_db:
+        raise click.UsageError("a paced device loops a signal made at the profile's own gains.")
     if only and set(gains_db) - {only}:
         raise click.UsageError(f"with --only {only}, the other end's gain is not set from here.")
-    made = Station(profile, load_scene(emulate) if emulate else None, gains_db)
+    made = Station(profile, load_scene(emulate) if emulate else None, gains_db, bool(paced))
     addresses: Any = {"tx": tx_address or address or "", "rx": address or ""}
     made.addresses = {only: addresses[only]} if only else addresses
     for name in made.own_drivers():

@@ -40,15 +40,14 @@ def _move(station: Station, number: int, command: str | None) -> None:
         filled = command.replace("{stop}", str(number)).replace("{position_mm}", position_mm)
         if status := subprocess.run(filled, shell=True, stdout=sys.stderr).returncode:
             raise AfdmError(f"the move command exited {status} at stop {number}. {RESUME}")
-    elif station.air and not sys.stdin.isatty():
+    elif station.scene and not sys.stdin.isatty():
         click.echo(f"{told}.", err=True)
     else:
         click.echo(f"{told}. Move it there, step clear, and press Enter. ", err=True, nl=False)
         if not sys.stdin.readline():
             click.echo(err=True)
             raise AfdmError(f"input ended at stop {number}. {RESUME}")
-    if station.air:
-        station.air.move(number - 1)
+    station.move(number - 1)
 
 
 def sweep(

@@ -36,6 +36,21 @@ def _transmit_only(station: "Station", seconds: float | None) -> None:
     )
 
 
+def _needs_correcting(station: "Station") -> bool:
+    """Return whether the direct path must set phases that change at each start, and can."""
+    from gr_afdm.errors import log
+
+    ends: Any = ("tx", "rx") if station.profile.channels("tx") > 1 else ("rx",)
+    fickle = [end for end in ends if (device := station.device(end)) and not device.phases_repeat]
+    if fickle and not (station.profile.direct_path or station.scene):
+        log.warning(
+            f"the {getattr(station.profile.radio, fickle[0]).device} starts with other phases each "
+            "time, so no calibration holds and the angles will be wrong. Give [direct_path] in the "
+            "profile, and they are corrected from it."
+        )
+    return bool(fickle and station.profile.direct_path)
+
+
 @click.command("run")
 @options.profile(required=True)
 @radio_options.radios("tx", "rx")
@@ -77,13 +92,12 @@ def command(
 
         chosen = station.profile.in_one_place()
         results = Results(chosen, "Sensing", reports, most=reports, scene=station.scene, **more)
+        correct = correct or _needs_correcting(station)
         graph, pipeline = Graph(), Pipeline(chosen, calibration, method, targets, correct)
         estimator = graph.receive(blocks.RadioSource(station), pipeline, results.print)
         if results.wants_intervals:
             watch_intervals(estimator, results.see)
-        if "tx" in station.addresses:
-            graph.transmit(chosen, 0, blocks.RadioSink(station))
-        station.open()
+        radio_options.start(station)
         began = time.monotonic()
         last = (0, began, 0.0)  # the count of reports, and the clock and the signal at the latest
 

@@ -42,6 +42,24 @@ def _sides(means: Array) -> Iterator[tuple[Array, Array]]:
         yield power(means).mean(axis=(0, other, 3)), np.degrees(np.ptp(phases, axis=0))
 
 
+def _boards_apart(profile: Profile, means: Array) -> str:
+    """Return the fault if a TwinRX's second board does not follow the first one's LO.
+
+    Its sensor `lo_locked` reads the board's own synthesiser, and so cannot tell.
+    """
+    if not (profile.radio and profile.radio.rx.share_lo and means.shape[2] > 2):
+        return ""
+    cross = (means * means[0].conj()).sum(axis=(1, 3))  # [interval, channel]
+    first, second = cross[:, :2].sum(axis=1), cross[:, 2:].sum(axis=1)
+    wander_deg = np.degrees(np.ptp(np.unwrap(np.angle(second * first.conj()))))
+    if wander_deg <= LARGEST_WANDER_DEG and abs(second[0]) > abs(first[0]) / 100:
+        return ""
+    return (
+        "the second TwinRX board does not hold its phase against the first. Check the LO cables "
+        "from J1 and J3 of board A to J2 and J4 of board B."
+    )
+
+
 def check_bench(profile: Profile, stream: Stream) -> Bench:
     """Return the state of each antenna, and the first thing to mend."""
     looked: list[Array] = []
@@ -89,4 +107,6 @@ def check_bench(profile: Profile, stream: Stream) -> Bench:
                 )
             )
     faulty = [f"antenna {a.name} is not fit ({a.fault})." for a in antennas if a.fault]
+    if means and (apart := _boards_apart(profile, np.array(means))):
+        faulty.insert(0, apart)
     return Bench(antennas, header, fault or next(iter(faulty), ""))

@@ -3,7 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from gr_afdm.errors import AfdmError
 from gr_afdm.settings.profile import Profile
 from gr_afdm.waveform.frame import pilot_frame
 
-DRIVERS = {"usrp": "gr_afdm.radio.usrp:Usrp", "pluto": "gr_afdm.radio.pluto:Pluto"}
+DRIVERS = {"usrp": "gr_afdm.radio.usrp.driver:Usrp", "pluto": "gr_afdm.radio.pluto:Pluto"}
 PEAK = 0.7  # of full scale; the rest is room for the radio's own filters
 
 
@@ -36,6 +36,17 @@ class Radio(Protocol):
 
     def close(self) -> None:
         """Stop the transmitter first, then release the device. It must not raise."""
+
+
+@runtime_checkable
+class Streaming(Protocol):
+    """What a radio offers as well if it can send any samples. `transmit` may follow `send`."""
+
+    def send(self, samples: Array) -> bool:
+        """Queue a copy of [antenna, sample]. Return False if there was no room for a moment."""
+
+    def finish(self) -> bool:
+        """Fall silent after what is queued. Return whether that has been on the air."""
 
 
 def drive(profile: Profile) -> float:

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.arrays import Array, phasor
 from gr_afdm.dsp.stream import Gap
-from gr_afdm.errors import AfdmError, log
+from gr_afdm.errors import AfdmError
 from gr_afdm.radio.interface import confirm, first_line, pause_until
 from gr_afdm.settings.devices import DEVICES, End
 from gr_afdm.settings.profile import Profile
@@ -27,11 +27,16 @@ except (ImportError, OSError, AttributeError, TypeError) as error:  # the last t
     raise AfdmError(
         f"Pluto and FMCOMMS5 need pyadi-iio and libiio, which do not load ({first_line(error)}). "
         "Use scripts/run, or `apt install libiio0` and "
-        "`pip install pyadi-iio==0.0.21 pylibiio==0.25`."
+        "`pip install pyadi-iio==0.0.21 pylibiio==0.25 pylibad9361`."
     ) from None
 
 TX_SCALE, RX_SCALE = 2**14, 2**11  # pyadi-iio casts to int16 as it is; the receiver has 12 bits
-STATUS_REGISTER, OVERFLOW, UNDERFLOW = 0x80000088, 4, 1
+STATUS_REGISTER, UNDERFLOW = 0x80000088, 1
+TILES = 4  # frames in the transmit buffer. Four keep the DMA's alignment
+KERNEL_BUFFERS = 4  # libiio's default. The count outlives this program, and cannot be read
+# These loops are on by default, and move the channels' phases as they adapt.
+TRACKING = ("quadrature_tracking_en", "rf_dc_offset_tracking_en", "bb_dc_offset_tracking_en")
+PORTS = {"tx": "A", "rx": "A_BALANCED"}  # the ones at the connectors
 TIMEOUT_MS = 8000  # a generous choice, not measured on a real device
 CHECK_EVERY_S = 1.0  # a choice: each check reads a register over the link
 
@@ -61,6 +66,15 @@ class Pluto:
         self._quietest_db = DEVICES[name].gain_db["tx"][0]
         self._chips = ("", "_chip_b")[: 1 + (name == "fmcomms5")]
         self._sending, self._checked = False, 0.0
+        self._offsets_hz = {end: getattr(profile.radio, end).lo_offset_hz for end in ends}
+        if "tx" in ends:  # whole cycles in the buffer, which is repeated
+            step_hz = 1 / (TILES * profile.frame_s)
+            self._offsets_hz["tx"] = round(self._offsets_hz["tx"] / step_hz) * step_hz
+        if name == "fmcomms5" and adi.fmcomms5.libad9361 is None:  # pyadi-iio would go on without
+            raise AfdmError(
+                "an FMCOMMS5 needs libad9361 to synchronise its two chips. Use scripts/run, or "
+                "`apt install libad9361-0` and `pip install pylibad9361`."
+            )
         try:
             self._sdr: Any = (adi.FMComms5 if name == "fmcomms5" else adi.ad9361)(uri=self._uri)
         except Exception:  # pyadi-iio says "No device found", whatever the cause
@@ -68,11 +82,6 @@ class Pluto:
                 f"cannot reach a {name} at {self._uri}. Check its power, cable and address, and "
                 "that it is that kind of device."
             ) from None
-        if name == "fmcomms5" and adi.fmcomms5.libad9361 is None:
-            log.warning(
-                "libad9361's Python module is missing, so the two chips are not synchronised and "
-                "their channels may differ by whole samples. Calibrate after each start."
-            )
         try:
             with self._talking("refused a setting"):
                 self._set_up()
@@ -102,6 +111,18 @@ class Pluto:
         setattr(self._sdr, name, value)
         confirm(name, value, getattr(self._sdr, name), within)
 
+    def _set_on(self, chip: str, end: End, name: str, value: str) -> None:
+        """Set an attribute that a chip's channels share, for which pyadi-iio has no property."""
+        device = self._sdr._ctrl_b if chip else self._sdr._ctrl
+        attribute = device.find_channel("voltage0", end == "tx").attrs[name]
+        attribute.value = value
+        confirm(f"{end} {name}", value, attribute.value)
+
+    def _shifted(self, samples: Array, shift_hz: float) -> Array:
+        """Return [channel, sample] moved in frequency: the chip has no mixer but its LO's."""
+        rate = shift_hz / self._profile.waveform.sample_rate_hz
+        return samples * phasor(rate, samples.shape[1]) if rate else samples
+
     def _set_up(self) -> None:
         sdr, wave = self._sdr, self._profile.waveform
         sdr.ctx.set_timeout(TIMEOUT_MS)
@@ -118,16 +139,21 @@ class Pluto:
             self._silence()
         # Allowed for the device's rounding: 1 ppm of rate, 100 Hz of carrier, 1 kHz of filter.
         self._set("sample_rate", round(wave.sample_rate_hz), 1e-6 * wave.sample_rate_hz)
-        for end in self._ends:
+        for chip in self._chips:  # whatever the last program left
+            self._set(f"loopback{chip}", 0)
+        for end, offset_hz in self._offsets_hz.items():
+            width_hz = 1.5 * wave.bandwidth_hz + 2 * abs(offset_hz)
             for chip in self._chips:
-                self._set(f"{end}_lo{chip}", round(wave.carrier_hz), 100)
-                self._set(f"{end}_rf_bandwidth{chip}", round(1.5 * wave.bandwidth_hz), 1e3)
+                self._set_on(chip, end, "rf_port_select", PORTS[end])
+                for loop in TRACKING * (end == "rx"):
+                    self._set_on(chip, end, loop, "0")
+                self._set(f"{end}_lo{chip}", round(wave.carrier_hz + offset_hz), 100)
+                self._set(f"{end}_rf_bandwidth{chip}", round(width_hz), 1e3)
         if "rx" in self._ends:
             for name in self._each("gain_control_mode", "rx"):
                 self._set(name, "manual")  # or writes of the gain are ignored
             for name in self._each("rx_hardwaregain", "rx"):
                 self._set(name, self._gains["rx"], 1.0)  # the AD936x receives in 1 dB steps
-            sdr._rxadc.set_kernel_buffers_count(1)  # a queue of them would hold stale samples
             sdr.rx_buffer_size = self._profile.burst_samples
 
     def _silence(self) -> None:
@@ -139,7 +165,8 @@ class Pluto:
             self._sdr.disable_dds()  # its test tones may be on
             for name in self._each("tx_hardwaregain", "tx"):
                 self._set(name, self._gains["tx"], 0.26)  # it attenuates in 0.25 dB steps
-            samples = np.round(np.tile(frame, 4) * TX_SCALE)  # four keep the DMA's alignment
+            samples = self._shifted(np.tile(frame, TILES), -self._offsets_hz["tx"])
+            samples = np.round(samples * TX_SCALE)
             self._sdr.tx_cyclic_buffer = True
             self._sdr.tx(list(samples) if len(samples) > 1 else samples[0])
             self._flagged(self._sdr._txdac, UNDERFLOW)
@@ -159,24 +186,27 @@ class Pluto:
                 self.counts["underflows"] += self._flagged(self._sdr._txdac, UNDERFLOW)
 
     def receive(self) -> Iterator[Array | Gap]:
+        """The overflow flag rises between any two buffers. The synchroniser sees a torn one."""
         sdr, rate = self._sdr, self._profile.waveform.sample_rate_hz
         ended_s = None
         try:
             with self._talking("was lost"):
+                sdr._rxadc.set_kernel_buffers_count(1)  # a queue of them would hold stale samples
                 while True:
-                    self._flagged(sdr._rxadc, OVERFLOW)
                     asked_s = time.monotonic()
                     channels = np.atleast_2d(sdr.rx())
-                    # The flag also rises just after a whole buffer, so it is counted and no more.
-                    # The synchroniser sees for itself whether this one is torn.
-                    self.counts["overflows"] += self._flagged(sdr._rxadc, OVERFLOW)
                     if ended_s is not None:  # the device has no clock to read, so the host's serves
                         yield Gap(max(round((asked_s - ended_s) * rate), 1), planned=True)
                     ended_s = asked_s + channels.shape[1] / rate
-                    yield np.ascontiguousarray(channels.T / RX_SCALE, np.complex64)
+                    heard = self._shifted(channels.astype(np.complex64), self._offsets_hz["rx"])
+                    # The shift would hide that the converters clip.
+                    parts = heard.view(np.float32).clip(-RX_SCALE, RX_SCALE - 1)
+                    yield np.ascontiguousarray(parts.view(np.complex64).T / np.float32(RX_SCALE))
                     yield from pause_until(asked_s + (self._profile.period_samples or 0) / rate)
         finally:
             sdr.rx_destroy_buffer()
+            with suppress(OSError):
+                sdr._rxadc.set_kernel_buffers_count(KERNEL_BUFFERS)
 
     def close(self) -> None:
         """Buffers must go before their context does, or libiio crashes at exit."""

@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from gr_afdm.dsp.arrays import Array
@@ -28,7 +28,7 @@ class Relay:
         self._held: deque[Array | Gap] = deque()
         self._samples = self._skipped = 0
         self._changed = threading.Condition()
-        self._ended, self._stopping = False, False
+        self._ended = self._stopping = self.is_spent = False
         self._error: BaseException | None = None
         self._once = Once()
         self._thread = threading.Thread(target=self._read, args=(stream,), daemon=True)
@@ -39,23 +39,21 @@ class Relay:
         return -(-self._skipped // self._interval)
 
     def _read(self, stream: Any) -> None:
-        skipping = None  # how many samples, since the last that was held
+        skipped: Gap | None = None  # since the last piece that was held
         try:
             for piece in stream:
                 if self._stopping:
                     break
                 count = 0 if isinstance(piece, Gap) else len(piece)
                 with self._changed:
-                    if self._samples >= self._room or (skipping is not None and self._held):
-                        lost = piece.lost or 0 if isinstance(piece, Gap) else 0
-                        skipping, self._skipped = (
-                            (skipping or 0) + count + lost,
-                            self._skipped + count,
-                        )
+                    if self._samples >= self._room or (skipped and self._held):
+                        lost = piece.lost if isinstance(piece, Gap) else count
+                        skipped = Gap(lost, planned=True).after(skipped)
+                        self._skipped += count
                         continue
-                    if skipping is not None:
-                        self._held.append(Gap(skipping, planned=True))
-                    skipping, self._samples = None, self._samples + count
+                    if skipped:
+                        self._held.append(skipped)
+                    skipped, self._samples = None, self._samples + count
                     self._held.append(piece)
                     self._changed.notify()
         except BaseException as error:
@@ -67,23 +65,18 @@ class Relay:
                 self._ended = True
                 self._changed.notify()
 
-    def pieces(self, idle: Callable[[], None]) -> Iterator[Array | Gap | None]:
-        """Yield what has come, and None now and then while nothing does. `idle` may raise."""
-        while not self._stopping:
-            idle()
-            with self._changed:
-                self._changed.wait_for(lambda: self._held or self._ended, 0.1)
-                piece = self._held.popleft() if self._held else None
-                if piece is None and self._ended:
-                    break
-                self._samples -= 0 if piece is None or isinstance(piece, Gap) else len(piece)
-            if self._skipped:
-                self._once.warn(
-                    "slow", "this computer cannot keep up, so whole intervals are skipped."
-                )
-            yield piece
-        if self._error:
+    def take(self) -> Array | Gap | None:
+        """Return what has come, or None if nothing does for a moment."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._held or self._ended, 0.1)
+            piece = self._held.popleft() if self._held else None
+            self._samples -= 0 if piece is None or isinstance(piece, Gap) else len(piece)
+            self.is_spent = piece is None and self._ended
+        if self._skipped:
+            self._once.warn("slow", "this computer cannot keep up, so whole intervals are skipped.")
+        if self.is_spent and self._error:
             raise self._error
+        return piece
 
     def stop(self) -> None:
         self._stopping = True

@@ -1,10 +1,14 @@
-"""The radios of one run, real or emulated: opened together, and silenced on every way out."""
+"""The radios of one run, real or emulated: opened together, and silenced on every way out.
+
+USRPs get a process of their own, which no pause of the estimator, the view or the garbage collector
+can reach. Each of the two processes silences the transmitter if the other is killed.
+"""
 
 import atexit
 import threading
-from collections import Counter
+import time
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,50 +16,60 @@ import numpy as np
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError, log
-from gr_afdm.radio.emulated.air import Air, IdealRadio
-from gr_afdm.radio.interface import DRIVERS, Radio, drive
-from gr_afdm.radio.relay import Relay
-from gr_afdm.receiver.schedule import scheduled
+from gr_afdm.radio.interface import DRIVERS, drive
+from gr_afdm.radio.rack import Emulation, Rack
 from gr_afdm.report import RadioCounts
-from gr_afdm.settings.devices import DEVICES, End
+from gr_afdm.settings.devices import DEVICES, Device, End
 from gr_afdm.settings.profile import Profile, may_load_code
 from gr_afdm.settings.scene import Scene
-from gr_afdm.system.plugins import code_named, resolve
+from gr_afdm.settings.sections import DirectPath
+from gr_afdm.system import folders_for_named_code
+from gr_afdm.system.plugins import code_named
+from gr_afdm.system.remote import Remote
 from gr_afdm.waveform.frame import pilot_frame
 
-HELD_BYTES = 128 << 20
+CONTROL, RECEIVING = range(2)  # the lines to that process
+RECLAIM_S = 12.0  # a USRP stays claimed for 5 s after its session dies (MPM's TIMEOUT_INTERVAL)
+FIRST_SAMPLES_S = 5.0  # the longest that a stream waits for this host's receiver
 
 
 class Station:
     """Fill in `addresses` for the ends that run here, then `open`. Use it as a context.
 
-    With a scene, emulated devices take the place of the addresses. `gains_db` replace the
-    profile's; the scene's SNR holds at the profile's own.
+    With a scene, emulated devices take the place of the addresses; `paced` ones run on the wall
+    clock. `gains_db` replace the profile's; the scene's SNR holds at the profile's own.
     """
 
     def __init__(
-        self, profile: Profile, scene: Scene | None = None, gains_db: dict[End, float] | None = None
+        self,
+        profile: Profile,
+        scene: Scene | None = None,
+        gains_db: dict[End, float] | None = None,
+        paced: bool = False,
     ) -> None:
         if profile.radio is None and (scene is None or gains_db):
             raise AfdmError(
                 "this profile has no [radio] tables, so it has no gains and runs only with "
                 "--emulate. `gr-afdm profiles` lists those for real radios."
             )
-        self.air = Air(profile, scene) if scene else None
+        self._emulation = Emulation(profile, scene, paced) if scene else None
         if profile.radio and gains_db:
             ports = profile.radio.model_dump(exclude_unset=True)
             profile = profile.changed(
                 radio={end: ports[end] | {"gain_db": db} for end, db in gains_db.items()}
             )
         self.profile, self.scene = profile, scene
+        usrps = [each and each.driver == "usrp" for each in (self.device("tx"), self.device("rx"))]
+        if paced and not all(usrps):
+            raise AfdmError("only emulated USRPs can be paced, and this profile has other radios.")
+        self.own_process = any(usrps)
         self.addresses: dict[End, str] = {}
-        self._radios: dict[End, Radio] = {}
-        self._relay: Relay | None = None
-        self._skipped, self.received_s = 0, 0.0
+        self.rack: Rack | Remote | None = None
+        self.counts = RadioCounts(overflows=0, underflows=0, late=0, skipped_intervals=0)
+        self.received_s, self.closed = 0.0, False
         self.datatype = "ci16_le" if profile.radio else "cf32_le"  # holds its samples exactly
-        self._sending = threading.Event()
-        self._final: RadioCounts | None = None
-        self._lock, self._stack = threading.RLock(), ExitStack()
+        self._sending, self._hearing = threading.Event(), threading.Event()
+        self._lock = threading.RLock()
 
     def __enter__(self) -> "Station":
         return self
@@ -63,32 +77,20 @@ class Station:
     def __exit__(self, *_: Any) -> None:
         self.close()
 
-    def open(self) -> None:
-        """Connect and set up, unless that is done. Nothing is sent yet."""
-        with self._lock:
-            if self.closed:
-                raise AfdmError("these radios have been closed.")
-            if self._radios:
-                return
-            atexit.register(self.close)
-            try:
-                for ends, address in self._devices():
-                    radio = self._connect(ends, address)
-                    self._radios.update(dict.fromkeys(ends, radio))
-                if self.air and "tx" not in self.addresses:  # the other host's transmitter
-                    self.transmit()
-            except BaseException:
-                self.close()
-                raise
+    def device(self, end: End) -> Device | None:
+        """Return what is known of an end's device, unless it is ideal or the user's own."""
+        return DEVICES.get(getattr(self.profile.radio, end).device) if self.profile.radio else None
 
     def own_drivers(self) -> list[str]:
         """Return the users' own drivers that `open` would load."""
-        names = [] if self.air else [getattr(self.profile.radio, e).device for e in self.addresses]
+        names = (
+            [] if self.scene else [getattr(self.profile.radio, e).device for e in self.addresses]
+        )
         return [name for name in dict.fromkeys(names) if name not in DEVICES]
 
     def _devices(self) -> list[tuple[list[End], str]]:
         radio, addresses = self.profile.radio, self.addresses
-        if self.air:
+        if self.scene:
             together = len(addresses) == 2 and (radio is None or radio.one_device)
             addresses = {"tx": "", "rx": ""} if "rx" in addresses else addresses
         else:
@@ -102,50 +104,91 @@ class Station:
             return [(["tx", "rx"], addresses["rx"])]
         return [([end], address) for end, address in addresses.items()]
 
-    def _connect(self, ends: list[End], address: str) -> Radio:
-        name = getattr(self.profile.radio, ends[0]).device if self.profile.radio else ""
-        driver, more = DEVICES[name].driver if name in DEVICES else name, []
-        if self.air and driver not in DRIVERS:
-            return IdealRadio(self.air)
-        if code := code_named(driver, DRIVERS):
-            if not may_load_code(self.profile):
-                raise AfdmError(
-                    f"the profile comes from inside a recording, so its radio in {code} is not "
-                    "loaded. Give the profile's own file."
-                )
-            log.warning(f"running Python from {code}, which the profile names as its radio.")
-        factory = resolve(driver, DRIVERS, "radio")
-        if self.air and driver == "usrp":
-            from gr_afdm.radio.emulated.usrp import binding
+    def open(self) -> None:
+        """Connect and set up, unless that is done. Nothing is sent yet."""
+        with self._lock:
+            if self.closed:
+                raise AfdmError("these radios have been closed.")
+            if self.rack:
+                return
+            for code in filter(None, (code_named(name, DRIVERS) for name in self.own_drivers())):
+                if not may_load_code(self.profile):
+                    raise AfdmError(
+                        f"the profile comes from inside a recording, so its radio in {code} is not "
+                        "loaded. Give the profile's own file."
+                    )
+                log.warning(f"running Python from {code}, which the profile names as its radio.")
+            if self._emulation and self._emulation.paced:
+                log.info("Making the scene's first second, which the paced device will loop.")
+            arguments = self.profile, self._devices(), self._emulation, folders_for_named_code[:]
+            self.rack = (
+                Remote("the radio's process", Rack, arguments, 2, self._silence)
+                if self.own_process
+                else Rack(*arguments)
+            )
+            atexit.register(self.close)
+            if self.scene and "tx" not in self.addresses:  # the other host's transmitter
+                self.transmit()
 
-            address, more = "name=emulated", [binding(self.air, name)]
-        elif self.air:
-            from gr_afdm.radio.emulated.iiod import Server
+    def _silence(self) -> None:
+        """Stop a device that loops by itself, after its process has died. A new session does."""
+        device, until_s = self.device("tx"), time.monotonic() + RECLAIM_S
+        if not (device and device.rfnoc and "tx" in self.addresses and self._sending.is_set()):
+            return
+        emulation = self._emulation and self._emulation._replace(paced=False)
+        arguments: Any = self.profile, [(["tx"], self.addresses["tx"])], emulation, []
+        while time.monotonic() < until_s:
+            with suppress(AfdmError):
+                Remote("the radio's process", Rack, arguments).close()
+                return log.warning("the radio's process died. The transmitter has been silenced.")
+            time.sleep(0.5)
+        log.warning("the radio's process died, and the USRP may still transmit. Switch it off.")
 
-            address = self._stack.enter_context(Server(self.air, name)).uri
-        radio: Radio = factory(self.profile, address, ends, *more)
-        return radio
+    def _call(self, name: str, *arguments: Any, line: int = CONTROL) -> Any:
+        """Call a method of the rack. After `close`, that gives None."""
+        try:
+            if isinstance(self.rack, Remote):
+                return self.rack.call(line, name, *arguments)
+            return None if self.closed else getattr(self.rack, name)(*arguments)
+        except Exception:
+            if not self.closed:
+                raise
+
+    def _scaled(self, samples: Array) -> Array:
+        scaled = np.multiply(samples, drive(self.profile), dtype=np.complex64, order="C")
+        if not (peak := np.abs(scaled).max(initial=0)) <= 1:
+            raise AfdmError(f"the samples would peak at {peak:.2g} of full scale. Scale them down.")
+        return scaled
 
     def transmit(self, frame: Array | None = None) -> None:
         """Start repeating a frame [antenna, sample] of unit power; by default the pilot's."""
-        frame = (pilot_frame(self.profile) if frame is None else frame) * drive(self.profile)
-        if not (peak := np.abs(frame).max()) <= 1:
-            raise AfdmError(f"the frame would peak at {peak:.2g} of full scale. Scale it down.")
+        frame = self._scaled(pilot_frame(self.profile) if frame is None else frame)
         with self._lock:  # so that nothing starts after a close
             self.open()
-            self._radios["tx"].transmit(frame.astype(np.complex64))
             self._sending.set()
+            self._call("transmit", frame)
 
-    @property
-    def closed(self) -> bool:
-        return self._final is not None
+    def can_stream(self) -> bool:
+        self.open()
+        return bool(self._call("can_stream"))
+
+    def send(self, samples: Array | None) -> None:
+        """Send [antenna, sample] after the last. None ends them, and waits until all are sent."""
+        scaled = None if samples is None else self._scaled(samples)
+        self.open()
+        if not self._sending.is_set():
+            self._sending.set()
+            self._hearing.wait(FIRST_SAMPLES_S * ("rx" in self.addresses))  # or it would miss some
+        while not (self.closed or self._call("send", scaled)):
+            time.sleep(0.005)
+
+    def move(self, where: int | DirectPath) -> None:
+        """Move an emulated subarray to a stop, or turn the arrays to a path."""
+        self._call("move", where)
 
     def check(self) -> None:
         """Raise whatever has stopped the transmitter or the emulator."""
-        if self.air:
-            self.air.check()
-        if radio := self._radios.get("tx"):
-            radio.check()
+        self.counts = self._call("check") or self.counts
 
     def poll(self) -> Generator[Array | Gap | None, None, None]:
         """Yield received samples, and None while there are none, until the iterator is closed."""
@@ -153,20 +196,19 @@ class Station:
         while "tx" in self.addresses and not (self._sending.wait(0.05) or self.closed):
             yield None  # or the receiver would begin by searching silence
         self.open()
-        least = HELD_BYTES // (8 * self.profile.rx.channels)
-        stream = scheduled(self.profile, self._radios["rx"].receive())
-        self._relay = relay = Relay(stream, self.profile.burst_samples, least)
         try:
-            for piece in relay.pieces(self.check):
+            while taken := self._call("take", line=RECEIVING):
+                piece, is_spent, self.counts = taken
                 if isinstance(piece, np.ndarray):
+                    self._hearing.set()
                     self.received_s += len(piece) / self.profile.waveform.sample_rate_hz
+                    piece = _interleaved(piece) if self.own_process else np.ascontiguousarray(piece)
                 yield piece
-        except AfdmError:
-            self.check()  # the emulator's own fault says more than the driver's
-            raise
+                if is_spent:
+                    return
         finally:
-            relay.stop()
-            self._relay, self._skipped = None, self._skipped + relay.skipped_intervals
+            with suppress(AfdmError):
+                self._call("stop_receiving", line=RECEIVING)
 
     def receive(self, samples: float) -> Iterator[Array | Gap]:
         """Yield about that many samples: exactly so from a stream, or in whole bursts."""
@@ -182,31 +224,20 @@ class Station:
         finally:
             polled.close()
 
-    @property
-    def counts(self) -> RadioCounts:
-        if self._final:
-            return self._final
-        counts: Counter[str] = Counter()
-        for radio in {id(radio): radio for radio in list(self._radios.values())}.values():
-            counts.update(dict(radio.counts))
-        skipped = self._skipped + (relay.skipped_intervals if (relay := self._relay) else 0)
-        return RadioCounts(
-            overflows=counts["overflows"],
-            underflows=counts["underflows"],
-            late=counts["late"],
-            skipped_intervals=skipped,
-        )
-
     def close(self) -> None:
         with self._lock:
             atexit.unregister(self.close)
-            radios = dict(self._radios)
-            self._final, self._radios = self._final or self.counts, {}
-            if "tx" in radios:
-                radios["tx"].close()
-            if self._relay:
-                self._relay.stop()
-            if radios.get("rx") not in (None, radios.get("tx")):
-                radios["rx"].close()
-            radios.clear()
-            self._stack.close()
+            if self.rack and not self.closed:
+                with suppress(AfdmError):
+                    self.counts = self._call("counts")
+                self.closed = True
+                self.rack.close()
+            self.closed = True
+
+
+def _interleaved(piece: Array) -> Array:
+    """Return a copy of [sample, channel] in that order. NumPy's own is slow for so few channels."""
+    copy = np.empty(piece.shape, piece.dtype)
+    for channel in range(piece.shape[1]):
+        copy[:, channel] = piece[:, channel]
+    return copy

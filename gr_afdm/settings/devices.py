@@ -8,6 +8,8 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
 
+from gr_afdm.settings.sections import Waveform
+from gr_afdm.settings.switch import Switch
 from gr_afdm.settings.tables import Real, Table, lower_case
 
 End = Literal["tx", "rx"]
@@ -31,7 +33,18 @@ class Device:
     tx_antenna: str = "TX/RX"
     timed_tuning: bool = False
     lo_sources: tuple[str, ...] = ()  # for sharing channel 0's receive LO
+    rfnoc: bool = False  # a networked USRP, whose Replay block can loop a frame
+    queue: int = 0  # how many timed commands may wait
+    gpio_bank: str = ""
+    gpio_pins: int = 0
+    gpio_source: str = ""  # gives a pin to the first radio block
+    phases_repeat: bool = True  # between its channels, from one start to the next
 
+
+# The radio block's FIFO has 512 words (noc_shell_radio.v), and a timed write takes 6. UHD counts 5
+# for each (ctrlport_endpoint.cpp), and so blocks only at 102.
+_RFNOC_QUEUE = 512 // 6
+AD936X_PASSBAND = 0.4  # of the sample rate, each side of the LO: about that of pyadi-iio's filters
 
 _X310_LINKS = {"10gbe": 200e6, "1gbe": 20e6}
 DEVICES = {
@@ -45,6 +58,7 @@ DEVICES = {
         half_duplex=True,
         uhd_type="b200",
         subdevs={"tx": "A:A A:B", "rx": "A:A A:B"},
+        queue=3,  # UHD waits for an answer at so many (b200_radio_ctrl_core.cpp)
     ),
     "x310-ubx": Device(
         driver="usrp",
@@ -56,6 +70,11 @@ DEVICES = {
         uhd_type="x300",
         subdevs={"tx": "A:0 B:0", "rx": "A:0 B:0"},
         timed_tuning=True,
+        rfnoc=True,
+        queue=_RFNOC_QUEUE,
+        gpio_bank="FP0",
+        gpio_pins=12,
+        gpio_source="RFA",
     ),
     "x310-twinrx": Device(
         driver="usrp",
@@ -69,6 +88,7 @@ DEVICES = {
         rx_antennas=("RX1", "RX2"),
         timed_tuning=True,
         lo_sources=("internal", "companion", "external", "external"),
+        rfnoc=True,
     ),
     "n310": Device(
         driver="usrp",
@@ -78,6 +98,12 @@ DEVICES = {
         clocks_hz=(122.88e6, 125e6, 153.6e6),
         links={"10gbe": 250e6, "1gbe": 20e6},
         uhd_type="n3xx",
+        rfnoc=True,
+        queue=_RFNOC_QUEUE,
+        gpio_bank="FP0",
+        gpio_pins=12,
+        gpio_source="RF0",
+        phases_repeat=False,
         subdevs={"tx": "A:0 A:1 B:0 B:1", "rx": "A:0 A:1 B:0 B:1"},
     ),
     "x410": Device(
@@ -91,6 +117,12 @@ DEVICES = {
         subdevs={"tx": "A:0 A:1 B:0 B:1", "rx": "A:0 A:1 B:0 B:1"},
         rx_antennas=("RX1",),
         tx_antenna="TX/RX0",
+        rfnoc=True,
+        queue=_RFNOC_QUEUE,
+        gpio_bank="GPIO",
+        gpio_pins=24,
+        gpio_source="DB0_RF0",
+        phases_repeat=False,
     ),
     "pluto": Device(
         driver="pluto",
@@ -107,12 +139,13 @@ DEVICES = {
         gain_db={"tx": (-89.75, 0), "rx": (0, 62)},
         clock_range_hz=(2.1e6, 30.72e6),
         burst_bytes=16 << 20,
+        phases_repeat=False,  # between its two chips
     ),
 }
 
 Name = Annotated[str, BeforeValidator(lower_case)]
 Source = Annotated[Literal["internal", "external", "gpsdo"], BeforeValidator(lower_case)]
-_USRP_KEYS = {"link", "master_clock_hz", "clock_source", "time_source", "antenna", "lo_offset_hz"}
+_USRP_KEYS = {"link", "master_clock_hz", "clock_source", "time_source", "antenna"}
 
 
 class Port(Table):
@@ -153,8 +186,9 @@ class Port(Table):
             None,
         )
 
-    def check(self, end: End, channels: int, carrier_hz: float, rate_hz: float) -> None:
+    def check(self, end: End, channels: int, wave: Waveform) -> None:
         """Raise a ValueError that names what the device cannot do."""
+        carrier_hz, rate_hz = wave.carrier_hz, wave.sample_rate_hz
         if self.device not in DEVICES:
             return
         device, name = DEVICES[self.device], f"radio.{end}.device {self.device}"
@@ -183,10 +217,12 @@ class Port(Table):
                 f"{name} cannot make {rate_hz / 1e6:g} MS/s (waveform.bandwidth_hz × oversampling):"
                 f" the rate must divide its master_clock_hz, {listed} MHz"
             )
-        if self.lo_offset_hz and abs(self.lo_offset_hz) > (clock_hz - rate_hz) / 2:
-            raise ValueError(
-                f"radio.{end}.lo_offset_hz must be within ±{(clock_hz - rate_hz) / 2:g}"
-            )
+        most_hz, more = (clock_hz - rate_hz) / 2, ""
+        if device.driver != "usrp":  # the host shifts the band
+            most_hz = max(AD936X_PASSBAND * rate_hz - wave.bandwidth_hz / 2, 0)
+            more = ", or raise waveform.oversampling"
+        if abs(self.lo_offset_hz) > most_hz:
+            raise ValueError(f"radio.{end}.lo_offset_hz must be within ±{most_hz:g}{more}")
         self.check_link(channels * rate_hz)
 
     def check_link(self, total_rate_hz: float) -> None:
@@ -205,17 +241,28 @@ class Radios(Table):
     tx: Port
     rx: Port
     separate: bool = False
+    switch: Switch | None = None
 
     @property
     def one_device(self) -> bool:
         return not self.separate and self.tx.device == self.rx.device
 
-    def check(
-        self, channels: dict[End, int], carrier_hz: float, rate_hz: float, burst: int
-    ) -> None:
+    def _check_switch(self, switch: Switch, antennas: int, wave: Waveform) -> None:
+        name, device = self.tx.device, DEVICES.get(self.tx.device)
+        if device is None or device.driver != "usrp":
+            raise ValueError("[radio.switch] needs a USRP as radio.tx.device")
+        switch.check(wave, antennas, name, device.queue)
+        if switch.bank != device.gpio_bank:
+            raise ValueError(f'radio.switch.bank must be "{device.gpio_bank}" on the {name}')
+        if max(switch.pins) >= device.gpio_pins:
+            raise ValueError(f"radio.switch.pins must be 0 to {device.gpio_pins - 1} on the {name}")
+
+    def check(self, channels: dict[End, int], antennas: int, wave: Waveform, burst: int) -> None:
         """Raise a ValueError that names what cannot be done. `burst` counts samples."""
-        self.tx.check("tx", channels["tx"], carrier_hz, rate_hz)
-        self.rx.check("rx", channels["rx"], carrier_hz, rate_hz)
+        self.tx.check("tx", channels["tx"], wave)
+        self.rx.check("rx", channels["rx"], wave)
+        if self.switch:
+            self._check_switch(self.switch, antennas, wave)
         device = DEVICES.get(self.rx.device)
         if device and 0 < device.burst_bytes < 4 * channels["rx"] * burst:
             raise ValueError(
@@ -228,6 +275,6 @@ class Radios(Table):
             if getattr(self.tx, key) != getattr(self.rx, key):
                 raise ValueError(f"radio.tx and radio.rx are one device, but differ in {key}")
         if device.half_duplex:
-            self.rx.check_link(sum(channels.values()) * rate_hz)
+            self.rx.check_link(sum(channels.values()) * wave.sample_rate_hz)
         if self.rx.device == "b210" and channels["tx"] != channels["rx"]:
             raise ValueError("one b210 refuses unequal tx and rx channels. Use 2 and 2")

@@ -30,4 +30,5 @@ class Faults(Table):
     bits: Count | None = Field(None, ge=1, le=24)
     headroom_db: Decibels = 14.0  # of the converter's full scale over the mean received power
     rail_error_m: Real = Field(0.0, ge=0, le=1)  # each stop along the rail, each end across it
+    switch_isolation_db: Real = Field(40.0, ge=0, le=200)  # of a profile's RF switch
     lost: tuple[tuple[Samples, Samples], ...] = ()  # first sample and count of each loss

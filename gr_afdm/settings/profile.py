@@ -92,8 +92,8 @@ class Profile(Table):
         if self.radio:
             if not self.free_running:
                 raise ValueError('radios start at any time, so they need sync = "direct_path"')
-            channels: dict[End, int] = {"tx": self.tx.elements, "rx": self.rx.channels}
-            self.radio.check(channels, wave.carrier_hz, wave.sample_rate_hz, self.burst_samples)
+            channels: dict[End, int] = {"tx": self.channels("tx"), "rx": self.rx.channels}
+            self.radio.check(channels, self.tx.elements, wave, self.burst_samples)
         return self
 
     @property
@@ -150,7 +150,10 @@ class Profile(Table):
         return -(-samples // period) * self.burst_samples if period else samples
 
     def channels(self, end: End) -> int:
-        return self.tx.elements if end == "tx" else self.rx.channels
+        """Return how many of the radio's channels an end takes. A switch needs one."""
+        if end == "rx":
+            return self.rx.channels
+        return 1 if self.radio and self.radio.switch else self.tx.elements
 
     @property
     def interval_s(self) -> float:

@@ -9,49 +9,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import uhd
-from helpers import assert_finds, path, sense
+from benches import SCENE, assert_walker, device_of, quick, reports_of, started, with_port
 
-from gr_afdm import AfdmError, Scene, load_profile
+from gr_afdm import AfdmError, load_profile
 from gr_afdm.dsp.stream import Gap
-from gr_afdm.radio import pluto, usrp
+from gr_afdm.radio import pluto
 from gr_afdm.radio.bench import check_bench
+from gr_afdm.radio.emulated import rfnoc
 from gr_afdm.radio.emulated import usrp as stand_in
 from gr_afdm.radio.emulated.air import Air
 from gr_afdm.radio.emulated.iiod import Server
 from gr_afdm.radio.relay import Relay
-from gr_afdm.radio.station import Station
-
-WALKER = path(25, -20, 60, 300, gain_db=-15)
-SCENE = Scene(snr_db=20, path=[path(-8, 12, 20), WALKER], faults={"clock_ppm": 2})
-
-
-def quick(name, **tables):
-    return load_profile(name).changed(processing={"frames_per_estimate": 32}, **tables)
-
-
-def with_port(profile, end, **keys):
-    ports = profile.radio.model_dump(exclude_unset=True)
-    return profile.changed(radio={end: ports[end] | keys})
-
-
-def started(profile, scene=SCENE, **gains_db):
-    station = Station(profile, scene, gains_db)
-    station.addresses = {"tx": "", "rx": ""}
-    station.transmit()
-    return station
-
-
-def reports_of(station, count):
-    return sense(station.profile, station.receive(station.profile.samples_for(count)))
-
-
-def device_of(station, end="rx"):
-    return station._radios[end]._usrp
-
-
-def server_of(station):
-    return station._stack._exit_callbacks[0][1].__self__
-
+from gr_afdm.radio.usrp import driver as usrp
+from gr_afdm.radio.usrp.address import device_arguments
 
 kinds = pytest.mark.parametrize("name", ["b210-2x2", "pluto-2x2"])
 
@@ -62,11 +32,11 @@ kinds = pytest.mark.parametrize("name", ["b210-2x2", "pluto-2x2"])
 def test_every_profile_finds_the_walker_and_then_falls_silent(name):
     with started(quick(name)) as station:
         reports = reports_of(station, 2)
-        assert station.air.transmitting
-    assert not station.air.transmitting
-    assert max(station.air.fronts["tx"].gains_db) <= 0
+        assert station.rack.air.transmitting
+    assert not station.rack.air.transmitting
+    assert max(station.rack.air.fronts["tx"].gains_db) <= 0
     assert len(reports) == 2
-    assert_finds(reports[1].targets, [WALKER | {"delay_s": 40e-9}], deg=1, hz=3, aod_deg=1)
+    assert_walker(reports[1])
 
 
 @kinds
@@ -85,7 +55,7 @@ def test_an_overflow_is_counted_and_its_interval_is_dropped(name, caplog):
     scene = SCENE.changed(faults={"lost": [[profile.interval_samples // 2, 777]]})
     with started(profile, scene) as station:
         reports = reports_of(station, 3)
-        assert station.counts.overflows == 1
+        assert station.counts.overflows == (name == "b210-2x2")  # a Pluto's flag tells nothing
     assert [report.sync.lost_intervals for report in reports] == [1, 1]
     assert "torn interval" in caplog.text
 
@@ -96,9 +66,9 @@ def test_a_usrp_underflow_or_late_packet_is_counted_and_the_burst_starts_again()
         streamer = device_of(station).chains["tx"].streamer
         for event in (events.underflow, events.time_error):
             streamer.events.append(event)
-            while streamer.events or not station.air.sending:
+            while streamer.events or not station.rack.air.sending:
                 time.sleep(0.01)
-        assert len(reports_of(station, 60)) > 0
+        assert len(reports_of(station, 20)) > 0
         assert (station.counts.underflows, station.counts.late) == (1, 1)
 
 
@@ -112,11 +82,10 @@ def test_a_usrp_underflow_or_late_packet_is_counted_and_the_burst_starts_again()
 )
 def test_a_setting_that_a_usrp_clips_is_refused_before_anything_is_sent(monkeypatch, limit, words):
     monkeypatch.setattr(stand_in, "DEVICES", {"b210": replace(stand_in.DEVICES["b210"], **limit)})
-    station = Station(quick("b210-2x2"), SCENE)
-    station.addresses = {"tx": "", "rx": ""}
+    air = Air(profile := quick("b210-2x2"), SCENE)
     with pytest.raises(AfdmError, match=words):
-        station.transmit()
-    assert station.air.sent_to == 0
+        usrp.Usrp(profile, "name=x", ["tx", "rx"], stand_in.binding(air, "b210"))
+    assert air.sent_to == 0
 
 
 @pytest.mark.parametrize(
@@ -143,7 +112,7 @@ def test_a_lost_connection_ends_the_stream_with_advice(name, monkeypatch):
         stream = station.receive(float("inf"))
         next(stream)
         if name == "pluto-2x2":
-            server_of(station).unplug()
+            station.rack.server.unplug()
         else:
             device_of(station).connected = False
         with pytest.raises(AfdmError, match="Check its cable"):
@@ -156,7 +125,7 @@ def test_an_unreachable_device_gets_advice():
         with pytest.raises(AfdmError, match="cannot reach a pluto"):
             pluto.Pluto(quick("pluto-2x2"), f"ip:127.0.0.1:{unused.getsockname()[1]}", ["rx"])
     profile = quick("n310-4x4")
-    with pytest.raises(AfdmError, match=r"cannot reach a n310 .*uhd_images_downloader"):
+    with pytest.raises(AfdmError, match=r"cannot reach a n310 .*doctor"):
         usrp.Usrp(profile, "name=other", ["rx"], stand_in.binding(Air(profile, SCENE), "b210"))
 
 
@@ -165,7 +134,7 @@ def test_an_address_that_would_start_a_search_is_refused(address):
     with pytest.raises(AfdmError, match="no discovery"):
         pluto.uri_of(address)
     with pytest.raises(AfdmError, match="no discovery"):
-        usrp.device_arguments(address, quick("b210-2x2").radio.rx, 10e6)
+        device_arguments(address, quick("b210-2x2").radio.rx, 10e6, 2)
 
 
 def test_twinrx_channels_share_an_lo_and_are_tuned_at_one_instant():
@@ -180,7 +149,7 @@ def test_twinrx_channels_share_an_lo_and_are_tuned_at_one_instant():
         ]
         (instant,) = {when for _, _, when in device.tunings[-4:]}
         assert instant > 0
-        assert device.command_time is None
+        assert device.radio.command_time is None
 
 
 def test_a_missing_reference_is_named(monkeypatch):
@@ -207,6 +176,7 @@ def test_the_stand_in_has_the_real_bindings_signatures():
     with started(quick("b210-2x2")) as station:
         device = device_of(station)
     pairs = [
+        (rfnoc.Graph(device), uhd.rfnoc.RfnocGraph),
         (device, uhd.libpyuhd.usrp.multi_usrp),
         (device.chains["rx"].streamer, uhd.usrp.RXStreamer),
         (device.chains["tx"].streamer, uhd.usrp.TXStreamer),
@@ -214,12 +184,17 @@ def test_the_stand_in_has_the_real_bindings_signatures():
     checked = 0
     for ours, real in pairs:
         for name in dir(ours):
-            if name.startswith(("set_", "get_", "clear_", "recv", "send", "issue_")):
+            if name.startswith(("set_", "get_", "clear_", "recv", "send", "issue_", "enumerate_")):
                 parameters = inspect.signature(getattr(ours, name)).parameters.values()
                 mine = [(p.name, p.default is not p.empty) for p in parameters]
                 assert mine in signatures(getattr(real, name)), name
                 checked += 1
-    assert checked > 40
+    assert checked > 50
+    for name in ("issue_stream_cmd", "stop"):
+        mine = list(inspect.signature(getattr(rfnoc.ReplayBlock, name)).parameters)[1:]
+        assert len(mine) == len(signatures(getattr(uhd.rfnoc.ReplayBlockControl, name))[0])
+    assert {"src_blockid", "src_port"} <= set(dir(uhd.rfnoc.GraphEdge))
+    assert signatures(uhd.rfnoc.Timekeeper.get_time_now) == [[]]
     assert {"error_code", "time_spec"} <= set(dir(uhd.types.RXMetadata))
     assert "event_code" in dir(uhd.types.TXAsyncMetadata)
 
@@ -238,7 +213,8 @@ def test_a_slow_consumer_skips_whole_intervals_and_never_stalls_the_radio():
     while not finished:  # all of it was read though nothing was taken
         time.sleep(0.01)
     got = []
-    for piece in relay.pieces(lambda: None):
+    while not relay.is_spent:
+        piece = relay.take()
         resumed += [True] * (piece is None)
         got += [] if piece is None else [piece if isinstance(piece, Gap) else piece[0, 0]]
     assert got == [*range(7), Gap(930, planned=True), 100]
@@ -254,6 +230,7 @@ def test_a_slow_consumer_skips_whole_intervals_and_never_stalls_the_radio():
         ("x410-4x4", {"waveform": {"bandwidth_hz": 62.5e6}}, "over its link 10gbe"),
         ("pluto-2x2", {"waveform": {"carrier_hz": 5.8e9}}, "tunes from 325 to 3800 MHz"),
         ("pluto-2x2", {"processing": {"frames_per_estimate": 4096}}, "receive buffer"),
+        ("pluto-2x2", {"waveform": {"oversampling": 1}}, "lo_offset_hz must be within ±0"),
         ("pluto-2x2", {"processing": {"sync": "shared_clock"}}, "direct_path"),
     ],
 )

@@ -18,6 +18,12 @@ parameters:
   dtype: string
   default: bench
   hide: ${ 'part' if address else 'none' }
+- id: repeat
+  label: Samples
+  dtype: enum
+  default: None
+  options: [None, 'False', 'True']
+  option_labels: [As the radio can, Stream them once, Repeat the first frame]
 inputs:
 - label: ant
   domain: stream
@@ -28,10 +34,12 @@ asserts:
 - ${ bool(address or scene) }
 templates:
   imports: from gr_afdm import blocks as afdm
-  make: afdm.RadioSink(${profile}, ${address}, ${scene})
+  make: afdm.RadioSink(${profile}, ${address}, ${scene}, ${repeat})
 documentation: |-
-  Transmits on a USRP, a Pluto or an FMCOMMS5. The radio repeats the first frame until the
-  flowgraph stops.
+  Transmits on a USRP, a Pluto or an FMCOMMS5. A USRP streams whatever it is given.
+
+  Samples: to send a pilot, repeat the first frame. The radio then goes on until the flowgraph
+  stops, however slow that is. A Pluto or an FMCOMMS5 can do nothing else.
 
   Address: addr=IP or serial=N for a USRP, ip:HOST for a Pluto. While it is empty, an emulated
   device is used in Scene. A source and a sink with one profile share their devices. Nothing here

@@ -2,14 +2,19 @@
 
 import errno
 import time
+from functools import partial
 
 import numpy as np
 
+from gr_afdm.dsp.arrays import Array, cis, phasor
 from gr_afdm.radio.emulated.air import Air
 from gr_afdm.settings.devices import DEVICES, End
 
 RX_CORE, TX_CORE = "iio:device0", "iio:device1"
 OVERFLOW = 4
+TRACKING = ("quadrature", "rf_dc_offset", "bb_dc_offset")
+TRACKING_DEG = 5.0  # what those loops move a phase by, from one buffer to the next. A guess
+UNSYNCHRONISED = 2  # samples by which an FMCOMMS5's second chip is then late. A guess
 _ELEMENTS = {  # libiio validates a context against the DTD that comes with it
     "context": ("(device)*", "name description"),
     "device": ("(channel | attribute | debug-attribute)*", "id name"),
@@ -33,7 +38,9 @@ class Ad936x:
         self.air, self.device = air, DEVICES[name]
         self.status = {RX_CORE: 0, TX_CORE: 0}
         self._started: float | None = None
-        self._heard_to = 0
+        self._heard_to, self.kernel_buffers = 0, 4
+        self._rng = np.random.default_rng(air.channel.scene.seed)
+        self._chip_b = 0, 1.0 + 0j  # its delay and gain against the first chip
         twin = name == "fmcomms5"
         self._names = {
             RX_CORE: "cf-ad9361-A" if twin else "cf-ad9361-lpc",
@@ -53,6 +60,11 @@ class Ad936x:
 
     def _add_chip(self, device: str) -> None:
         self.values[device, "filter_fir_config"] = ""
+        self.values[device, "ensm_mode"] = "fdd"
+        self.values[device, "multichip_sync"] = self.values[device, "DEBUG", "loopback"] = "0"
+        self.values[device, "INPUT", "voltage0", "rf_port_select"] = "A_BALANCED"
+        self.values[device, "OUTPUT", "voltage0", "rf_port_select"] = "A"
+        self.values |= {(device, "INPUT", "voltage0", f"{n}_tracking_en"): "1" for n in TRACKING}
         self.values[device, "INPUT", "out", "voltage_filter_fir_en"] = "0"
         for n in (0, 1):
             self.values[device, "OUTPUT", f"altvoltage{n}", "frequency"] = "2400000000"
@@ -124,10 +136,13 @@ class Ad936x:
         elif name == "frequency":
             if not self.device.carrier_hz[0] <= int(value) <= self.device.carrier_hz[1]:
                 raise _refusal()
-            fronts["rx" if key[2] == "altvoltage0" else "tx"].carrier_hz = int(value)
+            self._chip_b = self._chip_b[0], self._locked_anew()
+        elif name == "multichip_sync":
+            self._chip_b = self._chip_b[0] * (int(value) < 5), self._chip_b[1]
         elif name == "sampling_frequency":
             if not self.device.clock_range_hz[0] <= int(value) <= self.device.clock_range_hz[1]:
                 raise _refusal()
+            self._chip_b = UNSYNCHRONISED, self._chip_b[1]
         elif name == "hardwaregain":
             end: End = "rx" if key[1] == "INPUT" else "tx"
             manual = end == "tx" or self.values[(*key[:3], "gain_control_mode")] == "manual"
@@ -140,6 +155,35 @@ class Ad936x:
                 fronts[end].gains_db[channel] = gain_db
             return f"{gain_db:.6f}"
         return value
+
+    def _locked_anew(self) -> complex:
+        """Return the second chip's phase after tuning: any, unless the scene's are faultless."""
+        is_faulty = self.air.channel.scene.faults.element_phase_deg > 0
+        return complex(cis(self._rng.uniform(-np.pi, np.pi) * is_faulty))
+
+    def _offset(self, end: End) -> float:
+        """Return an LO's offset from the air's carrier, in cycles a sample, if it is in band."""
+        lo_hz = int(
+            self.values["iio:device2", "OUTPUT", f"altvoltage{+(end == 'tx')}", "frequency"]
+        )
+        offset = (lo_hz - self.air.channel.profile.waveform.carrier_hz) / self._rate_hz()
+        offset *= abs(offset) < 0.5
+        self.air.fronts[end].carrier_hz = lo_hz - offset * self._rate_hz()
+        return offset
+
+    def _is_on_air(self) -> bool:
+        """Return whether no chip is looped back, or set to a port without a connector."""
+        usual = {"loopback": ("0",), "rf_port_select": ("A", "A_BALANCED")}
+        return all(value in usual.get(key[-1], (value,)) for key, value in self.values.items())
+
+    def _mix(self, offset: float, first: int, heard: Array) -> Array:
+        heard = (
+            heard * phasor(-offset, len(heard), -offset * first % 1)[:, None] * self._is_on_air()
+        )
+        if any(key[-1].endswith("tracking_en") and on == "1" for key, on in self.values.items()):
+            heard *= cis(np.radians(self._rng.normal(0, TRACKING_DEG, heard.shape[1])))
+        heard[:, 2:] = np.roll(heard[:, 2:], self._chip_b[0], axis=0) * self._chip_b[1]
+        return heard
 
     def _rate_hz(self) -> float:
         return float(self.values["iio:device2", "INPUT", "voltage0", "sampling_frequency"])
@@ -154,7 +198,8 @@ class Ad936x:
     def push(self, data: bytes, channels: int) -> None:
         """Repeat a buffer. The converters take the top 12 of each 16 bits."""
         parts = (np.frombuffer(data, "<i2") >> 4).astype(np.float32) / 2**10
-        self.air.repeat(parts.view(np.complex64).reshape(-1, channels).T)
+        samples = parts.view(np.complex64).reshape(-1, channels).T
+        self.air.repeat(samples * phasor(self._offset("tx"), samples.shape[1]))
 
     def refill(self, count: int, channels: int) -> bytes:
         """Return a buffer of samples from now on. Between buffers, real time passes."""
@@ -165,9 +210,9 @@ class Ad936x:
         while count:
             heard, lost = self.air.until_loss(at, count)
             if heard:
-                parts.append(self.air.hear(at, heard, 12)[:, :channels])
-            if lost:
-                self.status[RX_CORE] |= OVERFLOW
+                mixer = partial(self._mix, self._offset("rx"), at)
+                parts.append(self.air.hear(at, heard, 12, mixer)[:, :channels])
             at, count = at + heard + lost, count - heard
         self._heard_to = at
+        self.status[RX_CORE] |= OVERFLOW  # the converters run on, and no buffer waits
         return (np.concatenate(parts).view(np.float32) * 2**11).astype("<i2").tobytes()

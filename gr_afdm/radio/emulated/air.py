@@ -1,13 +1,13 @@
 """What joins emulated devices: whatever one of them sends, another hears through the channel.
 
 Time counts samples. While a receiver listens it advances as samples are made, at most at real
-speed, so an emulated device never overflows unless the scene says so.
+speed. It waits for the host, so a device never overflows or runs dry unless the scene says so.
 """
 
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ from gr_afdm.channel.impairments import quantise
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError
+from gr_afdm.radio.emulated.rf_switch import RfSwitch
 from gr_afdm.radio.interface import drive, pause_until
 from gr_afdm.settings.devices import End
 from gr_afdm.settings.profile import Profile
@@ -25,6 +26,8 @@ from gr_afdm.settings.sections import DirectPath
 
 QUEUED_S = 0.1  # how far a streaming transmitter may run ahead
 KEPT_S = 0.5
+IDLE_STEP_S = 0.02  # the most that passes between two readings of the clock, while nobody listens
+PATIENCE_S = 5.0
 
 
 @dataclass
@@ -37,6 +40,8 @@ class Front:
 
 
 class Air:
+    paced = False
+
     def __init__(self, profile: Profile, scene: Scene) -> None:
         self._profile, self._scene, wave = profile, scene, profile.waveform
         self.rate_hz = wave.sample_rate_hz
@@ -53,7 +58,14 @@ class Air:
         self._cycle: Array | None = None
         self._sent: deque[tuple[int, Array]] = deque()
         self.sending = self.listening = False
-        self.now = self.sent_to = 0
+        self.now = self.sent_to = self._cycle_from = 0
+        self.switched_to: int | None = None  # time waits here for a switch's next commands
+        self._read_s = time.monotonic()
+        switch, isolation_db = (
+            profile.radio and profile.radio.switch,
+            scene.faults.switch_isolation_db,
+        )
+        self.switch = RfSwitch(switch, self.rate_hz, isolation_db) if switch else None
         self._error: AfdmError | None = None
         self.move(0)
 
@@ -80,33 +92,50 @@ class Air:
     def transmitting(self) -> bool:
         return self.sending or self._cycle is not None
 
-    def repeat(self, samples: Array | None) -> None:
-        """Send [antenna, sample] over and over; None stops that."""
-        self._cycle = samples
+    def _advance(self, sample: int) -> None:
+        limits = (sample, self.sent_to if self.sending else None, self.switched_to)
+        self.now = max(self.now, min(limit for limit in limits if limit is not None))
+        self._changed.notify_all()
 
-    def send(self, samples: Array, first: int | None, timeout: float) -> bool:
-        """Queue samples at `first`, or after the last. Return False if no room came in time."""
+    def time(self) -> int:
+        """Return the present sample."""
         with self._changed:
-            if first is not None:
-                self.sent_to = first
-            self.sending = True
-            if not self._changed.wait_for(
-                lambda: not self.listening or self.sent_to < self.now + QUEUED_S * self.rate_hz,
-                timeout,
-            ):
-                return False
-            self._sent.append((self.sent_to, samples))
+            before_s, self._read_s = self._read_s, time.monotonic()
+            if not self.listening:
+                passed_s = min(self._read_s - before_s, IDLE_STEP_S)
+                self._advance(self.now + round(passed_s * self.rate_hz))
+            return self.now
+
+    def wait_until(self, sample: int) -> None:
+        """Let time pass while the host is held up."""
+        self.set_state(now=max(self.now, sample))
+
+    def repeat(self, samples: Array | None, first: int = 0) -> None:
+        """Send [channel, sample] over and over from sample `first` on; None stops that."""
+        self._cycle_from, self._cycle = first, samples
+
+    def send(self, samples: Array, first: int | None, timeout: float, room: int) -> int | None:
+        """Queue samples at `first`, or after the last, and return how many were taken.
+
+        None says that all were, but after the device's buffer of `room` samples had run dry.
+        """
+        until_s = time.monotonic() + timeout
+        with self._changed:
+            self.sending, self.sent_to = True, self.sent_to if first is None else first
+            while self.sent_to >= self.time() + QUEUED_S * self.rate_hz:
+                if time.monotonic() > until_s:
+                    return 0
+                self._changed.wait(IDLE_STEP_S / 2)
+            clipped = np.clip(samples.view(np.float32), -1, 1).view(np.complex64)
+            self._sent.append((self.sent_to, clipped))
             self.sent_to += samples.shape[1]
             while len(self._sent) > 1 and self._sent[1][0] < self.now - KEPT_S * self.rate_hz:
                 self._sent.popleft()
             self._changed.notify_all()
-            if not self.listening:  # then it is the transmitter that lets time pass
-                self._changed.wait_for(lambda: self.listening, samples.shape[1] / self.rate_hz)
-                self.now += samples.shape[1] * (not self.listening)
-        return True
+        return int(samples.shape[1])
 
-    def set_state(self, **state: bool | int) -> None:
-        """Set `sending`, `listening` or `now`, and wake whoever waits on them."""
+    def set_state(self, **state: bool | int | None) -> None:
+        """Set `sending`, `listening`, `switched_to` or `now`, and wake whoever waits on them."""
         with self._changed:
             vars(self).update(state)
             self._changed.notify_all()
@@ -119,26 +148,34 @@ class Air:
         first += self._origin or 0
         span = np.zeros((len(tx.gains_db), count), np.complex64)
         with self._changed:
-            self.now = max(self.now, first + count)
-            self._changed.notify_all()
-            self._changed.wait_for(lambda: not self.sending or self.sent_to >= first + count, 5)
+            until_s = time.monotonic() + PATIENCE_S
+            self._advance(first + count)
+            while self.now < first + count and time.monotonic() < until_s:
+                self._changed.wait(0.1)
+                self._advance(first + count)
             cycle, sent = self._cycle, list(self._sent)
         if abs(tx.carrier_hz - rx.carrier_hz) > 1e3 or abs(tx.rate_hz - rx.rate_hz) > 10:
             return span
         if cycle is not None:
-            span[: len(cycle)] = cycle.take(
-                np.arange(first, first + count) % cycle.shape[1], axis=1
-            )
+            since = np.arange(first, first + count) - self._cycle_from
+            span[: len(cycle)] = cycle.take(since % cycle.shape[1], axis=1)
+            span[:, : max(-since[0], 0) * bool(self._cycle_from)] = 0
         for at, samples in sent:
             start, end = max(first, at), min(first + count, at + samples.shape[1])
             if start < end:
                 span[: len(samples), start - first : end - first] = samples[
                     :, start - at : end - at
                 ]
-        return span * (self._gains("tx") / self._drive)[:, None]
+        span *= (self._gains("tx") / self._drive)[:, None]
+        return span * self.switch.gains(first, count) if self.switch else span
 
-    def hear(self, first: int, count: int, bits: int) -> Array:
-        """Return what converters of so many bits give from sample `first` on: [sample, channel]."""
+    def hear(
+        self, first: int, count: int, bits: int, mixer: Callable[[Array], Array] | None = None
+    ) -> Array:
+        """Return what converters of so many bits give from sample `first` on: [sample, channel].
+
+        `mixer` is what the device does to the signal before them.
+        """
         began, channel = time.monotonic(), self.channel
         if self._origin is None:
             self._origin = first
@@ -152,7 +189,8 @@ class Air:
             self._error = error
             raise
         heard = np.concatenate(parts)[at % channel.chunk :][:count]
-        heard = (heard * (self._gains("rx") / channel.full_scale)).astype(np.complex64)
+        heard = mixer(heard) if mixer else heard
+        heard = (heard * (self._gains("rx") / channel.full_scale)).astype(np.complex64, "C")
         time.sleep(max(count / self.rate_hz - (time.monotonic() - began), 0))
         return quantise(heard, min(bits, self._scene.faults.bits or bits))
 

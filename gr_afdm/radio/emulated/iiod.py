@@ -62,7 +62,8 @@ class _Connection(socketserver.StreamRequestHandler):
     def _do_timeout(self, _milliseconds: str) -> bytes:
         return b"0\n"
 
-    def _do_set(self, _core: str, _what: str, _count: str) -> bytes:
+    def _do_set(self, _core: str, _what: str, count: str) -> bytes:
+        self.server.radio.kernel_buffers = int(count)
         return b"0\n"
 
     def _do_read(self, *key: str) -> bytes:

@@ -4,94 +4,22 @@ Settings out of range are clipped without a word, a late start is refused, and c
 not started at a set time do not start at all.
 """
 
-import time
-from collections import defaultdict, deque
-from dataclasses import dataclass, field
-from functools import partial
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
-from uhd.types import RXMetadataErrorCode as Code
-from uhd.types import SensorValue, StreamCMD, TimeSpec, TuneRequest, TuneResult
-from uhd.types import TXMetadataEventCode as Event
+from uhd.types import SensorValue, TimeSpec, TuneRequest, TuneRequestPolicy, TuneResult
 
-from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.arrays import Array, phasor
 from gr_afdm.radio.emulated.air import Air
-from gr_afdm.radio.usrp import Binding
+from gr_afdm.radio.emulated.rfnoc import Graph, RadioBlock, ReplayBlock
+from gr_afdm.radio.emulated.streamers import Metadata, RxStreamer, TxStreamer
+from gr_afdm.radio.usrp.binding import Binding
 from gr_afdm.settings.devices import DEVICES, End
 
 ALL = 2**64 - 1  # UHD's ALL_MBOARDS and ALL_CHANS
-
-
-@dataclass
-class Metadata:
-    """For `RXMetadata` and `TXAsyncMetadata`, which Python cannot fill."""
-
-    error_code: Any = Code.none
-    event_code: Any = Event.burst_ack
-    time_spec: Any = field(default_factory=lambda: TimeSpec(0.0))
-
-
-class RxStreamer:
-    def __init__(self, usrp: "MultiUsrp", channels: int) -> None:
-        self._usrp, self._channels = usrp, channels
-        self._at: int | None = None
-        self._errors: deque[Any] = deque()
-
-    def issue_stream_cmd(self, arg0: StreamCMD) -> None:
-        air = self._usrp.connected_air()
-        # The bindings hide a command's mode, but only a start has a reason to be timed.
-        if arg0.stream_now and self._at is None and air.listening is False and self._channels > 1:
-            raise RuntimeError("stream now on multiple channels will fail to time align")
-        self._at = None if arg0.stream_now else self._usrp.sample_of(arg0.time_spec)
-        if self._at is not None and self._at < air.now:
-            self._at = None
-            self._errors.append(Code.late)
-        air.set_state(listening=self._at is not None, now=max(self._at or 0, air.now))
-
-    def recv(self, np_array: Array, metadata: Metadata, timeout: float = 0.1) -> int:
-        air = self._usrp.air
-        if np_array.dtype != np.complex64 or np_array.shape[:-1] != (self._channels,):
-            raise RuntimeError("the array does not match the streamer's channels and format")
-        if self._errors or self._at is None or not self._usrp.connected:
-            metadata.error_code = self._errors.popleft() if self._errors else Code.timeout
-            time.sleep(min(timeout, 0.05))
-            return 0
-        count, lost = air.until_loss(self._at, np_array.shape[1])
-        if count:
-            np_array[:, :count] = air.hear(self._at, count, 12).T
-        metadata.error_code, metadata.time_spec = Code.none, self._usrp.time_of(self._at)
-        self._at += count + lost
-        self._errors.extend([Code.overflow] * bool(lost))
-        return count
-
-
-class TxStreamer:
-    def __init__(self, usrp: "MultiUsrp", channels: int) -> None:
-        self._usrp, self._channels = usrp, channels
-        self.events: deque[Any] = deque()
-
-    def send(self, np_array: Array, metadata: Any, timeout: float = 0.1) -> int:
-        air = self._usrp.connected_air()
-        if np_array.dtype != np.complex64 or np_array.shape[:-1] != (self._channels,):
-            raise RuntimeError("the array does not match the streamer's channels and format")
-        if metadata.end_of_burst:
-            air.set_state(sending=False)
-            self.events.append(Event.burst_ack)
-            return int(np_array.shape[1])
-        first = self._usrp.sample_of(metadata.time_spec) if metadata.has_time_spec else None
-        if first is None and not air.sending:
-            raise RuntimeError("a burst without a time would not start on all channels at once")
-        if first is not None and first < air.now and not air.listening:
-            self.events.append(Event.time_error)
-        clipped = np.clip(np_array.view(np.float32), -1, 1).view(np.complex64)
-        return int(np_array.shape[1]) if air.send(clipped, first, timeout) else 0
-
-    def recv_async_msg(self, async_metadata: Metadata, timeout: float = 0.1) -> bool:
-        if self.events:
-            async_metadata.event_code = self.events.popleft()
-            return True
-        return False
+BOARDS_APART_HZ = 0.2  # the synthesisers of two TwinRX land so far apart; their DDCs make up for it
+UNCABLED_HZ = 3.0  # between boards whose LOs are not joined. A guess: they may also hear nothing
 
 
 class _Chain:
@@ -129,8 +57,22 @@ class _Chain:
     def set_freq(self, tune_request: TuneRequest, chan: int = 0) -> TuneResult:
         hz = float(np.clip(tune_request.target_freq, *self._usrp.device.carrier_hz))
         self._setting("freq", chan)[chan] = self._front.carrier_hz = hz
-        self._usrp.tunings.append((self._end, chan, self._usrp.command_time))
-        return TuneResult()
+        self._usrp.tunings.append((self._end, chan, self._usrp.radio.command_time))
+        result, is_manual = TuneResult(), tune_request.dsp_freq_policy == TuneRequestPolicy.manual
+        own_hz = BOARDS_APART_HZ * (chan // 2) * bool(self._usrp.device.lo_sources)
+        result.actual_rf_freq = hz + own_hz
+        result.actual_dsp_freq = tune_request.dsp_freq if is_manual else own_hz
+        self._values["dsp"][chan] = result.actual_dsp_freq
+        return result
+
+    def mix(self, first: int, heard: Array) -> Array:
+        """Return [sample, channel] after the boards that are told to use another's LO."""
+        fed = self._usrp.lo_cabled and any(self._values["export"].values())
+        for chan, source in self._values["source"].items():
+            if source == "external" and (hz := self._values["dsp"][chan] + UNCABLED_HZ * (not fed)):
+                rate = hz / self._front.rate_hz
+                heard[:, chan] *= phasor(rate, len(heard), rate * first)
+        return heard
 
     def get_freq(self, chan: int = 0) -> float:
         return float(self._setting("freq", chan)[chan])
@@ -166,33 +108,46 @@ class _Chain:
         return ["lo_locked"]
 
     def get_sensor(self, name: str, chan: int = 0) -> SensorValue:
-        fed = self.get_lo_source("all", chan) != "external" or any(self._values["export"].values())
-        return SensorValue(name, fed and chan in self._values["freq"], "locked", "unlocked")
+        """It reads the board's own synthesiser, and so cannot see a missing LO cable."""
+        return SensorValue(name, chan in self._values["freq"], "locked", "unlocked")
 
     def get_stream(self, arg0: Any) -> Any:
         self._setting("rate", max(arg0.channels))
-        self.streamer = (RxStreamer if self._end == "rx" else TxStreamer)(
-            self._usrp, len(arg0.channels)
-        )
+        usrp, channels = self._usrp, len(arg0.channels)
+        if self._end == "rx":
+            self.streamer = RxStreamer(usrp, channels)
+        elif "replay_buffered" in arg0.args.to_string() and usrp.device.rfnoc:
+            if not usrp.has_replay:
+                raise RuntimeError("[multi_usrp] No Replay block found to buffer TX stream")
+            self.streamer = usrp.replay = ReplayBlock(usrp, channels)
+        else:
+            self.streamer = TxStreamer(usrp, channels)
         return self.streamer
 
 
 class MultiUsrp:
-    """One device on the air. Clear `connected` to pull its cable, `referenced` for its 10 MHz."""
+    """One device on the air.
+
+    Clear `connected` to pull its cable, `referenced` for its 10 MHz, `lo_cabled` for the cables
+    between its boards, and `has_replay` for an FPGA image without that block.
+    """
+
+    connected = referenced = lo_cabled = has_replay = True
 
     def __init__(self, air: Air, name: str, args: str) -> None:
         self.air, self.device = air, DEVICES[name]
-        self.connected = self.referenced = True
-        self.command_time: float | None = None
-        self.tunings: list[tuple[End, int, float | None]] = []
+        self.radio = RadioBlock(self)
+        self.replay: ReplayBlock | None = None
+        self.tunings: list[tuple[End, int, int | None]] = []
         self._sources, self._zero = {"clock": "internal", "time": "internal"}, 0
-        arguments = dict(pair.split("=") for pair in args.split(","))
+        self.arguments = arguments = dict(pair.split("=") for pair in args.split(","))
         if arguments["type"] != self.device.uhd_type:
             raise LookupError(f"No devices found for {args}")
         wanted, (low, high) = float(arguments["master_clock_rate"]), self.device.clock_range_hz
         clocks = self.device.clocks_hz or [min(max(wanted, low), high)]
         self._clock_hz = min(clocks, key=lambda hz: abs(hz - wanted))
         self.chains = {"tx": _Chain(self, "tx"), "rx": _Chain(self, "rx")}
+        self._gpio_sources = ["PS"] * self.device.gpio_pins
         for end, chain in self.chains.items():
             for method in vars(_Chain):
                 if method.startswith(("set_", "get_")):
@@ -206,8 +161,12 @@ class MultiUsrp:
     def sample_of(self, time_spec: TimeSpec) -> int:
         return int(time_spec.to_ticks(self.air.rate_hz)) + self._zero
 
-    def time_of(self, sample: int) -> TimeSpec:
-        return TimeSpec.from_ticks(sample - self._zero, self.air.rate_hz)
+    def time_of(self, sample: int, later: float = 0.0) -> TimeSpec:
+        """Return a sample's time, or that of the last tick within a share of a sample `later`."""
+        ticks = round(self._clock_hz / self.air.rate_hz)
+        return TimeSpec.from_ticks(
+            (sample - self._zero) * ticks + int(later * ticks), self._clock_hz
+        )
 
     def get_num_mboards(self) -> int:
         return 1
@@ -234,21 +193,47 @@ class MultiUsrp:
         return SensorValue(name, self.referenced, "locked", "unlocked")
 
     def set_time_unknown_pps(self, arg0: TimeSpec) -> None:
-        self._zero = self.air.now - arg0.to_ticks(self.air.rate_hz)
+        self._zero = self.air.time() - arg0.to_ticks(self.air.rate_hz)
 
     def get_time_synchronized(self) -> bool:
         return True
 
     def get_time_now(self, mboard: int = 0) -> TimeSpec:
-        return self.time_of(self.connected_air().now)
+        self.radio.wait_for_queue()
+        return self.time_of(self.connected_air().time())
 
     def set_command_time(self, time_spec: TimeSpec, mboard: int = ALL) -> None:
-        self.command_time = time_spec.get_real_secs()
+        self.radio.command_time = self.sample_of(time_spec)
 
     def clear_command_time(self, mboard: int = ALL) -> None:
-        self.command_time = None
+        self.radio.command_time = None
+
+    def get_gpio_src_banks(self, mboard: int = 0) -> list[str]:
+        return [self.device.gpio_bank]
+
+    def get_gpio_src(self, bank: str, mboard: int = 0) -> list[str]:
+        return self._gpio_sources
+
+    def set_gpio_src(self, bank: str, src: list[str], mboard: int = 0) -> None:
+        self._gpio_sources = src
+
+    def set_gpio_attr(
+        self, bank: str, attr: str, value: int, mask: int = 2**32 - 1, mboard: int = 0
+    ) -> None:
+        if bank != self.device.gpio_bank:
+            raise RuntimeError(f"Could not match GPIO bank {bank}")
+        ours = (pin for pin, src in enumerate(self._gpio_sources) if src == self.device.gpio_source)
+        self.radio.write(attr, value, mask, sum(1 << pin for pin in ours))
 
 
 def binding(air: Air, name: str) -> Binding:
     """Return what makes the USRP driver use a stand-in for the device of that name."""
-    return Binding(partial(MultiUsrp, air, name), Metadata, Metadata)
+    sessions: dict[str, MultiUsrp] = {}
+
+    def device(arguments: str) -> MultiUsrp:
+        sessions[arguments] = MultiUsrp(air, name, arguments)
+        return sessions[arguments]
+
+    return Binding(
+        device, lambda args: Graph(sessions[args]), lambda block: block, Metadata, Metadata
+    )

@@ -1,63 +1,27 @@
-"""USRPs, through UHD's Python interface."""
+"""One USRP: setting it up and reading it back, receiving, and choosing how it transmits."""
 
-import os
-import re
-import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
-from gr_afdm.errors import AfdmError
+from gr_afdm.errors import AfdmError, log
 from gr_afdm.radio.interface import confirm, first_line
+from gr_afdm.radio.usrp import replay
+from gr_afdm.radio.usrp.address import device_arguments
+from gr_afdm.radio.usrp.binding import AHEAD_S, PIECE_S, SILENT_S, Binding, Clock, Code, uhd
+from gr_afdm.radio.usrp.sender import Sender
+from gr_afdm.radio.usrp.switcher import Switcher
 from gr_afdm.settings.devices import DEVICES, End, Port
 from gr_afdm.settings.profile import Profile
 
-os.environ.setdefault("UHD_LOG_FASTPATH_DISABLE", "1")  # we count its O, U and L instead
-os.environ.setdefault("UHD_LOG_CONSOLE_LEVEL", "warning")
-try:
-    import uhd
-    from uhd.types import RXMetadataErrorCode as Code
-    from uhd.types import StreamCMD, StreamMode, TimeSpec
-    from uhd.types import TXMetadataEventCode as Event
-except ImportError as error:
-    raise AfdmError(
-        f"USRPs need UHD's Python module, which does not import ({first_line(error)}). Use "
-        "scripts/run, or `apt install python3-uhd` and an environment with --system-site-packages."
-    ) from None
-
-# The times in this module are generous choices. None was measured on a real device.
-AHEAD_S = 0.2  # how far ahead timed commands are placed
 LOCK_S = 3.0  # the longest wait for a reference or an oscillator to lock
-PIECE_S = 0.02  # sent or received per call; long, so that Python's pauses do not starve the link
-SILENT_S = 3.0  # without samples, after which the link counts as lost
-
-
-class Binding(NamedTuple):
-    """What only a real device can make or fill. The stand-in brings its own."""
-
-    device: Callable[[str], Any] = uhd.usrp.MultiUSRP
-    rx_metadata: Callable[[], Any] = uhd.types.RXMetadata
-    async_metadata: Callable[[], Any] = uhd.types.TXAsyncMetadata
-
-
-def device_arguments(address: str, port: Port, rate_hz: float) -> str:
-    """Return UHD's arguments for one particular device. With none named, UHD would pick any."""
-    address = address.strip()
-    if re.fullmatch(r"\d+(\.\d+){3}", address):
-        address = f"addr={address}"
-    if not re.search(r"(^|,)\s*(addr|mgmt_addr|serial|name|resource)\d*=[^,\s]", address):
-        raise AfdmError(
-            f"the address {address!r} names no USRP. Give addr=IP or serial=NUMBER; there is no "
-            "default and no discovery."
-        )
-    more = {"type": DEVICES[port.device].uhd_type, "master_clock_rate": port.clock_hz(rate_hz)}
-    return ",".join([address, *(f"{k}={v}" for k, v in more.items() if f"{k}=" not in address)])
+CHECK_EVERY_S = 1.0  # that a device which loops by itself is still there
 
 
 class Usrp:
@@ -74,27 +38,47 @@ class Usrp:
         self._channels = {end: list(range(profile.channels(end))) for end in ends}
         port = self._ports[ends[0]]
         self._device = DEVICES[port.device]
-        self._sender: threading.Thread | None = None
-        self._begun, self._stop, self._failure = threading.Event(), threading.Event(), ""
-        arguments = device_arguments(address, port, self._rate)
+        self._frame, self._check_at = profile.frame_samples, 0.0
+        self._source: Sender | replay.Replay | None = None
+        self._switcher: Switcher | None = None
+        arguments = device_arguments(address, port, self._rate, len(self._channels[ends[0]]))
         try:
             self._usrp = self._binding.device(arguments)
+            self._graph: Any = (
+                self._device.rfnoc and "tx" in ends and self._binding.graph(arguments)
+            )
         except (RuntimeError, LookupError, OSError) as error:
+            remedy = (
+                "Its firmware and this UHD are of different versions: see docs/install.md"
+                if "compat" in str(error).lower()
+                else "Check its power, cable and address, and that no other program has it. "
+                "`gr-afdm doctor` checks this computer"
+            )
             raise AfdmError(
-                f"cannot reach a {port.device} at {address} ({first_line(error)}). Check its "
-                "power, cable and address, that no other program has it, and that "
-                "uhd_images_downloader has been run."
+                f"cannot reach a {port.device} at {address} ({first_line(error)}). {remedy}."
             ) from None
         with self._talking("refused a setting"):
+            switched = "tx" in ends and profile.radio.switch
+            # `MultiUSRP` asks the radio block for the time, and so waits behind timed commands.
+            keeper = self._graph.get_mb_controller().get_timekeeper(0) if switched else self._usrp
+            self._clock = Clock(keeper, self._rate)
             self._set_clocks(port)
-            # Streamers come before tuning: making one can disturb a B210's DC correction.
-            self._streamers = {end: self._set_up(end) for end in ends}
-            self._usrp.set_time_unknown_pps(TimeSpec(0.0))
+            for end in ends:
+                self._set_up(end)
+            # Streamers come before tuning: making one can disturb a B210's DC correction. An RFNoC
+            # device has two kinds for sending, and what is sent decides between them.
+            self._streamers = {
+                end: self._streamer(end) for end in ends if end == "rx" or not self._graph
+            }
+            self._usrp.set_time_unknown_pps(uhd.types.TimeSpec(0.0))
             if not self._usrp.get_time_synchronized():
                 raise AfdmError("the boards' times differ. Give all one PPS, and set time_source.")
-            self._tune()
+            for end in ends:
+                self._tune(end)
             for end in ends:
                 self._verify(end)
+            if switched:
+                self._switcher = Switcher(self._usrp, self._clock, profile, self.counts)
 
     @contextmanager
     def _talking(self, fault: str) -> Iterator[None]:
@@ -142,7 +126,7 @@ class Usrp:
         usual = self._device.rx_antennas if end == "rx" else (self._device.tx_antenna,)
         return self._ports[end].antenna or usual[channel % len(usual)]
 
-    def _set_up(self, end: End) -> Any:
+    def _set_up(self, end: End) -> None:
         port, channels = self._ports[end], self._channels[end]
         subdevs = " ".join(self._device.subdevs[end].split()[: len(channels)])
         self._call(end, "set_{}_subdev_spec", uhd.usrp.SubdevSpec(subdevs))
@@ -155,30 +139,32 @@ class Usrp:
                 self._usrp.set_rx_lo_source(self._device.lo_sources[channel], "all", channel)
         if port.share_lo and len(channels) > 2:
             self._usrp.set_rx_lo_export_enabled(True, "all", 0)
+
+    def _streamer(self, end: End, more: str = "") -> Any:
         arguments = uhd.usrp.StreamArgs("fc32", "sc16")
-        arguments.channels = channels
+        arguments.channels, arguments.args = self._channels[end], more
         return self._call(end, "get_{}_stream", arguments)
 
-    def _soon(self) -> Any:
-        """Return a time just ahead that falls on a sample."""
-        ticks = self._usrp.get_time_now().to_ticks(self._rate) + round(AHEAD_S * self._rate)
-        return TimeSpec.from_ticks(ticks, self._rate)
-
-    def _tune(self) -> None:
+    def _tune(self, end: End) -> None:
         """Tune at one instant where the device can, so that phases repeat from run to run."""
-        for end, port in self._ports.items():
-            request = uhd.types.TuneRequest(self._wave.carrier_hz, port.lo_offset_hz)
-            # First untimed, so that the timed pass has few registers left to queue.
-            for timed in (False, True)[: 1 + self._device.timed_tuning]:
-                if timed:
-                    self._usrp.set_command_time(self._soon())
-                try:
-                    for channel in self._channels[end]:
-                        self._call(end, "set_{}_freq", request, channel)
-                finally:
-                    if timed:
-                        self._usrp.clear_command_time()
-                        time.sleep(AHEAD_S)
+        port = self._ports[end]
+        request = uhd.types.TuneRequest(self._wave.carrier_hz, port.lo_offset_hz)
+        # First untimed, so that the timed pass has few registers left to queue.
+        results = [self._call(end, "set_{}_freq", request, n) for n in self._channels[end]]
+        if port.share_lo:  # or each board's DDC would make up for an LO of its own, which is unused
+            request.rf_freq_policy = request.dsp_freq_policy = uhd.types.TuneRequestPolicy.manual
+            request.rf_freq, request.dsp_freq = (
+                results[0].actual_rf_freq,
+                results[0].actual_dsp_freq,
+            )
+        if self._device.timed_tuning:
+            self._usrp.set_command_time(self._clock.spec(self._clock.soon()))
+            try:
+                for channel in self._channels[end]:
+                    self._call(end, "set_{}_freq", request, channel)
+            finally:
+                self._usrp.clear_command_time()
+            time.sleep(AHEAD_S)
 
     def _verify(self, end: End) -> None:
         port = self._ports[end]
@@ -212,95 +198,106 @@ class Usrp:
             if "lo_locked" in self._call(end, "get_{}_sensor_names", channel):
                 self._await(
                     lambda c=channel: self._call(end, "get_{}_sensor", "lo_locked", c).to_bool(),  # type: ignore[misc]
-                    f"has no lock on {name} oscillator. Check its reference and LO cables.",
+                    f"has no lock on {name} oscillator. Check its reference.",
                 )
 
-    def transmit(self, frame: Array) -> None:
-        repeats = max(round(PIECE_S * self._rate / frame.shape[1]), 1)
-        samples = np.ascontiguousarray(np.tile(frame, repeats), np.complex64)
-        self._sender = threading.Thread(target=self._send, args=(samples,), daemon=True)
-        self._sender.start()
-        self._begun.wait(2)
+    def _channels_of(self, antennas: Array) -> Array:
+        """Return what the channels send. Behind a switch, one antenna sends at a time."""
+        return antennas.sum(axis=0, keepdims=True) if self._switcher else antennas
 
-    def _send(self, samples: Array) -> None:
-        streamer = self._streamers["tx"]
+    def _start(self, source: Sender | replay.Replay) -> None:
+        if source is self._source:
+            return
+        self._source, origin = source, self._clock.soon()
+        if self._switcher:
+            self._switcher.start(origin)
+        source.start(origin)
+
+    def _sender(self) -> Sender:
+        """Return the one that is running, or a new one to fill and start."""
+        if isinstance(self._source, Sender):
+            return self._source
+        streamer = self._streamers.get("tx") or self._streamer("tx")
+        return Sender(streamer, self._binding, self._clock, self._frame, self.counts)
+
+    def _replay_streamer(self) -> Any:
         try:
-            while not self._stop.is_set():
-                metadata = uhd.types.TXMetadata()
-                metadata.start_of_burst = metadata.has_time_spec = True
-                metadata.time_spec = self._soon()
-                try:
-                    self._burst(streamer, samples, metadata)
-                finally:
-                    metadata.start_of_burst = metadata.has_time_spec = False
-                    metadata.end_of_burst = True
-                    streamer.send(np.zeros((len(samples), 1), np.complex64), metadata, 0.5)
-                self._slipped(streamer, 0.1)  # what the ended burst still has to say
-        except Exception as error:
-            self._failure = self._trouble("stopped transmitting", first_line(error))
+            return self._streamer("tx", replay.STREAMER)
+        except RuntimeError as error:
+            log.warning(
+                f"the USRP cannot loop the pilot itself ({first_line(error)}), so the host sends "
+                "it, and must never pause. Load UHD's default FPGA image."
+            )
+            return None
 
-    def _burst(self, streamer: Any, samples: Array, metadata: Any) -> None:
-        """Send until stopped, or until a slip: the channels then need a new timed start."""
-        left, accepted = samples, time.monotonic()
-        while not self._stop.is_set() and not self._slipped(streamer, 0.0):
-            if count := streamer.send(left, metadata, 0.5):
-                metadata.start_of_burst = metadata.has_time_spec = False
-                left = np.ascontiguousarray(left[:, count:]) if count < left.shape[1] else samples
-                accepted = time.monotonic()
-                self._begun.set()
-            elif time.monotonic() - accepted > 3 * SILENT_S:
-                raise RuntimeError("it takes no samples")
+    def transmit(self, frame: Array) -> None:
+        frame = self._channels_of(frame)
+        with self._talking("refused to transmit"):
+            if self._graph and not self._source and (streamer := self._replay_streamer()):
+                self._start(replay.Replay(streamer, self._graph, self._binding, self._clock, frame))
+            else:
+                (sender := self._sender()).repeat(frame)
+                self._start(sender)
 
-    def _slipped(self, streamer: Any, timeout: float) -> bool:
-        message, slips = self._binding.async_metadata(), set()
-        while streamer.recv_async_msg(message, timeout):
-            if message.event_code != Event.burst_ack:
-                slips.add("late" if message.event_code == Event.time_error else "underflows")
-        self.counts.update(slips)
-        return bool(slips)
+    def send(self, samples: Array) -> bool:
+        self.check()
+        with self._talking("refused to transmit"):
+            is_queued = (sender := self._sender()).put(self._channels_of(samples))
+            self._start(sender)
+        return is_queued
+
+    def finish(self) -> bool:
+        self.check()
+        with self._talking("was lost"):
+            return not isinstance(self._source, Sender) or self._source.finish()
 
     def check(self) -> None:
-        if self._failure:
-            raise AfdmError(self._failure)
-
-    def _start(self, streamer: Any) -> None:
-        command = StreamCMD(StreamMode.start_cont)
-        command.stream_now, command.time_spec = False, self._soon()  # or channels start apart
-        streamer.issue_stream_cmd(command)
+        for part in (self._source, self._switcher):
+            if error := getattr(part, "error", None):
+                raise AfdmError(self._trouble("stopped transmitting", first_line(error)))
+        if isinstance(self._source, replay.Replay) and time.monotonic() > self._check_at:
+            self._check_at = time.monotonic() + CHECK_EVERY_S
+            with self._talking("was lost while it transmits. Switch it off"):
+                self._clock.now()
 
     def receive(self) -> Iterator[Array | Gap]:
+        """Yield views of UHD's own layout, so that transposing them does not hold up this loop."""
         streamer, metadata = self._streamers["rx"], self._binding.rx_metadata()
-        buffer = np.empty((len(self._channels["rx"]), round(PIECE_S * self._rate)), np.complex64)
+        shape = len(self._channels["rx"]), round(PIECE_S * self._rate)
         expected, heard = None, time.monotonic()
         try:
             with self._talking("was lost"):
-                self._start(streamer)
+                # Time counts ticks of the master clock, and a restart may fall between two samples.
+                tick_hz = self._usrp.get_master_clock_rate()
+                ticks = round(tick_hz / self._rate)
+                streamer.issue_stream_cmd(self._clock.start_at(self._clock.soon()))
                 while True:
-                    count = streamer.recv(buffer, metadata, 0.5)
+                    count = streamer.recv(buffer := np.empty(shape, np.complex64), metadata, 0.5)
                     if metadata.error_code == Code.late:
                         self.counts["late"] += 1
-                        self._start(streamer)
+                        streamer.issue_stream_cmd(self._clock.start_at(self._clock.soon()))
                     elif metadata.error_code not in (Code.none, Code.timeout):
                         self.counts["overflows"] += 1  # the next time stamp tells what it cost
                     if count:
-                        first = metadata.time_spec.to_ticks(self._rate)
-                        if expected is not None and abs(first - expected) > 0:
+                        first = metadata.time_spec.to_ticks(tick_hz) // ticks
+                        if expected not in (None, first):
                             yield Gap(first - expected if first > expected else None)
-                        yield buffer[:, :count].T.copy()
+                        astray = self._switcher and self._switcher.spoiled(first, first + count)
+                        yield Gap(count) if astray else buffer[:, :count].T
                         expected, heard = first + count, time.monotonic()
                     elif time.monotonic() - heard > SILENT_S:
                         raise RuntimeError(f"no samples for {SILENT_S:g} s")
         finally:
             with suppress(RuntimeError, OSError):
-                streamer.issue_stream_cmd(StreamCMD(StreamMode.stop_cont))
+                streamer.issue_stream_cmd(uhd.types.StreamCMD(uhd.types.StreamMode.stop_cont))
                 for _ in range(100):  # what is still under way would open the next stream
-                    if not streamer.recv(buffer, metadata, 0.1):
+                    if not streamer.recv(np.empty(shape, np.complex64), metadata, 0.1):
                         break
 
     def close(self) -> None:
-        self._stop.set()
-        if self._sender:
-            self._sender.join(3)
+        for part in filter(None, (self._source, self._switcher)):
+            with suppress(RuntimeError, OSError):
+                part.stop()
         with suppress(RuntimeError, OSError):
             for channel in self._channels.get("tx", ()):
                 self._usrp.set_tx_gain(float(self._device.gain_db["tx"][0]), channel)
