@@ -11,6 +11,7 @@ PARTS = {
     "speed": "speed.main",
     "largest": "largest.main",
     "realtime": "realtime.main",
+    "paced": "paced.main",
     "tracking": "tracking.main",
     "roads": "roads.main",
     "monitors": "monitors.main",

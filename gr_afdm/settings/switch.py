@@ -9,7 +9,7 @@ from gr_afdm.settings.sections import Waveform
 from gr_afdm.settings.tables import Count, Real, Table
 
 # The commands in the queue must last through a pause of the host. Linux lets a thread wait for
-# 20 ms or so on busy cores: `switch` in benchmarks/paced.py.
+# 20 ms or so on busy cores: benchmarks/paced.py.
 LEAST_QUEUED_S = 0.03
 SPARE_COMMANDS = 5  # of the queue, which also starts and stops the receiver
 # The samples pass the interpolation filters and the DAC after their time stamp, and the pins do

@@ -42,11 +42,10 @@ class Usrp:
         self._source: Sender | replay.Replay | None = None
         self._switcher: Switcher | None = None
         arguments = device_arguments(address, port, self._rate, len(self._channels[ends[0]]))
+        loops = self._device.rfnoc and "tx" in ends
         try:
             self._usrp = self._binding.device(arguments)
-            self._graph: Any = (
-                self._device.rfnoc and "tx" in ends and self._binding.graph(arguments)
-            )
+            self._graph: Any = self._binding.graph(arguments) if loops else None
         except (RuntimeError, LookupError, OSError) as error:
             remedy = (
                 "Its firmware and this UHD are of different versions: see docs/install.md"
@@ -60,8 +59,8 @@ class Usrp:
         with self._talking("refused a setting"):
             switched = "tx" in ends and profile.radio.switch
             # `MultiUSRP` asks the radio block for the time, and so waits behind timed commands.
-            keeper = self._graph.get_mb_controller().get_timekeeper(0) if switched else self._usrp
-            self._clock = Clock(keeper, self._rate)
+            board = self._graph.get_mb_controller() if switched and self._graph else None
+            self._clock = Clock(board.get_timekeeper(0) if board else self._usrp, self._rate)
             self._set_clocks(port)
             for end in ends:
                 self._set_up(end)
