@@ -4,15 +4,10 @@ channels:
   - conda-forge
   - nodefaults
 dependencies:
-  - python=3.12
-  - gnuradio>=3.10.12
+  - python>=3.10
+  - gnuradio>=3.10.12 # it brings Qt, pyqtgraph and libad9361
   - uhd>=4.9
   - libiio<1
-  - pylibiio<1
-  - libad9361-iio
-  - pyqtgraph
-  - pyfftw
-  - h5py
   - pip
   - pip:
       - --editable .[pluto]
