@@ -39,7 +39,7 @@ def test_every_key_is_in_the_manual():
         "profiles-and-scenes.md": [key for table in tables for key in table.model_fields],
         "tracking.md": sections.Tracking.model_fields,
         "troubleshooting.md": [*sections.Wiring.model_fields, *get_args(Flag)],
-        "radios.md": devices.Port.model_fields,
+        "radios.md": [*devices.Port.model_fields, *devices.Switch.model_fields],
         "recordings.md": [field.name for kind in (Report, Target, Track) for field in fields(kind)],
     }.items():
         assert [key for key in keys if not re.search(rf"\b{key}\b", code_in(page))] == []

@@ -30,13 +30,14 @@ class _Line:
 
     def __init__(self, link: Connection, memory: int) -> None:
         self.link, self.lock = link, threading.Lock()
-        self._memory = memoryview(mmap.mmap(memory, SHARED_BYTES))
+        size = os.fstat(memory).st_size
+        self._memory = memoryview(mmap.mmap(memory, size) if size else bytearray())
 
     def send(self, message: object) -> None:
         ends = [0]
 
         def in_band(buffer: pickle.PickleBuffer) -> bool:
-            if (end := ends[-1] + buffer.raw().nbytes) > SHARED_BYTES:
+            if (end := ends[-1] + buffer.raw().nbytes) > len(self._memory):
                 return True
             self._memory[ends[-1] : end] = buffer.raw()
             ends.append(end)
@@ -108,7 +109,7 @@ class Remote:
             except (EOFError, OSError):
                 self._gone.wait(1)
                 status = self._child.returncode
-                raise AfdmError(f"{self._what} ended with status {status}.") from None
+                raise AfdmError(f"{self._what} ended with status {status}. Run again.") from None
             except BaseException:  # its answer would be taken for the next one
                 chosen.link.close()
                 raise
@@ -131,7 +132,8 @@ def _shared_memory() -> int:
     else:
         with tempfile.TemporaryFile() as file:
             descriptor = os.dup(file.fileno())
-    os.ftruncate(descriptor, SHARED_BYTES)
+    with suppress(OSError):  # a limit on the size of files
+        os.ftruncate(descriptor, SHARED_BYTES)
     return descriptor
 
 
@@ -156,24 +158,24 @@ def serve(pairs: list[tuple[int, int]]) -> None:
     log.addHandler(kept)
     keep_freed_memory()
 
-    def answer(line: _Line) -> None:
-        with suppress(EOFError, OSError):
-            while True:
-                method, arguments = line.receive()
-                try:
-                    if made:
-                        value, trace = getattr(made[0], method)(*arguments), ""
-                    else:
-                        made.append(method(*arguments))
-                        value, trace = None, ""
-                        gc.freeze()  # so that a collection has next to nothing to look at
-                except Exception as error:
-                    value, trace = error, traceback.format_exc()
-                line.send((value, trace, kept.taken()))
-
-    def run(line: _Line) -> None:
+    def result(method: Any, arguments: tuple[Any, ...]) -> tuple[Any, str]:
         try:
-            answer(line)
+            if made:
+                return getattr(made[0], method)(*arguments), ""
+            made.append(method(*arguments))
+            gc.freeze()  # so that a collection has next to nothing to look at
+            return None, ""
+        except Exception as error:
+            return error, traceback.format_exc()
+
+    def answer(line: _Line) -> None:
+        try:
+            with suppress(EOFError, OSError):
+                while True:
+                    request = line.receive()
+                    with line.lock:
+                        answered = result(*request)
+                    line.send((*answered, kept.taken()))
         finally:
             os.write(waking, b".")
 
@@ -181,10 +183,15 @@ def serve(pairs: list[tuple[int, int]]) -> None:
         signal.signal(number, lambda *_: None)
     os.set_blocking(waking, False)
     signal.set_wakeup_fd(waking)  # it is written to, whichever thread the signal strikes
-    for link, memory in pairs:
-        threading.Thread(target=run, args=(_Line(Connection(link), memory),), daemon=True).start()
+    lines = [_Line(Connection(link), memory) for link, memory in pairs]
+    for line in lines:
+        threading.Thread(target=answer, args=(line,), daemon=True).start()
     os.read(waiting, 1)
-    for thing in made:
-        thing.close()
+    for line in lines:  # so that no call starts something after the close
+        line.lock.acquire(timeout=CLOSE_S / 4)
+    while made:
+        made.pop().close()
+    gc.unfreeze()
+    gc.collect()  # a driver gives up its claim on a device only when it is freed
     sys.stderr.flush()
     os._exit(0)

@@ -86,7 +86,7 @@ def test_a_switch_that_cannot_work_is_refused(keys, words):
 
 def test_a_profile_that_would_overfill_the_queue_is_refused_with_the_slot_that_fits():
     short = {"subcarriers": 256, "c1": "9/512"}
-    with pytest.raises(AfdmError, match=r"overfill.* take 81 .* 80 fit.* slot to 1667 or more"):
+    with pytest.raises(AfdmError, match=r"overfill.* take 81 .* 80 fit.*slot to 1667 or more"):
         SWITCHED.changed(waveform=short | {"slot": 1666})
     assert 10 * SWITCHED.changed(waveform=short | {"slot": 1667}).frame_s >= 0.03
     table = {"switch": SWITCHED.radio.switch.model_dump() | {"codes": [0, 1]}}
