@@ -96,9 +96,18 @@ def resolve_doppler(
     return float(nearest if gain > ALIAS_CHI_SQUARED * within_std_hz**2 else slowest)
 
 
+WALKER_MPS = 1.7  # a brisk pace
+
+
 def ambiguities(profile: Profile) -> list[str]:
-    """Return a warning for each array on which two different angles look alike."""
+    """Return a warning for each way in which two different targets look alike."""
     warnings = []
+    fastest_mps = profile.waveform.wavelength_m / (4 * profile.frame_s)
+    if profile.radio and profile.radio.switch and fastest_mps < WALKER_MPS:
+        warnings.append(
+            f"the frames are so long that speeds over {fastest_mps:.2g} m/s are ambiguous, and a "
+            "walker's angle of departure may be wrong. Lower waveform.slot or tx.elements."
+        )
     for name, angle, site in (("rx", "AoA", profile.rx), ("tx", "AoD", profile.tx)):
         listed = getattr(site, "positions_wavelengths", None)
         # Half a wavelength is the spatial Nyquist limit; past it there are grating lobes.

@@ -96,4 +96,5 @@ class Folder:
                 for kind in ("png", "pdf"):
                     with atomic(self._path / f"{name}.{kind}", True) as scratch:
                         figure.savefig(scratch, dpi=200)
+                    figure.set_layout_engine("none")  # it is laid out now, which takes a while
         return results

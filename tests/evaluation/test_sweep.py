@@ -65,6 +65,12 @@ def test_a_sweep_meets_the_bound_and_draws_its_figures(alone):
         assert (alone / f"{name}.pdf").read_bytes().startswith(b"%PDF")
 
 
+def test_another_sweeps_folder_is_left_alone(usual, alone):
+    before = results(alone)
+    assert_refused(cli(*usual, "--seed", 5, "--out", alone), "other seed", "--force")
+    assert results(alone) == before
+
+
 def test_an_interrupted_repeat_on_two_workers_resumes_to_the_same_numbers(alone, tmp_path):
     arguments = ["sweep", "--repeat", alone, "--workers", 2, "--out", tmp_path]
     with subprocess.Popen(
@@ -241,9 +247,3 @@ def test_the_measures_are_the_papers():
 def test_bad_settings_get_one_line_and_make_no_folder(small, tmp_path, more, words):
     assert_refused(cli(*small, *more, "--out", tmp_path / "o"), words)
     assert not (tmp_path / "o").exists()
-
-
-def test_another_sweeps_folder_is_left_alone(usual, alone):
-    before = results(alone)
-    assert_refused(cli(*usual, "--seed", 5, "--out", alone), "other seed", "--force")
-    assert results(alone) == before

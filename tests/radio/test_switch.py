@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from gr_afdm import AfdmError, load_profile
 from gr_afdm.dsp.stream import Gap
+from gr_afdm.estimation.targets import ambiguities
 from gr_afdm.radio.emulated.rf_switch import RfSwitch
 from gr_afdm.settings.switch import Switch
 
@@ -82,6 +83,12 @@ def test_the_emulated_switch_settles_and_leaks(antenna, at, isolation_db):
 def test_a_switch_that_cannot_work_is_refused(keys, words):
     with pytest.raises(AfdmError, match=words):
         with_switch(**keys)
+
+
+def test_frames_too_long_for_a_walkers_doppler_are_warned_of():
+    assert ambiguities(load_profile("x310-switched")) == []
+    (warning,) = ambiguities(SWITCHED.changed(waveform={"slot": 7180}))  # 77.4 frames a second
+    assert "over 1 m/s are ambiguous" in warning
 
 
 def test_a_profile_that_would_overfill_the_queue_is_refused_with_the_slot_that_fits():
