@@ -77,11 +77,10 @@ class RadioSource(Block):
 
 
 class RadioSink(Block):
-    """One input per antenna. A USRP streams whatever it is given.
+    """One input per antenna. The radio streams the samples, or else repeats their first frame.
 
-    With `repeat`, the radio repeats the first frame until the flowgraph stops, which no slow block
-    can interrupt. A Pluto can do nothing else. Left open, a stream that ends is repeated too, if it
-    is one frame or starts with two like ones.
+    Repeating lasts until the flowgraph stops, and no slow block can interrupt it. A Pluto can do
+    nothing else. If `repeat` is left open, a pilot is repeated: one frame, or two like ones.
     """
 
     def __init__(
@@ -94,51 +93,64 @@ class RadioSink(Block):
         self._station = _station(profile, "tx", address, scene)
         super().__init__(self._station.profile, [1] * self._station.profile.tx.elements, [])
         self._repeat, self._streams = repeat, False
-        self._first = np.zeros((self.profile.tx.elements, 0), np.complex64)  # two frames at most
         self._held: list[Array] = []
+        self._least = 2 * self.profile.frame_samples  # to hold before going on
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
-        length, station, is_last = self.profile.frame_samples, self._station, ends(tags)
-        samples = np.array([port[:, 0] for port in ports])
-        self._first = np.hstack([self._first, samples[:, : 2 * length - self._first.shape[1]]])
-        self._held.append(samples)
-        if self._first.shape[1] < 2 * length and not is_last:
+        self._held.append(np.array([port[:, 0] for port in ports]))
+        if sum(samples.shape[1] for samples in self._held) < self._least and not ends(tags):
             return
-        first, second = self._first[:, :length], self._first[:, length:]
-        alike = np.allclose(first[:, : second.shape[1]], second, atol=1e-4)
-        is_frame = alike and first.shape[1] == length
-        repeats = self._repeat is not False and is_frame
-        if self._repeat or not (self._streams or station.can_stream()):
-            if not repeats:
-                raise AfdmError(
-                    "this radio cannot stream, and only repeats one frame."
-                    if self._repeat is False
-                    else "the radio repeats one frame, but the frames that reach it differ."
-                )
-        elif self._streams or not (is_last and repeats):
-            yield from self._stream(is_last)
-            if not is_last:
-                return
-        if repeats:
-            station.transmit(first)
-        else:
-            station.send(None)
-        # The input is not consumed, so earlier blocks rest.
-        while not station.closed and (repeats or "rx" in station.addresses):
-            station.check()
-            time.sleep(0.05)
-            yield _NOTHING
-        self.finished = True
-
-    def _stream(self, is_last: bool) -> Iterator[Piece]:
         rate_hz = self.profile.waveform.sample_rate_hz
-        least = (PIECE_S if self._streams else HEAD_START_S) * rate_hz
-        if is_last or sum(samples.shape[1] for samples in self._held) >= least:
-            samples, self._held, self._streams = np.hstack(self._held), [], True
-            for piece in np.array_split(samples, int(samples.shape[1] / PIECE_S / rate_hz) or 1, 1):
-                self._station.send(piece)
+        if self._streams:
+            self._least = round(PIECE_S * rate_hz)
+            yield from self._send_held()
+        elif (frame := self._frame_to_repeat(ends(tags))) is None:
+            self._streams, self._least = True, round(HEAD_START_S * rate_hz)
+        else:
+            self._station.transmit(frame)
+            while not self._station.closed:  # the input is not consumed, so earlier blocks rest
+                self._station.check()
+                time.sleep(0.05)
                 yield _NOTHING
         self.finished = self._station.closed
 
+    def _frame_to_repeat(self, is_whole: bool) -> Array | None:
+        """Return the first frame, or None if the samples are to be streamed."""
+        length, held = self.profile.frame_samples, np.hstack(self._held)
+        first, second = held[:, :length], held[:, length : 2 * length]
+        is_known = held.shape[1] >= (length if is_whole else 2 * length)
+        alike = is_known and np.allclose(first[:, : second.shape[1]], second, atol=1e-4)
+        if alike and (self._repeat or (self._repeat is None and first.any())):
+            return first
+        if not self._repeat and self._station.can_stream():
+            return None
+        if self._repeat is False:
+            raise AfdmError("this radio cannot stream, and only repeats one frame.")
+        if not is_known:
+            raise AfdmError("the radio repeats one frame, but needs two to know it. Send more.")
+        if not alike:
+            raise AfdmError("the radio repeats one frame, but the frames that reach it differ.")
+        return first
+
+    def _send_held(self) -> Iterator[Piece]:
+        samples, self._held = np.hstack(self._held), []
+        size = round(PIECE_S * self.profile.waveform.sample_rate_hz)
+        for first in range(0, samples.shape[1], size):
+            self._station.send(samples[:, first : first + size])
+            yield _NOTHING
+
     def close(self) -> None:
-        self._station.close()
+        """If the input has ended, and the graph was not stopped, the rest is sent first."""
+        station, has_ended = self._station, self.gateway.detail().done()
+        keeps_open = False
+        try:
+            if has_ended and not (station.closed or self._failure.error):
+                if self._held and not self._streams:
+                    self._frame_to_repeat(is_whole=False)  # too short for that, so it may refuse
+                for _ in self._send_held() if self._held else ():
+                    pass
+                station.send(None)
+                keeps_open = "rx" in station.addresses  # the source closes it
+        finally:
+            if not keeps_open:
+                station.close()

@@ -40,7 +40,7 @@ class Radio(Protocol):
 
 @runtime_checkable
 class Streaming(Protocol):
-    """What a radio offers as well if it can send any samples. `transmit` may follow `send`."""
+    """What a radio offers as well if it can send any samples."""
 
     def send(self, samples: Array) -> bool:
         """Queue a copy of [antenna, sample]. Return False if there was no room for a moment."""

@@ -135,14 +135,15 @@ class Station:
         device, until_s = self.device("tx"), time.monotonic() + RECLAIM_S
         if not (device and device.rfnoc and "tx" in self.addresses and self._sending.is_set()):
             return
+        log.warning("the radio's process died. Opening the USRP again, to stop its transmitter.")
         emulation = self._emulation and self._emulation._replace(paced=False)
         arguments: Any = self.profile, [(["tx"], self.addresses["tx"])], emulation, []
         while time.monotonic() < until_s:
             with suppress(AfdmError):
                 Remote("the radio's process", Rack, arguments).close()
-                return log.warning("the radio's process died. The transmitter has been silenced.")
+                return log.warning("the transmitter has been silenced.")
             time.sleep(0.5)
-        log.warning("the radio's process died, and the USRP may still transmit. Switch it off.")
+        log.warning("the USRP does not answer, and may still transmit. Switch it off.")
 
     def _call(self, name: str, *arguments: Any, line: int = CONTROL) -> Any:
         """Call a method of the rack. After `close`, that gives None."""
@@ -156,7 +157,8 @@ class Station:
 
     def _scaled(self, samples: Array) -> Array:
         scaled = np.multiply(samples, drive(self.profile), dtype=np.complex64, order="C")
-        if not (peak := np.abs(scaled).max(initial=0)) <= 1:
+        channels = scaled.sum(axis=0) if len(scaled) > self.profile.channels("tx") else scaled
+        if not (peak := np.abs(channels).max(initial=0)) <= 1:
             raise AfdmError(f"the samples would peak at {peak:.2g} of full scale. Scale them down.")
         return scaled
 
@@ -227,12 +229,14 @@ class Station:
     def close(self) -> None:
         with self._lock:
             atexit.unregister(self.close)
-            if self.rack and not self.closed:
+            rack = None if self.closed else self.rack
+            try:
                 with suppress(AfdmError):
-                    self.counts = self._call("counts")
+                    self.counts = self._call("counts") if rack else self.counts
+            finally:
                 self.closed = True
-                self.rack.close()
-            self.closed = True
+                if rack:
+                    rack.close()
 
 
 def _interleaved(piece: Array) -> Array:

@@ -92,6 +92,8 @@ def validate(kind: type[T], data: Any, source: str) -> T:
         text = "must be a list, in [brackets] or as [[tables]]"
     elif fault["type"] == "too_long":
         text = f"must have {fault['ctx']['max_length']} values, not {fault['ctx']['actual_length']}"
+    elif fault["type"] == "too_short" and "actual_length" in fault["ctx"]:
+        text = f"must have {fault['ctx']['min_length']} or more values, not {fault['input']}"
     else:
         rule = fault["msg"].replace("Input should", "must").replace("Tuple should", "must")
         text = f"{rule.replace(' after validation', '')}, not {str(fault['input'])[:40]}"

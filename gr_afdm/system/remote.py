@@ -80,9 +80,8 @@ class Remote:
         for end, memory in zip(far_ends, memories, strict=True):
             end.close()
             os.close(memory)
-        self._gone = threading.Event()
-        self._watcher = threading.Thread(target=self._watch, args=(orphaned,), daemon=True)
-        self._watcher.start()
+        self._gone, self._settled = threading.Event(), threading.Event()
+        threading.Thread(target=self._watch, args=(orphaned,), daemon=True).start()
         try:
             self.call(0, kind, *arguments)
         except BaseException:
@@ -96,8 +95,11 @@ class Remote:
     def _watch(self, orphaned: Callable[[], None]) -> None:
         status = self._child.wait()
         self._gone.set()
-        if status:
-            orphaned()
+        try:
+            if status:
+                orphaned()
+        finally:
+            self._settled.set()
 
     def call(self, line: int, method: Any, *arguments: Any) -> Any:
         """Return a method's result. Calls on different lines run at the same time."""
@@ -109,7 +111,8 @@ class Remote:
             except (EOFError, OSError):
                 self._gone.wait(1)
                 status = self._child.returncode
-                raise AfdmError(f"{self._what} ended with status {status}. Run again.") from None
+                how = f"ended with status {status}" if status else "was told to end"
+                raise AfdmError(f"{self._what} {how}. Run again.") from None
             except BaseException:  # its answer would be taken for the next one
                 chosen.link.close()
                 raise
@@ -120,10 +123,15 @@ class Remote:
         return answer
 
     def close(self) -> None:
-        self._child.terminate()
-        if not self._gone.wait(CLOSE_S):
-            self._child.kill()
-        self._watcher.join()
+        """Return when the object is closed, or `orphaned` is done. One Ctrl-C waits for that."""
+        try:
+            self._child.terminate()
+            if not self._gone.wait(CLOSE_S):
+                self._child.kill()
+            self._settled.wait()
+        except BaseException:
+            self._settled.wait(CLOSE_S + 5)
+            raise
 
 
 def _shared_memory() -> int:
@@ -183,6 +191,7 @@ def serve(pairs: list[tuple[int, int]]) -> None:
         signal.signal(number, lambda *_: None)
     os.set_blocking(waking, False)
     signal.set_wakeup_fd(waking)  # it is written to, whichever thread the signal strikes
+    signal.pthread_sigmask(signal.SIG_SETMASK, [])  # GNU Radio's threads pass on a blocking mask
     lines = [_Line(Connection(link), memory) for link, memory in pairs]
     for line in lines:
         threading.Thread(target=answer, args=(line,), daemon=True).start()
@@ -193,5 +202,6 @@ def serve(pairs: list[tuple[int, int]]) -> None:
         made.pop().close()
     gc.unfreeze()
     gc.collect()  # a driver gives up its claim on a device only when it is freed
+    sys.stderr.writelines(f"Warning: {message}\n" for message in kept.taken())
     sys.stderr.flush()
     os._exit(0)

@@ -15,7 +15,6 @@ from gnuradio import blocks as stock
 from helpers import assert_refused, cli, until
 
 from gr_afdm import AfdmError, blocks
-from gr_afdm.blocks.base import Block, Piece, last_of
 from gr_afdm.blocks.graphs import Graph
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.radio.emulated import paced
@@ -86,20 +85,12 @@ def test_a_looping_device_is_silenced_when_the_radios_process_is_killed(caplog):
     assert "transmitter has been silenced" in caplog.text
 
 
-class Given(Block):
-    def __init__(self, samples):
-        super().__init__(B210, [], [1, 1])
-        self._samples = samples
-
-    def process(self, ports, tags):
-        yield Piece([row[:, None] for row in self._samples], last_of(self._samples.shape[1]))
-
-
 def feeding(sink, samples):
     graph = Graph()
-    graph._kept += [source := Given(samples), sink]
-    for antenna in range(2):
-        graph.connect((source, antenna), (sink, antenna))
+    graph._kept.append(sink)
+    for antenna, row in enumerate(samples):
+        graph._kept.append(source := stock.vector_source_c(row))
+        graph.connect(source, (sink, antenna))
     return graph
 
 
@@ -127,14 +118,14 @@ def test_a_source_hears_a_stream_from_its_first_sample():
     samples = noise(30_000)
     graph = feeding(blocks.RadioSink(B210, scene=cable), samples)
     graph.chain(blocks.RadioSource(B210, scene=cable), heard := stock.vector_sink_c(2))
-    blocks.run(graph, lambda: graph._kept[1]._station.received_s > 0.45)
+    blocks.run(graph, lambda: graph._kept[0]._station.received_s > 0.45)
     channel = np.array(heard.data())[::2]
     burst = channel[np.flatnonzero(abs(channel) > 0.01)[0] :][:30_000]
     assert abs(np.corrcoef(burst, samples.sum(axis=0))[0, 1]) > 0.999
 
 
-@pytest.mark.parametrize(("frames", "repeat"), [(1, None), (3, None), (3, True)])
-def test_a_pilot_that_ends_is_repeated_as_released(frames, repeat):
+@pytest.mark.parametrize(("frames", "repeat"), [(2, None), (3, True)])
+def test_a_pilot_that_ends_is_repeated(frames, repeat):
     with opened(B210) as station:
         graph = feeding(
             blocks.RadioSink(station, repeat=repeat), np.tile(pilot_frame(B210), frames)
@@ -155,6 +146,35 @@ def test_a_pilot_that_ends_is_repeated_as_released(frames, repeat):
 def test_what_cannot_be_repeated_is_refused(name, repeat, words):
     with opened(quick(name)) as station, pytest.raises(AfdmError, match=words):
         blocks.run(feeding(blocks.RadioSink(station, repeat=repeat), noise(9000)))
+
+
+def test_one_frame_is_repeated_if_it_is_known_to_be_all():
+    with opened(B210) as station:
+        graph = Graph()
+        graph.transmit(B210, 1, blocks.RadioSink(station))
+        blocks.run(graph, lambda: station.rack.air.sent_to > 0.3e7)
+    with opened(B210) as station, pytest.raises(AfdmError, match="needs two"):
+        blocks.run(feeding(blocks.RadioSink(station, repeat=True), pilot_frame(B210)))
+
+
+def test_a_process_that_a_blocks_thread_started_closes_in_good_order():
+    graph, sink = Graph(), blocks.RadioSink("n310-4x4", scene="bench")
+    graph.transmit(sink.profile, 0, sink)
+    blocks.run(graph, sink._station._sending.is_set)
+    until(lambda: sink._station.rack._child.returncode is not None)
+    assert sink._station.rack._child.returncode == 0
+
+
+def test_a_loop_that_cannot_be_stopped_is_warned_of(caplog):
+    with started(quick("n310-4x4")) as station:
+        station.rack.radios["tx"]._usrp.connected = False
+    assert "may still transmit. Switch it off" in caplog.text
+
+
+def test_behind_a_switch_the_antennas_sum_must_fit_full_scale():
+    profile = quick("x310-switched")
+    with opened(profile) as station, pytest.raises(AfdmError, match="would peak"):
+        station.send(np.ones((8, 100)))
 
 
 def test_after_an_underflow_the_frames_keep_their_places():

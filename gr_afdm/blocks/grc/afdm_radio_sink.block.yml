@@ -23,7 +23,7 @@ parameters:
   dtype: enum
   default: None
   options: [None, 'False', 'True']
-  option_labels: [As the radio can, Stream them once, Repeat the first frame]
+  option_labels: [Repeat a pilot or else stream, Stream them once, Repeat the first frame]
 inputs:
 - label: ant
   domain: stream
@@ -39,7 +39,8 @@ documentation: |-
   Transmits on a USRP, a Pluto or an FMCOMMS5. A USRP streams whatever it is given.
 
   Samples: to send a pilot, repeat the first frame. The radio then goes on until the flowgraph
-  stops, however slow that is. A Pluto or an FMCOMMS5 can do nothing else.
+  stops, however slow that is. A Pluto or an FMCOMMS5 can do nothing else. A pilot is known by two
+  like frames at the start.
 
   Address: addr=IP or serial=N for a USRP, ip:HOST for a Pluto. While it is empty, an emulated
   device is used in Scene. A source and a sink with one profile share their devices. Nothing here

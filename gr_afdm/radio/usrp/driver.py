@@ -295,8 +295,13 @@ class Usrp:
 
     def close(self) -> None:
         for part in filter(None, (self._source, self._switcher)):
-            with suppress(RuntimeError, OSError):
+            try:
                 part.stop()
+            except (RuntimeError, OSError) as error:
+                if isinstance(part, replay.Replay):
+                    log.warning(
+                        self._trouble("may still transmit. Switch it off", first_line(error))
+                    )
         with suppress(RuntimeError, OSError):
             for channel in self._channels.get("tx", ()):
                 self._usrp.set_tx_gain(float(self._device.gain_db["tx"][0]), channel)

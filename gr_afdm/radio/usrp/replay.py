@@ -5,6 +5,7 @@ once. It leaves the block set to that piece, so one more command loops it.
 """
 
 import math
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -43,5 +44,6 @@ class Replay:
             block.issue_stream_cmd(self._clock.start_at(origin), port)
 
     def stop(self) -> None:
-        for block, port in self._ports:
-            block.stop(port)
+        with ExitStack() as stack:  # each is tried, whatever becomes of the others
+            for block, port in self._ports:
+                stack.callback(block.stop, port)

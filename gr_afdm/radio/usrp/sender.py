@@ -43,7 +43,7 @@ class Sender:
         self._begun.wait(2)
 
     def repeat(self, frame: Array) -> None:
-        """Go on with this frame for ever, after whatever is queued."""
+        """Go on with this frame for ever."""
         repeats = max(round(PIECE_S * self._clock.rate_hz / self._frame), 1)
         self._cycle = np.ascontiguousarray(np.tile(frame, repeats), np.complex64)
 
