@@ -18,7 +18,10 @@ from pathlib import Path
 # None of these starts a thread, or reads a variable that a test sets.
 IMPORTED = (
     "cli.commands",
+    "cli.drawings",
     "cli.results",
+    "radio.station",
+    "recording.writer",
     "pipeline.jobs",
     "simulation.rehearsal",
     "tracking.tracker",

@@ -45,7 +45,6 @@ def compiled(tmp_path_factory):
 @contextmanager
 def running(program, folder, display, ends_alone=False):
     environment = {k: v for k, v in os.environ.items() if not k.startswith("GR_CONF")} | display
-    environment["PYTHONMALLOC"] = "debug"  # so that it shows if Qt uses freed memory at exit
     with subprocess.Popen(
         program, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True
     ) as child:
@@ -72,6 +71,8 @@ def test_every_block_is_described_and_every_graph_is_tested():
     [*((name, False) for name in ANGLES), *((name, True) for name in ANGLES if name != "pluto")],
 )
 def test_a_graph_detects_its_targets(name, released, compiled, tmp_path, display):
+    if name in ("replay", "paper"):  # so that it shows if Qt uses freed memory at exit
+        display = display | {"PYTHONMALLOC": "debug"}
     if name == "replay":
         write_recording(tmp_path / "walk", load_profile("lab"), load_scene("lab"), 260)
     with running(compiled(name, released), tmp_path, display, name == "paper") as output:

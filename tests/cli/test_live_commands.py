@@ -28,9 +28,8 @@ kinds = pytest.mark.parametrize("name", ["b210-2x2", "pluto-2x2"])
 
 
 def quick(name, folder):
-    return saved(
-        load_profile(name).changed(processing={"frames_per_estimate": 32}), folder / "p.toml"
-    )
+    processing = {"frames_per_estimate": 32, "max_clock_ppm": 5}
+    return saved(load_profile(name).changed(processing=processing), folder / "p.toml")
 
 
 def assert_walker(report):
@@ -158,7 +157,8 @@ def test_profiles_lists_what_each_resolves_and_warns_of_a_sparse_arrays_lobes(tm
 
 
 def test_a_b210_sweep_is_guided_resumes_and_gives_the_range_at_three_metres(tmp_path):
-    radio = ["--profile", "b210-rail", "--emulate", "rail"]
+    profile = load_profile("b210-rail").changed(processing={"max_clock_ppm": 5})  # a shorter search
+    radio = ["--profile", saved(profile, tmp_path / "p.toml"), "--emulate", "rail"]
     cable = saved(
         Scene(
             snr_db=25,

@@ -11,7 +11,9 @@ SCENE = Scene(snr_db=20, path=[path(-8, 12, 20), WALKER], faults={"clock_ppm": 2
 
 def quick(name, **tables):
     frames = 8 if name == "x310-switched" else 32
-    return load_profile(name).changed(processing={"frames_per_estimate": frames}, **tables)
+    return load_profile(name).changed(
+        processing={"frames_per_estimate": frames, "max_clock_ppm": 5}, **tables
+    )
 
 
 def with_port(profile, end, **keys):

@@ -11,7 +11,9 @@ from gr_afdm.rail.joints import outlier_ratio
 from gr_afdm.rail.stitching import _refuse_disturbed
 from gr_afdm.simulation.rehearsal import emulate_rail
 
-RAIL = load_profile("rail").changed(rx={"elements": 28}, processing={"frames_per_estimate": 8})
+RAIL = load_profile("rail").changed(
+    rx={"elements": 28}, processing={"frames_per_estimate": 8, "max_clock_ppm": 10}
+)
 PATHS = [path(-12, 6, 17, range_m=5), path(24, -28, 37, range_m=3, gain_db=-10)]
 STILL = Scene(snr_db=20, path=PATHS, faults={"clock_ppm": 9})
 RELATIVE = [p | {"delay_s": p["delay_s"] - 17e-9} for p in PATHS]
