@@ -37,7 +37,8 @@ def test_it_reports_as_a_sensor_here_does_and_can_start_again(room):
     for header, observed, _ in room:
         report = apart.report(header, observed)
         assert_walker(report)
-        assert report == here.report(header, observed)
+        own = here.report(header, observed)
+        assert report == own, f"{report.targets}\n{own.targets}"  # pytest would cut them short
     apart.close()
     assert not child.is_running()
     assert_walker(apart.report(header, Observation(LAB.waveform, observed.symbols())))
