@@ -24,6 +24,7 @@ parameters:
   default: None
   options: [None, 'False', 'True']
   option_labels: [Repeat a pilot or else stream, Stream them once, Repeat the first frame]
+  hide: part
 inputs:
 - label: ant
   domain: stream
