@@ -62,7 +62,7 @@ class Station:
         usrps = [each and each.driver == "usrp" for each in (self.device("tx"), self.device("rx"))]
         if paced and not all(usrps):
             raise AfdmError("only emulated USRPs can be paced, and this profile has other radios.")
-        self.own_process = any(usrps)
+        self.own_process, self._drive = any(usrps), drive(profile)
         self.addresses: dict[End, str] = {}
         self.rack: Rack | Remote | None = None
         self.counts = RadioCounts(overflows=0, underflows=0, late=0, skipped_intervals=0)
@@ -156,7 +156,7 @@ class Station:
                 raise
 
     def _scaled(self, samples: Array) -> Array:
-        scaled = np.multiply(samples, drive(self.profile), dtype=np.complex64, order="C")
+        scaled = np.multiply(samples, self._drive, dtype=np.complex64, order="C")
         channels = scaled.sum(axis=0) if len(scaled) > self.profile.channels("tx") else scaled
         if not (peak := np.abs(channels).max(initial=0)) <= 1:
             raise AfdmError(f"the samples would peak at {peak:.2g} of full scale. Scale them down.")
