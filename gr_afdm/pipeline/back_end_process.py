@@ -29,8 +29,8 @@ from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.tensor import symbols_shape
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
-from gr_afdm.system.children import Forked, can_fork, python_command
-from gr_afdm.system.tuning import BLAS_THREADS, keep_freed_memory
+from gr_afdm.system.children import Forked, can_fork, started
+from gr_afdm.system.tuning import keep_freed_memory
 
 WORTH_SAMPLES = 50e6  # on all channels: the half second of work that a process takes to start
 SLOTS = 3  # intervals on their way: one in work, and two to even out the two sides' pace
@@ -147,14 +147,7 @@ def _mapped(memory: int, shape: tuple[int, ...]) -> Array:
 def _serving(link: int, memory: int) -> subprocess.Popen[bytes] | Forked:
     if can_fork():
         return Forked(lambda: serve(link), [link, memory])
-    return subprocess.Popen(
-        python_command(f"from {__name__} import serve; serve({link})"),
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.DEVNULL,
-        pass_fds=[link, memory],
-        env=os.environ | dict.fromkeys(BLAS_THREADS, "1"),
-        start_new_session=True,  # Ctrl-C is for this process to handle
-    )
+    return started(f"from {__name__} import serve; serve({link})", [link, memory])
 
 
 def _end(child: subprocess.Popen[bytes] | Forked, link: Connection) -> None:

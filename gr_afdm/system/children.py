@@ -2,9 +2,12 @@
 
 import os
 import signal
+import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+
+from gr_afdm.system.tuning import BLAS_THREADS
 
 
 def python_command(code: str) -> list[str]:
@@ -13,6 +16,18 @@ def python_command(code: str) -> list[str]:
     if (home := os.path.dirname(os.path.dirname(os.path.dirname(__file__)))) not in path:
         path.append(home)  # this package itself may have been found there
     return [sys.executable, "-c", f"import sys; sys.path[:] = sys.argv[1:]; {code}", *path]
+
+
+def started(code: str, kept: list[int]) -> "subprocess.Popen[bytes]":
+    """Start a new Python with one BLAS thread. It inherits `kept`, and Ctrl-C misses it."""
+    return subprocess.Popen(
+        python_command(code),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        pass_fds=kept,
+        env=os.environ | dict.fromkeys(BLAS_THREADS, "1"),
+        start_new_session=True,
+    )
 
 
 @contextmanager

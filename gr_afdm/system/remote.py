@@ -6,7 +6,6 @@ import mmap
 import os
 import pickle
 import signal
-import subprocess
 import sys
 import tempfile
 import threading
@@ -18,8 +17,8 @@ from multiprocessing.connection import Connection, Pipe
 from typing import Any
 
 from gr_afdm.errors import AfdmError, log
-from gr_afdm.system.children import python_command
-from gr_afdm.system.tuning import BLAS_THREADS, keep_freed_memory
+from gr_afdm.system.children import started
+from gr_afdm.system.tuning import keep_freed_memory
 
 SHARED_BYTES = 32 << 20  # for each line. What does not fit goes through the socket
 CLOSE_S = 10.0  # after which the process is killed
@@ -69,13 +68,9 @@ class Remote:
         memories = [_shared_memory() for _ in range(lines)]
         pairs = [(end.fileno(), memory) for end, memory in zip(far_ends, memories, strict=True)]
         self._what, self._lines = what, list(map(_Line, links, memories))
-        self._child = subprocess.Popen(
-            python_command(f"from {__name__} import serve; serve({pairs})"),
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.DEVNULL,
-            pass_fds=[descriptor for pair in pairs for descriptor in pair],
-            env=os.environ | dict.fromkeys(BLAS_THREADS, "1"),
-            start_new_session=True,  # Ctrl-C is for this process to handle
+        self._child = started(
+            f"from {__name__} import serve; serve({pairs})",
+            [descriptor for pair in pairs for descriptor in pair],
         )
         for end, memory in zip(far_ends, memories, strict=True):
             end.close()
