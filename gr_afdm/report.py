@@ -79,6 +79,17 @@ class Correction:
     rx_phase_deg: tuple[float, ...]
 
 
+@dataclass(frozen=True, kw_only=True)
+class LinkStatus:
+    """The data link. The packets count from the start, and the rest from the last report."""
+
+    packets_received: int
+    packets_lost: int
+    evm_percent: float | None = None  # root mean square, against the nearest points
+    throughput_bps: int | None = None  # of good payload
+    constellation: tuple[float, ...] = ()  # I and Q in turn, of some equalised symbols
+
+
 def _nested(value: Any, sequence: type) -> Any:
     """Return plain values with every list or tuple in them as a `sequence`."""
     if isinstance(value, dict):
@@ -103,6 +114,7 @@ class Report:
     tracks: tuple[Track, ...] | None = None  # where the profile places both sites
     interference: float | None = None  # the share of the slots that bursts took
     flags: tuple[str, ...] | None = None  # why it should not be trusted; None if it is sound
+    link: LinkStatus | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the report as plain values, as a line of `--format jsonl` has them."""
@@ -116,6 +128,7 @@ class Report:
         keys["targets"] = tuple(Target(**target) for target in keys["targets"])
         if "tracks" in keys:
             keys["tracks"] = tuple(Track(**track) for track in keys["tracks"])
-        for key, kind in (("sync", Lock), ("radio", RadioCounts), ("correction", Correction)):
+        parts = {"sync": Lock, "radio": RadioCounts, "correction": Correction, "link": LinkStatus}
+        for key, kind in parts.items():
             keys[key] = kind(**keys[key]) if key in keys else None
         return cls(**keys)

@@ -13,6 +13,7 @@ from gr_afdm.cli import options
 @options.estimator
 @options.correct
 @options.outputs
+@options.data_out
 @options.live
 @options.raw
 def command(
@@ -38,7 +39,9 @@ def command(
     on_rail, chosen = chosen.rx.subarray is not None, chosen.in_one_place()
     results = Results(chosen, "Estimating", recording.samples or None, **more)
     pipeline = Pipeline(chosen, calibration, method, targets, correct)
-    made = pipeline.sense(recording.stream(chosen), recording.samples or float("inf"))
+    made = pipeline.sense(
+        recording.stream(chosen), recording.samples or float("inf"), results.deliver
+    )
     if on_rail:
         log.warning("this is one stop of a rail. For the rail's static paths, use stitch.")
 

@@ -103,6 +103,10 @@ live = stacked(
         help="Send each report as JSON on a ZeroMQ PUB socket.",
     ),
 )
+data = click.option(
+    "--data", type=Path, metavar="FILE", help="Send this file. It needs [link] in the profile."
+)
+data_out = click.option("--data-out", type=Path, metavar="FILE", help="Save the file that arrives.")
 raw = stacked(
     click.option(
         "--raw", metavar="TYPE", help="The files or pipes are bare samples: cf32, ci16, sc16 …"

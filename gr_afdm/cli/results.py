@@ -1,4 +1,4 @@
-"""Where a command's reports go: the terminal, a socket, a window, pictures, a file of tensors."""
+"""Where a command's results go: the terminal, a socket, a window, pictures, tensors, data."""
 
 import signal
 import threading
@@ -11,12 +11,18 @@ import click
 
 from gr_afdm.cli.progress import Progress
 from gr_afdm.errors import NO_SITES, AfdmError
+from gr_afdm.link.files import ReceivedFile
 from gr_afdm.pipeline.chain import Sensed
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
 from gr_afdm.view.export import TensorFile
 from gr_afdm.view.formats import Formatter
+
+NO_PACKET = (
+    "no packet arrived, so --data-out was not written. Check that the transmitter sends data, that "
+    "both ends have the same [link], and the reports' EVM."
+)
 
 
 class Results:
@@ -35,6 +41,7 @@ class Results:
         plot: Path | None,
         save_tensor: Path | None,
         force: bool,
+        data_out: Path | None = None,
         view: bool = False,
         spectrogram: Path | None = None,
         track: int | None = None,
@@ -52,13 +59,17 @@ class Results:
         self._most, self._seen = most, 0
         if form == "tracks-csv" and profile.rx.position_m is None:
             raise AfdmError(NO_SITES)
-        files = [path.resolve() for path in (plot, save_tensor, spectrogram) if path]
+        files = [path.resolve() for path in (plot, save_tensor, spectrogram, data_out) if path]
         if len(set(files)) < len(files):
             raise click.UsageError("two outputs have the same file. Give each its own.")
         if force and not files:
-            raise click.UsageError("--force goes with --plot, --spectrogram or --save-tensor.")
+            raise click.UsageError(
+                "--force goes with --plot, --spectrogram, --save-tensor or --data-out."
+            )
         if track and not (plot or spectrogram or view):
             raise click.UsageError("--track goes with --spectrogram, --plot or --view.")
+        self.data = ReceivedFile(data_out, profile, force) if data_out else None
+        self.deliver = self.data.add if self.data else None
         if publish is not None:  # first, so that subscribers have time to connect
             from gr_afdm.view.publish import Publisher
 
@@ -113,6 +124,8 @@ class Results:
                 with_progress()
         finally:
             self._write()
+        if self.data and not self.data.message:
+            raise AfdmError(NO_PACKET)
 
     def _write(self) -> None:
         signal.alarm(0)  # the limit on cleaning up after Ctrl-C must not cut a large file short
@@ -121,5 +134,7 @@ class Results:
                 stack.callback(self._drawings.write)
             if self._tensors:
                 stack.callback(self._tensors.close)
+            if self.data:
+                stack.callback(self.data.close)
             if self._publisher:
                 stack.callback(self._publisher.close)

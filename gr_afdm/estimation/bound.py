@@ -63,7 +63,8 @@ def cramer_rao_bound(profile: PathLike | Profile, scene: PathLike | Scene) -> li
         )
     factors = model.Model(profile, subspace(wave, most_doppler, 1e-12)).factors(parameters)
 
-    middle_s = (profile.interval_s - wave.slot_s + profile.free_running * wave.slot_s) / 2
+    others = profile.free_running - profile.data_slots  # slots before the pilots, less those after
+    middle_s = (profile.interval_s - wave.slot_s + others * wave.slot_s) / 2
     middle_s += (wave.prefix + (wave.subcarriers - 1 / wave.oversampling) / 2) / wave.bandwidth_hz
     phases = [np.radians(p.phase_deg or 0) + 2 * np.pi * p.doppler_hz * middle_s for p in paths]
     gains = 10 ** (np.array([path.gain_db for path in paths]) / 20) * cis(np.array(phases))

@@ -20,9 +20,8 @@ def model_tensor(profile: Profile, scene: Scene, rng: np.random.Generator, spher
     wave, positions = profile.waveform, profile.rx_positions_m
     symbols = complex_noise(rng, *symbols_shape(profile))
     symbols *= np.float32(np.sqrt(mean_power(profile) * 10 ** (-(scene.snr_db or 0) / 10)))
-    slots_s = (
-        centred(profile.frames * profile.tx.elements).reshape(profile.frames, -1) * wave.slot_s
-    )
+    slots = centred(profile.frames)[:, None] * profile.frame_slots + centred(profile.tx.elements)
+    slots_s = slots * wave.slot_s
     predictor = BrAeg(wave, 0)
     for path in scene.paths_at(profile, profile.interval_s / 2):
         sine, curvature = np.sin(np.radians(path.aoa_deg)), 1 / (path.range_m or np.inf)

@@ -4,8 +4,8 @@ A flowgraph runs its two halves in different blocks. A sweep gives one front end
 several back ends. A rail has a front end for each stop, and one back end for the whole array.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,12 +14,16 @@ from gr_afdm.calibration.result import Calibration, load_calibration
 from gr_afdm.calibration.snapshot import Snapshot, average
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Stream
-from gr_afdm.errors import AfdmError
+from gr_afdm.errors import AfdmError, log
 from gr_afdm.estimation.interface import Method
+from gr_afdm.link.packets import Packet
+from gr_afdm.link.receiver import LinkReceiver
+from gr_afdm.link.viterbi import NoDecoder
 from gr_afdm.pipeline.back_end import BackEnd
 from gr_afdm.pipeline.back_end_process import BackEndProcess, make_back_end
 from gr_afdm.pipeline.front_end import FrontEnd
 from gr_afdm.rail.stitching import StitchedArray
+from gr_afdm.receiver.gap_filling import FEWEST_FRAMES
 from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Report
@@ -60,12 +64,23 @@ class Pipeline:
     def _weights(self) -> Array | None:
         return self.responses.weights(self.profile) if self.responses else None
 
-    def front_end(self) -> FrontEnd:
+    def link(self, deliver: Callable[[Packet], None] | None = None) -> LinkReceiver | None:
+        """Return a new receiver of data, for a front end. Unless data is wanted, it may be none."""
+        try:
+            return LinkReceiver(self.profile, deliver) if self.profile.link or deliver else None
+        except NoDecoder as error:
+            if deliver:
+                raise
+            log.warning(f"the reports will lack `link`: {error}")
+            return None
+
+    def front_end(self, link: LinkReceiver | None = None) -> FrontEnd:
         """Return a new first half, which cuts a stream into calibrated intervals."""
         return FrontEnd(
             self.profile,
             self._weights,
             self.responses.decoupling(self.profile) if self.responses else None,
+            link,
         )
 
     def back_end(self, samples: float = 0) -> BackEnd | BackEndProcess:
@@ -83,14 +98,26 @@ class Pipeline:
             for header, observed, _ in self.intervals(stream)
         )
 
-    def sense(self, stream: Stream, samples: float = 0) -> Iterator[Sensed]:
-        """Check the settings, and return a stream's reports, made as they are asked for."""
-        made = self.intervals(stream)
+    def sense(
+        self, stream: Stream, samples: float = 0, deliver: Callable[[Packet], None] | None = None
+    ) -> Iterator[Sensed]:
+        """Check the settings, and return a stream's reports, made as they are asked for.
+
+        Meanwhile `deliver` gets each good packet, in another thread perhaps.
+        """
+        made = self.front_end(self.link(deliver)).intervals(stream)
         return (Sensed(*pair) for pair in self.back_end(samples).reports(made))
 
     def snapshot(self, stream: Stream) -> Snapshot:
-        """Return the mean of a stream of a scene that does not move."""
-        return average(self.intervals(stream))
+        """Return the mean of a stream of a scene that does not move.
+
+        That needs no long interval, so data slots do not make it ask for a longer stream.
+        """
+        profile = self.profile
+        frames = max(profile.frames * profile.sensing_slots // profile.frame_slots, FEWEST_FRAMES)
+        if frames < profile.frames and not profile.in_bursts:
+            profile = profile.changed(processing={"frames_per_estimate": frames})
+        return average(replace(self, profile=profile, calibration=self.responses).intervals(stream))
 
     def stitch(self, stops: Iterator[tuple[str, Stream]]) -> Sensed:
         """Return the static paths that a rail's stops, each with its name, see together."""

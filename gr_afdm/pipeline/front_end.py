@@ -1,6 +1,7 @@
 """The pipeline's first half: the wiring undone, a receiver, and the monitors of raw samples."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,9 +12,11 @@ from gr_afdm.integrity.lock import no_lock
 from gr_afdm.integrity.monitor import Finding, Monitors
 from gr_afdm.integrity.period import MOST_CHANNELS, MOST_PERIODS, nominal_period, wrong_rate
 from gr_afdm.integrity.samples import Stretch, Zeros, levels
+from gr_afdm.link.receiver import LinkReceiver
 from gr_afdm.receiver.framer import Framer
 from gr_afdm.receiver.interval import Interval, Receiver
 from gr_afdm.receiver.levels import glance
+from gr_afdm.receiver.link_slots import LinkSlots
 from gr_afdm.receiver.schedule import Schedule
 from gr_afdm.receiver.synchroniser import Synchroniser
 from gr_afdm.receiver.wiring import Rewiring
@@ -29,11 +32,17 @@ class FrontEnd:
     """Cuts a stream into calibrated intervals, and flags those whose samples are at fault."""
 
     def __init__(
-        self, profile: Profile, weights: Array | None, decoupling: tuple[Array, Array] | None
+        self,
+        profile: Profile,
+        weights: Array | None,
+        decoupling: tuple[Array, Array] | None,
+        link: LinkReceiver | None = None,
     ) -> None:
-        self._profile, self._decoupling = profile, decoupling
+        self._profile, self._decoupling, self._link = profile, decoupling, link
         kind = Synchroniser if profile.free_running else Framer
-        self._receiver: Receiver = kind(profile, weights)
+        self._receiver: Receiver = kind(
+            profile, weights, LinkSlots(profile, link.take) if link else None
+        )
         self._rewiring = profile.wiring and Rewiring(profile.wiring, profile.rx.channels)
         self._schedule = profile.period_samples and Schedule(profile)
         self._served = False  # whether this burst has given its interval
@@ -71,6 +80,8 @@ class FrontEnd:
                 self._monitors.tell(self._zeros(Stretch(self._reported, first, raw)))  # a torn one
             self._reported = first + profile.interval_samples
             header = self._monitors.check(header, Stretch(first, self._reported, raw))
+            if self._link:
+                header = replace(header, link=self._link.status())
             self._zeros.forget(self._reported)
             self._searched &= not profile.free_running
             yield Interval(

@@ -11,7 +11,7 @@ from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings.profile import Profile
-from gr_afdm.waveform.frame import pilot_frame
+from gr_afdm.waveform.frame import DATA_PEAK, pilot_frame
 
 DRIVERS = {"usrp": "gr_afdm.radio.usrp.driver:Usrp", "pluto": "gr_afdm.radio.pluto:Pluto"}
 PEAK = 0.7  # of full scale; the rest is room for the radio's own filters
@@ -50,8 +50,8 @@ class Streaming(Protocol):
 
 
 def drive(profile: Profile) -> float:
-    """Return the factor that brings the pilot's peak to `PEAK`."""
-    return PEAK / float(np.abs(pilot_frame(profile)).max())
+    """Return the factor that brings the peak of the pilot, or of any data, to `PEAK`."""
+    return PEAK / max(float(np.abs(pilot_frame(profile)).max()), DATA_PEAK * bool(profile.link))
 
 
 def pause_until(moment_s: float) -> Iterator[Gap]:

@@ -16,6 +16,7 @@ from gr_afdm.dsp.arrays import (
     wrap,
 )
 from gr_afdm.dsp.fourier import transform
+from gr_afdm.receiver.long_frames import ALIAS_SIGMAS, FRAMES, clock_offsets
 from gr_afdm.receiver.symbols import cut_windows
 from gr_afdm.settings.profile import Profile
 from gr_afdm.waveform.pilot import marker_symbol
@@ -33,7 +34,6 @@ PEAK_RATIO = 1.5  # over the best peak at another delay. Empirical: test_no_sign
 # The share of the strongest marker's power from which the signal has begun. Empirical:
 # test_lock_from_anywhere_with_two_independent_clocks.
 PRESENT = 0.2
-ALIAS_SIGMAS = 7  # in the frame rate: the wrong alias needs an error of 3.5, a chance of 0.05%
 
 
 # Limiters: groups of bins or samples may have so many times the power of the usual group. Both are
@@ -53,6 +53,7 @@ def _limited(values: Array, most: float, percent: float) -> Array:
 class Acquired(NamedTuple):
     position: float  # of the first whole frame's start, along the direct path
     carrier_offset_hz: float | None  # None if the signal starts too late here to measure it
+    slip: float = 0.0  # of the sample clock, in samples per frame, where that is measured
 
 
 class Acquisition:
@@ -66,8 +67,10 @@ class Acquisition:
         self._frames = int(np.clip(steady, 1, min(MOST_FRAMES, profile.frames)))
         self._marker = cut_windows(add_prefix(marker_symbol(wave), wave), wave)
         self._lead = wave.prefix * wave.oversampling
-        self.needed = self._frames * profile.frame_samples + self._lead + len(self._marker)
-        self._size = fft.next_fast_len(self.needed)
+        self._searched = self._frames * profile.frame_samples + self._lead + len(self._marker)
+        self._size = fft.next_fast_len(self._searched)
+        # The frames that give a link's offsets may start as late as the end of the second.
+        self.needed = (FRAMES + 2) * profile.frame_samples if profile.link else self._searched
         self._matched = fft.fft(self._marker, self._size, norm="forward").conj()
         steps = np.ceil(error * wave.carrier_hz / wave.spacing_hz / OFFSET_STEP)
         self._offsets_hz = np.arange(-steps, steps + 1) * OFFSET_STEP * wave.spacing_hz
@@ -83,7 +86,7 @@ class Acquisition:
         heard = heard - heard.mean(axis=1, keepdims=True)
         heard = heard / (np.abs(heard).max() or 1)
         heard = _limited(fft.ifft(_limited(fft.fft(heard), TONE_LIMIT, 75)), BURST_LIMIT, 30)
-        spectra = fft.fft(heard, self._size)
+        spectra = fft.fft(heard[:, : self._searched], self._size)
         early = self._lead // 2  # a frame that lacks only some of its first prefix is whole enough
         folded = np.empty((len(self._offsets_hz), length))
         for row, offset_hz in zip(folded, self._offsets_hz, strict=True):
@@ -104,6 +107,10 @@ class Acquisition:
         if first > 1:
             return Acquired(position, None)
         snr = folded[offset, lag] / folded.mean() - 1
+        if self._profile.link:
+            rough_hz = self._carrier(windows[:, first : first + 1], self._offsets_hz[offset], snr)
+            offsets = clock_offsets(self._profile, heard, position, rough_hz or 0.0)
+            return offsets and Acquired(position, *offsets)
         offset_hz = self._carrier(windows[:, first:], self._offsets_hz[offset], snr)
         return None if offset_hz is None else Acquired(position, offset_hz)
 

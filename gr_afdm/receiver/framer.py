@@ -13,6 +13,7 @@ from gr_afdm.receiver.gap_filling import FEWEST_FRAMES, fill_gaps
 from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.levels import glance, levels_db
+from gr_afdm.receiver.link_slots import LinkSlots
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.symbols import cut_windows
 from gr_afdm.report import Report
@@ -24,8 +25,10 @@ class Framer:
 
     locked = True
 
-    def __init__(self, profile: Profile, weights: Array | None = None) -> None:
-        self._profile, self._weights = profile, weights
+    def __init__(
+        self, profile: Profile, weights: Array | None = None, link: LinkSlots | None = None
+    ) -> None:
+        self._profile, self._weights, self._link = profile, weights, link
         self._flags: tuple[str, ...] | None = None
         self._pieces: list[Array] = []
         self._held = 0
@@ -54,14 +57,36 @@ class Framer:
         time_s = (self._position - len(samples)) / wave.sample_rate_hz
         raw = glance(samples)
         header = Report(time_s=time_s, targets=(), levels_db=levels_db(raw), flags=self._flags)
-        slots = samples.reshape(profile.frames, profile.tx.elements, wave.slot_samples, -1)
-        observed = Observation(wave, cut_windows(slots.swapaxes(2, 3), wave), "windows")
+        windows = self._windows(samples)
+        self._to_link(windows)
+        observed = Observation(wave, windows[:, : profile.tx.elements], "windows")
         if profile.frames >= FEWEST_FRAMES:
             observed, share = self._without_interference(observed.spectra())
             header = replace(header, interference=share)
         if self._weights is not None:
             observed = Observation(wave, observed.spectra() * self._weights, "spectra")
         return Interval(header, observed, raw)
+
+    def _windows(self, samples: Array) -> Array:
+        """Return a view [frame, slot, channel, sample] of the whole frames in some samples."""
+        profile, wave = self._profile, self._profile.waveform
+        shape = len(samples) // profile.frame_samples, profile.frame_slots, wave.slot_samples
+        slots = samples[: shape[0] * profile.frame_samples].reshape(*shape, samples.shape[1])
+        return cut_windows(slots.swapaxes(2, 3), wave)
+
+    def _to_link(self, windows: Array) -> None:
+        if link := self._link:
+            for first in range(0, len(windows), link.frames):
+                link.add(windows[first : first + link.frames])
+                if link.is_due(first + link.frames >= len(windows)):
+                    link.hand_over()
+
+    def _flush(self) -> None:
+        """Give the link the frames of a torn interval."""
+        if self._link:
+            if self._pieces:
+                self._to_link(self._windows(np.concatenate(self._pieces)))
+            self._link.hand_over()
 
     def _without_interference(self, spectra: Array) -> tuple[Observation, float]:
         """Return an interval with its tones notched and its bursts filled in, and their share."""
@@ -86,10 +111,12 @@ class Framer:
             )
         elif (lost or self._held) and not gap.planned:
             log.warning(f"samples were lost at {at_s:.6f} s. The torn interval is dropped.")
+        self._flush()
         self._pieces, self._held = [], 0
         self._position += lost or 0
 
     def finish(self) -> None:
+        self._flush()
         if not self._intervals:
             raise NoInterval(
                 f"the stream ended after {self._position} samples, without one whole interval of "
@@ -97,4 +124,5 @@ class Framer:
                 "processing.frames_per_estimate."
             )
         if self._held:
-            log.warning(f"the last {self._held} samples make no whole interval and were not used.")
+            use = "give no report" if self._link else "were not used"
+            log.warning(f"the last {self._held} samples make no whole interval and {use}.")

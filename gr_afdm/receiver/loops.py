@@ -22,6 +22,7 @@ from gr_afdm.receiver.continuity import Continuity
 from gr_afdm.receiver.gap_filling import fill_gaps
 from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.levels import LOOKED_AT
+from gr_afdm.receiver.link_slots import LinkSlots
 from gr_afdm.receiver.symbols import to_band
 from gr_afdm.receiver.timing import Timing
 from gr_afdm.settings.profile import Profile
@@ -78,17 +79,24 @@ class TimingCarrierLoop:
         position: float,
         carrier_offset_hz: float,
         interference: Interference,
+        link: LinkSlots | None = None,
+        slip: float = 0.0,
     ) -> None:
         self._profile, wave = profile, profile.waveform
-        self._timing = Timing(position, profile.frame_samples, max(profile.frames, LINE_FRAMES))
+        self._timing = Timing(
+            position, profile.frame_samples, max(profile.frames, LINE_FRAMES), slip
+        )
         self._rate = carrier_offset_hz / wave.sample_rate_hz  # cycles per sample
         self._phase, self._phase_at = 0.0, int(position)  # the mixer's cycles at one sample
         self._length = wave.subcarriers * wave.oversampling
         lead = round((wave.prefix - LEAD) * wave.oversampling)
-        self._offsets = wave.slot_samples * np.arange(1, profile.frame_slots) + lead
+        self._windows = wave.slot_samples * np.arange(1, profile.frame_slots) + lead
+        self._offsets = self._windows[: profile.tx.elements]  # the pilots'
+        self._link, self._block = link, link.frames if link else BLOCK_FRAMES
+        self._for_link: list[tuple[Array, ...]] = []  # frames, starts and cycles of what it holds
 
         # The same samples give the levels however the stream is cut into pieces.
-        each, extent = -(-LOOKED_AT // profile.frames), self._offsets[-1] + self._length
+        each, extent = -(-LOOKED_AT // profile.frames), self._windows[-1] + self._length
         self._looked_at = np.random.default_rng(0).integers(extent, size=(profile.frames, each))
 
         pilot = fft.fft(pilot_symbol(wave), norm="forward")
@@ -115,10 +123,10 @@ class TimingCarrierLoop:
 
     def _begin_block(self) -> None:
         done = self._timing.frames
-        count = min(BLOCK_FRAMES, max(done, 2), self._profile.frames - self.collected)
+        count = min(self._block, max(done, 2), self._profile.frames - self.collected)
         self._frames = done + np.arange(count)
         self._starts = np.rint(self._timing.at(self._frames)).astype(int)
-        self._ends = (self._starts + self._offsets[-1] + self._length).tolist()
+        self._ends = (self._starts + self._windows[-1] + self._length).tolist()
         # Frames a nominal period apart are one strided view; the clock's drift breaks the runs.
         steps = np.diff(self._starts)
         self._breaks = (np.flatnonzero(steps != self._profile.frame_samples) + 1).tolist()
@@ -153,9 +161,31 @@ class TimingCarrierLoop:
         strides = (profile.frame_samples * row, wave.slot_samples * row, value, row)
         breaks = [frame for frame in self._breaks if done < frame < self._cut]
         for start, end in pairwise([done, *breaks, self._cut]):
-            shape = (end - start, len(self._offsets), channels, self._length)
+            shape = (end - start, len(self._windows), channels, self._length)
             windows = as_strided(samples[starts[start] :], shape, strides, writeable=False)
-            to_band(windows, wave, self._mixer, spectra[start:end])
+            to_band(windows[:, : len(self._offsets)], wave, self._mixer, spectra[start:end])
+            if self._link:
+                self._link.add(windows, self._mixer)
+                own = self._starts[start:end]
+                self._for_link.append(
+                    (self._frames[start:end], own, self._cycles(own, self._windows))
+                )
+
+    def _cycles(self, starts: Array, offsets: Array) -> Array:
+        """Return the phases [frame, slot] that make the mixer run on from window to window."""
+        return np.asarray(
+            -(self._phase + self._rate * (starts[:, None] + offsets - self._phase_at))
+        )
+
+    def flush(self) -> None:
+        """Give the link the frames that are held for it, aligned by the timing as it is now."""
+        if self._link and self._for_link:
+            frames, starts, cycles = map(np.concatenate, zip(*self._for_link, strict=True))
+            within = (self._windows - self._offsets.mean()) / self._profile.frame_samples
+            self._for_link = []
+            self._link.hand_over(
+                starts - self._timing.at(frames), -self._timing.slope * within, cycles
+            )
 
     def follow(self) -> bool:
         """Measure the direct path in a complete block. Return whether the block is unbroken."""
@@ -169,7 +199,7 @@ class TimingCarrierLoop:
             raise AfdmError(NOT_FINITE)
         hits = self._interference.hits(noise)
         usable = ~(hits & (total > LOUD * self._interference.usual))
-        cycles = -(self._phase + self._rate * (starts[:, None] + self._offsets - self._phase_at))
+        cycles = self._cycles(starts, self._offsets)
         fraction = self._timing.at(frames) - starts
         steps = np.rint((fraction + 0.5) * REPLICA_STEPS).astype(int)
         match = _match(spectra, self._table.take(steps, axis=0), cycles)
@@ -186,6 +216,8 @@ class TimingCarrierLoop:
         self._timing.add(errors + steps / REPLICA_STEPS - 0.5 - fraction, weights)
         self._blocks.append((starts, cycles, match[:, 0], noise))
         self.collected += len(frames)
+        if self._link and self._link.is_due(self.collected == self._profile.frames):
+            self.flush()
         self._begin_block()
         return True
 

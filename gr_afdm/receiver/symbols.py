@@ -27,3 +27,16 @@ def to_band(
 def from_band(spectra: Array, out: Array | None = None) -> Array:
     """Return the time samples of `to_band`'s bins."""
     return transform(spectra, 1.0, inverse=True, out=out)
+
+
+def to_window(spectra: Array, wave: Waveform, mixer: Array | None = None) -> Array:
+    """Return the window at the sample rate, times `mixer`, of `to_band`'s bins or of more."""
+    count, half = spectra.shape[-1], spectra.shape[-1] // 2
+    whole = np.zeros((*spectra.shape[:-1], wave.subcarriers * wave.oversampling), np.complex64)
+    whole[..., : count - half], whole[..., -half:] = spectra[..., :-half], spectra[..., -half:]
+    return transform(whole, 1.0, mixer, inverse=True, out=whole)
+
+
+def in_band(spectra: Array, size: int) -> Array:
+    """Return the `size` bins around zero of a wider spectrum, in FFT order."""
+    return np.concatenate([spectra[..., : size - size // 2], spectra[..., -(size // 2) :]], axis=-1)

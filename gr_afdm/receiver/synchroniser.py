@@ -12,6 +12,7 @@ from gr_afdm.receiver.acquisition import Acquisition
 from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.levels import glance, levels_db
+from gr_afdm.receiver.link_slots import LinkSlots
 from gr_afdm.receiver.loops import TimingCarrierLoop
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Lock, Report
@@ -31,8 +32,10 @@ MOST_WARNINGS = 10  # of losses; after these, every hundredth is told
 class Synchroniser:
     """Cuts a free-running stream into aligned intervals. `weights` are a calibration's."""
 
-    def __init__(self, profile: Profile, weights: Array | None = None) -> None:
-        self._profile, self._weights = profile, weights
+    def __init__(
+        self, profile: Profile, weights: Array | None = None, link: LinkSlots | None = None
+    ) -> None:
+        self._profile, self._weights, self._link = profile, weights, link
         self._acquisition = Acquisition(profile)
         self._interference = Interference(profile.waveform)
         self._loop: TimingCarrierLoop | None = None
@@ -102,7 +105,12 @@ class Synchroniser:
         else:
             position = self._search_from + found.position
             self._loop = TimingCarrierLoop(
-                self._profile, position, found.carrier_offset_hz, self._interference
+                self._profile,
+                position,
+                found.carrier_offset_hz,
+                self._interference,
+                self._link,
+                found.slip,
             )
 
     def _follow(self, loop: TimingCarrierLoop, first: int, end: int) -> Interval | None:
@@ -111,6 +119,7 @@ class Synchroniser:
         if not loop.block_complete:
             return None
         if not loop.follow():
+            loop.flush()
             if loop.is_sure and (loop.collected or not self._misses):
                 self._lose(first, "samples were lost, or the direct path was")
             self._loop, self._search_from, self._misses = None, end, self._misses + 1
@@ -146,13 +155,17 @@ class Synchroniser:
             )
 
     def gap(self, gap: Gap) -> None:
-        if self._loop and not gap.planned:
-            self._lose(self._end, "samples were lost")
+        if self._loop:
+            self._loop.flush()
+            if not gap.planned:
+                self._lose(self._end, "samples were lost")
         self._first = self._search_from = self._end = self._end + (gap.lost or 0)
         self._loop, self._pieces = None, []
 
     def finish(self) -> None:
         profile = self._profile
+        if self._loop:
+            self._loop.flush()
         if self._intervals:
             return
         if not self._heard and self._end >= self._acquisition.needed + 2 * profile.frame_samples:

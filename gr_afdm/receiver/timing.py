@@ -8,10 +8,10 @@ from gr_afdm.dsp.arrays import Array
 class Timing:
     """The line through the latest frames, in samples. Its slope is the sample clock offset."""
 
-    def __init__(self, position: float, period: int, memory: int) -> None:
+    def __init__(self, position: float, period: int, memory: int, slope: float = 0.0) -> None:
         self._origin, self._nominal, self._memory = position, period, memory
         self._arrivals = np.zeros((2, 0))  # against the nominal period, and their weights
-        self._offset = self.slope = 0.0
+        self._offset, self.slope = 0.0, slope
         self.frames = 0
 
     def at(self, frames: Array | int) -> Array:

@@ -17,3 +17,5 @@ INTERFERERS = 8  # of each kind
 PERSON_MPS = 10  # between two waypoints: a sprint
 TARGET_MPS = 100  # with a cross-section. The emulator's work grows with the Doppler
 ROOM_BYTES = 1 << 30  # the table of a room's response over time, frequency and antenna pairs
+DATA_SLOTS = 64  # in a frame
+FILE_BYTES = 1 << 30  # that the link sends, and that a packet's header can make a receiver write

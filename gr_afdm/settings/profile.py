@@ -9,6 +9,7 @@ from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings import limits
 from gr_afdm.settings.devices import DEVICES, SPARE_FRAMES, End, Radios
+from gr_afdm.settings.link import LEAST_PACKET_BYTES, Link
 from gr_afdm.settings.sections import (
     DirectPath,
     Processing,
@@ -35,6 +36,7 @@ class Profile(Table):
     radio: Radios | None = None
     tracking: Tracking = Field(default_factory=Tracking)
     wiring: Wiring | None = None
+    link: Link | None = None
     _recorded: bool = PrivateAttr(False)
 
     @model_validator(mode="after")
@@ -70,10 +72,16 @@ class Profile(Table):
             raise ValueError(
                 f"processing.min_range_m is under half the aperture of {self.aperture_m:.3g} m"
             )
-        if self.free_running and not wave.cyclic:
+        if (self.free_running or self.link) and not wave.cyclic:
+            what = 'processing.sync = "direct_path"' if self.free_running else "[link]"
             raise ValueError(
-                'processing.sync = "direct_path" shifts symbols cyclically, so waveform.c1 must be '
+                f"{what} shifts symbols cyclically, so waveform.c1 must be "
                 "a multiple of 1/(2·subcarriers), or of 1/subcarriers if that is odd"
+            )
+        if self.link and self.packet_bytes < LEAST_PACKET_BYTES:
+            raise ValueError(
+                f"a frame's data slots hold {max(self.packet_bytes, 0)} bytes, and a packet needs "
+                f"{LEAST_PACKET_BYTES}. Raise link.data_slots"
             )
         if self.free_running and wave.prefix < 4:
             raise ValueError('processing.sync = "direct_path" needs a waveform.prefix of 4 or more')
@@ -106,9 +114,23 @@ class Profile(Table):
         return self.processing.frames_per_estimate
 
     @property
-    def frame_slots(self) -> int:
+    def sensing_slots(self) -> int:
         """One slot per antenna, after a marker if the receiver has to find the frame."""
         return self.tx.elements + self.free_running
+
+    @property
+    def data_slots(self) -> int:
+        return self.link.slots(self.tx.elements) if self.link else 0
+
+    @property
+    def packet_bytes(self) -> int:
+        """What a frame's data slots hold, with the header and the CRC."""
+        symbols = self.data_slots * self.waveform.subcarriers
+        return self.link.packet_bytes(symbols) if self.link else 0
+
+    @property
+    def frame_slots(self) -> int:
+        return self.sensing_slots + self.data_slots
 
     @property
     def frame_samples(self) -> int:

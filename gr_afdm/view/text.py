@@ -12,7 +12,7 @@ from rich.table import Table
 
 from gr_afdm.calibration.result import Calibration
 from gr_afdm.dsp.arrays import decibels, power
-from gr_afdm.report import Report, Target, Track
+from gr_afdm.report import LinkStatus, Report, Target, Track
 from gr_afdm.settings.scene import Path
 from gr_afdm.view import GREEN, ORANGE, RED
 
@@ -92,6 +92,13 @@ def _counted(count: int, what: str) -> str:
     return f"{count or 'no'} {what}{'s' * (count != 1)}"
 
 
+def link_status(link: LinkStatus) -> str:
+    parts = [_counted(link.packets_received, "packet"), f"{link.packets_lost} missing"]
+    if link.evm_percent is not None and link.throughput_bps is not None:
+        parts += [f"EVM {link.evm_percent:.1f}%", f"{link.throughput_bps / 1e6:.1f} Mbit/s"]
+    return ", ".join(parts)
+
+
 def status(report: Report, levels: bool = False) -> str:
     """Return the receiver's state in one line."""
     parts = [f"{report.time_s:.4f} s", _counted(len(report.targets), "target")]
@@ -109,6 +116,8 @@ def status(report: Report, levels: bool = False) -> str:
         ]
     if report.interference:
         parts.append(f"interference in {max(report.interference, 0.01):.0%} of the slots")
+    if report.link:
+        parts.append(link_status(report.link))
     if levels and report.levels_db:
         parts.append(f"levels {' '.join(f'{db:.0f}' for db in report.levels_db)} dB")
     if report.radio:

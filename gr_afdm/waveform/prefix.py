@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, cis
+from gr_afdm.dsp.fourier import transform
 from gr_afdm.settings.sections import Waveform
 
 FLAT_SUFFIX = 2  # samples by which a receiver's window may start late; a design choice
@@ -53,6 +54,19 @@ def add_prefix(samples: Array, wave: Waveform) -> Array:
     first = (size - wave.prefix) * factor
     slots = np.zeros((*samples.shape[:-1], wave.slot_samples), np.complex64)
     slots[..., : len(envelope)] = long[..., first : first + len(envelope)] * envelope
+    return slots
+
+
+def add_cyclic_prefix(samples: Array, wave: Waveform) -> Array:
+    """Return `add_prefix` of a waveform that is `cyclic`, to single precision and much sooner."""
+    size, factor = wave.subcarriers, wave.oversampling
+    spectra = np.zeros((*samples.shape[:-1], size * factor), np.complex64)
+    spectra[..., bins(size)] = transform(samples, 1 / size)
+    envelope = _envelope(wave).astype(np.float32)
+    at = np.arange(len(envelope)) - wave.prefix * factor
+    slots = np.zeros((*samples.shape[:-1], wave.slot_samples), np.complex64)
+    shaped = transform(spectra, inverse=True, out=spectra).take(at, axis=-1, mode="wrap")
+    np.multiply(shaped, envelope, out=slots[..., : len(envelope)])
     return slots
 
 

@@ -1,0 +1,1 @@
+"""The data link: packets, coding, the measured channel, and the equaliser."""

@@ -1,0 +1,79 @@
+"""From equalised spectra to soft bits: the DAFT, a phase loop, and each slot's noise."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from gr_afdm.dsp.arrays import Array, power
+from gr_afdm.dsp.fourier import transform
+from gr_afdm.link.equaliser import Equalised
+from gr_afdm.settings.sections import Waveform
+from gr_afdm.waveform.daft import demodulate
+from gr_afdm.waveform.qam import half_distance, nearest, soft_bits
+
+# A slot's mean power strays by so many times 1/√M without a burst: three deviations of 16-QAM's
+# own, or of noise as strong as the signal.
+POWER_SPREAD = 3.0
+SURE = 1 / 8  # a variance of this share of `half_distance`² gives one wrong bit in 30,000
+# Wrong decisions make a correction fall short, so one of over 2° is followed by another.
+SETTLED, MOST_ROUNDS = np.cos(np.radians(2)), 4
+
+
+class Demapped(NamedTuple):
+    symbols: Array  # [frame, slot, M], unbiased
+    errors: Array  # [frame, slot]: their mean square distance from the nearest points
+    soft: Array  # [frame, bit]: about ±1, and less where they are less sure
+
+
+@lru_cache(maxsize=4)
+def _spreading(c1: float, size: int) -> Array:
+    """Return the spectrum of each DAFT symbol's shares of the bins, which are a cyclic shift."""
+    chirp = np.exp(2j * np.pi * (c1 * np.arange(size) ** 2 % 1))
+    return np.asarray(fft.rfft(power(fft.fft(chirp, norm="forward"))).conj(), np.complex64)
+
+
+def mean_power(rows: Array) -> Array:
+    parts = rows.view(np.float32)
+    return np.asarray(np.einsum("...n,...n->...", parts, parts) / rows.shape[-1])
+
+
+def _follow_phase(symbols: Array, bits_per_symbol: int) -> Array:
+    """Turn each slot in place, on from the last, by its decisions. Return the errors left."""
+    errors, turn = np.empty(symbols.shape[:2], np.float32), np.ones((len(symbols), 1), "c8")
+    for number in range(symbols.shape[1]):
+        slot = symbols[:, number] * turn
+        for _ in range(MOST_ROUNDS):
+            decided = nearest(slot, bits_per_symbol)
+            match = (slot.conj()[:, None] @ decided[:, :, None])[:, 0] + 1e-30
+            match /= np.abs(match)
+            turn = turn * match
+            slot *= match
+            if match.real.min() > SETTLED:
+                break
+        symbols[:, number], errors[:, number] = slot, mean_power(slot - decided)
+    return errors
+
+
+def demap(wave: Waveform, bits_per_symbol: int, equalised: Equalised) -> Demapped:
+    """Return a batch's symbols and soft bits. Their phase is followed from each pilot on."""
+    size = wave.subcarriers
+    gains = fft.irfft(fft.rfft(equalised.gains) * _spreading(wave.c1, size), size)
+    gains = gains.clip(1e-6, 1 - 1e-6)[:, None]
+    symbols = transform(equalised.spectra, size**-0.5, inverse=True)
+    demodulate(symbols, wave.c1, wave.c2, symbols)
+    symbols *= 1 / gains
+
+    errors = _follow_phase(symbols, bits_per_symbol)
+
+    # A burst hides from the decisions, which follow it, but it shows in the slot's power.
+    expected = 1 / gains - 1
+    excess = mean_power(symbols) / (1 + expected.mean(axis=2)) - 1 - POWER_SPREAD / np.sqrt(size)
+    more = np.maximum(np.maximum(errors - expected.mean(axis=2), excess), 0)
+    variances = np.maximum(expected + more[..., None], SURE * half_distance(bits_per_symbol) ** 2)
+    weights = 1 / variances
+    weights /= weights.mean(axis=2).max(axis=1)[:, None, None]
+    soft = soft_bits(symbols, bits_per_symbol)
+    soft *= weights.astype(np.float32).repeat(bits_per_symbol, axis=2)
+    return Demapped(symbols, errors, soft.reshape(len(soft), -1))

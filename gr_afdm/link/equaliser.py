@@ -1,0 +1,94 @@
+"""The linear minimum mean square error (LMMSE) equaliser, over the whole receive array.
+
+It solves (Hᴴ N⁻¹ H + I) x = Hᴴ N⁻¹ y for each data slot. The DAFT is unitary, so the solution is
+the same in every domain. It is found on the spectrum, where a fractional delay is a ramp and a
+Doppler is a product between two FFTs, and is then demodulated.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gr_afdm.dsp.arrays import Array, cis
+from gr_afdm.link.channel import OF_SIGNAL, Channel
+from gr_afdm.receiver.echo_basis import window_times
+from gr_afdm.receiver.symbols import in_band, to_band, to_window
+from gr_afdm.settings.profile import Profile
+
+# Conjugate gradients end when they add under 0.01 dB to the error. Deep fades on one antenna take
+# some tens of steps, and an array takes a few.
+SETTLED, MOST_STEPS = 2e-3, 100
+STILL = np.sqrt(3 * OF_SIGNAL) / np.pi  # subcarriers: a Doppler that leaks no more than that share
+
+
+class Equalised(NamedTuple):
+    spectra: Array  # [frame, slot, M]
+    gains: Array  # [frame, M]: how much of each bin has come through, from 0 to 1
+
+
+def equalise(profile: Profile, channel: Channel, spectra: Array, ramps: Array) -> Equalised:
+    """Return data slots [frame, slot, channel, bin] as they were sent. `ramps` align them."""
+    wave, size = profile.waveform, profile.waveform.subcarriers
+    slots = (profile.tx.elements + np.arange(profile.data_slots)) * wave.slot / size  # in symbols
+    matched = channel.responses.conj() / in_band(channel.noise, size)
+    snrs = (matched * channel.responses).real.sum(axis=(0, 2))
+    if len(channel.dopplers) == 1 and abs(channel.dopplers[0]) < STILL:  # each bin stands alone
+        weights, half = matched[0] / (1 + snrs[:, None]), size // 2
+        solved = np.empty((*spectra.shape[:2], size), np.complex64)
+        for part in (slice(0, size - half), slice(-half, None)):
+            solved[..., part] = (spectra[..., part] * weights[:, None, :, part]).sum(axis=2)
+            solved[..., part] *= ramps[..., part]
+        solved *= cis(-2 * np.pi * channel.dopplers[0] * slots).astype(np.complex64)[:, None]
+    else:
+        operator = _Operator(profile, channel, slots)
+        solved = operator.solve(operator.matched(spectra * ramps[:, :, None]), snrs[:, None])
+    return Equalised(solved, snrs / (1 + snrs))
+
+
+def _dot(left: Array, right: Array) -> Array:
+    return np.asarray((left.view(np.float32) * right.view(np.float32)).sum(axis=-1, keepdims=True))
+
+
+class _Operator:
+    """H and Hᴴ N⁻¹ for all slots at once, without forming either."""
+
+    def __init__(self, profile: Profile, channel: Channel, slots: Array) -> None:
+        self._wave, self._weights = profile.waveform, 1 / channel.noise
+        times = slots[:, None, None] + window_times(self._wave)
+        shifts = cis(2 * np.pi * channel.dopplers[:, None, None, None] * times).astype("c8")
+        self._lines = list(zip(channel.responses[:, :, None], shifts, strict=True))
+
+    def sent(self, spectra: Array) -> Array:
+        wave = self._wave
+        windows = sum(
+            to_window(spectra[:, :, None] * response, wave, shift)
+            for response, shift in self._lines
+        )
+        assert isinstance(windows, np.ndarray)
+        shape = *windows.shape[:3], self._weights.shape[1]
+        return to_band(windows, wave, out=np.empty(shape, np.complex64))
+
+    def matched(self, heard: Array) -> Array:
+        windows = to_window(heard * self._weights, self._wave)
+        return np.asarray(
+            sum(
+                (to_band(windows, self._wave, shift.conj()) * response.conj()).sum(axis=2)
+                for response, shift in self._lines
+            )
+        )
+
+    def solve(self, pull: Array, snrs: Array) -> Array:
+        """Return the solution by conjugate gradients, with each bin's own SNR as preconditioner."""
+        scale = 1 / (1 + snrs)
+        solved, direction = np.zeros_like(pull), pull * scale
+        size = _dot(pull, direction)
+        for _ in range(MOST_STEPS):
+            if size.max() < SETTLED * pull.shape[2]:
+                break
+            image = self.matched(self.sent(direction)) + direction
+            length = size / (_dot(direction, image) + 1e-30)
+            solved += length * direction
+            pull = pull - length * image
+            size, before = _dot(pull, pull * scale), size
+            direction = pull * scale + size / (before + 1e-30) * direction
+        return solved
