@@ -20,6 +20,7 @@ except ImportError as error:
 
 from gr_afdm.blocks.calibrate import Calibrator
 from gr_afdm.blocks.channel import ChannelEmulator
+from gr_afdm.blocks.packets import PacketEncoder
 from gr_afdm.blocks.ports import sizes
 from gr_afdm.blocks.radio import RadioSink, RadioSource
 from gr_afdm.blocks.receive import Demodulator, PrefixRemover, Synchroniser, TensorBuffer
@@ -37,6 +38,7 @@ __all__ = [
     "Estimator",
     "LiveView",
     "Modulator",
+    "PacketEncoder",
     "PilotSource",
     "PrefixAdder",
     "PrefixRemover",

@@ -1,14 +1,16 @@
 """The flowgraphs that the commands run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from gnuradio import gr
 
 from gr_afdm.blocks.base import Block
 from gr_afdm.blocks.channel import ChannelEmulator
+from gr_afdm.blocks.packets import PacketEncoder
 from gr_afdm.blocks.receive import Demodulator, PrefixRemover, Synchroniser, TensorBuffer
 from gr_afdm.blocks.sense import PORT, Estimator, ReportSink
 from gr_afdm.blocks.transmit import AntennaSwitch, Modulator, PilotSource, PrefixAdder
+from gr_afdm.link.packets import Packet
 from gr_afdm.pipeline.chain import Pipeline, Sensed
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
@@ -26,28 +28,40 @@ class Graph(gr.top_block):
         self._kept += blocks
         self.connect(*blocks)
 
-    def transmit(self, profile: Profile, frames: int, into: Block) -> None:
+    def transmit(
+        self, profile: Profile, frames: int, into: Block, packets: Iterator[Packet] | None = None
+    ) -> None:
         """Add the transmitter, feeding a block with one input per antenna."""
-        switch = AntennaSwitch(profile)
-        self.chain(PilotSource(profile, frames), Modulator(profile), PrefixAdder(profile), switch)
+        switch, sources = AntennaSwitch(profile), list[Block]([PilotSource(profile, frames)])
+        if packets:
+            sources.append(encoder := PacketEncoder(profile))
+            encoder._packets = packets
+        self.chain(*sources, Modulator(profile), PrefixAdder(profile), switch)
         self._kept.append(into)
         for antenna in range(profile.tx.elements):
             self.connect((switch, antenna), (into, antenna))
 
-    def emulate(self, profile: Profile, scene: Scene, frames: int) -> Block:
+    def emulate(
+        self, profile: Profile, scene: Scene, frames: int, packets: Iterator[Packet] | None = None
+    ) -> Block:
         """Add the transmitter and the channel, and return the block that the receiver hears."""
         channel = ChannelEmulator(profile, scene)
-        self.transmit(profile, frames, channel)
+        self.transmit(profile, frames, channel, packets)
         return channel
 
     def receive(
-        self, source: object, pipeline: Pipeline, callback: Callable[[Report], None]
+        self,
+        source: object,
+        pipeline: Pipeline,
+        callback: Callable[[Report], None],
+        deliver: Callable[[Packet], None] | None = None,
     ) -> Estimator:
         """Add a pipeline's blocks after `source`, and return the one that makes the reports."""
         profile = pipeline.profile
         front = (Synchroniser if profile.free_running else PrefixRemover)(
             profile, pipeline.responses
         )
+        front._watcher = deliver or (lambda _: None)  # nothing here listens to its PDUs
         estimator = Estimator(profile, pipeline.method, pipeline.targets, pipeline.correct)
         self.chain(source, front, Demodulator(profile), TensorBuffer(profile), estimator)
         self._kept.append(sink := ReportSink(callback=callback))

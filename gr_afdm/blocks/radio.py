@@ -13,7 +13,7 @@ from gr_afdm.blocks.base import COUNTS, RECEIVER_BUFFER_BYTES, Block, Piece, Pro
 from gr_afdm.blocks.streams import Tagger
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
-from gr_afdm.errors import AfdmError
+from gr_afdm.errors import AfdmError, log
 from gr_afdm.radio.station import Station
 from gr_afdm.settings.devices import End
 from gr_afdm.settings.profile import Profile, load_profile
@@ -80,7 +80,8 @@ class RadioSink(Block):
     """One input per antenna. The radio streams the samples, or else repeats their first frame.
 
     Repeating lasts until the flowgraph stops, and no slow block can interrupt it. A Pluto can do
-    nothing else. If `repeat` is left open, a pilot is repeated: one frame, or two like ones.
+    nothing else. If `repeat` is left open, a pilot is repeated: one frame, or two like ones. With
+    `[link]` it is not, since data may follow the idle frames.
     """
 
     def __init__(
@@ -120,7 +121,8 @@ class RadioSink(Block):
         first, second = held[:, :length], held[:, length : 2 * length]
         is_known = held.shape[1] >= (length if is_whole else 2 * length)
         alike = is_known and np.allclose(first[:, : second.shape[1]], second, atol=1e-4)
-        if alike and (self._repeat or (self._repeat is None and first.any())):
+        is_pilot = self._repeat is None and first.any() and not self.profile.link
+        if alike and (self._repeat or is_pilot):
             return first
         if not self._repeat and self._station.can_stream():
             return None
@@ -130,6 +132,10 @@ class RadioSink(Block):
             raise AfdmError("the radio repeats one frame, but needs two to know it. Send more.")
         if not alike:
             raise AfdmError("the radio repeats one frame, but the frames that reach it differ.")
+        if self.profile.link:
+            log.warning(
+                "this radio repeats one frame, so later PDUs are not sent. See `run --data`."
+            )
         return first
 
     def _send_held(self) -> Iterator[Piece]:

@@ -1,7 +1,7 @@
 """The receiver up to the tensor: prefix removal or synchronisation, demodulator, tensor buffer."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -18,11 +18,14 @@ from gr_afdm.blocks.base import (
     ends,
     to_tag,
 )
+from gr_afdm.blocks.packets import PDUS, to_pdu
 from gr_afdm.blocks.streams import Untagger
 from gr_afdm.calibration.result import Calibration
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError
+from gr_afdm.link.messages import Inbox
+from gr_afdm.link.packets import Packet
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.symbols import from_band
@@ -41,7 +44,10 @@ def tensor_length(profile: Profile) -> int:
 
 
 class _FrontEnd(Block):
-    """Vectors of one sample per channel to vectors of M time samples, [frame, tx, channel]."""
+    """Vectors of one sample per channel to vectors of M time samples, [frame, tx, channel].
+
+    With `[link]` the data is decoded here too, and leaves the port `pdus`.
+    """
 
     buffer_bytes = RECEIVER_BUFFER_BYTES
     sync: str
@@ -57,9 +63,18 @@ class _FrontEnd(Block):
                 f"{self.other} block in place of {type(self).__name__}."
             )
         super().__init__(profile, [profile.rx.channels], [profile.waveform.subcarriers])
-        self._receiver = Pipeline(profile, calibration).front_end()
+        self.message_port_register_out(PDUS)
+        pipeline, self._inbox = Pipeline(profile, calibration), Inbox()
+        self._receiver = pipeline.front_end(pipeline.link(self._deliver) if profile.link else None)
+        self._watcher: Callable[[Packet], None] | None = None
         self._counts: RadioCounts | None = None
         self._untagger = Untagger(profile.waveform.sample_rate_hz)
+
+    def _deliver(self, packet: Packet) -> None:
+        if self._watcher:
+            self._watcher(packet)
+        elif whole := self._inbox.add(packet):
+            self.message_port_pub(PDUS, to_pdu(whole))
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
         for tag in tags:

@@ -37,7 +37,7 @@ def _graph(name: str) -> Path:
 def command(file: str | None, blocks_path: bool) -> None:
     """Open GNU Radio Companion with the AFDM blocks.
 
-    FILE is a .grc file, or a shipped graph: paper, lab, room, road, usrp, pluto, replay or
+    FILE is a .grc file, or a shipped graph: paper, lab, room, road, link, usrp, pluto, replay or
     calibrate.
     """
     from gr_afdm.errors import AfdmError

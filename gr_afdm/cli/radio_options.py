@@ -1,5 +1,6 @@
 """The options that say which radios a command uses."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -7,6 +8,7 @@ import click
 from gr_afdm.cli import options
 
 if TYPE_CHECKING:
+    from gr_afdm.link.files import SentFile
     from gr_afdm.radio.station import Station
     from gr_afdm.settings.profile import Profile
 
@@ -68,8 +70,16 @@ def station(profile: "Profile", arguments: dict[str, Any]) -> "Station":
     return made
 
 
-def start(station: "Station") -> None:
-    """Open the radios, and send the pilot if this host transmits."""
+def start(station: "Station", file: "SentFile | None" = None) -> Callable[[], None]:
+    """Open the radios, and send the file or the pilot if this host transmits.
+
+    Return what raises an error that has stopped the file.
+    """
     station.open()
+    if file:
+        from gr_afdm.radio.data import send_file
+
+        return send_file(station, file)
     if "tx" in station.addresses:
         station.transmit()
+    return lambda: None

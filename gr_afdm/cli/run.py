@@ -1,5 +1,6 @@
 """`gr-afdm run`."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -8,27 +9,29 @@ from click.core import ParameterSource
 from gr_afdm.cli import options, radio_options
 
 if TYPE_CHECKING:
+    from gr_afdm.link.files import SentFile
     from gr_afdm.radio.station import Station
 
 SILENT_S = 15.0  # with --reports, how long to wait for the next
 
 
-def _transmit_only(station: "Station", seconds: float | None) -> None:
+def _transmit_only(station: "Station", seconds: float | None, file: "SentFile | None") -> None:
     import time
 
     context = click.get_current_context()
     for option in context.command.params:
-        ours = option.name in (*radio_options.KEYS, "profile", "seconds")
+        ours = option.name in (*radio_options.KEYS, "profile", "seconds", "data")
         if (
             not ours
             and context.get_parameter_source(option.name or "") is ParameterSource.COMMANDLINE
         ):
             raise click.UsageError(f"{option.opts[0]} is for a receiver, not for --only tx.")
-    radio_options.start(station)
+    check_file = radio_options.start(station, file)
     click.echo("Transmitting. Ctrl-C stops it.", err=True)
     until = time.monotonic() + (seconds or float("inf"))
     while time.monotonic() < until:
         station.check()
+        check_file()
         time.sleep(0.05)
     counts = station.counts
     click.echo(
@@ -59,6 +62,8 @@ def _needs_correcting(station: "Station") -> bool:
 @options.estimator
 @options.correct
 @options.outputs
+@options.data
+@options.data_out
 @options.live
 def command(
     profile: str,
@@ -68,24 +73,34 @@ def command(
     method: str,
     targets: int | None,
     correct: bool,
+    data: Path | None,
     **more: Any,
 ) -> None:
     """Sense live, on radios or their emulators, until Ctrl-C.
 
-    No driver has been run on a real radio yet. Transmit only where you may.
+    --data is sent over and over. With --data-out, and no other limit, the run ends when the file is
+    whole. No driver has been run on a real radio yet. Transmit only where you may.
     """
     import time
 
     from gr_afdm.cli.results import Results
     from gr_afdm.errors import AfdmError
+    from gr_afdm.link.files import SentFile
     from gr_afdm.pipeline.chain import Pipeline
     from gr_afdm.receiver.synchroniser import NO_SIGNAL
     from gr_afdm.settings.profile import load_profile
 
     chosen = load_profile(profile)
+    if data and more["only"] == "rx":
+        raise click.UsageError("--data is for a transmitter, not for --only rx.")
+    if data and more["paced"]:
+        raise click.UsageError("a paced device loops the pilot, so it carries no --data.")
+    if more["data_out"] and not data and (more["emulate"] or not more["only"]):
+        raise click.UsageError("--data-out needs --data here, as no other host transmits.")
+    file = SentFile(data, chosen) if data else None
     with radio_options.station(chosen, more) as station:
         if "rx" not in station.addresses:
-            return _transmit_only(station, seconds)
+            return _transmit_only(station, seconds, file)
 
         from gr_afdm import blocks
         from gr_afdm.blocks.graphs import Graph, watch_intervals
@@ -94,15 +109,25 @@ def command(
         results = Results(chosen, "Sensing", reports, most=reports, scene=station.scene, **more)
         correct = correct or _needs_correcting(station)
         graph, pipeline = Graph(), Pipeline(chosen, calibration, method, targets, correct)
-        estimator = graph.receive(blocks.RadioSource(station), pipeline, results.print)
+        estimator = graph.receive(
+            blocks.RadioSource(station), pipeline, results.print, results.deliver
+        )
         if results.wants_intervals:
             watch_intervals(estimator, results.see)
-        radio_options.start(station)
+        check_file = radio_options.start(station, file)
         began = time.monotonic()
         last = (0, began, 0.0)  # the count of reports, and the clock and the signal at the latest
 
         def finished() -> bool:
             nonlocal last
+            check_file()
+            if (
+                results.data
+                and results.data.is_whole
+                and results.count
+                and not (reports or seconds)
+            ):
+                results.stop.set()
             now = time.monotonic()
             if results.count != last[0]:
                 last = (results.count, now, station.received_s)

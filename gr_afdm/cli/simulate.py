@@ -1,5 +1,6 @@
 """`gr-afdm simulate`."""
 
+from pathlib import Path
 from typing import Any
 
 import click
@@ -16,13 +17,15 @@ from gr_afdm.cli import options
     "--reports",
     type=click.IntRange(min=1),
     metavar="N",
-    help="How many.  [default: 1; with --view, no end]",
+    help="How many.  [default: 1, or as --data needs; with --view, no end]",
 )
 @click.option("--snr-db", type=options.Finite(), metavar="DB", help="In place of the scene's.")
 @click.option("--seed", type=click.IntRange(min=0), metavar="N", help="In place of the scene's.")
 @options.estimator
 @options.correct
 @options.outputs
+@options.data
+@options.data_out
 @options.live
 def command(
     profile: str,
@@ -34,11 +37,17 @@ def command(
     method: str,
     targets: int | None,
     correct: bool,
+    data: Path | None,
     **more: Any,
 ) -> None:
-    """Run the whole flowgraph through the emulator, and show truth beside estimates."""
+    """Run the whole flowgraph through the emulator, and show truth beside estimates.
+
+    A profile with [link] carries --data, or else random bytes.
+    """
     from gr_afdm.cli.results import Results
     from gr_afdm.errors import log
+    from gr_afdm.link.files import SentFile
+    from gr_afdm.link.messages import random_packets
     from gr_afdm.pipeline.chain import Pipeline
     from gr_afdm.settings.profile import load_profile
     from gr_afdm.settings.scene import load_scene, namesake_scene, usual_scene
@@ -51,7 +60,11 @@ def command(
     world = load_scene(scene or namesake_scene(profile) or usual_scene(chosen)).changed(**changes)
     pipeline = Pipeline(chosen, calibration, method, targets, correct)
 
+    if more["data_out"] and not data:
+        raise click.UsageError("--data-out goes with --data FILE.")
     if chosen.rx.subarray:
+        if data:
+            raise click.UsageError("a rail carries no --data.")
         if correct or more["view"] or reports not in (None, 1):
             raise click.UsageError("a rail gives one report: no --reports, --view or --correct.")
         results = Results(
@@ -69,13 +82,17 @@ def command(
     from gr_afdm import blocks
     from gr_afdm.blocks.graphs import Graph, watch_intervals
 
-    count = reports or (None if more["view"] else 1)
-    results = Results(chosen, "Simulating", count, most=count, scene=world, compare=True, **more)
-    graph = Graph()
-    heard = graph.emulate(chosen, world, frames_at_most(chosen, world, count) if count else 0)
-    estimator = graph.receive(heard, pipeline, results.print)
+    file = SentFile(data, chosen) if data else None
+    count = most = reports or (None if more["view"] else 1)
+    if file and count and not reports:  # all that is sent is heard, past the last report too
+        count, most = -(-file.count // chosen.frames), None
+    results = Results(chosen, "Simulating", count, most=most, scene=world, compare=True, **more)
+    packets = iter(file) if file else random_packets(chosen, world.seed) if chosen.link else None
+    graph, frames = Graph(), frames_at_most(chosen, world, count) if count else 0
+    heard = graph.emulate(chosen, world, frames, packets)
+    estimator = graph.receive(heard, pipeline, results.print, results.deliver)
     if results.wants_intervals:
         watch_intervals(estimator, results.see)
     results.run(lambda: blocks.run(graph, results.stop.is_set))
-    if count and not results.stop.is_set():
+    if most and not results.stop.is_set():
         log.warning(f"the scene's faults left only {results.count} of {count} reports.")

@@ -74,7 +74,7 @@ class LinkReceiver:
         return _Decoded(demapped, idle, packets, packets.count(None))
 
     def _best(self, batch: Batch) -> _Decoded:
-        """Where many packets fail, try a thorough fit too: ever more seldom, while it is no help."""
+        """Where many packets fail, try a thorough fit too: ever more seldom while it is no help."""
         first = self._decoded(batch, False)
         self._rest -= 1
         if first.failed <= DOUBTFUL * len(first.idle) or self._rest > 0:

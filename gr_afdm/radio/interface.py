@@ -14,6 +14,7 @@ from gr_afdm.settings.profile import Profile
 from gr_afdm.waveform.frame import DATA_PEAK, pilot_frame
 
 DRIVERS = {"usrp": "gr_afdm.radio.usrp.driver:Usrp", "pluto": "gr_afdm.radio.pluto:Pluto"}
+LOOPED_FRAMES = 4  # a Pluto's buffer holds a multiple of so many, which keeps its DMA's alignment
 PEAK = 0.7  # of full scale; the rest is room for the radio's own filters
 
 
@@ -26,7 +27,7 @@ class Radio(Protocol):
     counts: Counter[str]  # of "overflows", "underflows" and "late"
 
     def transmit(self, frame: Array) -> None:
-        """Start sending [antenna, sample] over and over, and return."""
+        """Start sending [antenna, sample], one frame or several, over and over, and return."""
 
     def check(self) -> None:
         """Raise whatever has stopped the transmitter."""

@@ -4,6 +4,7 @@ Neither can stream these rates. The transmitter repeats a buffer by itself, and 
 one coherent interval per buffer. Two buffers are never joined.
 """
 
+import math
 import re
 import time
 import traceback
@@ -17,7 +18,7 @@ import numpy as np
 from gr_afdm.dsp.arrays import Array, phasor
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError
-from gr_afdm.radio.interface import confirm, first_line, pause_until
+from gr_afdm.radio.interface import LOOPED_FRAMES, confirm, first_line, pause_until
 from gr_afdm.settings.devices import DEVICES, End
 from gr_afdm.settings.profile import Profile
 
@@ -32,7 +33,6 @@ except (ImportError, OSError, AttributeError, TypeError) as error:  # the last t
 
 TX_SCALE, RX_SCALE = 2**14, 2**11  # pyadi-iio casts to int16 as it is; the receiver has 12 bits
 STATUS_REGISTER, UNDERFLOW = 0x80000088, 1
-TILES = 4  # frames in the transmit buffer. Four keep the DMA's alignment
 KERNEL_BUFFERS = 4  # libiio's default. The count outlives this program, and cannot be read
 # These loops are on by default, and move the channels' phases as they adapt.
 TRACKING = ("quadrature_tracking_en", "rf_dc_offset_tracking_en", "bb_dc_offset_tracking_en")
@@ -68,7 +68,7 @@ class Pluto:
         self._sending, self._checked = False, 0.0
         self._offsets_hz = {end: getattr(profile.radio, end).lo_offset_hz for end in ends}
         if "tx" in ends:  # whole cycles in the buffer, which is repeated
-            step_hz = 1 / (TILES * profile.frame_s)
+            step_hz = 1 / (LOOPED_FRAMES * profile.frame_s)
             self._offsets_hz["tx"] = round(self._offsets_hz["tx"] / step_hz) * step_hz
         if name == "fmcomms5" and adi.fmcomms5.libad9361 is None:  # pyadi-iio would go on without
             raise AfdmError(
@@ -165,7 +165,9 @@ class Pluto:
             self._sdr.disable_dds()  # its test tones may be on
             for name in self._each("tx_hardwaregain", "tx"):
                 self._set(name, self._gains["tx"], 0.26)  # it attenuates in 0.25 dB steps
-            samples = self._shifted(np.tile(frame, TILES), -self._offsets_hz["tx"])
+            frames = frame.shape[1] // self._profile.frame_samples
+            tiles = LOOPED_FRAMES // math.gcd(frames, LOOPED_FRAMES)
+            samples = self._shifted(np.tile(frame, tiles), -self._offsets_hz["tx"])
             samples = np.round(samples * TX_SCALE)
             self._sdr.tx_cyclic_buffer = True
             self._sdr.tx(list(samples) if len(samples) > 1 else samples[0])

@@ -20,7 +20,15 @@ from gr_afdm.system.files import atomic, check_writable
 from gr_afdm.view import BLUE, COLOUR_MAP, GREEN, ORANGE, PURPLE, RED, SKY
 from gr_afdm.view.maps import SPAN_DB, Map, Mapper
 from gr_afdm.view.plan import Layer, Plan
-from gr_afdm.view.text import HEADINGS, TRACK_HEADINGS, badges, status, target_cells, track_cells
+from gr_afdm.view.text import (
+    HEADINGS,
+    TRACK_HEADINGS,
+    badges,
+    constellation_title,
+    status,
+    target_cells,
+    track_cells,
+)
 
 TABLE_ROWS = 12
 
@@ -122,7 +130,13 @@ def panels(
     heights += [0.22 * (len(rows) + 1) if rows else 0.01 for rows in (tracks, targets)]
     figure = Figure(figsize=(12, 1.6 + sum(heights)), layout="constrained")
     rows = "".join(f"P{number};" for number in range(len(maps)))
+    link = report.link if profile.link else None
+    rows = rows[:-3] + "C" + rows[-2:] if link else rows
     axes: Any = figure.subplot_mosaic(rows + "KK;TT", height_ratios=heights)
+    if link and profile.link:
+        axes["C"].plot(link.constellation[::2], link.constellation[1::2], ".", color=BLUE, ms=3)
+        axes["C"].set(title=constellation_title(profile.link, link), xlabel="I", ylabel="Q")
+        axes["C"].set(xlim=(-1.5, 1.5), ylim=(-1.5, 1.5), aspect="equal")
     PlanAxes(axes["P"], layers, corners).show(layers)
     axes["P"].set_title("Plan")
     axes["P"].legend(

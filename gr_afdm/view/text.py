@@ -13,6 +13,7 @@ from rich.table import Table
 from gr_afdm.calibration.result import Calibration
 from gr_afdm.dsp.arrays import decibels, power
 from gr_afdm.report import LinkStatus, Report, Target, Track
+from gr_afdm.settings.link import Link
 from gr_afdm.settings.scene import Path
 from gr_afdm.view import GREEN, ORANGE, RED
 
@@ -97,6 +98,11 @@ def link_status(link: LinkStatus) -> str:
     if link.evm_percent is not None and link.throughput_bps is not None:
         parts += [f"EVM {link.evm_percent:.1f}%", f"{link.throughput_bps / 1e6:.1f} Mbit/s"]
     return ", ".join(parts)
+
+
+def constellation_title(link: Link, state: LinkStatus) -> str:
+    name = "QPSK" if link.modulation == "qpsk" else "16-QAM"
+    return name if state.evm_percent is None else f"{name}, EVM {state.evm_percent:.1f}%"
 
 
 def status(report: Report, levels: bool = False) -> str:

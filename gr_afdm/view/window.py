@@ -15,14 +15,23 @@ import pyqtgraph as pg  # after PyQt5, so that it takes the binding that GNU Rad
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.receiver.observation import Observation
-from gr_afdm.report import Report
+from gr_afdm.report import LinkStatus, Report
+from gr_afdm.settings.link import Link
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
-from gr_afdm.view import BLACK, COLOUR_MAP, RED
+from gr_afdm.view import BLACK, BLUE, COLOUR_MAP, RED
 from gr_afdm.view.maps import SPAN_DB, Map, Mapper, spectrogram_map
 from gr_afdm.view.micro_doppler import MicroDoppler, has_micro_doppler
 from gr_afdm.view.plan import TRAIL, Layer, Plan
-from gr_afdm.view.text import HEADINGS, TRACK_HEADINGS, badges, status, target_cells, track_cells
+from gr_afdm.view.text import (
+    HEADINGS,
+    TRACK_HEADINGS,
+    badges,
+    constellation_title,
+    status,
+    target_cells,
+    track_cells,
+)
 
 TICK_MS = 100
 # The shares of its time that the window may spend on the plan, and on the maps. It has Python's
@@ -30,6 +39,7 @@ TICK_MS = 100
 PLAN_DUTY, MAPS_DUTY = 0.03, 0.015
 SPECTROGRAM_S = 5.0
 STALE_S = 3.0
+CONSTELLATION_REPORTS = 6
 _SYMBOLS = {
     "o": ("o", 9),
     "s": ("s", 10),
@@ -73,6 +83,25 @@ class _MapPanel:
         size = dx * len(drawn.x), dy * len(drawn.y)
         self._image.setRect(QtCore.QRectF(drawn.x[0] - dx / 2, drawn.y[0] - dy / 2, *size))
         self._marks.setData(*drawn.marks.T)
+
+
+class _Constellation:
+    def __init__(self, layout: Any, row: int, link: Link) -> None:
+        self._link, self._latest = link, deque[Array](maxlen=CONSTELLATION_REPORTS)
+        self._plot = layout.addPlot(
+            row, 0, title="Constellation", labels={"bottom": "I", "left": "Q"}
+        )
+        self._plot.setAspectLocked()
+        self._plot.setRange(xRange=(-1.5, 1.5), yRange=(-1.5, 1.5), padding=0)
+        self.points = pg.ScatterPlotItem(size=3, pen=None, brush=BLUE)
+        self._plot.addItem(self.points, ignoreBounds=True)
+
+    def add(self, status: LinkStatus) -> None:
+        self._latest.append(np.reshape(status.constellation, (-1, 2)))
+
+    def draw(self, status: LinkStatus) -> None:
+        self._plot.setTitle(constellation_title(self._link, status))
+        self.points.setData(*np.concatenate(self._latest).T)
 
 
 class _Table(QtWidgets.QTableWidget):
@@ -124,7 +153,7 @@ class Window(QtWidgets.QWidget):
         self._map = graphics.addPlot(
             0,
             0,
-            2 + bool(self._micro),
+            2 + bool(self._micro) - bool(profile.link),
             1,
             title="Plan",
             labels={"bottom": "x (m)", "left": "y (m)"},
@@ -137,6 +166,9 @@ class Window(QtWidgets.QWidget):
         self._lines: dict[int, Any] = {}
         self._labels: dict[str, Any] = {}
         self._panels = [_MapPanel(graphics, row) for row in range(2 + bool(self._micro))]
+        self.constellation = None
+        if profile.link:
+            self.constellation = _Constellation(graphics, 1 + bool(self._micro), profile.link)
         self.table, self.tracks = _Table(HEADINGS), _Table(TRACK_HEADINGS)
         self._tabs = QtWidgets.QTabWidget()
         self._tabs.setFixedHeight(150)
@@ -190,6 +222,8 @@ class Window(QtWidgets.QWidget):
             while self._reports:
                 self._report = self._reports.popleft()
                 self._plan.add(self._report)
+                if self.constellation and self._report.link:
+                    self.constellation.add(self._report.link)
             assert self._report is not None
             self._heard_at = now
             self._draw_report(self._report)
@@ -248,6 +282,8 @@ class Window(QtWidgets.QWidget):
             if text != badge.text():
                 badge.setText(text)
                 badge.setStyleSheet(f"background: {colour}; color: white; font-weight: bold")
+        if self.constellation and report.link:
+            self.constellation.draw(report.link)
         layers, corners = self._plan.layers(report)
         for number, layer in enumerate(layers):
             if len(layer.points) and number not in self._lines:

@@ -24,7 +24,8 @@ templates:
   imports: from gr_afdm import blocks as afdm
   make: afdm.PilotSource(${profile}, ${frames})
 documentation: |-
-  The Zadoff-Chu pilot, one vector of M DAFT-domain symbols per slot.
+  The Zadoff-Chu pilot, one vector of M DAFT-domain symbols per slot. With [link] in the profile,
+  idle data slots follow the pilots of each frame.
 
   Frames: how many to send; 0 for no end.
 

@@ -22,6 +22,9 @@ outputs:
   domain: stream
   dtype: complex
   vlen: ${ afdm.sizes(profile).symbol }
+- domain: message
+  id: pdus
+  optional: true
 asserts:
 - ${ afdm.sizes(profile).symbol > 0 }
 - ${ afdm.sizes(profile).sync == 'shared_clock' }
@@ -31,6 +34,8 @@ templates:
 documentation: |-
   For sync = "shared_clock": cuts slots by counting, and gives M time samples per slot and
   channel.
+
+  With [link] in the profile it also decodes the data, and gives it as PDUs.
 
   Calibration: a file from `gr-afdm calibrate`, or empty.
 

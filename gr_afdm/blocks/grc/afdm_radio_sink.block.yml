@@ -41,7 +41,7 @@ documentation: |-
 
   Samples: to send a pilot, repeat the first frame. The radio then goes on until the flowgraph
   stops, however slow that is. A Pluto or an FMCOMMS5 can do nothing else. A pilot is known by two
-  like frames at the start.
+  like frames at the start. With [link] in the profile, a USRP streams by default.
 
   Address: addr=IP or serial=N for a USRP, ip:HOST for a Pluto. While it is empty, an emulated
   device is used in Scene. A source and a sink with one profile share their devices. Nothing here

@@ -22,6 +22,9 @@ outputs:
   domain: stream
   dtype: complex
   vlen: ${ afdm.sizes(profile).symbol }
+- domain: message
+  id: pdus
+  optional: true
 asserts:
 - ${ afdm.sizes(profile).symbol > 0 }
 - ${ afdm.sizes(profile).sync == 'direct_path' }
@@ -31,6 +34,8 @@ templates:
 documentation: |-
   For sync = "direct_path": locks to the direct path in time, carrier and clock, removes the
   prefix, and gives M time samples per slot and channel. It drops an interval that lost samples.
+
+  With [link] in the profile it also decodes the data, and gives it as PDUs.
 
   Calibration: a file from `gr-afdm calibrate`, or empty.
 

@@ -213,10 +213,25 @@ class IdealRadio:
     def transmit(self, frame: Array) -> None:
         self._air.repeat(frame)
 
+    def send(self, samples: Array) -> bool:
+        air = self._air
+        return bool(air.send(samples.copy(), None if air.sending else air.now, 0.1, 0))
+
+    def finish(self) -> bool:
+        self._air.set_state(sending=False)
+        return self._air.time() >= self._air.sent_to
+
     def check(self) -> None:
         self._air.check()
 
     def receive(self) -> Iterator[Array | Gap]:
+        self._air.set_state(listening=True)
+        try:
+            yield from self._heard()
+        finally:
+            self._air.set_state(listening=False)
+
+    def _heard(self) -> Iterator[Array | Gap]:
         air, at, profile = self._air, 0, self._air.channel.profile
         period, began_s = profile.period_samples, time.monotonic()
         while True:
@@ -235,3 +250,4 @@ class IdealRadio:
 
     def close(self) -> None:
         self._air.repeat(None)
+        self._air.set_state(sending=False)

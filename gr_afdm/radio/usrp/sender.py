@@ -44,7 +44,7 @@ class Sender:
 
     def repeat(self, frame: Array) -> None:
         """Go on with this frame for ever."""
-        repeats = max(round(PIECE_S * self._clock.rate_hz / self._frame), 1)
+        repeats = max(round(PIECE_S * self._clock.rate_hz / frame.shape[1]), 1)
         self._cycle = np.ascontiguousarray(np.tile(frame, repeats), np.complex64)
 
     def put(self, samples: Array) -> bool:
