@@ -12,7 +12,7 @@ from gr_afdm.dsp.arrays import Array, cis, delay_ramp
 from gr_afdm.errors import AfdmError, log
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.sections import DirectPath
-from gr_afdm.settings.tables import Real, Table, read_json_table
+from gr_afdm.settings.tables import Real, Table, read_json, validate
 from gr_afdm.system.files import PathLike, write_text
 
 # Of the polynomial across the band. It follows a third-order filter at both ends to -60 dB.
@@ -198,4 +198,4 @@ def load_calibration(name: PathLike | Calibration) -> Calibration:
     """Return the calibration in a JSON file."""
     if isinstance(name, Calibration):
         return name
-    return read_json_table(Calibration, name, "calibration")
+    return validate(Calibration, *read_json(name, "calibration"))

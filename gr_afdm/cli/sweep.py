@@ -10,9 +10,10 @@ import click
 from gr_afdm.cli import options
 
 if TYPE_CHECKING:
+    from gr_afdm.evaluation.ber.settings import BerSettings
     from gr_afdm.evaluation.settings import Settings
 
-SNRS_DB = tuple(range(-30, 21, 5))
+SNRS_DB, BER_SNRS_DB = tuple(range(-30, 21, 5)), tuple(range(0, 21, 5))
 
 
 def _numbers(text: str, option: str) -> list[float]:
@@ -93,22 +94,71 @@ def _settings(given: dict[str, Any]) -> "Settings":
     return validate(Settings, data, "sweep")
 
 
+def _ber_settings(given: dict[str, Any]) -> "BerSettings":
+    from typing import get_args
+
+    from gr_afdm.channel.channel import Channel
+    from gr_afdm.evaluation.ber.settings import BerSettings, Method, bare_link
+    from gr_afdm.evaluation.ber.trials import drawn_paths
+    from gr_afdm.settings.profile import load_profile
+    from gr_afdm.settings.scene import Scene, load_scene
+    from gr_afdm.settings.tables import validate
+
+    for key in ("vary", "source", "calibration", "correct"):
+        if given[key]:
+            raise click.UsageError(f"--{key} does not go with --ber.")
+    names = given["methods"].lower().split(",") if given["methods"] else get_args(Method)
+    data = {
+        "version": 1,
+        "study": "ber",
+        "profile": bare_link(given["profile"] and load_profile(given["profile"])),
+        "scene": load_scene(given["scene"]) if given["scene"] else None,
+        "methods": list(dict.fromkeys(name.strip() for name in names)),
+        "snr_db": _numbers(given["snr_db"], "--snr-db") if given["snr_db"] else BER_SNRS_DB,
+        "trials": given["trials"] or 50,
+        "seed": given["seed"] or 0,
+    }
+    settings = validate(BerSettings, data, "sweep --ber")
+    Channel(settings.profile, Scene(path=tuple(drawn_paths(settings, 0))))  # refuses a late path
+    return settings
+
+
+def _with_own_code(settings: "Settings", repeat: Path | None) -> tuple["Settings", dict[str, str]]:
+    """Return the settings with the hashes of the methods that are users' files, and their text."""
+    from gr_afdm.cli.consent import confirm_code
+    from gr_afdm.errors import log
+    from gr_afdm.evaluation.baselines import METHODS
+    from gr_afdm.evaluation.trials import own_sources
+
+    for name in settings.methods if repeat else ():
+        confirm_code(name, METHODS, f"the sweep in {repeat}")
+    sources = own_sources(settings.methods)
+    hashes = tuple(hashlib.sha256(text.encode()).hexdigest() for text in sources.values())
+    if repeat and hashes != settings.method_files:
+        log.warning(f"{', '.join(sources)} has changed since {repeat}, so results may differ.")
+    return settings.model_copy(update={"method_files": hashes}), sources
+
+
 @click.command("sweep")
 @click.option("--out", type=Path, required=True, metavar="DIR", help="Run again to resume.")
+@click.option("--ber", is_flag=True, help="Draw the data link's error rates, for AFDM and OFDM.")
 @options.profile(help="A profile's file or shipped name.  [default: paper]")
 @click.option(
     "--scene", metavar="S", help="A scene's file or shipped name.  [default: one that suits]"
 )
-@click.option("--snr-db", metavar="A,B,…", help="[default: -30 to 20 in steps of 5]")
+@click.option(
+    "--snr-db", metavar="A,B,…", help="[default: -30 to 20 in steps of 5; with --ber, from 0]"
+)
 @click.option("--trials", type=click.IntRange(min=1), metavar="N", help="A point.  [default: 50]")
 @click.option(
     "--methods",
     metavar="A,B,…",
     help="Of ml, cpd, als, music-aoa, luo-subspace, cs, aml, refined-pc, omp-aod, music-aod, and "
-    "your own as FILE.py:Class.  [default: all]",
+    "your own as FILE.py:Class. With --ber: afdm, ofdm, afdm-measured, ofdm-measured.  "
+    "[default: all]",
 )
 @click.option(
-    "--vary", metavar="KEY=A,B,…", help="Sweep a setting, as rx.elements or path.1.range_m."
+    "--vary", metavar="KEY=A,B,…", help="Sweep a setting, as rx.elements or link.data_slots."
 )
 @click.option(
     "--source",
@@ -132,15 +182,17 @@ def command(
     force: bool,
     **given: Any,
 ) -> None:
-    """Draw each method's errors against SNR, with the Cramér-Rao bound."""
-    from gr_afdm.cli.consent import confirm_code
+    """Draw each method's errors against SNR, with the Cramér-Rao bound.
+
+    With --ber the channel is three random Rayleigh paths, or else the paths of --scene.
+    """
     from gr_afdm.cli.progress import Progress
     from gr_afdm.errors import log
-    from gr_afdm.evaluation.baselines import METHODS
     from gr_afdm.evaluation.cluster import connected, run_all
-    from gr_afdm.evaluation.folder import RESULTS, Folder, load_settings
-    from gr_afdm.evaluation.summary import MEASURES
-    from gr_afdm.evaluation.trials import own_sources, warnings_in
+    from gr_afdm.evaluation.folder import Folder, load_settings
+    from gr_afdm.evaluation.settings import Settings
+    from gr_afdm.evaluation.studies import RESULTS, study_of
+    from gr_afdm.evaluation.trials import warnings_in
     from gr_afdm.view.text import render
 
     if workers and scheduler:
@@ -149,14 +201,10 @@ def command(
         raise click.UsageError(
             "--repeat takes every setting from the earlier sweep. Give no others."
         )
-    settings = load_settings(repeat) if repeat else _settings(given)
-    for name in settings.methods if repeat else ():
-        confirm_code(name, METHODS, f"the sweep in {repeat}")
-    sources = own_sources(settings.methods)
-    hashes = tuple(hashlib.sha256(text.encode()).hexdigest() for text in sources.values())
-    if repeat and hashes != settings.method_files:
-        log.warning(f"{', '.join(sources)} has changed since {repeat}, so results may differ.")
-    settings = settings.model_copy(update={"method_files": hashes})
+    made = _ber_settings if given["ber"] else _settings
+    settings, sources = load_settings(repeat) if repeat else made(given), dict[str, str]()
+    if isinstance(settings, Settings):
+        settings, sources = _with_own_code(settings, repeat)
     folder = Folder(out, settings, force)
     waiting, total = folder.waiting(), settings.trials * len(settings.points)
     if len(waiting) < total:
@@ -170,7 +218,7 @@ def command(
                 progress.advance()
 
             run_all(client, settings, sources, waiting, take)
-    columns = [settings.vary or "snr_db", *MEASURES, "detection_rate"]
+    columns = study_of(settings).shown
     rows = [
         [row["method"], *("-" if row.get(key) is None else f"{row[key]:.3g}" for key in columns)]
         for row in folder.finish()
@@ -178,7 +226,7 @@ def command(
     click.echo(render(["method", *columns], rows), nl=False)
     for warning in warnings_in([folder.done[key] for key in sorted(folder.done)]):
         log.warning(warning)
-    if settings.source == "paper" and "ml" in settings.methods:
+    if isinstance(settings, Settings) and settings.source == "paper" and "ml" in settings.methods:
         click.echo(
             "The paper's model has Fresnel wavefronts, so ml, which fits real ones, shows a floor "
             "in AoA for near targets. --source sphere has none.",

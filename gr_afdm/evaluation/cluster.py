@@ -14,8 +14,8 @@ import distributed
 from dask.system import CPU_COUNT
 
 from gr_afdm.errors import AfdmError, log
-from gr_afdm.evaluation.settings import Point, Settings
-from gr_afdm.evaluation.trials import run_trial
+from gr_afdm.evaluation.settings import Point
+from gr_afdm.evaluation.studies import AnySettings, study_of
 from gr_afdm.system.children import safe_children
 
 CONNECT_S = 10
@@ -65,13 +65,13 @@ def connected(scheduler: str | None, workers: int | None) -> Iterator[distribute
 
 def run_all(
     client: distributed.Client,
-    settings: Settings,
+    settings: AnySettings,
     sources: dict[str, str],
     waiting: list[tuple[Point, int]],
     take: Callable[[dict[str, Any]], None],
 ) -> None:
     """Give each trial's result to `take`. The scheduler runs a lost worker's trials again."""
-    queue, text = iter(waiting), settings.dump()
+    queue, text, run_trial = iter(waiting), settings.dump(), study_of(settings).run_trial
     running: set[Any] = set()
     staffed_at, warned = time.monotonic(), False
     try:

@@ -42,6 +42,24 @@ def _curve(axes: Any, rows: list[Row], x_key: str, column: str, style: tuple[str
     axes.fill_between(x, low, high, color=colour, alpha=0.2, lw=0)
 
 
+def new_figure() -> tuple[Figure, Any]:
+    figure = Figure(figsize=(3.5, 3.2), layout="constrained")
+    return figure, figure.subplots()
+
+
+def finished(figure: Figure, x_label: str, y_label: str, columns: int = 3) -> Figure:
+    """Return a figure with its labels, its grid and its legend."""
+    axes = figure.axes[0]
+    axes.set_xlabel(x_label, fontsize=9)
+    axes.set_ylabel(y_label, fontsize=9)
+    axes.tick_params(labelsize=8, which="both")
+    axes.grid(alpha=0.3)
+    figure.legend(
+        loc="outside upper center", ncols=columns, fontsize=7, frameon=False, columnspacing=1
+    )
+    return figure
+
+
 def figures(settings: Settings, rows: list[Row]) -> Iterator[tuple[str, Figure]]:
     """Yield each figure that some method has values for, with its name."""
     x_key = settings.vary or "snr_db"
@@ -53,8 +71,7 @@ def figures(settings: Settings, rows: list[Row]) -> Iterator[tuple[str, Figure]]
         having = [row for row in rows if row.get(column) is not None]
         if all(row["method"] == BOUND for row in having):
             continue
-        figure = Figure(figsize=(3.5, 3.2), layout="constrained")
-        axes = figure.subplots()
+        figure, axes = new_figure()
         for method in (*settings.methods, BOUND):
             own = [row for row in rows if row["method"] == method and column in row]
             own.sort(key=lambda row: row[x_key])
@@ -67,11 +84,4 @@ def figures(settings: Settings, rows: list[Row]) -> Iterator[tuple[str, Figure]]
             and max(settings.values) > 20 * min(settings.values)
         ):
             axes.set_xscale("log")
-        axes.set_xlabel(settings.vary or "SNR per element (dB)", fontsize=9)
-        axes.set_ylabel(label, fontsize=9)
-        axes.tick_params(labelsize=8, which="both")
-        axes.grid(alpha=0.3)
-        figure.legend(
-            loc="outside upper center", ncols=3, fontsize=7, frameon=False, columnspacing=1
-        )
-        yield name, figure
+        yield name, finished(figure, settings.vary or "SNR per element (dB)", label)

@@ -2,38 +2,43 @@
 
 import json
 import os
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 
 from gr_afdm.errors import AfdmError
-from gr_afdm.evaluation.figures import FIGURES, figures
+from gr_afdm.evaluation.ber.settings import BerSettings
 from gr_afdm.evaluation.settings import Point, Settings
-from gr_afdm.evaluation.summary import Row, rows_at, timing_at
-from gr_afdm.settings.tables import read_json_table
+from gr_afdm.evaluation.studies import FIGURE_NAMES, RESULTS, TIMING, AnySettings, study_of
+from gr_afdm.evaluation.summary import Row
+from gr_afdm.settings.tables import read_json, validate
 from gr_afdm.system.files import atomic, write_text
 from gr_afdm.view.text import csv_lines
 
-SETTINGS, TRIALS, RESULTS, TIMING = "settings.json", "trials.jsonl", "results.csv", "timing.csv"
+SETTINGS, TRIALS = "settings.json", "trials.jsonl"
 _OURS = [
     SETTINGS,
     TRIALS,
     RESULTS,
     TIMING,
-    *(f"{n}.{kind}" for n in FIGURES for kind in ("png", "pdf")),
+    *(f"{n}.{kind}" for n in FIGURE_NAMES for kind in ("png", "pdf")),
 ]
 
 
-def load_settings(path: Path) -> Settings:
+def load_settings(path: Path) -> AnySettings:
     """Return the settings of an earlier sweep, from its folder or its file."""
-    return read_json_table(Settings, path / SETTINGS if path.is_dir() else path, "sweep")
+    data, source = read_json(path / SETTINGS if path.is_dir() else path, "sweep")
+    if isinstance(data, dict) and "study" in data:
+        return validate(BerSettings, data, source)
+    return validate(Settings, data, source)
 
 
 class Folder:
     """A folder that holds the same sweep is resumed, or given more trials."""
 
-    def __init__(self, path: Path, settings: Settings, overwrite: bool) -> None:
+    def __init__(self, path: Path, settings: AnySettings, overwrite: bool) -> None:
         self._path, self._settings = path, settings
         self.done: dict[tuple[Point, int], dict[str, Any]] = {}
         if path.exists() and not path.is_dir():
@@ -51,6 +56,8 @@ class Folder:
         if first.name != SETTINGS:
             raise AfdmError(f"{first} exists. {remedy}")
         before, now = load_settings(first).model_dump(), self._settings.model_dump()
+        if before.keys() != now.keys():
+            raise AfdmError(f"{self._path} holds another kind of sweep. {remedy}")
         before["trials"] = max(before["trials"], now["trials"])
         if differing := [key for key in now if before[key] != now[key]]:
             raise AfdmError(f"{self._path} holds a sweep with other {differing[0]}. {remedy}")
@@ -84,17 +91,17 @@ class Folder:
 
     def finish(self) -> list[Row]:
         """Write the tables and the figures, and return the results."""
-        settings, results, timing = self._settings, [], []
-        for point in settings.points:
-            trials = [self.done[point, n] for n in range(settings.trials)]
-            results += rows_at(settings, point, trials)
-            timing += timing_at(settings, point, trials)
-        self._write_rows(RESULTS, results)
-        self._write_rows(TIMING, timing)
+        settings, study = self._settings, study_of(self._settings)
+        tables: dict[str, list[Row]] = {name: [] for name in study.tables}
+        for name, rows_at in study.tables.items():
+            for point in settings.points:
+                trials = [self.done[point, n] for n in range(settings.trials)]
+                tables[name] += rows_at(settings, point, trials)
+            self._write_rows(name, tables[name])
         with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3 fonts
-            for name, figure in figures(settings, results + timing):
+            for name, figure in study.figures(settings, [*chain(*tables.values())]):
                 for kind in ("png", "pdf"):
                     with atomic(self._path / f"{name}.{kind}", True) as scratch:
                         figure.savefig(scratch, dpi=200)
                     figure.set_layout_engine("none")  # it is laid out now, which takes a while
-        return results
+        return tables[RESULTS]

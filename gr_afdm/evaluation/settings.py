@@ -11,6 +11,7 @@ from gr_afdm.settings.scene import Decibels, Faults, Scene, needs_ray_tracing
 from gr_afdm.settings.tables import Count, Real, Table, Version, validate
 
 Source = Literal["paper", "sphere", "emulator"]
+DATA_SLOTS = "link.data_slots"
 _SCENE_TABLES = ("path", "target", "room", "wall", "furniture", "person", "wifi", "tone", "faults")
 
 
@@ -47,6 +48,8 @@ class Settings(Table):
         if self.vary is not None:
             if self.vary.split(".")[0] in _SCENE_TABLES:
                 scene = validate(Scene, self._varied(scene, point), "--vary")
+            elif self.vary == DATA_SLOTS:
+                profile = _sharing(profile, point.value or 0)
             else:
                 profile = validate(Profile, self._varied(profile, point), "--vary")
         if profile.rx.subarray:
@@ -78,6 +81,18 @@ class Settings(Table):
                 f"--vary names no setting {self.vary}. Try rx.elements or path.1.range_m."
             ) from None
         return data
+
+
+def _sharing(profile: Profile, slots: float) -> Profile:
+    """Return a profile with so many data slots, and as many frames as fit in its own interval."""
+    shared = profile.changed(link={"data_slots": slots} if slots else None)
+    frames = round(profile.interval_s / shared.frame_s)
+    if frames < 2:
+        raise AfdmError(
+            f"the profile's interval is too short for two frames with {slots:g} data slots. Raise "
+            "its processing.frames_per_estimate."
+        )
+    return shared.changed(processing={"frames_per_estimate": frames})
 
 
 def needs_emulator(profile: Profile, scene: Scene) -> bool:

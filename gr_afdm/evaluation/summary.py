@@ -11,8 +11,9 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.estimation.bound import cramer_rao_bound
-from gr_afdm.evaluation.settings import Point, Settings
+from gr_afdm.evaluation.settings import DATA_SLOTS, Point, Settings
 from gr_afdm.evaluation.trials import PARAMETERS
+from gr_afdm.link.packets import Packets
 from gr_afdm.simulation.truth import expected, visible
 
 MEASURES = ("aoa_rmse_deg", "range_rmse_m", "aod_rmse_deg", "delay_nmse", "doppler_nmse")
@@ -34,12 +35,18 @@ def _measures(squares: Array, truth: Array, counted: Array) -> Array:
     )
 
 
-def _number(value: float) -> float | None:
+def rounded(value: float) -> float | None:
     return float(f"{value:.5g}") if np.isfinite(value) else None
 
 
 def _columns(settings: Settings, point: Point) -> Row:
-    return {"snr_db": point.snr_db} | ({settings.vary: point.value} if settings.vary else {})
+    columns = {"snr_db": point.snr_db} | ({settings.vary: point.value} if settings.vary else {})
+    if settings.vary == DATA_SLOTS:
+        profile = settings.at(point)[0]
+        payload = Packets(profile).capacity if profile.link else 0
+        columns["data_share"] = rounded(profile.data_slots / profile.frame_slots)
+        columns["peak_rate_bps"] = round(8 * payload / profile.frame_s)
+    return columns
 
 
 def rows_at(settings: Settings, point: Point, trials: list[dict[str, Any]]) -> list[Row]:
@@ -76,15 +83,15 @@ def rows_at(settings: Settings, point: Point, trials: list[dict[str, Any]]) -> l
                 (*MEASURES, "detection_rate"), values[0], bands, strict=True
             ):
                 row |= {
-                    name: _number(value),
-                    f"{name}_low": _number(low),
-                    f"{name}_high": _number(high),
+                    name: rounded(value),
+                    f"{name}_low": rounded(low),
+                    f"{name}_high": rounded(high),
                 }
             rows.append(row)
         bounds = np.array(cramer_rao_bound(profile, scene)).reshape(-1, 5)
         bounds = bounds[visible(profile, scene)]
         bounds[:, 1] *= truth[:, 1] ** 2
-        least = map(_number, _measures(bounds**2, truth, counted))
+        least = map(rounded, _measures(bounds**2, truth, counted))
     return [*rows, {"method": BOUND, **place, **dict(zip(MEASURES, least, strict=True))}]
 
 
@@ -96,6 +103,6 @@ def timing_at(settings: Settings, point: Point, trials: list[dict[str, Any]]) ->
         times = np.percentile([trial["methods"][method]["s"] for trial in trials], [50, 25, 75])
         keys = ("run_time_s", "run_time_s_low", "run_time_s_high")
         rows.append(
-            {"method": method, **place, **dict(zip(keys, map(_number, times), strict=True))}
+            {"method": method, **place, **dict(zip(keys, map(rounded, times), strict=True))}
         )
     return rows

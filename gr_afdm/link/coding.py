@@ -42,7 +42,8 @@ class Code:
         while math.gcd(stride, self.frame_bits) > 1:
             stride += 1
         coded = 2 * (self.packet_bits + TAIL_BITS)
-        sent = np.flatnonzero(np.resize(PUNCTURING[profile.link.code_rate], coded))
+        self.puncturing = PUNCTURING[profile.link.code_rate]
+        sent = np.flatnonzero(np.resize(self.puncturing, coded))
         places = np.arange(len(sent)) * stride % self.frame_bits
         self.places = np.full(coded, self.frame_bits)  # of a punctured bit: one past the last
         self.places[sent] = places

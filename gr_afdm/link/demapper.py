@@ -56,8 +56,10 @@ def _follow_phase(symbols: Array, bits_per_symbol: int) -> Array:
     return errors
 
 
-def demap(wave: Waveform, bits_per_symbol: int, equalised: Equalised) -> Demapped:
-    """Return a batch's symbols and soft bits. Their phase is followed from each pilot on."""
+def demap(
+    wave: Waveform, bits_per_symbol: int, equalised: Equalised, follows_phase: bool = True
+) -> Demapped:
+    """Return a batch's symbols and soft bits. A known channel needs no phase loop."""
     size = wave.subcarriers
     gains = fft.irfft(fft.rfft(equalised.gains) * _spreading(wave.c1, size), size)
     gains = gains.clip(1e-6, 1 - 1e-6)[:, None]
@@ -65,7 +67,10 @@ def demap(wave: Waveform, bits_per_symbol: int, equalised: Equalised) -> Demappe
     demodulate(symbols, wave.c1, wave.c2, symbols)
     symbols *= 1 / gains
 
-    errors = _follow_phase(symbols, bits_per_symbol)
+    if follows_phase:
+        errors = _follow_phase(symbols, bits_per_symbol)
+    else:
+        errors = mean_power(symbols - nearest(symbols, bits_per_symbol))
 
     # A burst hides from the decisions, which follow it, but it shows in the slot's power.
     expected = 1 / gains - 1

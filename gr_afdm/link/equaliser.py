@@ -12,7 +12,7 @@ import numpy as np
 from gr_afdm.dsp.arrays import Array, cis
 from gr_afdm.link.channel import OF_SIGNAL, Channel
 from gr_afdm.receiver.echo_basis import window_times
-from gr_afdm.receiver.symbols import in_band, to_band, to_window
+from gr_afdm.receiver.symbols import in_band, to_band, to_window, widened
 from gr_afdm.settings.profile import Profile
 
 # Conjugate gradients end when they add under 0.01 dB to the error. Deep fades on one antenna take
@@ -33,11 +33,12 @@ def equalise(profile: Profile, channel: Channel, spectra: Array, ramps: Array) -
     matched = channel.responses.conj() / in_band(channel.noise, size)
     snrs = (matched * channel.responses).real.sum(axis=(0, 2))
     if len(channel.dopplers) == 1 and abs(channel.dopplers[0]) < STILL:  # each bin stands alone
-        weights, half = matched[0] / (1 + snrs[:, None]), size // 2
-        solved = np.empty((*spectra.shape[:2], size), np.complex64)
-        for part in (slice(0, size - half), slice(-half, None)):
-            solved[..., part] = (spectra[..., part] * weights[:, None, :, part]).sum(axis=2)
-            solved[..., part] *= ramps[..., part]
+        weights = widened(matched[0] / (1 + snrs[:, None]), spectra.shape[3])
+        combined = np.empty_like(ramps)
+        for frame, out in enumerate(combined):  # which stays in the cache
+            np.sum(spectra[frame] * weights[frame], axis=1, out=out)
+            out *= ramps[frame]
+        solved = in_band(combined, size)
         solved *= cis(-2 * np.pi * channel.dopplers[0] * slots).astype(np.complex64)[:, None]
     else:
         operator = _Operator(profile, channel, slots)

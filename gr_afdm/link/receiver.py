@@ -10,6 +10,7 @@ from gr_afdm.link.channel import ChannelEstimator
 from gr_afdm.link.coding import Code
 from gr_afdm.link.demapper import Demapped, demap, mean_power
 from gr_afdm.link.equaliser import equalise
+from gr_afdm.link.inverse import Inverse
 from gr_afdm.link.packets import SEQUENCES, Packet, Packets
 from gr_afdm.link.paths import MOST_PATHS, principal
 from gr_afdm.link.viterbi import Viterbi
@@ -54,7 +55,8 @@ class LinkReceiver:
 
     def __init__(self, profile: Profile, deliver: Callable[[Packet], None] | None = None) -> None:
         self._profile, self._deliver, self._packets = profile, deliver, Packets(profile)
-        self._demodulator, self._viterbi = Demodulator(profile), Viterbi(Code(profile))
+        self._demodulator, code = Demodulator(profile), Code(profile)
+        self._inverse, self._viterbi = Inverse(code), Viterbi(code)
         self._idle = idle_symbols(profile).ravel().conj()
         self._rest, self._last_rest = 0, 1  # batches before the next thorough fit
         self._received = self._lost = 0
@@ -69,8 +71,11 @@ class LinkReceiver:
         rows = demapped.symbols.reshape(len(demapped.soft), -1)
         lengths = np.sqrt(mean_power(rows) * rows.shape[1] / 2)
         idle = (rows @ self._idle).real > IDLE_MATCH * lengths
-        decoded = self._viterbi(demapped.soft[~idle] if idle.any() else demapped.soft)
-        packets = [self._packets.unpack(row) for row in decoded]
+        soft = demapped.soft[~idle] if idle.any() else demapped.soft
+        packets = [self._packets.unpack(row) for row in self._inverse(soft)]
+        doubted = [number for number, packet in enumerate(packets) if packet is None]
+        for number, row in zip(doubted, self._viterbi(soft[doubted]), strict=True):
+            packets[number] = self._packets.unpack(row)
         return _Decoded(demapped, idle, packets, packets.count(None))
 
     def _best(self, batch: Batch) -> _Decoded:

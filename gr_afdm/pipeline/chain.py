@@ -105,8 +105,9 @@ class Pipeline:
 
         Meanwhile `deliver` gets each good packet, in another thread perhaps.
         """
+        back_end = self.back_end(samples)  # forked before the link's decoder starts any thread
         made = self.front_end(self.link(deliver)).intervals(stream)
-        return (Sensed(*pair) for pair in self.back_end(samples).reports(made))
+        return (Sensed(*pair) for pair in back_end.reports(made))
 
     def snapshot(self, stream: Stream) -> Snapshot:
         """Return the mean of a stream of a scene that does not move.

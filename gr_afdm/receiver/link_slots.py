@@ -47,10 +47,10 @@ class LinkSlots:
         self._spectra = np.empty((2 * self.frames, *shape), np.complex64)
         self.held = 0
 
-    def add(self, windows: Array, mixer: Array | float = 1.0) -> None:
-        """Take up to `frames` frames, [frame, slot, channel, sample]."""
-        to_band(windows, self._wave, mixer, self._spectra[self.held :][: len(windows)])
-        self.held += len(windows)
+    def add(self, windows: Array, mixer: Array | float = 1.0) -> Array:
+        """Take up to `frames` frames, [frame, slot, channel, sample], and lend their spectra."""
+        room, self.held = self._spectra[self.held :][: len(windows)], self.held + len(windows)
+        return to_band(windows, self._wave, mixer, room)
 
     def is_due(self, interval_ends: bool) -> bool:
         return self.held >= (min(FEWEST_FRAMES, self.frames) if interval_ends else self.frames)

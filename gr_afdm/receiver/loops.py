@@ -23,7 +23,7 @@ from gr_afdm.receiver.gap_filling import fill_gaps
 from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.levels import LOOKED_AT
 from gr_afdm.receiver.link_slots import LinkSlots
-from gr_afdm.receiver.symbols import to_band
+from gr_afdm.receiver.symbols import in_band, to_band
 from gr_afdm.receiver.timing import Timing
 from gr_afdm.settings.profile import Profile
 from gr_afdm.waveform.pilot import pilot_symbol
@@ -163,9 +163,11 @@ class TimingCarrierLoop:
         for start, end in pairwise([done, *breaks, self._cut]):
             shape = (end - start, len(self._windows), channels, self._length)
             windows = as_strided(samples[starts[start] :], shape, strides, writeable=False)
-            to_band(windows[:, : len(self._offsets)], wave, self._mixer, spectra[start:end])
-            if self._link:
-                self._link.add(windows, self._mixer)
+            if not self._link:
+                to_band(windows, wave, self._mixer, spectra[start:end])
+            else:
+                pilots = self._link.add(windows, self._mixer)[:, : len(self._offsets)]
+                spectra[start:end] = in_band(pilots, wave.subcarriers)
                 own = self._starts[start:end]
                 self._for_link.append(
                     (self._frames[start:end], own, self._cycles(own, self._windows))

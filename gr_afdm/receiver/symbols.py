@@ -31,12 +31,18 @@ def from_band(spectra: Array, out: Array | None = None) -> Array:
 
 def to_window(spectra: Array, wave: Waveform, mixer: Array | None = None) -> Array:
     """Return the window at the sample rate, times `mixer`, of `to_band`'s bins or of more."""
-    count, half = spectra.shape[-1], spectra.shape[-1] // 2
-    whole = np.zeros((*spectra.shape[:-1], wave.subcarriers * wave.oversampling), np.complex64)
-    whole[..., : count - half], whole[..., -half:] = spectra[..., :-half], spectra[..., -half:]
+    whole = widened(spectra, wave.subcarriers * wave.oversampling)
     return transform(whole, 1.0, mixer, inverse=True, out=whole)
 
 
 def in_band(spectra: Array, size: int) -> Array:
     """Return the `size` bins around zero of a wider spectrum, in FFT order."""
     return np.concatenate([spectra[..., : size - size // 2], spectra[..., -(size // 2) :]], axis=-1)
+
+
+def widened(spectra: Array, size: int) -> Array:
+    """Return a spectrum with zeros beyond its band, `size` bins in all."""
+    count, half = spectra.shape[-1], spectra.shape[-1] // 2
+    whole = np.zeros((*spectra.shape[:-1], size), np.complex64)
+    whole[..., : count - half], whole[..., -half:] = spectra[..., :-half], spectra[..., -half:]
+    return whole

@@ -136,8 +136,8 @@ def read_toml(name: PathLike, folder: str, what: str) -> tuple[dict[str, Any], s
     return tables, f"{what} {name}"
 
 
-def read_json_table(kind: type[T], name: PathLike, what: str) -> T:
-    """Return the table in a JSON file."""
+def read_json(name: PathLike, what: str) -> tuple[Any, str]:
+    """Return the value in a JSON file, and what to call it in a message."""
     text = read_text(Path(name).expanduser())
     if not text.strip():
         raise AfdmError(f"{what} {name} is empty.")
@@ -145,4 +145,4 @@ def read_json_table(kind: type[T], name: PathLike, what: str) -> T:
         data = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise AfdmError(f"{what} {name} is not valid JSON: {error}.") from None
-    return validate(kind, data, f"{what} {name}")
+    return data, f"{what} {name}"
