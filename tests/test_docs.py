@@ -12,7 +12,8 @@ from helpers import cli, write_recording
 
 from gr_afdm import Report, Target, Track, load_profile, load_scene
 from gr_afdm.integrity.monitor import Flag
-from gr_afdm.settings import devices, scene, sections
+from gr_afdm.report import LinkStatus
+from gr_afdm.settings import devices, link, scene, sections
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "calibration" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -37,6 +38,7 @@ def test_every_key_is_in_the_manual():
     tables += (scene.Vehicle, scene.Lane, scene.Person)
     for page, keys in {
         "profiles-and-scenes.md": [key for table in tables for key in table.model_fields],
+        "link.md": [*link.Link.model_fields, *(field.name for field in fields(LinkStatus))],
         "tracking.md": sections.Tracking.model_fields,
         "troubleshooting.md": [*sections.Wiring.model_fields, *get_args(Flag)],
         "radios.md": [*devices.Port.model_fields, *devices.Switch.model_fields],

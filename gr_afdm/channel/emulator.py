@@ -1,7 +1,8 @@
 """A channel as a stream: what is sent goes in, and what is heard comes out, whole or in bursts."""
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -103,7 +104,14 @@ def emulate(
     profile: Profile, scene: Scene, frames: int, stop: int | None = None
 ) -> Iterator[Array | Gap]:
     """Yield the samples [sample, channel] that are heard while `frames` pilot frames are sent."""
-    emulator, frame = emulator_of(Channel(profile, scene, stop)), pilot_frame(profile)
-    for _ in range(frames):
-        yield from emulator.push(frame)
+    return heard_of(profile, scene, itertools.repeat(pilot_frame(profile), frames), stop)
+
+
+def heard_of(
+    profile: Profile, scene: Scene, sent: Iterable[Array], stop: int | None = None
+) -> Iterator[Array | Gap]:
+    """Yield the samples [sample, channel] that are heard of pieces [antenna, sample]."""
+    emulator = emulator_of(Channel(profile, scene, stop))
+    for piece in sent:
+        yield from emulator.push(piece)
     yield from emulator.finish()

@@ -19,7 +19,8 @@ LEAST_DRIFT = 1.5  # samples at the last tooth, which then misses its peak
 
 def nominal_period(profile: Profile) -> int:
     """Return the samples after which the pilot repeats, but for each antenna's phase."""
-    return profile.waveform.slot_samples if profile.tx.elements > 1 else profile.frame_samples
+    each_slot = profile.tx.elements > 1 and not profile.link
+    return profile.waveform.slot_samples if each_slot else profile.frame_samples
 
 
 def wrong_rate(profile: Profile, samples: Array) -> Finding | None:

@@ -164,7 +164,7 @@ class TimingCarrierLoop:
             shape = (end - start, len(self._windows), channels, self._length)
             windows = as_strided(samples[starts[start] :], shape, strides, writeable=False)
             if not self._link:
-                to_band(windows, wave, self._mixer, spectra[start:end])
+                to_band(windows[:, : len(self._offsets)], wave, self._mixer, spectra[start:end])
             else:
                 pilots = self._link.add(windows, self._mixer)[:, : len(self._offsets)]
                 spectra[start:end] = in_band(pilots, wave.subcarriers)

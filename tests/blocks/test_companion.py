@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import socket
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -62,7 +63,7 @@ def test_every_block_is_described_and_every_graph_is_tested():
     made = {d["templates"]["make"].split("(")[0].removeprefix("afdm.") for d in described}
     assert made == {name for name in blocks.__all__ if name[0].isupper()}
     assert all(d["category"].startswith("[AFDM]") and d["documentation"] for d in described)
-    assert set(GRAPHS) == {*ANGLES, "room", "road", "calibrate"}
+    assert set(GRAPHS) == {*ANGLES, "room", "road", "link", "calibrate"}
     assert cli("companion", "--blocks-path").stdout.strip() == str(DESCRIPTIONS)
 
 
@@ -89,6 +90,20 @@ def test_a_graph_follows_its_scene(name, across_m, compiled, tmp_path, display):
         next(line for line in islice(output, 400) if f"{len(across_m)} tracks" in line)
         rows = list(islice((line for line in output if line.startswith("track ")), len(across_m)))
     assert sorted(float(row.split()[2]) for row in rows) == pytest.approx(across_m, abs=1)
+
+
+def test_the_link_graph_carries_datagrams_between_two_sockets(compiled, tmp_path, display):
+    with socket.socket(type=socket.SOCK_DGRAM) as ours:
+        ours.bind(("127.0.0.1", 0))
+        ours.settimeout(60)
+        with socket.socket(type=socket.SOCK_DGRAM) as spare:
+            spare.bind(("127.0.0.1", 0))
+            theirs = spare.getsockname()
+        ports = ["--in-port", str(theirs[1]), "--out-port", str(ours.getsockname()[1])]
+        with running([*compiled("link"), *ports], tmp_path, display) as output:
+            assert "locked" in output.readline()
+            ours.sendto(datagram := bytes(range(250)) * 20, theirs)
+            assert ours.recv(1 << 16) == datagram
 
 
 @pytest.mark.parametrize("released", [False, True])

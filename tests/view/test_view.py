@@ -25,6 +25,7 @@ from scipy.io import loadmat
 
 from gr_afdm import Report, Scene, Target, Track, load_profile, load_scene, tensors
 from gr_afdm.pipeline.chain import Pipeline
+from gr_afdm.report import LinkStatus
 from gr_afdm.view.animation import save_animation
 from gr_afdm.view.formats import Formatter
 from gr_afdm.view.maps import Mapper
@@ -215,6 +216,19 @@ def test_the_window_lists_the_tracks(monkeypatch):
     assert window.tracks.verticalHeaderItem(1).text() == "9"
     assert window.badges[1].text() == "interference 20%"
     assert window.tracks.item(0, 0).text() == "2.10 ± 0.10"
+
+
+def test_the_window_draws_the_latest_reports_symbols(monkeypatch):
+    from gr_afdm.view.session import open_window
+
+    monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
+    window = open_window(load_profile("link"))
+    for symbol in ((0.3, -0.9), (-0.9, 0.3)):
+        link = LinkStatus(packets_received=5, packets_lost=2, constellation=symbol)
+        window.offer_report(replace(EMPTY, link=link))
+    window.refresh()
+    assert np.array_equal(window.constellation.points.getData(), [[0.3, -0.9], [-0.9, 0.3]])
+    assert "5 packets, 2 missing" in window.status.text()
 
 
 def test_the_plan_draws_lanes_and_the_vehicles_that_are_there():

@@ -13,8 +13,7 @@ import numpy as np
 from scipy.special import gammaincinv
 from threadpoolctl import threadpool_limits
 
-from gr_afdm.channel.channel import Channel as EmulatedChannel
-from gr_afdm.channel.emulator import Emulator
+from gr_afdm.channel.emulator import heard_of
 from gr_afdm.dsp.arrays import Array, cis, decibels, delay_ramp
 from gr_afdm.evaluation.ber.settings import BerSettings
 from gr_afdm.link.channel import Channel, ChannelEstimator
@@ -79,8 +78,8 @@ def known_channel(profile: Profile, paths: list[Path], snr_db: float) -> Channel
 
 def _heard(profile: Profile, scene: Scene, symbols: Array) -> Array:
     """Return the spectra [frame, slot, 1, bin] of the frames that carry some symbols."""
-    emulator, wave = Emulator(EmulatedChannel(profile, scene)), profile.waveform
-    samples = np.concatenate([*emulator.push(data_frames(profile, symbols)), *emulator.finish()])
+    wave, pieces = profile.waveform, heard_of(profile, scene, [data_frames(profile, symbols)])
+    samples = np.concatenate([piece for piece in pieces if isinstance(piece, np.ndarray)])
     windows = cut_windows(samples[:, 0].reshape(profile.frames, -1, 1, wave.slot_samples), wave)
     return to_band(windows, wave, out=np.empty((*windows.shape[:3], spectrum_width(profile)), "c8"))
 
