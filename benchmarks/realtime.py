@@ -32,28 +32,36 @@ blocks.run(graph)
 def floor(data: Path) -> float:
     """Return one core's time for a second of samples: to complex64, then 512-point FFTs."""
     values = np.fromfile(data, "<i2", FLOOR_VALUES)
+    values = values[: len(values) - len(values) % 1024]
     started = time.perf_counter()
     for at in range(0, len(values), FLOOR_PIECE):
         fft.fft(values[at : at + FLOOR_PIECE].astype("f4").view("c8").reshape(-1, 512))
-    return time.perf_counter() - started
+    return (time.perf_counter() - started) * FLOOR_VALUES / len(values)
 
 
-def measure(command: list[str], data: Path) -> list[float]:
+def measure(
+    command: list[str],
+    data: Path,
+    interval_s: float = PROFILE.interval_s,
+    lines: list[bytes] | None = None,
+) -> list[float]:
     """Return the time per second of signal, whole and from the first report on, and the floor.
 
-    The peak in megabytes and the count of reports follow.
+    The peak in megabytes and the count of reports follow. `lines` gets what is printed.
     """
     before, started = floor(data), time.perf_counter()
     with psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
         times, peak = [], 0.0
-        for _ in child.stdout:
+        for line in child.stdout:
             times.append(time.perf_counter())
-            if len(times) % 20 == 0:
+            if lines is not None:
+                lines.append(line)
+            if len(times) % 15 == 0:
                 peak = max(peak, peak_mb(child))
     if child.returncode:
         raise RuntimeError(f"{command} failed")
-    whole = (time.perf_counter() - started) / (len(times) * PROFILE.interval_s)
-    steady = (times[-1] - times[0]) / ((len(times) - 1) * PROFILE.interval_s)
+    whole = (time.perf_counter() - started) / (len(times) * interval_s)
+    steady = (times[-1] - times[0]) / ((len(times) - 1) * interval_s)
     return [whole, steady, (before + floor(data)) / 2, peak, len(times)]
 
 

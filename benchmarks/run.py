@@ -14,6 +14,7 @@ PARTS = {
     "paced": "paced.main",
     "tracking": "tracking.main",
     "roads": "roads.main",
+    "link": "link.main",
     "monitors": "monitors.main",
     "faults": "faults.main",
     "rooms": "rooms.main",

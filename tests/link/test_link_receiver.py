@@ -147,7 +147,7 @@ def test_silence_and_noise_deliver_nothing(fill):
 
 
 def test_the_figures_do_not_depend_on_how_the_stream_is_cut():
-    samples = np.concatenate(list(samples_of(FREE, CALM.changed(snr_db=9), 100)))
+    samples = np.concatenate(list(samples_of(FREE, CALM.changed(snr_db=7.5), 100)))
     whole, cut = (carried(FREE, CALM, 100, np.array_split(samples, n)) for n in (1, 37))
     assert 0 < len(whole.missing) < 100
     assert whole.missing == cut.missing
