@@ -15,7 +15,7 @@ from gr_afdm.receiver.symbols import to_band
 from gr_afdm.settings.profile import Profile
 from gr_afdm.waveform.prefix import bins
 
-FRAMES = 8  # a limit of cost. With 20 data slots, four elements then lock from -8 dB
+FRAMES = 8  # a limit of cost. With 20 data slots, four elements then lock from -6 dB
 ALIAS_SIGMAS = 7  # in the frame rate: the wrong alias needs an error of 3.5, a chance of 0.05%
 PADDING = 8  # of the cross-correlation, whose peak a parabola then gives to 0.001 samples
 

@@ -92,6 +92,8 @@ class _Constellation:
             row, 0, title="Constellation", labels={"bottom": "I", "left": "Q"}
         )
         self._plot.setAspectLocked()
+        self._plot.setMaximumWidth(260)
+        layout.ci.layout.setAlignment(self._plot, QtCore.Qt.AlignHCenter)
         self._plot.setRange(xRange=(-1.5, 1.5), yRange=(-1.5, 1.5), padding=0)
         self.points = pg.ScatterPlotItem(size=3, pen=None, brush=BLUE)
         self._plot.addItem(self.points, ignoreBounds=True)
