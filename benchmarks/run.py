@@ -21,6 +21,7 @@ PARTS = {
     "rail": "rail.main",
     "sweeps": "sweeps.main",
     "soak": "faults.soak",
+    "fuzz": "fuzz.main",
 }
 
 if __name__ == "__main__":

@@ -7,12 +7,18 @@ from contextlib import contextmanager
 
 log = logging.getLogger("gr_afdm")
 
+LONGEST_MESSAGE = 900  # characters: three long paths, and the words between them
 NO_SITES = "tracks need the two sites. Give position_m under [tx] and [rx] in the profile."
 NOT_FINITE = "the samples hold NaN or infinity. Check their source and their datatype."
 
 
 class AfdmError(Exception):
     """Bad input or a failed device. The message is one line: the cause, then the remedy."""
+
+    def __str__(self) -> str:
+        """A damaged file may put any amount of itself in the middle, which is then left out."""
+        text, half = super().__str__(), LONGEST_MESSAGE // 2
+        return text if len(text) <= LONGEST_MESSAGE else f"{text[:half]} … {text[-half:]}"
 
 
 class NoInterval(AfdmError):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from gr_afdm.errors import AfdmError, log
 from gr_afdm.settings.sections import DirectPath
 from gr_afdm.settings.tables import validate
-from gr_afdm.system.files import PathLike, read_text, shipped
+from gr_afdm.system.files import PathLike, expanded, read_text, shipped
 
 COLUMNS = ("recording", "aoa_deg", "aod_deg", "range_m")
 MOST_POSES = 200
@@ -63,7 +63,7 @@ def read_poses(
 
     `range_m` is for rows without one. `live` poses are yet to be taken, and need no recordings.
     """
-    file, own = Path(name).expanduser(), shipped("calibration") / f"{str(name).lower()}.csv"
+    file, own = expanded(name), shipped("calibration") / f"{str(name).lower()}.csv"
     file, source = own if not file.is_file() and own.is_file() else file, f"poses {name}"
     rows = _rows(read_text(file), source)
     if not 2 <= len(rows) <= MOST_POSES + 1:
@@ -87,7 +87,7 @@ def read_poses(
         far = values.get("range_m", "").lower() in ("far", "inf")
         given = {"aod_deg": 0, "range_m": range_m, **values, **({"range_m": None} if far else {})}
         path = validate(DirectPath, given, where)
-        place = file.parent / Path(recording).expanduser() if recording and not live else None
+        place = file.parent / expanded(recording) if recording and not live else None
         if place and place in [pose.recording for pose in poses]:
             raise AfdmError(f"{where} names {recording} again. Each pose needs its own recording.")
         poses.append(Pose(f"{len(poses) + 1} (line {number})", path, place))

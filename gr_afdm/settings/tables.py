@@ -10,7 +10,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from gr_afdm.errors import AfdmError
-from gr_afdm.system.files import PathLike, read_text, shipped
+from gr_afdm.system.files import PathLike, expanded, read_text, shipped
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -108,7 +108,7 @@ def shipped_names(folder: str) -> list[str]:
 
 def locate(name: PathLike, folder: str, what: str) -> Path:
     """Return the file of that name, or else the shipped one."""
-    path = Path(name).expanduser()
+    path = expanded(name)
     if not path.exists() or path.is_dir():
         names, wanted = shipped_names(folder), str(name).lower().removesuffix(".toml")
         if wanted not in names:
@@ -138,7 +138,7 @@ def read_toml(name: PathLike, folder: str, what: str) -> tuple[dict[str, Any], s
 
 def read_json(name: PathLike, what: str) -> tuple[Any, str]:
     """Return the value in a JSON file, and what to call it in a message."""
-    text = read_text(Path(name).expanduser())
+    text = read_text(expanded(name))
     if not text.strip():
         raise AfdmError(f"{what} {name} is empty.")
     try:

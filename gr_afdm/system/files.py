@@ -14,6 +14,11 @@ PathLike = str | os.PathLike[str]
 LARGEST_TEXT_BYTES = 64 << 20
 
 
+def expanded(name: PathLike) -> Path:
+    """Return a path with its ~ filled in. `Path.expanduser` raises for an unknown user."""
+    return Path(os.path.expanduser(name)) if "\0" not in os.fspath(name) else Path(name)
+
+
 def shipped(folder: str) -> Path:
     """Return a folder of shipped files: inside the package once installed, beside it in a clone."""
     package = Path(__file__).parent.parent
@@ -52,6 +57,8 @@ def check_writable(path: Path, overwrite: bool) -> None:
     """Refuse a path that cannot or may not be written, before the work that fills it."""
     if path.is_dir():
         raise AfdmError(f"{path} is a folder. Give a file name.")
+    if path.exists() and not path.is_file():  # the new file would take its place
+        raise AfdmError(f"{path} is a device or a pipe. Give a plain file's name.")
     if path.exists() and not overwrite:
         raise AfdmError(f"{path} exists. Choose another name, or pass --force to replace it.")
     if not path.parent.is_dir():
