@@ -35,7 +35,7 @@ class Graph(gr.top_block):
         switch, sources = AntennaSwitch(profile), list[Block]([PilotSource(profile, frames)])
         if packets:
             sources.append(encoder := PacketEncoder(profile))
-            encoder._packets = packets
+            encoder._packets, encoder._idle_frames = packets, 0  # these go round
         self.chain(*sources, Modulator(profile), PrefixAdder(profile), switch)
         self._kept.append(into)
         for antenna in range(profile.tx.elements):

@@ -13,6 +13,7 @@ from gr_afdm.errors import AfdmError, log
 from gr_afdm.link.messages import Outbox
 from gr_afdm.link.packets import Packet
 from gr_afdm.link.transmitter import Transmitter
+from gr_afdm.settings.devices import SPARE_FRAMES
 from gr_afdm.settings.profile import load_profile
 
 PDUS = pmt.intern("pdus")
@@ -30,6 +31,7 @@ class PacketEncoder(Sending):
         profile = load_profile(profile)
         self._transmitter, self._outbox = Transmitter(profile), Outbox(profile)
         self._packets: Iterable[Packet] = self._outbox
+        self._idle_frames = SPARE_FRAMES * profile.free_running  # at first, for a receiver to lock
         size = profile.waveform.subcarriers
         super().__init__(profile, [size], [size])
         self._slot, self._spare = 0, np.zeros((0, size), np.complex64)  # of a frame that has begun
@@ -45,7 +47,8 @@ class PacketEncoder(Sending):
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
         rows, antennas, each = ports[0].copy(), self.profile.tx.elements, self.profile.data_slots
-        is_data = (self._slot + np.arange(len(rows))) % (antennas + each) >= antennas
+        frame, slot = np.divmod(self._slot + np.arange(len(rows)), antennas + each)
+        is_data = (slot >= antennas) & (frame >= self._idle_frames)
         count, self._slot = np.count_nonzero(is_data), self._slot + len(rows)
         if count > len(self._spare):
             more = self._transmitter.symbols(self._packets, -((len(self._spare) - count) // each))

@@ -37,7 +37,8 @@ def command(
 
     recording, chosen = options.opened(recordings, profile, more)
     on_rail, chosen = chosen.rx.subarray is not None, chosen.in_one_place()
-    results = Results(chosen, "Estimating", recording.samples or None, **more)
+    inputs = [*recordings, *recording.files, profile, calibration]
+    results = Results(chosen, "Estimating", recording.samples or None, inputs=inputs, **more)
     pipeline = Pipeline(chosen, calibration, method, targets, correct)
     made = pipeline.sense(
         recording.stream(chosen), recording.samples or float("inf"), results.deliver

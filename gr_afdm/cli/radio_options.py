@@ -1,6 +1,7 @@
 """The options that say which radios a command uses."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -68,6 +69,21 @@ def station(profile: "Profile", arguments: dict[str, Any]) -> "Station":
     for name in made.own_drivers():
         ask_about_code(name, {}, "the profile")
     return made
+
+
+def file_to_send(
+    data: Path | None, profile: "Profile", arguments: dict[str, Any]
+) -> "SentFile | None":
+    from gr_afdm.link.files import SentFile
+
+    for is_so, what in (
+        (arguments["only"] == "rx", "--only rx"),
+        (arguments["paced"], "a --paced device, which loops the pilot"),
+        (profile.rx.subarray, "a rail"),
+    ):
+        if data and is_so:
+            raise click.UsageError(f"--data does not go with {what}.")
+    return SentFile(data, profile) if data else None
 
 
 def start(station: "Station", file: "SentFile | None" = None) -> Callable[[], None]:

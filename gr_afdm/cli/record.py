@@ -1,5 +1,6 @@
 """`gr-afdm record`."""
 
+from pathlib import Path
 from typing import Any
 
 import click
@@ -19,6 +20,7 @@ from gr_afdm.cli import options, radio_options
     help="On a rail: run this before each stop, with {stop} and {position_mm} filled in.",
 )
 @click.option("--stop", type=click.IntRange(min=1), metavar="K", help="On a rail: this stop only.")
+@options.data
 @options.force
 def command(
     profile: str,
@@ -27,6 +29,7 @@ def command(
     seconds: float | None,
     move_command: str | None,
     stop: int | None,
+    data: Path | None,
     force: bool,
     **more: Any,
 ) -> None:
@@ -43,6 +46,7 @@ def command(
     if reports and seconds:
         raise click.UsageError("give --reports or --seconds, not both.")
     chosen = load_profile(profile)
+    file = radio_options.file_to_send(data, chosen, more)
     rate_hz = chosen.waveform.sample_rate_hz
     samples = chosen.samples_in(seconds) if seconds else reports and chosen.samples_for(reports)
     with radio_options.station(chosen, more) as station:
@@ -51,10 +55,11 @@ def command(
         if move_command or stop:
             raise click.UsageError("--move-command and --stop need a profile with rx.subarray.")
         writer = Writer(out, station.profile, chosen.rx.channels, station.datatype, force)
-        radio_options.start(station)
+        check_file = radio_options.start(station, file)
         try:
             with Progress("Recording", samples, "samples") as progress:
                 writer.write_live(progress.through(station.receive(samples or float("inf"))))
+            check_file()
         finally:
             if writer.samples and not writer.failed:
                 counts = station.counts

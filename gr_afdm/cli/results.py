@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from gr_afdm.pipeline.chain import Sensed
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
+from gr_afdm.system.files import PathLike
 from gr_afdm.view.export import TensorFile
 from gr_afdm.view.formats import Formatter
 
@@ -28,7 +29,8 @@ NO_PACKET = (
 class Results:
     """Checks its outputs at once, and fills them as reports come. Work ends when `stop` is set.
 
-    `scene` is the truth to draw, and with `compare` to print as well. `most` limits the reports.
+    `scene` is the truth to draw, and with `compare` to print as well. `most` limits the reports,
+    and `until_whole` ends them with the one that completes `data_out`. `inputs` are kept safe.
     """
 
     def __init__(
@@ -49,6 +51,8 @@ class Results:
         scene: Scene | None = None,
         compare: bool = False,
         most: int | None = None,
+        until_whole: bool = False,
+        inputs: Iterable[PathLike | None] = (),
     ) -> None:
         world = (profile, scene) if scene and compare else None
         self._formatter = Formatter(form, world)
@@ -56,12 +60,14 @@ class Results:
         self.wants_intervals = bool(plot or save_tensor or view or spectrogram)
         self._window: Any = None
         self._drawings = self._publisher = None
-        self._most, self._seen = most, 0
+        self._most, self._seen, self._until_whole = most, 0, until_whole
         if form == "tracks-csv" and profile.rx.position_m is None:
             raise AfdmError(NO_SITES)
         files = [path.resolve() for path in (plot, save_tensor, spectrogram, data_out) if path]
         if len(set(files)) < len(files):
             raise click.UsageError("two outputs have the same file. Give each its own.")
+        if read := set(files) & {Path(path).resolve() for path in inputs if path}:
+            raise click.UsageError(f"{read.pop()} is read here, so it cannot be an output too.")
         if force and not files:
             raise click.UsageError(
                 "--force goes with --plot, --spectrogram, --save-tensor or --data-out."
@@ -101,7 +107,10 @@ class Results:
         if self.stop.is_set():
             return
         self.count += 1
-        if self.count == self._most:
+        is_whole = (
+            self.data and report.link and report.link.packets_received >= self.data.whole_after
+        )
+        if self.count == self._most or (self._until_whole and is_whole):
             self.stop.set()
         if self._publisher:
             self._publisher.send(report)

@@ -85,19 +85,14 @@ def command(
 
     from gr_afdm.cli.results import Results
     from gr_afdm.errors import AfdmError
-    from gr_afdm.link.files import SentFile
     from gr_afdm.pipeline.chain import Pipeline
     from gr_afdm.receiver.synchroniser import NO_SIGNAL
     from gr_afdm.settings.profile import load_profile
 
     chosen = load_profile(profile)
-    if data and more["only"] == "rx":
-        raise click.UsageError("--data is for a transmitter, not for --only rx.")
-    if data and more["paced"]:
-        raise click.UsageError("a paced device loops the pilot, so it carries no --data.")
     if more["data_out"] and not data and (more["emulate"] or not more["only"]):
         raise click.UsageError("--data-out needs --data here, as no other host transmits.")
-    file = SentFile(data, chosen) if data else None
+    file = radio_options.file_to_send(data, chosen, more)
     with radio_options.station(chosen, more) as station:
         if "rx" not in station.addresses:
             return _transmit_only(station, seconds, file)
@@ -106,7 +101,16 @@ def command(
         from gr_afdm.blocks.graphs import Graph, watch_intervals
 
         chosen = station.profile.in_one_place()
-        results = Results(chosen, "Sensing", reports, most=reports, scene=station.scene, **more)
+        results = Results(
+            chosen,
+            "Sensing",
+            reports,
+            most=reports,
+            until_whole=not (reports or seconds),
+            inputs=[data, profile, calibration],
+            scene=station.scene,
+            **more,
+        )
         correct = correct or _needs_correcting(station)
         graph, pipeline = Graph(), Pipeline(chosen, calibration, method, targets, correct)
         estimator = graph.receive(
@@ -121,13 +125,6 @@ def command(
         def finished() -> bool:
             nonlocal last
             check_file()
-            if (
-                results.data
-                and results.data.is_whole
-                and results.count
-                and not (reports or seconds)
-            ):
-                results.stop.set()
             now = time.monotonic()
             if results.count != last[0]:
                 last = (results.count, now, station.received_s)

@@ -7,6 +7,8 @@ import click
 
 from gr_afdm.cli import options
 
+MOST_ROUNDS = 5  # of a file that is not yet whole: enough for 1,000 packets if a fifth are lost
+
 
 @click.command("simulate")
 @options.profile(default="paper", show_default=True)
@@ -49,6 +51,7 @@ def command(
     from gr_afdm.link.files import SentFile
     from gr_afdm.link.messages import random_packets
     from gr_afdm.pipeline.chain import Pipeline
+    from gr_afdm.receiver.link_slots import FEWEST_FRAMES
     from gr_afdm.settings.profile import load_profile
     from gr_afdm.settings.scene import load_scene, namesake_scene, usual_scene
     from gr_afdm.simulation.rehearsal import emulate_rail, frames_at_most
@@ -84,9 +87,21 @@ def command(
 
     file = SentFile(data, chosen) if data else None
     count = most = reports or (None if more["view"] else 1)
-    if file and count and not reports:  # all that is sent is heard, past the last report too
-        count, most = -(-file.count // chosen.frames), None
-    results = Results(chosen, "Simulating", count, most=most, scene=world, compare=True, **more)
+    until_whole = bool(more["data_out"] and not (reports or more["view"]))
+    if file and count and not reports:
+        rounds = MOST_ROUNDS if until_whole else 1
+        count, most = -(-(rounds * file.count + FEWEST_FRAMES) // chosen.frames), None
+    results = Results(
+        chosen,
+        "Simulating",
+        None if until_whole else count,
+        most=most,
+        until_whole=until_whole,
+        inputs=[data, profile, scene, calibration],
+        scene=world,
+        compare=True,
+        **more,
+    )
     packets = iter(file) if file else random_packets(chosen, world.seed) if chosen.link else None
     graph, frames = Graph(), frames_at_most(chosen, world, count) if count else 0
     heard = graph.emulate(chosen, world, frames, packets)

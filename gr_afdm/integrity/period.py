@@ -55,9 +55,10 @@ def wrong_rate(profile: Profile, samples: Array) -> Finding | None:
     if abs(ratio - 1) * 1e6 <= profile.processing.max_clock_ppm * profile.free_running:
         return None
     error = f"{(ratio - 1) * 1e6:+.0f} ppm" if abs(ratio - 1) < 0.01 else f"{ratio - 1:+.1%}"
+    with_link = ", with its [link]," * bool(profile.link)
     return Finding(
         "sample_rate",
         f"the signal repeats every {ratio * nominal:.1f} samples, not every {nominal}: the true "
         f"sample rate is {error} from the stated one. Give the true one by --raw-rate-hz, "
-        "or check that the profile is the transmitter's.",
+        f"or check that the profile{with_link} is the transmitter's.",
     )

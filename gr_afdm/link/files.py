@@ -1,6 +1,7 @@
 """A file as packets, and packets as a file. Neither is ever held in memory."""
 
 import itertools
+import math
 import os
 import threading
 import zlib
@@ -42,6 +43,7 @@ class SentFile:
         except OSError as error:
             raise AfdmError(f"cannot read {path}: {error.strerror}.") from None
         self.count = self._packets.count(self.message.size)
+        self.round = self.count  # packets; any more than the file has are its first ones again
 
     def _state(self) -> tuple[int, int]:
         status = self._path.stat()
@@ -51,7 +53,7 @@ class SentFile:
         capacity = self._packets.capacity
         with self._path.open("rb", buffering=0) as file:
             for sequence in itertools.count():
-                offset = sequence % self.count * capacity
+                offset = sequence % self.round % self.count * capacity
                 payload = os.pread(file.fileno(), capacity, offset)
                 if self._state() != self._stamp:
                     raise AfdmError(f"{self._path} changed while it was being sent. Send a copy.")
@@ -66,15 +68,15 @@ class ReceivedFile:
 
     def __init__(self, path: Path, profile: Profile, overwrite: bool) -> None:
         self._path, self._packets, self._overwrite = path, Packets(profile), overwrite
+        if str(path) == "-":
+            raise AfdmError("packets are written at their offsets, so - will not do. Give a file.")
         check_writable(path, overwrite)
+        self.whole_after = math.inf  # so many packets, once it is whole
+        self._heard = 0
         self.message: Message | None = None
         self._arrived, self._bytes = bytearray(), 0  # for each packet; in all
         self._file: BinaryIO | None = None
         self._stack, self._lock, self._once = ExitStack(), threading.Lock(), Once()
-
-    @property
-    def is_whole(self) -> bool:
-        return self.message is not None and self._bytes == self.message.size
 
     def add(self, packet: Packet) -> None:
         with self._lock:
@@ -83,6 +85,7 @@ class ReceivedFile:
                 self._arrived = bytearray(self._packets.count(packet.message.size))
                 scratch = self._stack.enter_context(atomic(self._path, self._overwrite))
                 self._file = self._stack.enter_context(scratch.open("w+b"))
+            self._heard += 1
             index = packet.offset // self._packets.capacity
             if packet.message != self.message:
                 self._once.warn("other", f"other data is heard too. {self._path} gets the first.")
@@ -90,6 +93,8 @@ class ReceivedFile:
                 self._file.seek(packet.offset)
                 self._file.write(packet.payload)
                 self._arrived[index], self._bytes = 1, self._bytes + len(packet.payload)
+                if self._bytes == packet.message.size:
+                    self.whole_after = self._heard
 
     def close(self) -> None:
         """Write the file, if any of it has arrived, and say whether it is whole."""
@@ -98,15 +103,15 @@ class ReceivedFile:
             if not (file and message):
                 return
             file.truncate(message.size)
-            if self.is_whole and _identity(file) != message:
+            if self._bytes == message.size and _identity(file) != message:
                 raise AfdmError(f"the data fails its own CRC, so {self._path} was not written.")
-        if self.is_whole:
+        if self._bytes == message.size:
             log.info(f"Wrote {self._path}: all {message.size:,} bytes, and their CRC holds.")
         else:
             first = self._arrived.index(0) * self._packets.capacity
             log.warning(
                 f"{self._path} is incomplete: {self._arrived.count(0):,} of {len(self._arrived):,} "
                 f"packets are missing, the first at byte {first:,}. Their "
-                f"{message.size - self._bytes:,} bytes are zeros. Hear the file go round again, or "
-                "lower link.modulation or link.code_rate."
+                f"{message.size - self._bytes:,} bytes are zeros. The file goes round, so "
+                "listening for longer may fill them in."
             )

@@ -35,6 +35,7 @@ class Recording:
     def __init__(self, name: str, datasets: list[Dataset]) -> None:
         self.name, self._datasets = name, datasets
         first, lengths = datasets[0], [d.samples for d in datasets if d.samples is not None]
+        self.files = [dataset.file for dataset in datasets]
         self.channels = sum(dataset.channels for dataset in datasets)
         self._most: float = min(lengths, default=math.inf)
         self.samples = min(lengths) if len(lengths) == len(datasets) else 0

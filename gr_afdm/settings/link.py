@@ -1,5 +1,6 @@
 """The data link's table of a profile, and the sizes that follow from it."""
 
+import math
 from fractions import Fraction
 from typing import Annotated, Any, Literal
 
@@ -32,8 +33,14 @@ class Link(Table):
     def bits_per_symbol(self) -> int:
         return 2 if self.modulation == "qpsk" else 4
 
-    def slots(self, antennas: int) -> int:
-        return self.data_slots or min(SLOTS_PER_ANTENNA * antennas, limits.DATA_SLOTS)
+    def fewest_slots(self, subcarriers: int) -> int:
+        """Return how many data slots the smallest packet takes."""
+        bits = subcarriers * self.bits_per_symbol * Fraction(self.code_rate)
+        return math.ceil((8 * LEAST_PACKET_BYTES + TAIL_BITS) / bits)
+
+    def slots(self, antennas: int, subcarriers: int) -> int:
+        usual = max(SLOTS_PER_ANTENNA * antennas, self.fewest_slots(subcarriers))
+        return self.data_slots or min(usual, limits.DATA_SLOTS)
 
     def packet_bytes(self, symbols: int) -> int:
         """Return the size of the packet, with header and CRC, that so many symbols hold."""

@@ -81,7 +81,8 @@ class Profile(Table):
         if self.link and self.packet_bytes < LEAST_PACKET_BYTES:
             raise ValueError(
                 f"a frame's data slots hold {max(self.packet_bytes, 0)} bytes, and a packet needs "
-                f"{LEAST_PACKET_BYTES}. Raise link.data_slots"
+                f"{LEAST_PACKET_BYTES}. Raise link.data_slots to "
+                f"{self.link.fewest_slots(wave.subcarriers)}"
             )
         if self.free_running and wave.prefix < 4:
             raise ValueError('processing.sync = "direct_path" needs a waveform.prefix of 4 or more')
@@ -120,7 +121,7 @@ class Profile(Table):
 
     @property
     def data_slots(self) -> int:
-        return self.link.slots(self.tx.elements) if self.link else 0
+        return self.link.slots(self.tx.elements, self.waveform.subcarriers) if self.link else 0
 
     @property
     def packet_bytes(self) -> int:

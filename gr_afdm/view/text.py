@@ -94,9 +94,9 @@ def _counted(count: int, what: str) -> str:
 
 
 def link_status(link: LinkStatus) -> str:
-    parts = [_counted(link.packets_received, "packet"), f"{link.packets_lost} missing"]
+    parts = [f"{link.packets_received} of {link.packets_received + link.packets_lost} packets"]
     if link.evm_percent is not None and link.throughput_bps is not None:
-        parts += [f"EVM {link.evm_percent:.1f}%", f"{link.throughput_bps / 1e6:.1f} Mbit/s"]
+        parts += [f"EVM {link.evm_percent:.1f}%", f"{link.throughput_bps / 1e6:.3g} Mbit/s"]
     return ", ".join(parts)
 
 

@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import os
 
 import numpy as np
 import pmt
@@ -43,10 +44,12 @@ def test_a_file_goes_from_transmit_to_estimate_and_a_torn_one_is_said_to_be(fold
 
     Writer(folder / "torn", FREE, 2).write_whole(heard_of(FREE, CALM, [sent[:, : 40 * 4480]]))
     assert_refused(cli("estimate", "torn", "--data-out", "got", cwd=folder), "got exists")
+    own = cli("estimate", "torn", "--data-out", "torn.sigmf-data", "--force", cwd=folder)
+    assert_refused(own, "cannot be an output")
     done = cli("estimate", "torn", "--data-out", "got", "--force", cwd=folder)
     assert done.returncode == 0
     assert "got is incomplete: 16 of 56 packets" in done.stderr
-    assert "32 packets, 0 missing, EVM" in done.stdout
+    assert "32 of 32 packets, EVM" in done.stdout
     assert (folder / "got").read_bytes() == DATA[: 40 * 361].ljust(len(DATA), b"\0")
 
 
@@ -64,6 +67,7 @@ def test_a_calibration_needs_no_longer_a_recording_for_the_data_slots(folder):
 
 
 def test_simulate_carries_a_file_and_draws_its_constellation(folder):
+    saved(CALM.changed(faults={"lost": [[50_000, 5]]}), folder / "s.toml")  # so it takes two rounds
     arguments = "--profile", "p.toml", "--scene", "s.toml", "--data", "sent", "--data-out", "got"
     reports = cli_reports("simulate", *arguments, "--plot", "p.svg", cwd=folder)
     assert (folder / "got").read_bytes() == DATA
@@ -88,6 +92,14 @@ def test_run_loops_a_short_file_and_streams_a_long_one(name, size, folder):
         assert_refused(cli("run", *arguments, "--data", "sent", cwd=folder), "only repeats its")
 
 
+def test_bursts_that_would_come_once_a_round_still_hear_the_whole_file(folder):
+    processing = {"frames_per_estimate": 16, "report_every_s": 56 * FREE.frame_s}
+    profile = saved(FREE.changed(processing=processing), folder / "p.toml")
+    arguments = "--profile", profile, "--emulate", "s.toml", "--data", "sent", "--reports", 10
+    assert cli("record", *arguments, "--out", "rx", cwd=folder).returncode == 0
+    assert "all 20,000 bytes" in cli("estimate", "rx", "--data-out", "got", cwd=folder).stderr
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -99,6 +111,8 @@ def test_run_loops_a_short_file_and_streams_a_long_one(name, size, folder):
         ("transmit --profile link --data sent --frames 3 --out x", "needs 11 frames"),
         ("simulate --profile link --data-out x", "goes with --data"),
         ("run --profile link --emulate link --paced --data sent", "paced"),
+        ("simulate --profile link --data sent --data-out sent --force", "cannot be an output"),
+        ("simulate --profile link --data sent --data-out pipe --force", "a device or a pipe"),
         ("sweep --ber --scene room --out x", "[[path]] tables alone"),
         ("sweep --ber --vary rx.elements=2,4 --out x", "--vary does not go"),
         ("sweep --vary link.data_slots=0,8 --out x", "too short for two frames"),
@@ -106,6 +120,7 @@ def test_run_loops_a_short_file_and_streams_a_long_one(name, size, folder):
 )
 def test_what_cannot_be_done_is_refused(arguments, words, folder):
     (folder / "empty").touch()
+    os.mkfifo(folder / "pipe")
     assert_refused(cli(*arguments.split(), cwd=folder), words)
     assert not list(folder.glob("x*"))
 
@@ -120,7 +135,8 @@ def test_pdus_pass_from_block_to_block(profile):
     send = [blocks.PilotSource(profile, 40), encoder, blocks.Modulator(profile)]
     send += [blocks.PrefixAdder(profile), blocks.AntennaSwitch(profile)]
     front = (blocks.Synchroniser if profile.free_running else blocks.PrefixRemover)(profile)
-    hear = [blocks.ChannelEmulator(profile, CALM.changed(faults={"clock_ppm": 0})), front]
+    scene = CALM.changed(faults={"clock_ppm": 0, "start_sample": 1777 * profile.free_running})
+    hear = [blocks.ChannelEmulator(profile, scene), front]
     hear.append(stock.null_sink(8 * 256))
     graph.connect(*send)
     for antenna in range(2):

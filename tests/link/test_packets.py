@@ -161,7 +161,10 @@ def test_the_quick_prefix_is_the_chirp_periodic_one(oversampling):
     [
         ({"link": {"modulation": "8psk"}}, "link.modulation must be 'qpsk' or '16qam'"),
         ({"link": {"code_rate": "2/3"}}, "link.code_rate must be '1/2' or '3/4'"),
-        ({"link": {"data_slots": 1}}, "31 bytes, and a packet needs 64"),
+        (
+            {"link": {"data_slots": 1}},
+            "31 bytes, and a packet needs 64. Raise link.data_slots to 3",
+        ),
         ({"link": {"data_slots": 65}}, "link.data_slots must be less"),
         ({"link": {}, "waveform": {"c1": 0.0123}}, r"\[link\] shifts symbols cyclically"),
     ],

@@ -222,13 +222,13 @@ def test_the_window_draws_the_latest_reports_symbols(monkeypatch):
     from gr_afdm.view.session import open_window
 
     monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
-    window = open_window(load_profile("link"))
+    window = open_window(load_profile("link"), None)
     for symbol in ((0.3, -0.9), (-0.9, 0.3)):
         link = LinkStatus(packets_received=5, packets_lost=2, constellation=symbol)
         window.offer_report(replace(EMPTY, link=link))
     window.refresh()
     assert np.array_equal(window.constellation.points.getData(), [[0.3, -0.9], [-0.9, 0.3]])
-    assert "5 packets, 2 missing" in window.status.text()
+    assert "5 of 7 packets" in window.status.text()
 
 
 def test_the_plan_draws_lanes_and_the_vehicles_that_are_there():

@@ -30,7 +30,7 @@ from gr_afdm.waveform.daft import demodulate, modulate
 from gr_afdm.waveform.frame import data_frames, mean_power
 from gr_afdm.waveform.qam import soft_bits
 
-# The set-up of Bemani, Ksairi and Kountouris (IEEE TWC, 2023): delays in samples, and the largest
+# Three paths, after Bemani et al. (IEEE TWC, 2023): their delays in samples, and the largest
 # Doppler in subcarriers.
 DELAYS, MOST_DOPPLER = (0, 1, 2), 2.0
 
