@@ -154,7 +154,8 @@ def _with_own_code(settings: "Settings", repeat: Path | None) -> tuple["Settings
     "--methods",
     metavar="A,B,…",
     help="Of ml, cpd, als, music-aoa, luo-subspace, cs, aml, refined-pc, omp-aod, music-aod, and "
-    "your own as FILE.py:Class. With --ber: afdm, ofdm, afdm-measured, ofdm-measured.  "
+    "your own as FILE.py:Class. With --ber: afdm, ofdm, afdm-measured, ofdm-measured, "
+    "afdm-ep.  "
     "[default: all]",
 )
 @click.option(

@@ -14,6 +14,7 @@ from gr_afdm.dsp.arrays import Array, cis, delay_ramp, energy, power
 from gr_afdm.link.paths import MOST_PATHS, find_paths, principal, strongest, unaliased
 from gr_afdm.receiver.echo_basis import EchoBasis, echo_basis, pilot_echoes
 from gr_afdm.receiver.interference import HIT, QUIET_PERCENT
+from gr_afdm.receiver.symbols import in_band
 from gr_afdm.settings.profile import Profile
 
 # What a model may leave out: so much of the signal, which is 12 dB under the noise that 16-QAM at
@@ -31,6 +32,13 @@ class Channel(NamedTuple):
     dopplers: Array  # [line], in subcarriers
     responses: Array  # [line, frame, channel, M]
     noise: Array  # [channel, bin]
+
+    def snrs(self, size: int) -> Array:
+        """Return the SNR [frame, M] of each bin, over all lines and channels."""
+        return np.asarray((power(self.responses) / in_band(self.noise, size)).sum(axis=(0, 2)))
+
+    def of_frames(self, frames: list[int]) -> "Channel":
+        return self._replace(responses=self.responses[:, frames])
 
 
 def _clean_frames(left: Array) -> Array:

@@ -25,6 +25,7 @@ class Demapped(NamedTuple):
     symbols: Array  # [frame, slot, M], unbiased
     errors: Array  # [frame, slot]: their mean square distance from the nearest points
     soft: Array  # [frame, bit]: about ±1, and less where they are less sure
+    turns: Array  # [frame, slot]: the phases by which the loop has turned them
 
 
 @lru_cache(maxsize=4)
@@ -39,8 +40,9 @@ def mean_power(rows: Array) -> Array:
     return np.asarray(np.einsum("...n,...n->...", parts, parts) / rows.shape[-1])
 
 
-def _follow_phase(symbols: Array, bits_per_symbol: int) -> Array:
-    """Turn each slot in place, on from the last, by its decisions. Return the errors left."""
+def _follow_phase(symbols: Array, bits_per_symbol: int) -> tuple[Array, Array]:
+    """Turn each slot in place, on from the last, by its decisions. Return the errors and turns."""
+    turns = np.empty(symbols.shape[:2], np.complex64)
     errors, turn = np.empty(symbols.shape[:2], np.float32), np.ones((len(symbols), 1), "c8")
     for number in range(symbols.shape[1]):
         slot = symbols[:, number] * turn
@@ -53,7 +55,23 @@ def _follow_phase(symbols: Array, bits_per_symbol: int) -> Array:
             if match.real.min() > SETTLED:
                 break
         symbols[:, number], errors[:, number] = slot, mean_power(slot - decided)
-    return errors
+        turns[:, number] = turn[:, 0]
+    return errors, turns
+
+
+def despread(spectra: Array, wave: Waveform) -> Array:
+    """Return the DAFT-domain symbols of spectra, at the same power."""
+    symbols = transform(spectra, wave.subcarriers**-0.5, inverse=True)
+    return demodulate(symbols, wave.c1, wave.c2, symbols)
+
+
+def weighed(symbols: Array, variances: Array, bits_per_symbol: int) -> Array:
+    """Return soft bits [frame, bit], at a scale that suits each frame's best slot."""
+    weights = 1 / np.maximum(variances, SURE * half_distance(bits_per_symbol) ** 2)
+    weights /= weights.mean(axis=2).max(axis=1)[:, None, None]
+    soft = soft_bits(symbols, bits_per_symbol)
+    soft *= weights.astype(np.float32).repeat(bits_per_symbol, axis=2)
+    return soft.reshape(len(soft), -1)
 
 
 def demap(
@@ -63,22 +81,18 @@ def demap(
     size = wave.subcarriers
     gains = fft.irfft(fft.rfft(equalised.gains) * _spreading(wave.c1, size), size)
     gains = gains.clip(1e-6, 1 - 1e-6)[:, None]
-    symbols = transform(equalised.spectra, size**-0.5, inverse=True)
-    demodulate(symbols, wave.c1, wave.c2, symbols)
+    symbols = despread(equalised.spectra, wave)
     symbols *= 1 / gains
 
     if follows_phase:
-        errors = _follow_phase(symbols, bits_per_symbol)
+        errors, turns = _follow_phase(symbols, bits_per_symbol)
     else:
         errors = mean_power(symbols - nearest(symbols, bits_per_symbol))
+        turns = np.ones(errors.shape, np.complex64)
 
     # A burst hides from the decisions, which follow it, but it shows in the slot's power.
     expected = 1 / gains - 1
     excess = mean_power(symbols) / (1 + expected.mean(axis=2)) - 1 - POWER_SPREAD / np.sqrt(size)
     more = np.maximum(np.maximum(errors - expected.mean(axis=2), excess), 0)
-    variances = np.maximum(expected + more[..., None], SURE * half_distance(bits_per_symbol) ** 2)
-    weights = 1 / variances
-    weights /= weights.mean(axis=2).max(axis=1)[:, None, None]
-    soft = soft_bits(symbols, bits_per_symbol)
-    soft *= weights.astype(np.float32).repeat(bits_per_symbol, axis=2)
-    return Demapped(symbols, errors, soft.reshape(len(soft), -1))
+    soft = weighed(symbols, expected + more[..., None], bits_per_symbol)
+    return Demapped(symbols, errors, soft, turns)

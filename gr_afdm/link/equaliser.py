@@ -26,23 +26,30 @@ class Equalised(NamedTuple):
     gains: Array  # [frame, M]: how much of each bin has come through, from 0 to 1
 
 
+def _slot_times(profile: Profile) -> Array:
+    """Return when each data slot comes after its frame's first pilot, in symbols."""
+    wave = profile.waveform
+    return (profile.tx.elements + np.arange(profile.data_slots)) * wave.slot / wave.subcarriers
+
+
 def equalise(profile: Profile, channel: Channel, spectra: Array, ramps: Array) -> Equalised:
     """Return data slots [frame, slot, channel, bin] as they were sent. `ramps` align them."""
-    wave, size = profile.waveform, profile.waveform.subcarriers
-    slots = (profile.tx.elements + np.arange(profile.data_slots)) * wave.slot / size  # in symbols
-    matched = channel.responses.conj() / in_band(channel.noise, size)
-    snrs = (matched * channel.responses).real.sum(axis=(0, 2))
+    size = profile.waveform.subcarriers
+    snrs = channel.snrs(size)
     if len(channel.dopplers) == 1 and abs(channel.dopplers[0]) < STILL:  # each bin stands alone
-        weights = widened(matched[0] / (1 + snrs[:, None]), spectra.shape[3])
+        matched = channel.responses[0].conj() / in_band(channel.noise, size)
+        weights = widened(matched / (1 + snrs[:, None]), spectra.shape[3])
         combined = np.empty_like(ramps)
         for frame, out in enumerate(combined):  # which stays in the cache
             np.sum(spectra[frame] * weights[frame], axis=1, out=out)
             out *= ramps[frame]
         solved = in_band(combined, size)
-        solved *= cis(-2 * np.pi * channel.dopplers[0] * slots).astype(np.complex64)[:, None]
+        solved *= cis(-2 * np.pi * channel.dopplers[0] * _slot_times(profile)).astype(np.complex64)[
+            :, None
+        ]
     else:
-        operator = _Operator(profile, channel, slots)
-        solved = operator.solve(operator.matched(spectra * ramps[:, :, None]), snrs[:, None])
+        operator = Operator(profile, channel)
+        solved = operator.solve(operator.matched(spectra * ramps[:, :, None]))
     return Equalised(solved, snrs / (1 + snrs))
 
 
@@ -50,12 +57,13 @@ def _dot(left: Array, right: Array) -> Array:
     return np.asarray((left.view(np.float32) * right.view(np.float32)).sum(axis=-1, keepdims=True))
 
 
-class _Operator:
+class Operator:
     """H and Hᴴ N⁻¹ for all slots at once, without forming either."""
 
-    def __init__(self, profile: Profile, channel: Channel, slots: Array) -> None:
+    def __init__(self, profile: Profile, channel: Channel) -> None:
         self._wave, self._weights = profile.waveform, 1 / channel.noise
-        times = slots[:, None, None] + window_times(self._wave)
+        self._snrs = channel.snrs(self._wave.subcarriers)[:, None]
+        times = _slot_times(profile)[:, None, None] + window_times(self._wave)
         shifts = cis(2 * np.pi * channel.dopplers[:, None, None, None] * times).astype("c8")
         self._lines = list(zip(channel.responses[:, :, None], shifts, strict=True))
 
@@ -78,15 +86,19 @@ class _Operator:
             )
         )
 
-    def solve(self, pull: Array, snrs: Array) -> Array:
-        """Return the solution by conjugate gradients, with each bin's own SNR as preconditioner."""
-        scale = 1 / (1 + snrs)
+    def solve(self, pull: Array, priors: Array | float = 1.0, finely: bool = False) -> Array:
+        """Return x of (prior × Hᴴ N⁻¹ H + I) x = pull, by conjugate gradients.
+
+        Each bin's own SNR is the preconditioner. `finely` is for a pull that holds no signal.
+        """
+        scale = 1 / (1 + priors * self._snrs)
         solved, direction = np.zeros_like(pull), pull * scale
         size = _dot(pull, direction)
+        enough = SETTLED * (size if finely else pull.shape[2])
         for _ in range(MOST_STEPS):
-            if size.max() < SETTLED * pull.shape[2]:
+            if (size < enough).all():
                 break
-            image = self.matched(self.sent(direction)) + direction
+            image = priors * self.matched(self.sent(direction)) + direction
             length = size / (_dot(direction, image) + 1e-30)
             solved += length * direction
             pull = pull - length * image

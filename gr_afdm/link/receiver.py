@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
+from gr_afdm.link.cancellation import cancelled, may_gain
 from gr_afdm.link.channel import ChannelEstimator
 from gr_afdm.link.coding import Code
 from gr_afdm.link.demapper import Demapped, demap, mean_power
@@ -27,8 +28,7 @@ LONGEST_REST = 256  # batches, or some seconds. Both are limits of cost, for a b
 
 class _Decoded(NamedTuple):
     demapped: Demapped
-    idle: Array  # [frame]
-    packets: list[Packet | None]  # of the other frames
+    packets: dict[int, Packet | None]  # by their frames. The others are idle
     failed: int
 
 
@@ -47,7 +47,17 @@ class Demodulator:
         pilots = spectra[:, :antennas] * batch.ramps(slice(antennas))[:, :, None]
         channel = self._estimator(pilots, thorough)
         data = spectra[:, antennas:], batch.ramps(slice(antennas, None))
-        return demap(profile.waveform, self._bits, equalise(profile, channel, *data))
+        demapped = demap(profile.waveform, self._bits, equalise(profile, channel, *data))
+        self._last = channel, *data, demapped
+        return demapped
+
+    def again(self, frames: list[int]) -> Array | None:
+        """Return better soft bits of some of the last batch's frames, if there may be any."""
+        channel, spectra, ramps, first = self._last
+        if not may_gain(self._profile, channel := channel.of_frames(frames)):
+            return None
+        some = Demapped(*(part[frames] for part in first))
+        return cancelled(self._profile, channel, spectra[frames] * ramps[frames, :, None], some)
 
 
 class LinkReceiver:
@@ -71,18 +81,22 @@ class LinkReceiver:
         rows = demapped.symbols.reshape(len(demapped.soft), -1)
         lengths = np.sqrt(mean_power(rows) * rows.shape[1] / 2)
         idle = (rows @ self._idle).real > IDLE_MATCH * lengths
-        soft = demapped.soft[~idle] if idle.any() else demapped.soft
-        packets = [self._packets.unpack(row) for row in self._inverse(soft)]
-        doubted = [number for number, packet in enumerate(packets) if packet is None]
-        for number, row in zip(doubted, self._viterbi(soft[doubted]), strict=True):
-            packets[number] = self._packets.unpack(row)
-        return _Decoded(demapped, idle, packets, packets.count(None))
+        packets = dict.fromkeys(np.flatnonzero(~idle).tolist())
+        for decoder, soft_of in (  # the cheapest first
+            (self._inverse, lambda frames: demapped.soft[frames]),
+            (self._viterbi, lambda frames: demapped.soft[frames]),
+            (self._viterbi, self._demodulator.again),
+        ):
+            frames = [frame for frame, packet in packets.items() if packet is None]
+            if frames and (soft := soft_of(frames)) is not None:
+                packets.update(zip(frames, map(self._packets.unpack, decoder(soft)), strict=True))
+        return _Decoded(demapped, packets, list(packets.values()).count(None))
 
     def _best(self, batch: Batch) -> _Decoded:
         """Where many packets fail, try a thorough fit too: ever more seldom while it is no help."""
         first = self._decoded(batch, False)
         self._rest -= 1
-        if first.failed <= DOUBTFUL * len(first.idle) or self._rest > 0:
+        if first.failed <= DOUBTFUL * len(batch.spectra) or self._rest > 0:
             return first
         second = self._decoded(batch, True)
         helps = second.failed <= first.failed / 2
@@ -90,13 +104,12 @@ class LinkReceiver:
         return second if second.failed < first.failed else first
 
     def take(self, batch: Batch) -> None:
-        (symbols, errors, _), idle, packets, _ = self._best(batch)
-        decoded = iter(packets)
-        for is_idle in idle:
-            if is_idle:
-                self._is_idle = True
+        (symbols, errors, *_), packets, _ = self._best(batch)
+        for frame in range(len(symbols)):
+            if frame in packets:
+                self._count(packets[frame])
             else:
-                self._count(next(decoded))
+                self._is_idle = True
         self._frames += len(symbols)
         self._error += float(errors.mean(axis=1).sum())
         self._shown = symbols.ravel()[:: symbols.size // SHOWN_SYMBOLS - 1 | 1][:SHOWN_SYMBOLS]

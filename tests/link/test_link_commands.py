@@ -176,7 +176,7 @@ def test_the_ber_in_noise_alone_is_the_closed_forms(modulation, snr_db, folder):
 
 
 def mean_rates(profile, scene, snr_db, trials):
-    methods = ["afdm", "afdm-measured", "ofdm", "ofdm-measured"]
+    methods = ["afdm", "afdm-measured", "afdm-ep", "ofdm", "ofdm-measured"]
     keys = {"methods": methods, "snr_db": [snr_db], "trials": trials, "seed": 0}
     text = BerSettings(study="ber", profile=bare_link(profile), scene=scene, **keys).dump()
     done = [run_trial(text, {}, (snr_db, None), trial)["methods"] for trial in range(trials)]
@@ -191,6 +191,7 @@ def test_afdm_gains_on_ofdm_where_an_echo_leaves_nulls():
     ofdm = np.mean([math.erfc((snr / 2) ** 0.5) / 2 for snr in snrs])
     afdm = math.erfc(((1 / np.mean(1 / (1 + snrs)) - 1) / 2) ** 0.5) / 2
     assert afdm < ofdm / 2
+    assert math.erfc((10**1.4 / 2) ** 0.5) / 2 <= rates.pop("afdm-ep") < afdm / 10
     for name, rate in rates.items():
         assert rate == pytest.approx(ofdm if "ofdm" in name else afdm, rel=0.25)
 

@@ -70,6 +70,15 @@ def test_it_carries_16qam_through_fast_paths_and_reports_them(elements):
         assert_finds(report.targets, FAST, hz=3, aod_deg=0.5)
 
 
+def test_cancellation_carries_packets_that_a_linear_equaliser_cannot():
+    """The LMMSE output has the harmonic mean of the bins' SNRs, and 16-QAM at 3/4 needs 13 dB."""
+    profile, echo = SHARED.changed(link=DENSE), path(0, 0, 4e9 / 10.24e6)
+    snrs = 10**2.1 * (1 + np.cos(np.linspace(0, np.pi, 999)))
+    assert 10 * np.log10(1 / np.mean(1 / (1 + snrs)) - 1) < 12
+    scene = Scene(snr_db=21 - 9 + 10 * np.log10(mean_power(profile)), path=[path(0, 0, 0), echo])
+    assert len(carried(profile, scene, 32).missing) <= 3
+
+
 @pytest.mark.parametrize("frame_rates", [0.1, 0.4, 1, 2.02])
 def test_a_strong_mover_is_equalised_even_where_the_pilots_alias_it(frame_rates):
     profile = FREE.changed(link={"data_slots": 12})

@@ -12,10 +12,17 @@ from gr_afdm.evaluation.ber.settings import BerSettings
 from gr_afdm.evaluation.figures import finished, new_figure
 from gr_afdm.evaluation.settings import Point
 from gr_afdm.evaluation.summary import RESAMPLES, Row, rounded
-from gr_afdm.view import BLUE, RED
+from gr_afdm.view import BLUE, GREEN, RED
 
 FIGURES = {"ber": "Bit error rate, uncoded", "per": "Packet error rate, coded"}
 NOISE_ALONE = "noise-alone"
+_STYLES = {
+    "afdm": ("AFDM, channel known", BLUE, "-", "o"),
+    "afdm-measured": ("AFDM, channel measured", BLUE, ":", "x"),
+    "afdm-ep": ("AFDM, measured, with EP", GREEN, "-", "s"),
+    "ofdm": ("OFDM, channel known", RED, "-", "o"),
+    "ofdm-measured": ("OFDM, channel measured", RED, ":", "x"),
+}
 
 
 def noise_alone(snr_db: Array | float, bits_per_symbol: int) -> Array:
@@ -53,11 +60,9 @@ def figures(settings: BerSettings, rows: list[Row]) -> Iterator[tuple[str, Figur
             columns = "snr_db", key, f"{key}_low", f"{key}_high"
             own = sorted([row[c] for c in columns] for row in drawn if row["method"] == method)
             x, y, low, high = np.reshape(own, (-1, 4)).T
-            colour, is_measured = RED if "ofdm" in method else BLUE, method.endswith("measured")
-            name = f"{method[:4].upper()}, channel {'measured' if is_measured else 'known'}"
-            style = {"ls": ":", "marker": "x"} if is_measured else {"marker": "o"}
-            axes.semilogy(x, y, color=colour, lw=1, ms=4, label=name, **style)
-            if not is_measured:
+            name, colour, line, marker = _STYLES[method]
+            axes.semilogy(x, y, color=colour, lw=1, ms=4, label=name, ls=line, marker=marker)
+            if line == "-":
                 axes.fill_between(x, np.maximum(low, y / 10), high, color=colour, alpha=0.15, lw=0)
         if key == "ber":
             snrs_db, limits = (

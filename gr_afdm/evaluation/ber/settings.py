@@ -10,8 +10,9 @@ from gr_afdm.settings.profile import Profile, load_profile
 from gr_afdm.settings.scene import Decibels, Scene
 from gr_afdm.settings.tables import Count, Table, Version, validate
 
-# A waveform, and whether its equaliser knows the channel or measures it.
-Method = Literal["afdm", "afdm-measured", "ofdm", "ofdm-measured"]
+# A waveform, and whether its equaliser knows the channel or measures it. "afdm-ep" measures it, and
+# goes on to the stronger detector.
+Method = Literal["afdm", "afdm-measured", "afdm-ep", "ofdm", "ofdm-measured"]
 
 
 def bare_link(profile: Profile | None) -> Profile:

@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from gr_afdm.channel.emulator import heard_of
 from gr_afdm.dsp.arrays import Array, cis, decibels, delay_ramp
 from gr_afdm.evaluation.ber.settings import BerSettings
+from gr_afdm.link.cancellation import cancelled
 from gr_afdm.link.channel import Channel, ChannelEstimator
 from gr_afdm.link.coding import GOLDEN, Code
 from gr_afdm.link.demapper import demap
@@ -112,7 +113,7 @@ def run_trial(text: str, _: dict[str, str], point: tuple[Any, ...], trial: int) 
         for name in settings.methods:
             own = wave.model_copy(update={"c1": 0.0, "c2": 0.0}) if "ofdm" in name else wave
             sent = demodulate(modulate(symbols, own.c1, own.c2), wave.c1, wave.c2)
-            spectra, is_measured = _heard(profile, scene, sent), name.endswith("measured")
+            spectra, is_measured = _heard(profile, scene, sent), "-" in name
             channel = (
                 ChannelEstimator(profile)(spectra[:, :antennas])
                 if is_measured
@@ -120,7 +121,8 @@ def run_trial(text: str, _: dict[str, str], point: tuple[Any, ...], trial: int) 
             )
             data = spectra[:, antennas:]
             equalised = equalise(profile, channel, data, np.ones_like(data[:, :, 0]))
-            soft = demap(own, each, equalised, follows_phase=is_measured).soft
+            first = demap(own, each, equalised, follows_phase=is_measured)
+            soft = cancelled(profile, channel, data, first) if name == "afdm-ep" else first.soft
             wrong = (viterbi(soft) != packets).any(axis=1).mean() if viterbi else None
             results[name] = {"ber": float(((soft > 0) != bits).mean()), "per": wrong}
     warnings = (
