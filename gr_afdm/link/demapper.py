@@ -40,7 +40,7 @@ def mean_power(rows: Array) -> Array:
     return np.asarray(np.einsum("...n,...n->...", parts, parts) / rows.shape[-1])
 
 
-def _follow_phase(symbols: Array, bits_per_symbol: int) -> tuple[Array, Array]:
+def _follow_phase(symbols: Array, weights: Array, bits_per_symbol: int) -> tuple[Array, Array]:
     """Turn each slot in place, on from the last, by its decisions. Return the errors and turns."""
     turns = np.empty(symbols.shape[:2], np.complex64)
     errors, turn = np.empty(symbols.shape[:2], np.float32), np.ones((len(symbols), 1), "c8")
@@ -48,13 +48,13 @@ def _follow_phase(symbols: Array, bits_per_symbol: int) -> tuple[Array, Array]:
         slot = symbols[:, number] * turn
         for _ in range(MOST_ROUNDS):
             decided = nearest(slot, bits_per_symbol)
-            match = (slot.conj()[:, None] @ decided[:, :, None])[:, 0] + 1e-30
+            match = ((slot.conj() * weights)[:, None] @ decided[:, :, None])[:, 0] + 1e-30
             match /= np.abs(match)
             turn = turn * match
             slot *= match
             if match.real.min() > SETTLED:
                 break
-        symbols[:, number], errors[:, number] = slot, mean_power(slot - decided)
+        symbols[:, number], errors[:, number] = slot, mean_power((slot - decided) * weights)
         turns[:, number] = turn[:, 0]
     return errors, turns
 
@@ -84,15 +84,18 @@ def demap(
     symbols = despread(equalised.spectra, wave)
     symbols *= 1 / gains
 
+    # Without spreading, as in OFDM, a symbol in a null is all noise, and must not count.
+    weights = gains / np.sqrt((gains**2).mean(axis=2, keepdims=True))
     if follows_phase:
-        errors, turns = _follow_phase(symbols, bits_per_symbol)
+        errors, turns = _follow_phase(symbols, weights[:, 0].astype(np.complex64), bits_per_symbol)
     else:
-        errors = mean_power(symbols - nearest(symbols, bits_per_symbol))
+        errors = mean_power((symbols - nearest(symbols, bits_per_symbol)) * weights)
         turns = np.ones(errors.shape, np.complex64)
 
     # A burst hides from the decisions, which follow it, but it shows in the slot's power.
     expected = 1 / gains - 1
-    excess = mean_power(symbols) / (1 + expected.mean(axis=2)) - 1 - POWER_SPREAD / np.sqrt(size)
-    more = np.maximum(np.maximum(errors - expected.mean(axis=2), excess), 0)
+    usual = (expected * weights**2).mean(axis=2)
+    excess = mean_power(symbols * weights) / (1 + usual) - 1 - POWER_SPREAD / np.sqrt(size)
+    more = np.maximum(np.maximum(errors - usual, excess), 0)
     soft = weighed(symbols, expected + more[..., None], bits_per_symbol)
     return Demapped(symbols, errors, soft, turns)

@@ -175,12 +175,12 @@ def test_the_ber_in_noise_alone_is_the_closed_forms(modulation, snr_db, folder):
     assert all(closed(snr_db + 0.2) < rate < closed(snr_db - 0.3) for rate in rates.values())
 
 
-def mean_rates(profile, scene, snr_db, trials):
+def mean_rates(profile, scene, snr_db, trials, key="ber"):
     methods = ["afdm", "afdm-measured", "afdm-ep", "ofdm", "ofdm-measured"]
     keys = {"methods": methods, "snr_db": [snr_db], "trials": trials, "seed": 0}
     text = BerSettings(study="ber", profile=bare_link(profile), scene=scene, **keys).dump()
     done = [run_trial(text, {}, (snr_db, None), trial)["methods"] for trial in range(trials)]
-    return {name: np.mean([trial[name]["ber"] for trial in done]) for name in methods}
+    return {name: np.mean([trial[name][key] for trial in done]) for name in methods}
 
 
 def test_afdm_gains_on_ofdm_where_an_echo_leaves_nulls():
@@ -194,6 +194,12 @@ def test_afdm_gains_on_ofdm_where_an_echo_leaves_nulls():
     assert math.erfc((10**1.4 / 2) ** 0.5) / 2 <= rates.pop("afdm-ep") < afdm / 10
     for name, rate in rates.items():
         assert rate == pytest.approx(ofdm if "ofdm" in name else afdm, rel=0.25)
+
+
+def test_measuring_a_channel_with_nulls_costs_ofdm_few_packets():
+    scene = Scene(path=[path(0, 0, 0), path(0, 0, 4e9 / 10.24e6)])
+    rates = mean_rates(None, scene, 7, 4, "per")
+    assert rates["ofdm-measured"] < rates["ofdm"] + 0.1
 
 
 def test_sensing_loses_the_square_root_of_the_share_that_data_takes():
