@@ -21,6 +21,7 @@ PARTS = {
     "rail": "rail.main",
     "sweeps": "sweeps.main",
     "soak": "faults.soak",
+    "long": "long_run.main",
     "fuzz": "fuzz.main",
 }
 

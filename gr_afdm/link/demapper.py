@@ -45,16 +45,16 @@ def _follow_phase(symbols: Array, weights: Array, bits_per_symbol: int) -> tuple
     turns = np.empty(symbols.shape[:2], np.complex64)
     errors, turn = np.empty(symbols.shape[:2], np.float32), np.ones((len(symbols), 1), "c8")
     for number in range(symbols.shape[1]):
-        slot = symbols[:, number] * turn
+        slot, weight = symbols[:, number] * turn, weights[:, number]
         for _ in range(MOST_ROUNDS):
             decided = nearest(slot, bits_per_symbol)
-            match = ((slot.conj() * weights)[:, None] @ decided[:, :, None])[:, 0] + 1e-30
+            match = ((slot.conj() * weight)[:, None] @ decided[:, :, None])[:, 0] + 1e-30
             match /= np.abs(match)
             turn = turn * match
             slot *= match
             if match.real.min() > SETTLED:
                 break
-        symbols[:, number], errors[:, number] = slot, mean_power((slot - decided) * weights)
+        symbols[:, number], errors[:, number] = slot, mean_power((slot - decided) * weight)
         turns[:, number] = turn[:, 0]
     return errors, turns
 
@@ -80,14 +80,16 @@ def demap(
     """Return a batch's symbols and soft bits. A known channel needs no phase loop."""
     size = wave.subcarriers
     gains = fft.irfft(fft.rfft(equalised.gains) * _spreading(wave.c1, size), size)
-    gains = gains.clip(1e-6, 1 - 1e-6)[:, None]
+    gains = gains.clip(1e-6, 1 - 1e-6)
     symbols = despread(equalised.spectra, wave)
     symbols *= 1 / gains
 
     # Without spreading, as in OFDM, a symbol in a null is all noise, and must not count.
     weights = gains / np.sqrt((gains**2).mean(axis=2, keepdims=True))
     if follows_phase:
-        errors, turns = _follow_phase(symbols, weights[:, 0].astype(np.complex64), bits_per_symbol)
+        errors, turns = _follow_phase(
+            symbols, np.broadcast_to(weights.astype("c8"), symbols.shape), bits_per_symbol
+        )
     else:
         errors = mean_power((symbols - nearest(symbols, bits_per_symbol)) * weights)
         turns = np.ones(errors.shape, np.complex64)

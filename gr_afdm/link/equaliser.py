@@ -23,7 +23,7 @@ STILL = np.sqrt(3 * OF_SIGNAL) / np.pi  # subcarriers: a Doppler that leaks no m
 
 class Equalised(NamedTuple):
     spectra: Array  # [frame, slot, M]
-    gains: Array  # [frame, M]: how much of each bin has come through, from 0 to 1
+    gains: Array  # [frame, slot or 1, M]: how much of each bin has come through, from 0 to 1
 
 
 def _slot_times(profile: Profile) -> Array:
@@ -35,10 +35,10 @@ def _slot_times(profile: Profile) -> Array:
 def equalise(profile: Profile, channel: Channel, spectra: Array, ramps: Array) -> Equalised:
     """Return data slots [frame, slot, channel, bin] as they were sent. `ramps` align them."""
     size = profile.waveform.subcarriers
-    snrs = channel.snrs(size)
     if len(channel.dopplers) == 1 and abs(channel.dopplers[0]) < STILL:  # each bin stands alone
+        snrs = channel.snrs(size)[:, None]
         matched = channel.responses[0].conj() / in_band(channel.noise, size)
-        weights = widened(matched / (1 + snrs[:, None]), spectra.shape[3])
+        weights = widened(matched / (1 + snrs), spectra.shape[3])
         combined = np.empty_like(ramps)
         for frame, out in enumerate(combined):  # which stays in the cache
             np.sum(spectra[frame] * weights[frame], axis=1, out=out)
@@ -49,8 +49,17 @@ def equalise(profile: Profile, channel: Channel, spectra: Array, ramps: Array) -
         ]
     else:
         operator = Operator(profile, channel)
-        solved = operator.solve(operator.matched(spectra * ramps[:, :, None]))
+        solved, snrs = operator.solve(operator.matched(spectra * ramps[:, :, None])), operator.snrs
     return Equalised(solved, snrs / (1 + snrs))
+
+
+def _diagonal(profile: Profile, channel: Channel) -> Array:
+    """Return that of Hᴴ N⁻¹ H, [frame, slot, M]. Lines under a subcarrier apart fade each other."""
+    noise = in_band(channel.noise, profile.waveform.subcarriers)
+    pairs = np.einsum("kfcm,lfcm->klfm", channel.responses.conj() / noise, channel.responses)
+    apart = (channel.dopplers - channel.dopplers[:, None])[..., None]
+    overlaps = (np.sinc(apart) * cis(2 * np.pi * apart * _slot_times(profile))).astype("c8")
+    return np.ascontiguousarray(np.einsum("kls,klfm->fsm", overlaps, pairs).real.clip(0))
 
 
 def _dot(left: Array, right: Array) -> Array:
@@ -62,7 +71,7 @@ class Operator:
 
     def __init__(self, profile: Profile, channel: Channel) -> None:
         self._wave, self._weights = profile.waveform, 1 / channel.noise
-        self._snrs = channel.snrs(self._wave.subcarriers)[:, None]
+        self.snrs = _diagonal(profile, channel)
         times = _slot_times(profile)[:, None, None] + window_times(self._wave)
         shifts = cis(2 * np.pi * channel.dopplers[:, None, None, None] * times).astype("c8")
         self._lines = list(zip(channel.responses[:, :, None], shifts, strict=True))
@@ -91,7 +100,7 @@ class Operator:
 
         Each bin's own SNR is the preconditioner. `finely` is for a pull that holds no signal.
         """
-        scale = 1 / (1 + priors * self._snrs)
+        scale = 1 / (1 + priors * self.snrs)
         solved, direction = np.zeros_like(pull), pull * scale
         size = _dot(pull, direction)
         enough = SETTLED * (size if finely else pull.shape[2])
