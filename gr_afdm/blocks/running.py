@@ -67,8 +67,8 @@ def run(graph: gr.top_block, finished: Callable[[], bool] = lambda: False) -> No
         ended.set()
 
     with threadpool_limits(1, "blas"):  # BLAS threads fight the scheduler's
-        threading.Thread(target=wait, args=(_start(graph, errors),), daemon=True).start()
-        try:
+        try:  # Ctrl-C may come while it starts
+            threading.Thread(target=wait, args=(_start(graph, errors),), daemon=True).start()
             while not (ended.wait(0.05) or errors or finished()):
                 pass
         finally:

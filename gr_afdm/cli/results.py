@@ -137,8 +137,9 @@ class Results:
             raise AfdmError(NO_PACKET)
 
     def _write(self) -> None:
-        signal.alarm(0)  # the limit on cleaning up after Ctrl-C must not cut a large file short
         with ExitStack() as stack:  # each is tried, whatever becomes of the others
+            # The limit on cleaning up after Ctrl-C rests, so that it cuts no large file short.
+            stack.callback(signal.alarm, signal.alarm(0))
             if self._drawings:
                 stack.callback(self._drawings.write)
             if self._tensors:

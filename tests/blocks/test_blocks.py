@@ -1,3 +1,4 @@
+import signal
 import subprocess
 import sys
 import threading
@@ -216,6 +217,22 @@ def test_an_exception_in_a_block_or_a_handler_ends_an_endless_run():
     graph.receive(graph.emulate(SMALL, THREE, 0), Pipeline(SMALL), lambda report: {}[0])
     with pytest.raises(KeyError):
         blocks.run(graph)
+
+
+def test_ctrl_c_while_a_graph_starts_stops_it(monkeypatch):
+    monkeypatch.setattr("gr_afdm.blocks.running.STOP_S", 0.1)
+    graph = Graph()
+    graph.chain(blocks.PilotSource(SMALL), stock.null_sink(8 * SMALL.waveform.subcarriers))
+    graph.edge_list = lambda: signal.raise_signal(signal.SIGUSR1)  # which is asked after the start
+    before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        blocks.run(graph)
+    signal.signal(signal.SIGUSR1, before)
+    (waiter := threading.Thread(target=graph.wait, daemon=True)).start()
+    waiter.join(20)
+    has_stopped = not waiter.is_alive()
+    graph.stop()
+    assert has_stopped
 
 
 def test_one_graphs_failure_leaves_another_running():
