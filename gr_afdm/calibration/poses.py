@@ -82,7 +82,7 @@ def _fitted(side: Side, kept: Array) -> Coupled:
         return fit_coupling(side.signatures[kept], side.waves[kept])
     ratios = side.signatures[kept] / side.waves[kept]
     gains = np.linalg.svd(ratios, full_matrices=False)[2][0]
-    misfits = 1 - power(ratios @ gains.conj()) / power(ratios).sum(axis=1)
+    misfits = np.maximum(1 - power(ratios @ gains.conj()) / power(ratios).sum(axis=1), 0)
     return Coupled(gains, np.eye(len(gains)), misfits / 10)  # unfitted coupling may add 10 dB
 
 
