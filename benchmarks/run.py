@@ -12,6 +12,7 @@ PARTS = {
     "largest": "largest.main",
     "realtime": "realtime.main",
     "paced": "paced.main",
+    "latency": "latency.main",
     "tracking": "tracking.main",
     "roads": "roads.main",
     "link": "link.main",

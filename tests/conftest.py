@@ -8,9 +8,12 @@ from helpers import SMALL, THREE, write_recording
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 
+import gr_afdm.pipeline.jobs  # noqa: F401
+from gr_afdm.system.compiled import load_kernels
 from gr_afdm.system.tuning import keep_freed_memory
 
 keep_freed_memory()  # as the commands do
+load_kernels()  # or the first test after an edit would hear that they are being compiled
 settings.register_profile(
     "seeded",
     derandomize=True,

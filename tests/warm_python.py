@@ -67,6 +67,7 @@ def _become(arguments, cwd, environment, files, figures):
 if __name__ == "__main__":
     for name in IMPORTED:
         import_module(f"gr_afdm.{name}")
+    import_module("gr_afdm.system.compiled").load_kernels()
     gc.freeze()
     for line in sys.stdin:
         if not (child := os.fork()):

@@ -41,7 +41,7 @@ def command(
     results = Results(chosen, "Estimating", recording.samples or None, inputs=inputs, **more)
     pipeline = Pipeline(chosen, calibration, method, targets, correct)
     made = pipeline.sense(
-        recording.stream(chosen), recording.samples or float("inf"), results.deliver
+        recording.for_front_end(chosen), recording.samples or float("inf"), results.deliver
     )
     if on_rail:
         log.warning("this is one stop of a rail. For the rail's static paths, use stitch.")

@@ -17,8 +17,11 @@ class Signalled(BaseException):
     """Ctrl-C or SIGTERM. It unwinds through every `finally`, so radios and files are closed."""
 
 
-def _is_importing(frame: FrameType | None) -> bool:
-    while frame and "importlib._bootstrap" not in frame.f_code.co_filename:
+def _is_loading(frame: FrameType | None) -> bool:
+    """Return whether code is being imported, or handed to numba's linker."""
+    while frame and not any(
+        name in frame.f_code.co_filename for name in ("importlib._bootstrap", "llvmlite")
+    ):
         frame = frame.f_back
     return frame is not None
 
@@ -27,7 +30,7 @@ def _on_signal(number: int, frame: FrameType | None, retries: int = RETRIES) -> 
     _received.append(number)
     for ignored in ENDINGS:
         signal.signal(ignored, signal.SIG_IGN)  # a second one must not cut the clean-up short
-    if retries and _is_importing(frame):  # which would print the exception, or turn it into another
+    if retries and _is_loading(frame):  # which would print the exception, or turn it into another
         signal.signal(signal.SIGALRM, lambda _, later: _on_signal(number, later, retries - 1))
         signal.setitimer(signal.ITIMER_REAL, RETRY_S)
         return

@@ -20,13 +20,6 @@ def unbuffered() -> Iterator[None]:
         np.setbufsize(usual)
 
 
-def product(left: Array, right: Array) -> Array:
-    """Return a long complex `left` @ a small `right`, by the real routine, which is quicker."""
-    right = np.ascontiguousarray(right, left.dtype)
-    parts = np.stack([right, 1j * right], axis=1).view(left.real.dtype).reshape(2 * len(right), -1)
-    return (left.view(parts.dtype) @ parts).view(left.dtype)
-
-
 def cis(phase: Array | float) -> Array:
     """Return exp(j phase)."""
     return np.exp(1j * np.asarray(phase))
@@ -67,7 +60,7 @@ def parabola_peak(values: Array, index: int) -> float:
     return index + float((before - after) / (2 * (before - 2 * at + after) - 1e-300))
 
 
-def neg_log_pfa(total: Array | float, count: float) -> Array:
+def neg_log_pfa(total: Array | float, count: Array | float) -> Array:
     """Return about -ln of the chance that `count` unit noise powers sum to `total` or more.
 
     This is the Chernoff bound on the false-alarm probability of non-coherent integration.
@@ -100,6 +93,12 @@ def energy(values: Array) -> float:
     """Return the sum of |values|²."""
     flat = values.ravel(order="K")
     return float(np.vdot(flat, flat).real)
+
+
+def energies(rows: Array) -> Array:
+    """Return the sum of |values|² along the last axis, which must be contiguous."""
+    parts = rows.view(rows.real.dtype)
+    return np.asarray(np.einsum("...n,...n->...", parts, parts))
 
 
 def decibels(ratio: float) -> float:

@@ -6,7 +6,8 @@ in the cache makes the two products almost free.
 
 import sys
 import threading
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import cache, lru_cache
 from importlib import import_module
 from importlib.machinery import PathFinder
@@ -43,31 +44,35 @@ def _idle_plans(*_kind: object) -> list[Any]:
     return []
 
 
-def _by_fftw(values: Array, before: Array, inverse: bool) -> tuple[Any, list[Any]]:
-    """Return a plan that has run, and the pool to put it back in."""
-    pyfftw = _fftw()
-    order = tuple(sorted(range(values.ndim), key=values.strides.__getitem__)[::-1])  # its layout
-    pool = _idle_plans(values.shape, order, inverse)
+@contextmanager
+def planned(shape: tuple[int, ...], order: tuple[int, ...], inverse: bool = False) -> Iterator[Any]:
+    """Lend a plan along the last axis. In its input, the axes lie in `order`, the slowest first."""
+    pool = _idle_plans(shape, order, inverse)
     try:
         plan = pool.pop()
     except IndexError:
-        source = pyfftw.empty_aligned([values.shape[axis] for axis in order], np.complex64)
+        pyfftw = _fftw()
+        source = pyfftw.empty_aligned([shape[axis] for axis in order], np.complex64)
         plan = pyfftw.FFTW(
             source.transpose(np.argsort(order)),
-            pyfftw.empty_aligned(values.shape, np.complex64),
+            pyfftw.empty_aligned(shape, np.complex64),
             direction="FFTW_BACKWARD" if inverse else "FFTW_FORWARD",
             flags=("FFTW_ESTIMATE",),
         )
-    np.multiply(values, before, out=plan.input_array)
-    plan.execute()
-    return plan, pool
+    yield plan
+    pool.append(plan)
+
+
+def keep_band(spectra: Array, out: Array) -> None:
+    """Fill `out` with as many bins around zero as it holds, in FFT order."""
+    size = out.shape[-1]
+    out[..., : size - size // 2] = spectra[..., : size - size // 2]
+    out[..., size - size // 2 :] = spectra[..., spectra.shape[-1] - size // 2 :]
 
 
 def _deliver(result: Array, after: Array | None, out: Array) -> None:
-    size = out.shape[-1]
-    if size < result.shape[-1]:
-        out[..., : size - size // 2] = result[..., : size - size // 2]
-        out[..., size - size // 2 :] = result[..., -(size // 2) :]
+    if out.shape[-1] < result.shape[-1]:
+        keep_band(result, out)
         result = out
     if after is not None:
         np.multiply(result, after, out=out)
@@ -117,6 +122,8 @@ def _transform(
                 values[index], part(before, index), part(after, index), inverse, out[index], True
             )
     else:
-        plan, pool = _by_fftw(values, before, inverse)
-        _deliver(plan.output_array, after, out)
-        pool.append(plan)
+        order = tuple(sorted(range(values.ndim), key=values.strides.__getitem__)[::-1])
+        with planned(values.shape, order, inverse) as plan:
+            np.multiply(values, before, out=plan.input_array)
+            plan.execute()
+            _deliver(plan.output_array, after, out)

@@ -3,7 +3,21 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
+
 from gr_afdm.dsp.arrays import Array
+
+# A sample as a radio gives it: I, then Q, in 16 bits each. The front end takes these too, and
+# converts only those that it needs. NumPy would copy a type with two fields ten times more slowly.
+SC16 = np.dtype("V4")
+SC16_SCALE = np.float32(2**-15)
+
+
+def as_complex(samples: Array) -> Array:
+    """Return samples as complex numbers, if they are `SC16`."""
+    if samples.dtype != SC16:
+        return samples
+    return (np.ascontiguousarray(samples).view(np.int16) * SC16_SCALE).view(np.complex64)
 
 
 @dataclass(frozen=True)

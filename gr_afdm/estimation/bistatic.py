@@ -8,31 +8,42 @@ from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.geometry import LIGHT_MPS
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
-from gr_afdm.settings.sections import Site
+from gr_afdm.system.compiled import kernel, reads
 
 # A measurement's entries: degrees, metres, 1 / metres and metres a second.
 AOA, AOD, LENGTH, CURVATURE, RATE = range(5)
 
 
-def _leg(site: Site, state: Array) -> tuple[float, float, Array]:
-    """Return a point's angle and distance, and rows of the gradients of those and of its rate."""
-    assert site.position_m is not None
-    x, y, vx, vy = state.tolist()
-    x, y = x - site.position_m[0], y - site.position_m[1]
-    distance = max(math.hypot(x, y), 1e-3)
-    x, y, across = x / distance, y / distance, (x * vy - y * vx) / distance**2
-    bearing = math.atan2(y, x) - math.radians(site.facing_deg)
-    per_m = math.degrees(math.copysign(1, math.cos(bearing))) / distance  # behind, it is mirrored
-    rows = [[-y * per_m, x * per_m, 0, 0], [x, y, 0, 0], [-y * across, x * across, x, y]]
-    return math.degrees(math.asin(math.sin(bearing))), distance, np.array(rows)
+@kernel(reads("f8", 2), reads("f8", 1, contiguous=False))
+def seen_by(sites: Array, state: Array) -> tuple[Array, Array]:
+    """Return `predicted` for sites [rx and tx, 3], each an x, a y and a facing in degrees."""
+    values, jacobian = np.zeros(5), np.zeros((5, 4))
+    for angle in (AOA, AOD):
+        x, y, vx, vy = state[0] - sites[angle, 0], state[1] - sites[angle, 1], state[2], state[3]
+        distance = max(math.hypot(x, y), 1e-3)
+        x, y, across = x / distance, y / distance, (x * vy - y * vx) / distance**2
+        bearing = math.atan2(y, x) - math.radians(sites[angle, 2])
+        per_m = math.degrees(math.copysign(1, math.cos(bearing))) / distance  # mirrored behind
+        values[angle] = math.degrees(math.asin(math.sin(bearing)))
+        jacobian[angle, 0], jacobian[angle, 1] = -y * per_m, x * per_m
+        values[LENGTH] += distance
+        values[RATE] += x * vx + y * vy
+        for axis, (along, turned) in enumerate(((x, -y), (y, x))):
+            jacobian[LENGTH, axis] += along
+            jacobian[RATE, axis] += turned * across
+            jacobian[RATE, 2 + axis] += along
+            if angle == AOA:
+                values[CURVATURE], jacobian[CURVATURE, axis] = 1 / distance, -along / distance**2
+    return values, jacobian
 
 
 def predicted(profile: Profile, state: Array) -> tuple[Array, Array]:
     """Return the measurement of a state (x, y, vx, vy), and its Jacobian."""
-    aoa, back, rx = _leg(profile.rx, state)
-    aod, out, tx = _leg(profile.tx, state)
-    jacobian = np.array([rx[0], tx[0], rx[1] + tx[1], -rx[1] / back**2, rx[2] + tx[2]])
-    return np.array([aoa, aod, back + out, 1 / back, jacobian[RATE, 2:] @ state[2:]]), jacobian
+    rx, tx = profile.rx, profile.tx
+    assert rx.position_m is not None
+    assert tx.position_m is not None
+    sites = np.array([(*rx.position_m, rx.facing_deg), (*tx.position_m, tx.facing_deg)], float)
+    return seen_by(sites, np.asarray(state, float))
 
 
 def measured(profile: Profile, target: Target) -> tuple[Array, Array]:

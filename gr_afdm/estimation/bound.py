@@ -24,6 +24,15 @@ class Bound(NamedTuple):
     doppler_hz: float
 
 
+def _information(products: Array, gains: Array) -> Array:
+    """Return half the Fisher information at unit noise, [6 · echo, 6 · echo], for unknown gains."""
+    count = len(gains)
+    own, cross = products[:count, :count], products[count:, :count]
+    reduced = products[count:, count:] - cross @ np.linalg.solve(own, cross.conj().T)
+    scale = np.tile(gains, 6)
+    return (scale.conj()[:, None] * reduced * scale).real
+
+
 def _tie(profile: Profile) -> Array:
     """Return the model's six parameters per unit of (sine, curvature, tx sine, delay, Doppler)."""
     wave, tie = profile.waveform, np.zeros((6, 5))
@@ -73,7 +82,7 @@ def cramer_rao_bound(profile: PathLike | Profile, scene: PathLike | Scene) -> li
     known = np.array([False, profile.rx.elements < 3, profile.tx.elements < 2, False, False])
     chain = np.kron(tie[:, ~known], np.eye(len(paths)))
     try:
-        fisher = chain.T @ model.information(model.gram(factors), gains) @ chain * (2 / noise)
+        fisher = chain.T @ _information(model.gram(factors), gains) @ chain * (2 / noise)
         size = np.sqrt(np.abs(np.diag(fisher))) + 1e-150
         inverse = np.linalg.inv(fisher / np.outer(size, size) + 1e-14 * np.eye(len(size)))
     except np.linalg.LinAlgError:

@@ -10,10 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, centred, cis
+from gr_afdm.dsp.arrays import Array, energies
 from gr_afdm.dsp.geometry import LIGHT_MPS, extra_path, steering_with_slopes
 from gr_afdm.estimation.response import Subspace
 from gr_afdm.settings.profile import Profile
+from gr_afdm.system.compiled import kernel, reads
 
 # An echo's parameters. The two phase steps, in radians per slot and per frame, are left free of
 # the Doppler within a symbol while fitting, and are tied to it afterwards.
@@ -38,11 +39,57 @@ def curvature_limit(profile: Profile) -> float:
     return 1 / nearest_m
 
 
+@kernel(reads("f8", 1, contiguous=False), "i8")
 def tones(steps: Array, count: int) -> Array:
     """Return exp(j step n) over centred n, and its derivative by the step: [2, echo, count]."""
-    index = centred(count)
-    waves = cis(steps[:, None] * index)
-    return np.array([waves, 1j * index * waves])
+    waves = np.empty((2, len(steps), count), np.complex128)
+    for echo in range(len(steps)):
+        for n in range(count):
+            index = 1j * (n - (count - 1) / 2)
+            waves[0, echo, n] = np.exp(steps[echo] * index)
+            waves[1, echo, n] = index * waves[0, echo, n]
+    return waves
+
+
+@kernel(reads("c8", 5), reads("c16", 3), reads("c16", 3))
+def across_arrays(heard: Array, tx: Array, rx: Array) -> Array:
+    """Return each term's match with each frame, [7 · echo, frame].
+
+    `heard` [3, echo, frame, tx, rx] is the data's match with the vectors of the last mode.
+    """
+    _, count, frames, antennas, elements = heard.shape
+    match = np.zeros((7 * count, frames), np.complex128)
+    for term in range(7 * count):
+        kind, echo = divmod(term, count)
+        own = heard[_TERMS[SYMBOL, kind], echo]
+        on_tx, on_rx = tx[_TERMS[TX, kind], echo], rx[_TERMS[RX, kind], echo]
+        for frame in range(frames):
+            for antenna in range(antennas):
+                total = 0j
+                for element in range(elements):
+                    total += on_rx[element].conjugate() * own[frame, antenna, element]
+                match[term, frame] += on_tx[antenna].conjugate() * total
+    return match
+
+
+@kernel(*[reads("c16", 2)] * 5)
+def term_products(frame: Array, tx: Array, rx: Array, symbol: Array, along: Array) -> Array:
+    """Return the terms' inner products from those within each mode, less the parts `along`."""
+    terms = len(along)
+    count = terms // 7
+    index = np.empty((4, terms), np.int64)  # of each term's vector in each mode
+    for mode in range(4):
+        for term in range(terms):
+            index[mode, term] = _TERMS[mode, term // count] * count + term % count
+    f, t, r, s = index[FRAME], index[TX], index[RX], index[SYMBOL]
+    products = np.empty((terms, terms), np.complex128)
+    for i in range(terms):
+        for j in range(terms):
+            within = tx[t[i], t[j]] * rx[r[i], r[j]] * symbol[s[i], s[j]]
+            for n in range(along.shape[1]):
+                within -= along[i, n] * along[j, n].conjugate()
+            products[i, j] = frame[f[i], f[j]] * within
+    return products
 
 
 @dataclass
@@ -51,26 +98,27 @@ class Factors:
 
     modes: tuple[Array, Array, Array, Array]
 
+    @property
+    def frame_terms(self) -> Array:
+        """The vector over frames in each echo and each derivative: [7 · echo, frame]."""
+        return self.modes[FRAME][_TERMS[FRAME]].reshape(-1, self.modes[FRAME].shape[2])
+
     @cached_property
-    def terms(self) -> list[Array]:
-        """For each mode, its vector in each echo and each derivative: [7 · echo, length]."""
-        pairs = zip(self.modes, _TERMS, strict=True)
-        return [mode[which].reshape(-1, mode.shape[2]) for mode, which in pairs]
+    def products(self) -> list[Array]:
+        """For each mode, the inner products of all its vectors, the echoes' own first."""
+        vectors = (mode.reshape(-1, mode.shape[2]) for mode in self.modes)
+        return [rows.conj() @ rows.T for rows in vectors]
 
     @cached_property
     def units(self) -> list[Array]:
         """For each mode, the echoes' vectors at unit length."""
-        return [m[0] / (np.linalg.norm(m[0], axis=1, keepdims=True) + 1e-30) for m in self.modes]
+        return [m[0] / (np.sqrt(energies(m[0]))[:, None] + 1e-30) for m in self.modes]
 
     def correlate(self, data: Array) -> Array:
         """Return each term's inner product with each frame of data: [7 · echo, frame]."""
-        frames, antennas, elements, size = data.shape
-        symbol = self.modes[SYMBOL].conj().astype(data.dtype)
-        reduced = symbol.reshape(-1, size) @ data.reshape(-1, size).T
-        reduced = reduced.reshape(3, -1, frames * antennas, elements)[_TERMS[SYMBOL]]
-        rx = self.terms[RX].conj().astype(data.dtype)[..., None]
-        reduced = reduced.reshape(len(rx), -1, elements) @ rx
-        return (reduced.reshape(-1, frames, antennas) @ self.terms[TX].conj()[..., None])[..., 0]
+        symbol, size = self.modes[SYMBOL].conj().astype(np.complex64), data.shape[3]
+        heard = symbol.reshape(-1, size) @ data.reshape(-1, size).T
+        return across_arrays(heard.reshape(3, -1, *data.shape[:3]), self.modes[TX], self.modes[RX])
 
     def synthesise(self, gains: Array, element_delays: Array | None = None) -> Array:
         """Return the echoes' sum, [frame, tx, rx, subspace], in single precision.
@@ -135,27 +183,11 @@ class Model:
         )
 
 
-def _mode_products(mode: Array, which: Array) -> Array:
-    kinds, count, length = mode.shape
-    vectors = mode.reshape(kinds * count, length)
-    index = (which[:, None] * count + np.arange(count)).ravel()
-    return (vectors.conj() @ vectors.T).take(index, 0).take(index, 1)
-
-
 def gram(factors: Factors, nuisance: Array | None = None) -> Array:
     """Return the inner products of all terms, less what lies along `nuisance` in each frame."""
-    frame, tx, rx, symbol = map(_mode_products, factors.modes, _TERMS)
-    within: Array = tx * rx * symbol
-    if nuisance is not None:
+    if nuisance is None:
+        along = np.empty((7 * factors.modes[TX].shape[1], 0), complex)
+    else:
         along = factors.correlate(nuisance)
-        within -= along @ along.conj().T
-    return frame * within
-
-
-def information(products: Array, gains: Array) -> Array:
-    """Return half the Fisher information at unit noise, [6 · echo, 6 · echo], for unknown gains."""
-    count = len(gains)
-    own, cross = products[:count, :count], products[count:, :count]
-    reduced = products[count:, count:] - cross @ np.linalg.solve(own, cross.conj().T)
-    scale = np.tile(gains, 6)
-    return (scale.conj()[:, None] * reduced * scale).real
+    frame, tx, rx, symbol = factors.products
+    return term_products(frame, tx, rx, symbol, along)

@@ -10,6 +10,7 @@ from gr_afdm.dsp.geometry import LIGHT_MPS, direction
 from gr_afdm.estimation.bistatic import AOA, AOD, CURVATURE, LENGTH, RATE, measured, predicted
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
+from gr_afdm.system.compiled import kernel, reads, writes
 
 # χ² per degree of freedom: three deviations, which noise passes at most 0.3% of the time.
 LARGEST_MISFIT = 9
@@ -82,24 +83,45 @@ def _first_guess(profile: Profile, values: Array, deviations: Array) -> Array | 
     return rx + ray * distances[0] if distances.min() > 0 else None
 
 
+@kernel(writes("f8", 1), *[reads("f8", 1)] * 3, reads("f8", 2))
+def step_toward(
+    state: Array, values: Array, deviations: Array, expected: Array, jacobian: Array
+) -> tuple[Array, float, float]:
+    """Move a state's x and y by one Gauss-Newton step, at most half way to the nearer site.
+
+    Return their covariance, the χ² before the step, and the whole step's length in deviations.
+    """
+    xx = xy = yy = pull_x = pull_y = squares = 0.0
+    for entry in range(RATE):
+        if math.isfinite(values[entry]):
+            error = (values[entry] - expected[entry]) / deviations[entry]
+            x, y = jacobian[entry, 0] / deviations[entry], jacobian[entry, 1] / deviations[entry]
+            xx, xy, yy, squares = xx + x * x, xy + x * y, yy + y * y, squares + error * error
+            pull_x, pull_y = pull_x + x * error, pull_y + y * error
+    xx, yy = xx + 1e-14 * (xx + yy), yy + 1e-14 * (xx + yy)
+    covariance, determinant = np.empty((2, 2)), xx * yy - xy * xy
+    covariance[0, 0], covariance[1, 1] = yy / determinant, xx / determinant
+    covariance[0, 1] = covariance[1, 0] = -xy / determinant
+    x, y = (yy * pull_x - xy * pull_y) / determinant, (xx * pull_y - xy * pull_x) / determinant
+    nearest_m = min(1 / expected[CURVATURE], expected[LENGTH] - 1 / expected[CURVATURE])
+    shortened = max(2 * math.hypot(x, y) / nearest_m, 1.0)
+    state[0], state[1] = state[0] + x / shortened, state[1] + y / shortened
+    return covariance, squares, math.sqrt(abs(x * pull_x + y * pull_y))
+
+
 def _place(profile: Profile, target: Target) -> tuple[Array, Array, float] | None:
     """Return the point that best fits angles, path length and range, its covariance and misfit."""
     values, deviations = measured(profile, target)
     point = _first_guess(profile, values, deviations)
     if point is None:
         return None
-    used = np.flatnonzero(np.isfinite(values[:RATE]))
-    for _ in range(6):  # Gauss-Newton
-        expected, jacobian = predicted(profile, np.array([*point, 0, 0]))
-        jacobian = jacobian[used, :2] / deviations[used, None]
-        errors = (values - expected)[used] / deviations[used]
-        normal = jacobian.T @ jacobian
-        solver = np.linalg.solve(normal + 1e-14 * normal.trace() * np.eye(2), jacobian.T)
-        step = solver @ errors
-        nearest_m = min(1 / expected[CURVATURE], expected[LENGTH] - 1 / expected[CURVATURE])
-        point = point + step / max(2 * math.hypot(*step) / nearest_m, 1)
-        if math.hypot(*jacobian @ step) < 0.05:  # in deviations; the step after is far smaller
+    state, used = np.array([*point, 0, 0]), np.count_nonzero(np.isfinite(values[:RATE]))
+    for _ in range(6):
+        covariance, squares, moved = step_toward(
+            state, values, deviations, *predicted(profile, state)
+        )
+        if moved < 0.05:  # in deviations; the step after is far smaller
             break
-    misfit = errors @ errors / max(len(used) - 2, 1)
+    misfit = squares / max(used - 2, 1)
     widened = misfit if misfit > LARGEST_MISFIT else 1  # two bounces
-    return point, solver @ solver.T * widened, misfit
+    return state[:2], covariance * widened, misfit

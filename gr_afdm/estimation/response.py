@@ -10,11 +10,13 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, centred, cis, clipped, complex_noise
+from gr_afdm.dsp.arrays import Array, cis, complex_noise
 from gr_afdm.errors import NOT_FINITE, AfdmError
+from gr_afdm.receiver.echo_basis import window_times
 from gr_afdm.receiver.symbols import cut_windows, from_band, to_band
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.sections import Waveform
+from gr_afdm.system.compiled import kernel, reads
 from gr_afdm.waveform.daft import demodulate
 from gr_afdm.waveform.pilot import pilot_symbol
 from gr_afdm.waveform.prefix import add_prefix
@@ -62,8 +64,7 @@ def responses(wave: Waveform, delays: Array, dopplers: Array) -> Array:
     spectrum = fft.fft(add_prefix(pilot_symbol(wave), wave).astype(complex), size)
     ramps = cis(-2 * np.pi * np.outer(delays * wave.oversampling, fft.fftfreq(size)))
     windows = cut_windows(fft.ifft(spectrum * ramps), wave)
-    length = windows.shape[-1]
-    shifts = cis(2 * np.pi * np.outer(dopplers, centred(length) / length))
+    shifts = cis(2 * np.pi * np.outer(dopplers, window_times(wave)))
     return demodulate(from_band(to_band(windows[:, None] * shifts, wave)), wave.c1, wave.c2)
 
 
@@ -72,22 +73,31 @@ class _Axis:
 
     def __init__(self, low: float, high: float) -> None:
         self.low, self.high = low, high
-        self._middle, self._half = (low + high) / 2, (high - low) / 2
-        phase = np.pi * self._half
+        phase = np.pi * (high - low) / 2
         # The coefficients are Bessel functions J_n(phase), which die away past n = phase over a
         # width of phase^(1/3). The multiple is empirical:
         # test_the_bound_matches_finite_differences_through_the_emulator.
-        self._orders = np.arange(int(phase + 5.5 * phase ** (1 / 3)) + 3)
-        nodes = chebyshev.chebpts1(len(self._orders))
-        self.nodes = self._middle + self._half * nodes
-        self.fit = np.linalg.inv(chebyshev.chebvander(nodes, len(self._orders) - 1))
+        orders = int(phase + 5.5 * phase ** (1 / 3)) + 3
+        nodes = chebyshev.chebpts1(orders)
+        self.nodes = (low + high) / 2 + (high - low) / 2 * nodes
+        self.fit = np.linalg.inv(chebyshev.chebvander(nodes, orders - 1))
 
-    def terms(self, values: Array) -> tuple[Array, Array]:
-        """Return the polynomials and their derivatives, each [value, order]."""
-        inside = clipped((values - self._middle) / self._half, -1 + 1e-12, 1 - 1e-12)
-        angle = np.arccos(inside)[:, None]
-        phases = angle * self._orders
-        return np.cos(phases), self._orders * np.sin(phases) / (np.sin(angle) * self._half)
+    def terms(self, values: Array) -> Array:
+        return chebyshev_terms(values, self.low, self.high, len(self.nodes))
+
+
+@kernel(reads("f8", 1, contiguous=False), "f8", "f8", "i8")
+def chebyshev_terms(values: Array, low: float, high: float, orders: int) -> Array:
+    """Return the polynomials over a span, and their derivatives: [value, 2, order]."""
+    terms, half = np.zeros((len(values), 2, orders)), (high - low) / 2
+    for at in range(len(values)):
+        x = min(max((values[at] - low) / half - 1, -1.0), 1.0)
+        term, slope = terms[at, 0], terms[at, 1]
+        term[0], term[1], slope[1] = 1, x, 1 / half
+        for n in range(2, orders):
+            term[n] = 2 * x * term[n - 1] - term[n - 2]
+            slope[n] = 2 * x * slope[n - 1] - slope[n - 2] + 2 * term[n - 1] / half
+    return terms
 
 
 class Subspace:
@@ -117,10 +127,10 @@ class Subspace:
 
     def coordinates(self, delays: Array, dopplers: Array) -> Array:
         """Return responses and their derivatives by delay and by Doppler: [3, echo, size]."""
-        by_delay = np.concatenate(self.delay.terms(delays)) @ self._table
-        value, slope = by_delay.reshape(2, len(delays), len(self.doppler.nodes), 2 * self.size)
-        terms, slopes = (part[:, None] for part in self.doppler.terms(dopplers))
-        return np.array([terms @ value, terms @ slope, slopes @ value])[:, :, 0].view(complex)
+        by_delay = self.delay.terms(delays).reshape(-1, len(self._table)) @ self._table
+        by_delay = by_delay.reshape(len(delays), 2, len(self.doppler.nodes), 2 * self.size)
+        both = self.doppler.terms(dopplers)[:, None] @ by_delay  # [echo, by delay, by Doppler, ·]
+        return both.transpose(2, 1, 0, 3).reshape(4, len(delays), 2 * self.size)[:3].view(complex)
 
     def quiet(self, count: int) -> Array:
         """Return up to `count` directions, [M, count], that no allowed echo reaches."""

@@ -5,7 +5,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, delay_ramp, power, product
+from gr_afdm.dsp.arrays import Array, delay_ramp, power
+from gr_afdm.dsp.products import product
 from gr_afdm.receiver.loops import LEAD
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Report

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array, power
+from gr_afdm.dsp.stream import SC16
 from gr_afdm.errors import named
 from gr_afdm.integrity.monitor import Finding
 from gr_afdm.integrity.remedies import dead
@@ -53,6 +54,8 @@ class Zeros:
         self._which = np.zeros((0, len(self._channels)), bool)
 
     def see(self, samples: Array, first: int) -> None:
+        if samples.dtype == SC16:
+            samples = samples.view(np.int32)  # which is zero where I and Q are
         samples, skip = samples[:, :: self._step], -first % STRIDE
         if len(self._tail) + skip == STRIDE and len(samples) >= skip:
             self._note(np.concatenate([self._tail, samples[:skip]])[None], first + skip - STRIDE)

@@ -22,6 +22,7 @@ from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Report, Target
 from gr_afdm.settings.profile import Profile
 from gr_afdm.system.background import ahead
+from gr_afdm.system.compiled import load_kernels
 
 
 class BackEnd:
@@ -34,6 +35,7 @@ class BackEnd:
         targets: int | None = None,
         correct: bool = False,
     ) -> None:
+        load_kernels()
         self._profile, self._count = profile, targets
         self._drift = Drift(profile, correct) if correct or profile.direct_path else None
         self._monitors = Monitors(

@@ -29,7 +29,9 @@ from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.tensor import symbols_shape
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
+from gr_afdm.system.background import keep_to_one_core
 from gr_afdm.system.children import Forked, can_fork, started
+from gr_afdm.system.compiled import load_kernels
 from gr_afdm.system.tuning import keep_freed_memory
 
 WORTH_SAMPLES = 50e6  # on all channels: the half second of work that a process takes to start
@@ -64,6 +66,7 @@ class BackEndProcess:
     def __init__(
         self, profile: Profile, method: Method, targets: int | None, correct: bool
     ) -> None:
+        load_kernels()  # before the fork, so that both processes share them
         self._arguments = profile, method, targets, correct
         self._start()
 
@@ -160,6 +163,8 @@ def serve(descriptor: int) -> None:
     """Answer requests until the parent closes its end, or dies."""
     link = Connection(descriptor)
     keep_freed_memory()
+    if len(os.sched_getaffinity(0)) <= 2:  # the synchroniser has the other
+        keep_to_one_core()
     log.filters.clear()  # a forked parent's would take the warnings
 
     def answer(value: object) -> None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
-from gr_afdm.dsp.stream import Gap, Stream
+from gr_afdm.dsp.stream import Gap, Stream, as_complex
 from gr_afdm.errors import NoInterval
 from gr_afdm.integrity.lock import no_lock
 from gr_afdm.integrity.monitor import Finding, Monitors
@@ -21,6 +21,7 @@ from gr_afdm.receiver.schedule import Schedule
 from gr_afdm.receiver.synchroniser import Synchroniser
 from gr_afdm.receiver.wiring import Rewiring
 from gr_afdm.settings.profile import Profile
+from gr_afdm.system.compiled import load_kernels
 
 KEPT_FRAMES = 10  # while there is no lock: what a search needs, and one more
 # Without a report for two intervals and so many frames, the cause is looked for. One loss of
@@ -38,6 +39,7 @@ class FrontEnd:
         decoupling: tuple[Array, Array] | None,
         link: LinkReceiver | None = None,
     ) -> None:
+        load_kernels()
         self._profile, self._decoupling, self._link = profile, decoupling, link
         kind = Synchroniser if profile.free_running else Framer
         self._receiver: Receiver = kind(
@@ -56,6 +58,8 @@ class FrontEnd:
 
     def push(self, samples: Array) -> Iterator[Interval]:
         """Borrow the next samples, and yield the intervals that they complete."""
+        if self._rewiring or not self._profile.free_running:
+            samples = as_complex(samples)
         return self._take(self._rewiring.push(samples) if self._rewiring else samples)
 
     def _take(self, piece: Array | Gap) -> Iterator[Interval]:
@@ -106,8 +110,9 @@ class FrontEnd:
             self._kept = None
             return
         most = KEPT_FRAMES * profile.frame_samples
-        earlier = samples[:0] if self._kept is None else self._kept
-        self._kept = np.concatenate([earlier, samples[-most:]])[-most:]
+        latest = as_complex(samples[-most:])
+        earlier = latest[:0] if self._kept is None else self._kept
+        self._kept = np.concatenate([earlier, latest])[-most:]
         patience = 2 * profile.interval_samples + PATIENT_FRAMES * profile.frame_samples
         if silent > patience and len(self._kept) == most:
             if not self._searched:

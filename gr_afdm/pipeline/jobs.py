@@ -44,7 +44,7 @@ def estimate(
     pipeline = Pipeline(chosen, calibration, method, targets, correct)
     return (
         sensed.report
-        for sensed in pipeline.sense(opened.stream(chosen), opened.samples or math.inf)
+        for sensed in pipeline.sense(opened.for_front_end(chosen), opened.samples or math.inf)
     )
 
 

@@ -15,7 +15,7 @@ from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.levels import glance, levels_db
 from gr_afdm.receiver.link_slots import LinkSlots
 from gr_afdm.receiver.observation import Observation
-from gr_afdm.receiver.symbols import cut_windows
+from gr_afdm.receiver.symbols import cut_windows, to_band
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 
@@ -77,7 +77,8 @@ class Framer:
     def _to_link(self, windows: Array) -> None:
         if link := self._link:
             for first in range(0, len(windows), link.frames):
-                link.add(windows[first : first + link.frames])
+                some = windows[first : first + link.frames]
+                to_band(some, self._profile.waveform, out=link.room(len(some)))
                 if link.is_due(first + link.frames >= len(windows)):
                     link.hand_over()
 

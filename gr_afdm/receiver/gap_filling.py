@@ -7,7 +7,8 @@ the clean slots, found a few lines at a time as in CLEAN.
 import numpy as np
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, cis, product
+from gr_afdm.dsp.arrays import Array, cis
+from gr_afdm.dsp.products import product
 from gr_afdm.receiver.interference import echo_space
 from gr_afdm.settings.sections import Waveform
 

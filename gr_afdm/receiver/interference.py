@@ -7,7 +7,6 @@ from functools import lru_cache
 
 import numpy as np
 from scipy import fft
-from scipy.linalg import blas
 
 from gr_afdm.dsp.arrays import (
     Array,
@@ -15,10 +14,12 @@ from gr_afdm.dsp.arrays import (
     cis,
     complex_noise,
     delay_ramp,
+    energies,
     parabola_peak,
     power,
-    product,
 )
+from gr_afdm.dsp.products import product, project_out, touch_blas_buffer
+from gr_afdm.receiver.echo_basis import searched_delays
 from gr_afdm.receiver.symbols import to_band
 from gr_afdm.settings.sections import Waveform
 from gr_afdm.waveform.pilot import pilot_symbol
@@ -44,7 +45,7 @@ PROBED_CHANNELS = 2  # at least. A burst reaches them all, but may fade on one
 def echo_space(wave: Waveform) -> tuple[Array, int]:
     """Return orthonormal spectra [M, count] that span the echoes, and how many span still ones."""
     size, pilot = wave.subcarriers, pilot_symbol(wave)
-    delayed = fft.ifft(fft.fft(pilot) * delay_ramp(np.arange(-2, wave.prefix + 2, 0.5), size))
+    delayed = fft.ifft(fft.fft(pilot) * delay_ramp(searched_delays(wave), size))
     blocks: list[Array] = []
     for order in range(3):  # of the Doppler's series within a symbol, as far as there is room
         spectra = fft.fft(delayed * (centred(size) / size) ** order).T
@@ -63,6 +64,7 @@ class Interference:
     """Watches the spectra [frame, tx, channel, M] of one stream."""
 
     def __init__(self, wave: Waveform) -> None:
+        touch_blas_buffer()
         self._wave, self._length = wave, wave.subcarriers * wave.oversampling
         self._echoes = echo_space(wave)[0]
         size, used = self._echoes.shape
@@ -89,28 +91,25 @@ class Interference:
 
     def _noise(self, spectra: Array) -> Array:
         """Return the power per dimension outside the echoes in each slot of [..., channel, M]."""
-        some = np.ascontiguousarray(
-            spectra[..., :: max(spectra.shape[-2] // PROBED_CHANNELS, 1), :]
-        )
+        some = spectra[..., :: max(spectra.shape[-2] // PROBED_CHANNELS, 1), :]
         probed = product(some.reshape(-1, some.shape[-1]), self._probes)
-        return power(probed).reshape(*spectra.shape[:-2], -1).mean(axis=-1)
+        return energies(probed.reshape(*spectra.shape[:-2], -1)) / probed.shape[1] / some.shape[-2]
 
-    def _notched(self, spectra: Array) -> Array:
-        """Take the tones out of contiguous complex64 spectra, in place."""
-        if self._notch:
-            rows = spectra.reshape(-1, spectra.shape[-1])
-            reader, tones = self._notch
-            amplitudes = np.array(
-                [rows @ column for column in reader.T]
-            )  # quicker than one product
-            blas.cgemm(-1, tones.T, amplitudes, 1, rows.T, overwrite_c=True)
-        return spectra
+    def _notch_out(self, spectra: Array) -> Array:
+        """Take the tones out of contiguous complex64 spectra. Return each one's energy then."""
+        rows = spectra.reshape(-1, spectra.shape[-1])
+        notch = self._notch or (rows[:0], rows[:0])
+        return project_out(rows, *notch).reshape(spectra.shape[:-1])
+
+    def _noise_without_tones(self, spectra: Array) -> Array:
+        self._notch_out(left := spectra.copy())
+        return self._noise(left)
 
     def find_tones(self, spectra: Array) -> None:
         """Look for steady tones, the receiver's DC offset among them, in the quietest slots."""
         some = spectra[:: len(spectra) // 32 + 1, :, :: spectra.shape[2] // 8 + 1]
         some = np.ascontiguousarray(some).reshape(-1, *some.shape[2:])
-        noises = self._noise(self._notched(some.copy()))
+        noises = self._noise_without_tones(some)
         quiet = float(np.percentile(noises, QUIET_PERCENT))
         self._unsearched += 1
         if quiet < NOISE_RISE * self._searched_at and self._unsearched < SEARCH_EVERY:
@@ -121,8 +120,7 @@ class Interference:
         least = LEAST_NOISE * power(some[order[0]]).mean() * rows.size
         self._notch = self._notch_for(rows, least) or (self._notch if drowned else None)
         if not drowned and len(rows) == TONE_ROWS:
-            left = self._notched(some.copy())
-            self._searched_at = float(np.percentile(self._noise(left), QUIET_PERCENT))
+            self._searched_at = float(np.percentile(self._noise_without_tones(some), QUIET_PERCENT))
             self._unsearched = 0
 
     def _notch_for(self, rows: Array, least: float) -> tuple[Array, Array] | None:
@@ -144,14 +142,14 @@ class Interference:
             tones = np.linalg.qr(tones.T)[0].T.astype(np.complex64)
             # Its amplitude is read outside the echoes alone, so that the notch leaves them whole.
             reader = np.linalg.pinv(outside := self._outside(tones), 0.03)
-            left, notch = rows - rows @ reader @ outside, (reader, tones)
+            left = rows - rows @ reader @ outside
+            notch = np.ascontiguousarray(reader.T, np.complex64), np.ascontiguousarray(tones)
         return notch
 
     def clean(self, spectra: Array) -> tuple[Array, Array]:
         """Notch the tones in place. Return each slot's noise and power per bin, [frame, tx]."""
-        noise = self._noise(self._notched(spectra))
-        parts = spectra.reshape(*noise.shape, 1, -1).view(np.float32)
-        total = (parts @ parts.swapaxes(2, 3))[..., 0, 0] / spectra[0, 0].size
+        total = self._notch_out(spectra).mean(axis=2) / spectra.shape[3]
+        noise = self._noise(spectra)
         latest = np.array([np.maximum(noise, LEAST_NOISE * total + 1e-37), total], float)
         heard = latest[:, (total > 0).all(axis=1)]  # a gap filled with zeros shows no noise floor
         if self._history is not None:

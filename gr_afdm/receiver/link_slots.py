@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array, cis, delay_ramp
-from gr_afdm.receiver.symbols import to_band
 from gr_afdm.settings.profile import Profile
 
 # A batch shares one fit of the channel. Eight frames give it a ninth of a decibel on three paths;
@@ -47,10 +46,10 @@ class LinkSlots:
         self._spectra = np.empty((2 * self.frames, *shape), np.complex64)
         self.held = 0
 
-    def add(self, windows: Array, mixer: Array | float = 1.0) -> Array:
-        """Take up to `frames` frames, [frame, slot, channel, sample], and lend their spectra."""
-        room, self.held = self._spectra[self.held :][: len(windows)], self.held + len(windows)
-        return to_band(windows, self._wave, mixer, room)
+    def room(self, frames: int) -> Array:
+        """Lend the spectra [frame, slot, channel, bin] of so many more frames, to be filled."""
+        self.held += frames
+        return self._spectra[self.held - frames : self.held]
 
     def is_due(self, interval_ends: bool) -> bool:
         return self.held >= (min(FEWEST_FRAMES, self.frames) if interval_ends else self.frames)

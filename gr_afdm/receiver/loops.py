@@ -9,23 +9,24 @@ carrier frequency offset (CFO), once per coherent processing interval (CPI).
 """
 
 from bisect import bisect_right
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, cis, delay_ramp, phasor, power, unbuffered
+from gr_afdm.dsp.fourier import keep_band
+from gr_afdm.dsp.stream import as_complex
 from gr_afdm.errors import NOT_FINITE, AfdmError
 from gr_afdm.receiver.continuity import Continuity
 from gr_afdm.receiver.gap_filling import fill_gaps
 from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.levels import LOOKED_AT
 from gr_afdm.receiver.link_slots import LinkSlots
-from gr_afdm.receiver.symbols import in_band, to_band
 from gr_afdm.receiver.timing import Timing
+from gr_afdm.receiver.windows import WindowCutter
 from gr_afdm.settings.profile import Profile
+from gr_afdm.system.compiled import kernel, reads, writes
 from gr_afdm.waveform.pilot import pilot_symbol
 
 # The direct path's delay in each window, in samples at the bandwidth. It keeps the path inside the
@@ -112,8 +113,7 @@ class TimingCarrierLoop:
         self._begin_interval()
 
     def _begin_interval(self) -> None:
-        mixer = phasor(-self._rate, self._length)
-        self._mixer = np.repeat(mixer[:, None], self._profile.rx.channels, axis=1).T  # as they lie
+        self._cutter = WindowCutter(phasor(-self._rate, self._length), self._profile.rx.channels)
         self.collected = 0
         self._spectra: Array | None = None
         self._blocks: list[tuple[Array, ...]] = []  # starts, cycles, direct path, noise
@@ -127,9 +127,6 @@ class TimingCarrierLoop:
         self._frames = done + np.arange(count)
         self._starts = np.rint(self._timing.at(self._frames)).astype(int)
         self._ends = (self._starts + self._windows[-1] + self._length).tolist()
-        # Frames a nominal period apart are one strided view; the clock's drift breaks the runs.
-        steps = np.diff(self._starts)
-        self._breaks = (np.flatnonzero(steps != self._profile.frame_samples) + 1).tolist()
         self._cut = 0  # of these frames
 
     @property
@@ -147,31 +144,18 @@ class TimingCarrierLoop:
         if self._spectra is None:
             shape = (profile.frames, len(self._offsets), channels, wave.subcarriers)
             self._spectra = np.empty(shape, np.complex64)
-        spectra, starts = self._spectra[self.collected :], self._starts + (self._offsets[0] - first)
-        done, self._cut = self._cut, bisect_right(self._ends, first + len(samples))
-        looked_at = self._looked_at[self.collected :][done : self._cut]
-        self._raw.append(
-            samples.take(
-                (self._starts[done : self._cut, None] - first + looked_at).ravel(),
-                axis=0,
-                mode="clip",
-            )
-        )
-        row, value = samples.strides
-        strides = (profile.frame_samples * row, wave.slot_samples * row, value, row)
-        breaks = [frame for frame in self._breaks if done < frame < self._cut]
-        for start, end in pairwise([done, *breaks, self._cut]):
-            shape = (end - start, len(self._windows), channels, self._length)
-            windows = as_strided(samples[starts[start] :], shape, strides, writeable=False)
-            if not self._link:
-                to_band(windows[:, : len(self._offsets)], wave, self._mixer, spectra[start:end])
-            else:
-                pilots = self._link.add(windows, self._mixer)[:, : len(self._offsets)]
-                spectra[start:end] = in_band(pilots, wave.subcarriers)
-                own = self._starts[start:end]
-                self._for_link.append(
-                    (self._frames[start:end], own, self._cycles(own, self._windows))
-                )
+        some = slice(self._cut, bisect_right(self._ends, first + len(samples)))
+        self._cut, starts = some.stop, self._starts[some, None] - first
+        spectra = self._spectra[self.collected :][some]
+        looked_at = starts + self._looked_at[self.collected :][some]
+        self._raw.append(as_complex(samples.take(looked_at.ravel(), axis=0, mode="clip")))
+        if not self._link:
+            self._cutter(samples, starts + self._offsets, spectra)
+            return
+        slots = self._cutter(samples, starts + self._windows, self._link.room(len(starts)))
+        keep_band(slots[:, : len(self._offsets)], spectra)
+        own = self._starts[some]
+        self._for_link.append((self._frames[some], own, self._cycles(own, self._windows)))
 
     def _cycles(self, starts: Array, offsets: Array) -> Array:
         """Return the phases [frame, slot] that make the mixer run on from window to window."""
@@ -291,22 +275,20 @@ class TimingCarrierLoop:
         )
         hits = self._interference.hits(noises)
         clean = ~hits if not hits.all(axis=0).any() else np.ones_like(hits)
-        by_frame = delay_ramp(
-            (starts - self._timing.at(frames)) / wave.oversampling,
-            wave.subcarriers,
-            cycles[:, 0] - _phases(direct * np.where(clean, 1, 1e-6)[..., None]) / (2 * np.pi),
-        )
+        delays = (starts - self._timing.at(frames)) / wave.oversampling
+        turns = cycles[:, 0] - _phases(direct * np.where(clean, 1, 1e-6)[..., None]) / (2 * np.pi)
         by_slot = delay_ramp(
             -self._timing.slope * within / wave.oversampling,
             wave.subcarriers,
             cycles[0] - cycles[0, 0] - step_cycles * within,
         )
-        ramps = (by_frame[:, None] * by_slot)[:, :, None]
 
         direct_power = float(power(direct)[clean].mean())
         noise = float(noises[clean].mean())
-        with unbuffered():
-            spectra *= ramps
+        by_channel = np.repeat(by_slot[:, None], spectra.shape[2], axis=1)
+        if weights is not None and not hits.any():  # one pass does both
+            by_channel, weights = by_channel * weights, None
+        align(spectra, delays, turns, by_channel)
         if hits.any():
             fill_gaps(spectra, hits, noise, wave)
         if weights is not None:
@@ -330,6 +312,22 @@ class TimingCarrierLoop:
             raw,
             float(hits.mean()),
         )
+
+
+@kernel(writes("c8", 4), reads("f8", 1), reads("f8", 1), reads("c8", 3))
+def align(spectra: Array, delays: Array, cycles: Array, by_channel: Array) -> None:
+    """Multiply spectra [frame, tx, channel, M] by each frame's `delay_ramp`, and `by_channel`."""
+    frames, antennas, channels, size = spectra.shape
+    ramp = np.empty(size, np.complex64)
+    for frame in range(frames):
+        step = np.exp(-2j * np.pi * delays[frame] / size)
+        value = np.exp(2j * np.pi * (cycles[frame] + delays[frame] * (size // 2) / size))
+        for m in range(-(size // 2), size - size // 2):
+            ramp[m], value = value, value * step
+        for tx in range(antennas):
+            for rx in range(channels):
+                for m in range(size):
+                    spectra[frame, tx, rx, m] *= ramp[m] * by_channel[tx, rx, m]
 
 
 def _match(spectra: Array, replicas: Array, cycles: Array) -> Array:

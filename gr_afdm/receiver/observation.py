@@ -78,16 +78,12 @@ class Observation:
 
     @property
     def folds(self) -> bool:
-        """Whether `matrix` on a few directions is quicker than the steps on every slot."""
+        """Whether `remaining_steps` on a few directions are quicker than on every slot."""
         width = self.values.shape[3]
         return self.stage != "symbols" and width <= min(self.values.size // width, WIDEST_MATRIX)
 
-    @property
-    def matrix(self) -> Array:
-        """The remaining steps, [n, M]."""
-        return _matrix(self.wave, self.stage, self.values.shape[3])
-
 
 @lru_cache(maxsize=2)
-def _matrix(wave: Waveform, stage: Stage, width: int) -> Array:
+def remaining_steps(wave: Waveform, stage: Stage, width: int) -> Array:
+    """Return the matrix [width, M] that turns the values of a stage into symbols."""
     return Observation(wave, np.eye(width, dtype=complex), stage).symbols().astype(np.complex64)

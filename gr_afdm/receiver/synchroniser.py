@@ -6,7 +6,7 @@ from itertools import accumulate
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array, decibels, energy
-from gr_afdm.dsp.stream import Gap
+from gr_afdm.dsp.stream import SC16, Gap, as_complex
 from gr_afdm.errors import NOT_FINITE, AfdmError, NoInterval, log
 from gr_afdm.receiver.acquisition import Acquisition
 from gr_afdm.receiver.interference import Interference
@@ -66,7 +66,7 @@ class Synchroniser:
                     )
                 return
             if self._loop is None:
-                self._acquire(self._take(first, end))
+                self._acquire(as_complex(self._take(first, end)))
             elif interval := self._follow(self._loop, first, end):
                 yield interval
 
@@ -85,7 +85,8 @@ class Synchroniser:
             if at < end:
                 parts.append(piece[max(first - at, 0) : end - at])
             at += len(piece)
-        return np.ascontiguousarray(parts[0] if len(parts) == 1 else np.concatenate(parts), "c8")
+        joined = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return np.ascontiguousarray(joined, SC16 if joined.dtype == SC16 else np.complex64)
 
     def _acquire(self, samples: Array) -> None:
         frame = self._profile.frame_samples

@@ -10,7 +10,7 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array, energy
 from gr_afdm.dsp.resample import resampled
-from gr_afdm.dsp.stream import Gap
+from gr_afdm.dsp.stream import SC16, Gap
 from gr_afdm.errors import AfdmError, log
 from gr_afdm.recording.dataset import Dataset
 from gr_afdm.recording.datatype import Datatype
@@ -126,6 +126,13 @@ class Recording:
             return None
         pieces = self._raw(max(PIECE_BYTES // (8 * self.channels), 1), offsets)
         return (raw if isinstance(raw, Gap) else raw[0] for raw in pieces), first.datatype
+
+    def for_front_end(self, profile: Profile) -> Iterator[Array | Gap]:
+        """Return `stream`, but as `SC16` if the file holds that and a synchroniser will read it."""
+        plain = self.undecoded(profile) if profile.free_running else None
+        if not plain or plain[1].part != np.int16:
+            return self.stream(profile)
+        return (raw if isinstance(raw, Gap) else raw.view(SC16) for raw in plain[0])
 
     def _steps(self, piece: int, gaps: dict[int, Gap]) -> Iterator[int | Gap]:
         """Yield the length of each piece, and the gaps among them."""

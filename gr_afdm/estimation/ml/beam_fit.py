@@ -6,7 +6,7 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array, power
 from gr_afdm.estimation import model as m
-from gr_afdm.estimation.ml.refine import LONGEST_STEP
+from gr_afdm.estimation.ml.normal_equations import LONGEST_STEP
 
 DELAY, DOPPLER, SLOT_STEP = range(3)
 STEPS = 3  # from the search's grid, two reach a tenth of the noise's deviation at 50 dB

@@ -6,7 +6,7 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array, energy, wrap
 from gr_afdm.estimation import model as m
-from gr_afdm.estimation.ml.micro_doppler import micro_doppler
+from gr_afdm.estimation.ml.micro_doppler import micro_dopplers
 from gr_afdm.estimation.ml.spread import SpreadFit
 from gr_afdm.estimation.targets import Echo, make_target, remove_doppler, resolve_doppler
 from gr_afdm.report import Target
@@ -33,10 +33,8 @@ class Bodies:
         self._model, self._fit, self._noise = model, fit, noise
         waveforms, gains = fit.waveforms(frames)
         counts = (fit.needed >= REPORTED_SHARE * energy(fit.data)) | keep_all
-        self._dopplers = {
-            q: micro_doppler(waveforms[q], noise * gains[q], model.zero_mean)
-            for q in np.flatnonzero(counts)
-        }
+        described = micro_dopplers(waveforms[counts], noise * gains[counts], model.zero_mean)
+        self._dopplers = dict(zip(np.flatnonzero(counts), described, strict=True))
         self._reported = [
             q
             for q, doppler in self._dopplers.items()

@@ -8,7 +8,6 @@ from functools import cached_property
 from itertools import compress, islice
 
 import numpy as np
-from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, energy, power
 from gr_afdm.estimation.ml.bodies import Bodies
@@ -111,8 +110,7 @@ class Detection:
             if not at_least and self._expects_glints:
                 self.glinting = shows_a_body(self._detector.model.profile, self.glints)
             return None
-        lines = fft.fft(self._data, axis=0, norm="ortho")
-        fit = self._detector.spread(lines, self.noise, self._nuisance, at_least)
+        fit = self._detector.spread(self._data, self.noise, self._nuisance, at_least)
         if fit is None:
             return None
         self.glinting = not at_least and self._meets_glints(fit)

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, energy
+from gr_afdm.dsp.products import project_out, touch_blas_buffer
 from gr_afdm.errors import NOT_FINITE, AfdmError, Once
 from gr_afdm.estimation.ml.detection import Detection, Detector
-from gr_afdm.estimation.ml.projector import Projector
+from gr_afdm.estimation.ml.projector import Directions, Projector
 from gr_afdm.estimation.ml.readout import read_targets
-from gr_afdm.estimation.ml.refine import without
 from gr_afdm.estimation.model import DOPPLER, Model
 from gr_afdm.estimation.response import guarded_doppler, searched_doppler, subspace
 from gr_afdm.receiver.observation import Observation
@@ -31,7 +31,7 @@ DOPPLER_OVERSHOOT = 0.15
 
 class Prepared(NamedTuple):
     detector: Detector
-    directions: Array  # to project on: the detector's subspace, then quiet ones
+    directions: Directions  # to project on: the detector's subspace, then quiet ones
     steered_by: Array  # see _loop_directions
 
 
@@ -52,6 +52,7 @@ class MaximumLikelihood:
     def __init__(self, profile: Profile, targets: int | None = None) -> None:
         self._profile, self._targets = profile, targets
         self._once = Once()
+        touch_blas_buffer()
         self.flags: set[str] = set()  # of the last interval
         self._prepared: dict[tuple[float, bool], Prepared] = {}
         self._prepare(searched_doppler(profile), profile.removes_static)
@@ -61,7 +62,7 @@ class MaximumLikelihood:
             profile = self._profile
             space = subspace(profile.waveform, most_doppler)
             rows = profile.frames * profile.tx.elements * profile.rx.elements
-            directions = np.hstack([space.basis, space.quiet(-(-QUIET_VALUES // rows))])
+            directions = Directions(np.hstack([space.basis, space.quiet(-(-QUIET_VALUES // rows))]))
             detector = Detector(Model(profile, space, zero_mean))
             self._prepared[most_doppler, zero_mean] = Prepared(
                 detector, directions, _loop_directions(profile.waveform, space.basis)
@@ -129,17 +130,18 @@ class MaximumLikelihood:
         detector, directions, along = self._prepare(most_doppler, clutter is not None)
         size = detector.model.space.size
         projected = observed.project(directions).astype(np.complex64, copy=False)
-        if not np.isfinite(energy(projected)):
+        data, quiet = np.ascontiguousarray(projected[..., :size]), projected[..., size:]
+        if not np.isfinite(total := energy(data)) or not np.isfinite(energy(quiet)):
             raise AfdmError(NOT_FINITE)
-        data, nuisance, static_energy = np.ascontiguousarray(projected[..., :size]), None, 0.0
+        nuisance, static_energy, wobble = None, 0.0, 0.0
         if clutter is not None and self._profile.free_running:
             static = (as_symbols(clutter)[0] * observed.scale) @ along[:, None]
             static_energy = energy(static[0]) * len(data)
-            nuisance = np.linalg.qr(static.reshape(2, -1).T)[0].T.reshape(static.shape).astype("c8")
-        moving, quiet = without(data, nuisance), projected[..., size:]
-        along_static = 0.0 if nuisance is None else energy(data) - energy(moving)
-        wobble = max(along_static, 0) / (static_energy or np.inf)
-        return Detection(detector, observed, moving, quiet, nuisance, static_energy, wobble)
+            rows = np.ascontiguousarray(np.linalg.qr(static.reshape(2, -1).T)[0].T, np.complex64)
+            left = project_out(data.reshape(len(data), -1), rows.conj(), rows).sum()
+            wobble = max(total - float(left), 0) / (static_energy or np.inf)
+            nuisance = rows.reshape(static.shape)
+        return Detection(detector, observed, data, quiet, nuisance, static_energy, wobble)
 
     def _warned(self, targets: list[Target], leakage: bool) -> list[Target]:
         if leakage:

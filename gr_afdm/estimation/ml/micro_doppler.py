@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, centred, cis, energy, parabola_peak, power, wrap
+from gr_afdm.dsp.arrays import Array, energies, energy, parabola_peak, power, wrap
 from gr_afdm.estimation.ml.refine import RESOLVED_BINS, SLOWEST_BINS
+from gr_afdm.estimation.model import tones
 
 PADDING = 8  # of the spectrum, so that a parabola finds a tone's peak to -60 dB
 OVER_NOISE = 8  # a bin of the spectrum counts from here: noise passes with a chance of e⁻⁸
@@ -25,7 +26,7 @@ class MicroDoppler(NamedTuple):
     is_floor: bool  # whether no Doppler stands out of the others
 
 
-def local_noise(waveforms: Array, noise: float) -> Array:
+def local_noise(waveforms: Array, noise: Array | float) -> Array:
     """Return the noise in waveforms [..., frame], by ordered-statistic CFAR along Doppler.
 
     Phase noise and jitter spread a strong path over all Dopplers, so it may be over `noise`.
@@ -47,45 +48,56 @@ def _kept(frames: int) -> Array:
     return np.asarray(1 - (np.sinc(bins) / np.sinc(bins / frames)) ** 2)
 
 
-def _strongest_step(waveform: Array, zero_mean: bool) -> float:
-    size = PADDING * len(waveform)
-    match = power(fft.fft(waveform, size))
+def _strongest_steps(waveforms: Array, zero_mean: bool) -> Array:
+    size = PADDING * waveforms.shape[1]
+    matches, steps = power(fft.fft(waveforms, size)), []
     if zero_mean:
-        match /= _kept(len(waveform))
-        match[0] = (match[1] + match[-1]) / 2
-    peak = int(match.argmax())
-    around = match.take([peak - 1, peak, peak + 1], mode="wrap")
-    return float(wrap(2 * np.pi * (peak + parabola_peak(around, 1) - 1) / size))
+        matches /= _kept(waveforms.shape[1])
+        matches[:, 0] = (matches[:, 1] + matches[:, -1]) / 2
+    for match, peak in zip(matches, matches.argmax(axis=1).tolist(), strict=True):
+        around = match.take([peak - 1, peak, peak + 1], mode="wrap")
+        steps.append(wrap(2 * np.pi * (peak + parabola_peak(around, 1) - 1) / size))
+    return np.array(steps, float)
 
 
-def micro_doppler(waveform: Array, noise: float, zero_mean: bool) -> MicroDoppler:
-    """Return the description of one echo's amplitudes, which hold `noise` or more in each frame."""
-    frames, noise = len(waveform), float(local_noise(waveform, noise))
+def _share(unit: Array, waveforms: Array) -> Array:
+    """Return the multiple [echo, 1] of each row of `unit` that is nearest to its waveform."""
+    return np.asarray(
+        (np.einsum("qf,qf->q", unit.conj(), waveforms) / (energies(unit) + 1e-9))[:, None]
+    )
 
-    step = _strongest_step(waveform, zero_mean)
-    whole_tone = cis(step * centred(frames))
-    tone = whole_tone - whole_tone.mean() * zero_mean
-    gain = np.vdot(tone, waveform) / (energy(tone) + 1e-9)
-    left = waveform - gain * tone
-    other_step = _strongest_step(left, zero_mean)
-    if abs(wrap(other_step - step)) > RESOLVED_BINS * 2 * np.pi / frames:
-        other = cis(other_step * centred(frames))
-        other -= other.mean() * zero_mean
-        other -= tone * (np.vdot(tone, other) / (energy(tone) + 1e-9))
-        left = left - other * (np.vdot(other, left) / (energy(other) + 1e-9))
+
+def micro_dopplers(waveforms: Array, noises: Array, zero_mean: bool) -> list[MicroDoppler]:
+    """Describe echoes' amplitudes [echo, frame], which hold `noises` or more in each frame."""
+    frames, noises = waveforms.shape[1], local_noise(waveforms, noises)
+
+    steps = _strongest_steps(waveforms, zero_mean)
+    whole_tone = tones(steps, frames)[0]
+    tone = whole_tone - whole_tone.mean(axis=1, keepdims=True) * zero_mean
+    gain = _share(tone, waveforms)
+    left = waveforms - gain * tone
+    other_steps = _strongest_steps(left, zero_mean)
+    resolved = np.abs(wrap(other_steps - steps)) > RESOLVED_BINS * 2 * np.pi / frames
+    other = tones(other_steps, frames)[0]
+    other -= other.mean(axis=1, keepdims=True) * zero_mean
+    other -= tone * _share(tone, other)
+    left -= other * (_share(other, left) * resolved[:, None])
 
     window = _hann(frames + 2)[1:-1]
-    whole = (waveform + gain * (whole_tone - tone)) * whole_tone.conj()  # with the tone's mean back
-    spectrum = power(fft.fft(whole * window)) / energy(window)
-    is_floor = bool(spectrum.max() < (OVER_NOISE + np.log(frames)) * noise)
-    spectrum = np.where(spectrum > OVER_NOISE * noise, spectrum, 0)
-    variance = spectrum @ (2 * np.pi * fft.fftfreq(frames)) ** 2 / (spectrum.sum() + 1e-300)
-    variance -= (2 * np.pi / frames) ** 2 / 3  # the window's own
-    heard = noise * (frames + 3 * frames**0.5)  # the most that the noise is likely to hold
-    return MicroDoppler(
-        step,
-        float(np.sqrt(max(variance, 0))),
-        max(energy(waveform) - noise * frames, 0),
-        max(energy(left) - heard, 0),
-        is_floor,
+    whole = (
+        waveforms + gain * (whole_tone - tone)
+    ) * whole_tone.conj()  # with the tone's mean back
+    spectra = power(fft.fft(whole * window)) / energy(window)
+    are_floor = spectra.max(axis=1) < (OVER_NOISE + np.log(frames)) * noises
+    spectra *= spectra > OVER_NOISE * noises[:, None]
+    variances = spectra @ (2 * np.pi * fft.fftfreq(frames)) ** 2 / (spectra.sum(axis=1) + 1e-300)
+    variances -= (2 * np.pi / frames) ** 2 / 3  # the window's own
+    heard = noises * (frames + 3 * frames**0.5)  # the most that the noise is likely to hold
+    columns = (
+        steps,
+        np.sqrt(np.maximum(variances, 0)),
+        np.maximum(energies(waveforms) - noises * frames, 0),
+        np.maximum(energies(left) - heard, 0),
+        are_floor,
     )
+    return [MicroDoppler(*row) for row in zip(*(c.tolist() for c in columns), strict=True)]

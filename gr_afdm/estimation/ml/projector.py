@@ -1,10 +1,28 @@
 """The two products that the estimator takes of an observation. It never reads one otherwise."""
 
+from functools import lru_cache
+
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, product
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.products import product
 from gr_afdm.estimation.response import unit_scale
-from gr_afdm.receiver.observation import Observation
+from gr_afdm.receiver.observation import Observation, Stage, remaining_steps
+from gr_afdm.settings.sections import Waveform
+from gr_afdm.system.background import in_halves
+
+
+class Directions:
+    """Columns [M, count] that symbols are projected on."""
+
+    def __init__(self, columns: Array) -> None:
+        self.columns = columns
+
+
+@lru_cache(maxsize=8)
+def _folded(directions: Directions, wave: Waveform, stage: Stage, width: int) -> Array:
+    """Return the columns that give the same products from an earlier stage."""
+    return np.asarray(remaining_steps(wave, stage, width) @ directions.columns.astype(np.complex64))
 
 
 class Projector:
@@ -15,7 +33,7 @@ class Projector:
 
     def __init__(self, observed: Observation, mean: Observation | None = None) -> None:
         folds = observed.folds
-        self._matrix = observed.matrix if folds else None
+        self._steps = (observed.wave, observed.stage, observed.values.shape[3]) if folds else None
         self._mean = None if mean is None else (mean.values if folds else mean.symbols())[0]
         values = observed.values if folds else observed.symbols()
         if not folds:
@@ -27,18 +45,23 @@ class Projector:
     def _scaled(self, factor: Array) -> Array:
         return (factor * self.scale).astype(self._values.dtype)
 
-    def project(self, directions: Array) -> Array:
-        """Return the products with directions [M, count]: [frame, tx, rx, count]."""
-        values, directions = self._values, self._scaled(directions)
-        if self._matrix is not None:
-            directions = self._matrix @ directions
+    def project(self, directions: Directions) -> Array:
+        """Return the products with some directions: [frame, tx, rx, count]."""
+        columns = _folded(directions, *self._steps) if self._steps else directions.columns
+        values, columns = self._values, self._scaled(columns)
+        projected = np.empty((*values.shape[:3], columns.shape[1]), values.dtype)
+        operations = 8 * values.size * columns.shape[1]
         if values.flags.c_contiguous:
-            rows = values.reshape(-1, len(directions))
-            projected = product(rows, directions).reshape(*values.shape[:3], -1)
+            rows, out = values.reshape(-1, len(columns)), projected.reshape(-1, columns.shape[1])
+            in_halves(lambda some: product(rows[some], columns, out[some]), len(rows), operations)
         else:
-            projected = values @ directions
+            in_halves(
+                lambda rx: np.matmul(values[:, :, rx], columns, projected[:, :, rx]),
+                values.shape[2],
+                operations,
+            )
         if self._mean is not None:
-            projected -= self._mean @ directions
+            projected -= self._mean @ columns
         return projected
 
     def steer(self, weights: Array) -> Array:
@@ -50,4 +73,4 @@ class Projector:
             steered = weights.reshape(len(weights), -1) @ part.reshape(-1, part.shape[3])
         else:
             steered = (weights.transpose(1, 2, 0, 3) @ part).sum(axis=(0, 1))
-        return steered if self._matrix is None else steered @ self._matrix
+        return steered @ remaining_steps(*self._steps) if self._steps else steered

@@ -8,10 +8,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, clipped, power, product, wrap
-from gr_afdm.estimation.model import DELAY, DOPPLER, FRAME, FRAME_STEP, Model, gram, information
+from gr_afdm.dsp.arrays import Array, power, wrap
+from gr_afdm.dsp.products import project_out
+from gr_afdm.estimation.ml.normal_equations import eliminate_gains, may_move, moved, normal_matrix
+from gr_afdm.estimation.model import DELAY, DOPPLER, FRAME_STEP, Model, gram
 
-LONGEST_STEP = 0.4  # of the resolution, so that a step stays inside the main lobe
 # The likelihood, in nats, that one more step would gain. That step is 0.8 of a deviation, and the
 # readout still takes it.
 SETTLED = 0.3
@@ -28,9 +29,9 @@ def without(data: Array, nuisance: Array | None) -> Array:
     """Return data with nothing left, in any frame, along the orthonormal `nuisance`."""
     if nuisance is None:
         return data
-    rows, along = data.reshape(len(data), -1), nuisance.reshape(len(nuisance), -1)
-    static = product(product(rows, along.conj().T), along).reshape(data.shape)
-    return np.subtract(data, static, out=static)
+    left, along = data.astype(np.complex64, "C"), nuisance.reshape(len(nuisance), -1)
+    project_out(left.reshape(len(left), -1), along.conj(), along)
+    return left
 
 
 class Fit:
@@ -39,18 +40,18 @@ class Fit:
     def __init__(
         self, model: Model, data: Array, nuisance: Array | None, parameters: Array
     ) -> None:
-        self.model, self.data, self.nuisance, self.parameters = model, data, nuisance, parameters
-        count = len(parameters)
-        self.factors = model.factors(parameters)
+        self.model, self.data, self.nuisance = model, data, nuisance
+        self.parameters = np.ascontiguousarray(parameters, float)
+        self.factors = model.factors(self.parameters)
         self._products = gram(self.factors, nuisance)
-        own = self._products[:count, :count]
-        own += np.diag(1e-12 * own.diagonal() + 1e-20)  # two echoes may meet while they move
-        match = (self.factors.terms[FRAME].conj() * self.factors.correlate(data)).sum(axis=1)
-        self._inverse = np.linalg.inv(own)
-        self.gains = self._inverse @ match[:count]
-        self.explained = float(np.vdot(match[:count], self.gains).real)
-        left = match[count:] - self._products[count:, :count] @ self.gains
-        self.gradient = (np.tile(self.gains, 6).conj() * left).real
+        self._solve(self.factors.correlate(data))
+
+    def _solve(self, match: Array) -> None:
+        """Find each echo's one gain, from the terms' match with each frame."""
+        whole = (self.factors.frame_terms.conj() * match).sum(axis=1, keepdims=True)
+        solved = eliminate_gains(self._products, whole, 1e-12)
+        self._inverse, gains, self.explained, self.gradient, self._information = solved
+        self.gains = gains[:, 0]
 
     def __len__(self) -> int:
         return len(self.parameters)
@@ -123,40 +124,24 @@ class Fit:
         echoes = without(self.factors.synthesise(self.gains, element_delays), self.nuisance)
         return np.subtract(self.data, echoes, out=echoes)
 
-    @cached_property
-    def _information(self) -> Array:
-        return information(self._products, self.gains)
-
-    def covariance(self, noise: float, damping: float = 0.0) -> Array:
-        """Return the covariance of the parameters, ordered by kind and then by echo.
-
-        A parameter at its limit and pushing past it is held there. One that the data cannot give
-        gets a deviation of many resolutions rather than an infinite one.
-        """
-        model, count = self.model, len(self)
-        moving = model.free.repeat(count)
-        if damping > 0:
-            at_low, at_high = (self.parameters <= model.low).T, (self.parameters >= model.high).T
-            moving &= ~np.where(self.gradient > 0, at_high.ravel(), at_low.ravel())
-        diagonal = np.abs(self._information.diagonal()) * (damping + 1e-13)
-        diagonal += (noise / (10 * model.resolution) ** 2).repeat(count)
-        both = moving[:, None] & moving
-        normal = self._information * both + np.diag(np.where(moving, diagonal, 1))
-        return np.linalg.inv(normal) * (both * (noise / 2))
+    def covariance(self, noise: float) -> Array:
+        """Return the covariance of the parameters, ordered by kind and then by echo."""
+        free = self.model.free.repeat(len(self))
+        normal = normal_matrix(self._information, free, self.model.resolution, noise, 0)
+        return np.asarray(np.linalg.inv(normal) * ((free[:, None] & free) * (noise / 2)))
 
     def stepped(self, noise: float, damping: float = 1e-9) -> tuple[Array, float]:
         """Return the parameters after one step, and the energy that the step should gain."""
         model = self.model
-        step = self.covariance(noise, damping) @ self.gradient * (2 / noise)
-        promise = float(step @ self.gradient)
-        step = step.reshape(6, -1).T
-        reach = np.abs(step / model.resolution).max(axis=1, keepdims=True)
-        moved = self.parameters + step / np.maximum(reach / LONGEST_STEP, 1)
+        moving = may_move(self.parameters, self.gradient, model.free, model.low, model.high)
+        normal = normal_matrix(self._information, moving, model.resolution, noise, damping)
+        step = np.linalg.solve(normal, self.gradient * moving)
+        parameters = moved(self.parameters, step, model.resolution, model.low, model.high)
         if model.zero_mean:
             slowest = SLOWEST_BINS * model.resolution[FRAME_STEP]
-            frame_step = moved[:, FRAME_STEP]
+            frame_step = parameters[:, FRAME_STEP]
             frame_step[:] = np.copysign(np.maximum(np.abs(frame_step), slowest), frame_step)
-        return clipped(moved, model.low, model.high), promise
+        return parameters, float(step @ self.gradient)
 
     def at(self: "F", parameters: Array) -> "F":
         """Return the fit of the same data with other echoes."""

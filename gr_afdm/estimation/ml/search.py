@@ -12,10 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, neg_log_pfa, power, unbuffered
+from gr_afdm.dsp.arrays import Array, energies, neg_log_pfa, phasor, power, unbuffered
+from gr_afdm.dsp.fourier import transform
 from gr_afdm.estimation.ml.wavefront import DenseLocator, DictionaryLocator, is_dense
 from gr_afdm.estimation.model import Model, tones
 from gr_afdm.estimation.targets import widest_sine
+from gr_afdm.system.compiled import kernel, reads
 
 # In samples and subcarriers. Half a step off, sinc² is 0.74 and 0.81: straddle losses of 1.3
 # and 0.9 dB.
@@ -41,6 +43,36 @@ class Cell(NamedTuple):
     doppler: int
     delay: int
     beam: int | None
+
+
+@kernel(reads("c8", 3))
+def best_windows(steered: Array) -> Array:
+    """Return the most energy in 1, 2, 4… neighbouring receive beams of [tx beam, cell, rx beam].
+
+    The result is [width, tx beam, cell]. Each window overlaps the next by half.
+    """
+    beams, cells, count = steered.shape
+    widths = 1
+    while count >> (widths - 1) > 3:
+        widths += 1
+    best, sums = np.empty((widths, beams, cells), np.float32), np.empty((2, count), np.float32)
+    for beam, cell in np.ndindex(beams, cells):
+        heard, blocks, windows = steered[beam, cell], sums[0], sums[1]
+        for n in range(count):
+            blocks[n] = windows[n] = heard[n].real ** 2 + heard[n].imag ** 2
+        for width in range(widths):
+            if width:
+                windows = sums[1, : (count >> (width - 1)) - 1]
+                for n in range(len(windows)):
+                    windows[n] = blocks[n] + blocks[n + 1]
+                for n in range((len(windows) + 1) // 2):
+                    blocks[n] = windows[2 * n]
+            # Floats of one sign have the order of their bits, and an integer maximum vectorises.
+            bits, most = windows.view(np.int32), np.int32(0)
+            for n in range(len(bits)):
+                most = max(most, bits[n])
+            best[width, beam, cell] = np.int32(most).view(np.float32)
+    return best
 
 
 class Search:
@@ -74,10 +106,11 @@ class Search:
         self.has_beams = antennas * profile.rx.elements > SUMMED_CHANNELS
         if self.is_dense:
             # Zero padding, here and over frames, trades straddle loss for time; it is empirical.
-            self.fft_size = fft.next_fast_len(int(1.25 * profile.rx.elements))
+            self.fft_size = fft.next_fast_len(int(1.25 * profile.rx.elements), real=True)
             visible = widest_sine(profile) * profile.rx.spacing_wavelengths * self.fft_size
             side = min(int(visible) + 2, self.fft_size // 2)
             self.visible = np.arange(-side, side)
+            self._to_first_visible = phasor(side / self.fft_size, self.fft_size)
 
     def lines(self, residual: Array) -> Array:
         """Return the residual's Doppler spectrum over the CPI, [line, tx, rx, subspace]."""
@@ -135,27 +168,19 @@ class Search:
 
     def _line_beams(self, line: Array, noise: float) -> Array:
         antennas, elements, size = line.shape
+        line = line.swapaxes(1, 2)
         if self.is_dense:
-            line = fft.fft(line, self.fft_size, axis=1)[:, self.visible]
-            noise *= elements
-        matched = (line.reshape(-1, size) @ self._cells).reshape(antennas, -1)
-        # With receive beams first, each pass below runs over long contiguous rows.
-        energies = np.empty((line.shape[1], len(self._tx_beams), self._cells.shape[1]), np.float32)
-        for beam, steered in enumerate(self._tx_beams @ matched):
-            steered = steered.reshape(len(energies), -1)
-            np.square(steered.real, out=energies[:, beam])
-            energies[:, beam] += np.square(steered.imag)
+            padded = np.zeros((antennas, size, self.fft_size), np.complex64)
+            padded[..., :elements] = line
+            line = transform(padded, self._to_first_visible, out=padded)[..., : len(self.visible)]
+        matched = (self._cells.T @ line).reshape(antennas, -1)
+        steered = (self._tx_beams @ matched).reshape(len(self._tx_beams), -1, line.shape[2])
         if not self.is_dense:
-            return neg_log_pfa(energies.sum(axis=0, dtype=float) / noise, elements)
-        overlap = self.fft_size / elements  # neighbouring beams share noise
-        best = neg_log_pfa(energies.max(axis=0).astype(float) / noise, 1)
-        width = 2
-        while len(energies) > 3:
-            windows = energies[:-1] + energies[1:]  # each overlaps the next by half
-            total = windows.max(axis=0).astype(float) / (noise * overlap)
-            best = np.maximum(best, neg_log_pfa(total, width / overlap))
-            energies, width = windows[::2], 2 * width
-        return best
+            return neg_log_pfa(energies(steered).astype(float) / noise, elements)
+        totals = best_windows(steered).astype(float) / (noise * elements)
+        widths = 2.0 ** np.arange(len(totals))[:, None, None]
+        overlap = np.where(widths > 1, self.fft_size / elements, 1)  # neighbours share noise
+        return np.asarray(neg_log_pfa(totals / overlap, widths / overlap).max(axis=0))
 
     def peaks(self, scores: Array, least: float) -> Iterator[tuple[Cell, float]]:
         """Yield the local peaks of `summed` or `beams` above `least`, the highest first."""

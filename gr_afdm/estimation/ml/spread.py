@@ -9,9 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array, energy, power
+from gr_afdm.dsp.fourier import transform
+from gr_afdm.estimation.ml.normal_equations import eliminate_gains
 from gr_afdm.estimation.ml.refine import Fit, refine, without
 from gr_afdm.estimation.ml.search import Cell, Search
-from gr_afdm.estimation.model import CURVATURE, DELAY, Model, gram
+from gr_afdm.estimation.model import CURVATURE, DELAY, RX, TX, Model
+from gr_afdm.system.compiled import kernel, reads
 
 # Limits of cost. Three people and their three strongest wall echoes make six; more of any of these
 # tracks nobody better in benchmarks/tracking.py.
@@ -29,24 +32,23 @@ UNRESOLVED = 0.8  # squared correlation of two signatures, past which they only 
 CLUTTER_CELLS = 60
 
 
+@kernel(reads("c16", 2), reads("c16", 2), reads("f8", 1, contiguous=False))
+def on_an_earlier_one(tx: Array, rx: Array, delays: Array) -> Array:
+    """Return which echoes are `UNRESOLVED`, given their inner products on each array."""
+    found = np.zeros(len(delays), np.bool_)
+    for echo in range(len(delays)):
+        for earlier in range(echo):
+            arrays = abs(tx[earlier, echo] * rx[earlier, echo]) / (tx[0, 0] * rx[0, 0]).real
+            found[echo] |= (arrays * np.sinc(delays[echo] - delays[earlier])) ** 2 > UNRESOLVED
+    return found
+
+
 class SpreadFit(Fit):
     """Signatures at given parameters, with a gain of their own in each snapshot of the data."""
 
-    def __init__(
-        self, model: Model, data: Array, nuisance: Array | None, parameters: Array
-    ) -> None:
-        self.model, self.data, self.nuisance, self.parameters = model, data, nuisance, parameters
-        count = len(parameters)
-        self.factors = model.factors(parameters)
-        self._products = gram(self.factors, nuisance)
-        own = self._products[:count, :count]
-        own += np.diag(1e-6 * own.diagonal() + 1e-20)  # two echoes may meet while they move
-        match = self.factors.correlate(data)
-        self._inverse = np.linalg.inv(own)
-        self.gains = self._inverse @ match[:count]  # [echo, snapshot]
-        self.explained = float(np.vdot(match[:count], self.gains).real)
-        left = match[count:] - self._products[count:, :count] @ self.gains
-        self.gradient = (self.gains.conj() * left.reshape(6, count, -1)).real.sum(axis=2).ravel()
+    def _solve(self, match: Array) -> None:
+        solved = eliminate_gains(self._products, match, 1e-6)  # its gains are [echo, snapshot]
+        self._inverse, self.gains, self.explained, self.gradient, self._information = solved
 
     @cached_property
     def needed(self) -> Array:
@@ -64,25 +66,15 @@ class SpreadFit(Fit):
         return self.data - echoes.reshape(self.data.shape)
 
     @cached_property
-    def _information(self) -> Array:
-        count = len(self)
-        cross = self._products[count:, :count]
-        reduced = self._products[count:, count:] - cross @ self._inverse @ cross.conj().T
-        powers = (self.gains.conj() @ self.gains.T)[:, None]
-        return (reduced.reshape(6, count, 6, count) * powers).real.reshape(reduced.shape)
-
-    @cached_property
     def clutter(self) -> float:
         """The power of white noise that would disturb the fit as much as its residual does."""
         return max(energy(self.data) - self.explained, 1e-6 * self.explained) / CLUTTER_CELLS
 
-    @property
+    @cached_property
     def unresolved(self) -> Array:
         """Which echoes lie on an earlier one in angle and delay, whatever their Dopplers."""
-        _, tx, rx, _ = (power(unit.conj() @ unit.T) for unit in self.factors.units)
-        delays = self.parameters[:, DELAY]
-        alike = tx * rx * np.sinc(delays[:, None] - delays) ** 2
-        return np.asarray(np.triu(alike, 1).max(axis=0) > UNRESOLVED)
+        products = self.factors.products
+        return on_an_earlier_one(products[TX], products[RX], self.parameters[:, DELAY])
 
     def waveforms(self, frames: Array) -> tuple[Array, Array]:
         """Return each echo's amplitude [echo, frame], and how many times the noise is in it."""
@@ -104,10 +96,12 @@ class SpreadDetector:
         self._model.free[CURVATURE] &= profile.near_field_m > 4 * profile.min_range_m
         self._search = Search(self._model)
 
-    def _snapshots(self, lines: Array, noise: float) -> Array:
+    def _snapshots(self, data: Array, noise: float) -> Array:
         """Return the weighted principal components of the Doppler bins that hold echoes."""
-        by_bin = np.einsum("lk,lk->l", *[lines.reshape(len(lines), -1).view(np.float32)] * 2)
-        bins = lines[np.argsort(-by_bin)[:MOST_BINS]]
+        lines = transform(data.reshape(len(data), -1).T, len(data) ** -0.5)  # [value, bin]
+        by_part = np.einsum("vl,vl->l", *[lines.view(np.float32)] * 2)
+        strongest = np.argsort(-by_part[::2] - by_part[1::2])[:MOST_BINS]
+        bins = np.ascontiguousarray(lines.take(strongest, axis=1).T).reshape(-1, *data.shape[1:])
         cells, channels = self._search.energies(self._search.narrowed(bins))
         median = np.median(cells, axis=1)
         least = (DELAY_PEAK - 1) * np.maximum(median - channels * noise, 0)
@@ -119,7 +113,7 @@ class SpreadDetector:
         powers, vectors = powers[-MOST_SNAPSHOTS:], vectors[:, -MOST_SNAPSHOTS:]
         signal = np.maximum(powers - noise * rows.shape[1], 0.01 * np.abs(powers))
         weights = signal / np.abs(powers) * (signal / signal[-1] + KNEE) ** -COMPRESSION
-        return ((vectors * np.sqrt(weights)).conj().T @ rows).reshape(-1, *lines.shape[1:])
+        return ((vectors * np.sqrt(weights)).conj().T @ rows).reshape(-1, *data.shape[1:])
 
     def _strongest(self, residual: Array, noise: float) -> Array:
         """Return the parameters of the strongest wave in the residual's principal component."""
@@ -132,10 +126,10 @@ class SpreadDetector:
         return found
 
     def __call__(
-        self, lines: Array, noise: float, nuisance: Array | None, at_least: int = 0
+        self, data: Array, noise: float, nuisance: Array | None, at_least: int = 0
     ) -> SpreadFit | None:
-        """Return the echoes in the unitary spectrum over frames, [bin, tx, rx, subspace]."""
-        snapshots, fit = self._snapshots(lines, noise), None
+        """Return the echoes in data [frame, tx, rx, subspace]."""
+        snapshots, fit = self._snapshots(data, noise), None
         least = LEAST_SHARE * energy(snapshots)
         while len(snapshots) and len(fit or ()) < max(MOST_ECHOES, at_least):
             found = self._strongest(fit.residual if fit else snapshots, noise)

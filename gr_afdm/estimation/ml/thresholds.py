@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, power
+from gr_afdm.dsp.arrays import Array
 from gr_afdm.estimation.model import FRAME, RX, SYMBOL, TX, Factors, Model
 from gr_afdm.estimation.targets import widest_sine
+from gr_afdm.system.compiled import kernel, reads
 
 # What an exact sphere leaves out, as shares of an echo's energy. Beam squint, amplitude taper and
 # a mirror's coupling of the two arrays (-28 dB) all lie along the echo's own derivatives.
@@ -92,12 +93,38 @@ def likeness(places: Factors, echoes: Factors) -> tuple[Array, Array]:
 
     Both are [mode, place, echo].
     """
-    same, near = [], []
-    for unit, mode in zip(places.units, echoes.modes, strict=True):
-        vectors = mode.swapaxes(0, 1)  # [echo, derivative, length]
-        vectors = vectors / (np.linalg.norm(vectors, axis=2, keepdims=True) + 1e-30)
-        match = vectors.conj() @ unit.T
-        products = vectors.conj() @ vectors.swapaxes(1, 2) + 1e-9 * np.eye(len(mode))
-        same.append(power(match[:, 0]).T)
-        near.append((match.conj() * np.linalg.solve(products, match)).sum(axis=1).real.T)
-    return np.array(same), np.array(near)
+    shares = np.array(
+        [shares_along(*pair) for pair in zip(places.units, echoes.modes, strict=True)]
+    )
+    return shares[:, 0], shares[:, 1]
+
+
+@kernel(reads("c16", 2), reads("c16", 3))
+def shares_along(units: Array, mode: Array) -> Array:
+    """Return `likeness` in one mode, [2, place, echo], by Gram-Schmidt on each echo's vectors."""
+    kinds, count, length = mode.shape
+    shares, basis = np.zeros((2, len(units), count)), np.empty((kinds, length), np.complex128)
+    for echo in range(count):
+        for kind in range(kinds):
+            vector, whole, left = basis[kind], 0.0, 0.0
+            for n in range(length):
+                vector[n] = mode[kind, echo, n]
+                whole += vector[n].real ** 2 + vector[n].imag ** 2
+            for earlier in range(kind):
+                along = 0j
+                for n in range(length):
+                    along += basis[earlier, n].conjugate() * vector[n]
+                for n in range(length):
+                    vector[n] -= along * basis[earlier, n]
+            for n in range(length):
+                left += vector[n].real ** 2 + vector[n].imag ** 2
+            scale = 1 / (np.sqrt(left + 1e-9 * whole) + 1e-30)  # it may add nothing new
+            for n in range(length):
+                vector[n] *= scale
+            for place in range(len(units)):
+                along = 0j
+                for n in range(length):
+                    along += vector[n].conjugate() * units[place, n]
+                shares[0, place, echo] += (kind == 0) * abs(along) ** 2
+                shares[1, place, echo] += abs(along) ** 2
+    return shares

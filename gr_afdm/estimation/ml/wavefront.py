@@ -3,12 +3,13 @@
 import numpy as np
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, cis, power
+from gr_afdm.dsp.arrays import Array, cis, clipped, power
 from gr_afdm.dsp.geometry import steering, steering_with_slopes
 from gr_afdm.errors import AfdmError
 from gr_afdm.estimation.model import curvature_limit
 from gr_afdm.estimation.targets import widest_sine
 from gr_afdm.settings.profile import Profile
+from gr_afdm.system.compiled import kernel, reads
 
 # Sizes that trade time against faint targets. Empirical: benchmarks/speed.py and accuracy.py.
 FEW_ELEMENTS = 32  # up to here a dictionary serves, and past it an FFT
@@ -33,6 +34,43 @@ def is_dense(profile: Profile) -> bool:
     return profile.rx.positions_wavelengths is None and profile.rx.elements > FEW_ELEMENTS
 
 
+@kernel(reads("c16", 2, contiguous=False), reads("c16", 3))
+def phase_step(vectors: Array, responses: Array) -> Array:
+    """Return the sine and curvature [2, vector] that fit the phase errors, by least squares.
+
+    `responses` are `steering_with_slopes`. Neither moves the phase by over a radian, RMS.
+    """
+    count, elements = vectors.shape
+    steps, slopes = np.empty((2, count)), np.empty((2, elements))
+    for v in range(count):
+        gain, mean_a, mean_b = 1e-30 + 0j, 0.0, 0.0
+        for n in range(elements):
+            back = responses[0, v, n].conjugate()
+            slopes[0, n], slopes[1, n] = (
+                (responses[1, v, n] * back).imag,
+                (responses[2, v, n] * back).imag,
+            )
+            gain, mean_a, mean_b = (
+                gain + vectors[v, n] * back,
+                mean_a + slopes[0, n],
+                mean_b + slopes[1, n],
+            )
+        inverse = elements / gain
+        aa = ab = bb = pull_a = pull_b = 0.0
+        for n in range(elements):
+            error = (vectors[v, n] * responses[0, v, n].conjugate() * inverse).imag
+            a, b = slopes[0, n] - mean_a / elements, slopes[1, n] - mean_b / elements
+            aa, ab, bb = aa + a * a, ab + a * b, bb + b * b
+            pull_a, pull_b = pull_a + a * error, pull_b + b * error
+        aa, bb = aa * (1 + 1e-6) + 1e-30, bb * (1 + 1e-6) + 1e-30
+        for row, (pull, own) in enumerate(
+            ((bb * pull_a - ab * pull_b, aa), (aa * pull_b - ab * pull_a, bb))
+        ):
+            limit = np.sqrt(elements / own)
+            steps[row, v] = min(max(pull / (aa * bb - ab**2), -limit), limit)
+    return steps
+
+
 class _Locator:
     def __init__(self, profile: Profile) -> None:
         self._positions = profile.rx_positions_m
@@ -43,18 +81,9 @@ class _Locator:
 
     def _polish(self, vectors: Array, part: slice, waves: Array) -> Array:
         """Return waves [2, vector] after a Gauss-Newton step on part of the array."""
-        response, *slopes = steering_with_slopes(self._positions[part], self._wavelength, *waves)
-        aligned = vectors[:, part] * response.conj()
-        error = (aligned / (aligned.mean(axis=1, keepdims=True) + 1e-30)).imag
-        phase_slopes = (np.array(slopes) * response.conj()).imag
-        phase_slopes -= phase_slopes.mean(axis=2, keepdims=True)
-        (aa, ab), (_, bb) = np.einsum("ivn,jvn->ijv", phase_slopes, phase_slopes)
-        aa, bb = aa * (1 + 1e-6) + 1e-30, bb * (1 + 1e-6) + 1e-30
-        first, second = (phase_slopes * error).sum(axis=2)
-        step = np.array([bb * first - ab * second, aa * second - ab * first]) / (aa * bb - ab**2)
-        limit = np.sqrt(error.shape[1] / np.array([aa, bb]))  # one radian, root mean square
-        sine, curvature = waves + np.clip(step, -limit, limit)
-        return np.array([sine, np.clip(curvature, -self._limit, self._limit)])
+        responses = steering_with_slopes(self._positions[part], self._wavelength, *waves)
+        sine, curvature = waves + phase_step(vectors[:, part].astype(complex), responses)
+        return np.array([sine, clipped(curvature, -self._limit, self._limit)])
 
     def _bend_step(self, half_aperture_m: float) -> float:
         """Return the step in cos²θ / range that moves the ends' phase by `BEND_STEP`."""

@@ -1,0 +1,55 @@
+"""From a stream's samples to the spectra of its slots: decode, mix and transform in one pass.
+
+A few frames at a time stay in the processor's cache. The prefixes and the marker are never read.
+"""
+
+import numpy as np
+
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.fourier import PIECE_VALUES, keep_band, planned
+from gr_afdm.dsp.stream import SC16, SC16_SCALE
+from gr_afdm.system.compiled import kernel, reads, writes
+
+
+def mix_windows(parts: Array, starts: Array, mixer: Array, out: Array) -> None:
+    """Set each row of `out` to `parts` from a start on, times `mixer`. All are I and Q in turn."""
+    for window in range(len(starts)):
+        heard, row = parts[starts[window] :][: len(mixer)], out[window]
+        for n in range(len(heard) // 2):
+            i, q = np.float32(heard[2 * n]), np.float32(heard[2 * n + 1])
+            row[2 * n] = i * mixer[2 * n] - q * mixer[2 * n + 1]
+            row[2 * n + 1] = i * mixer[2 * n + 1] + q * mixer[2 * n]
+
+
+_mix_integers, _mix_floats = (
+    kernel(reads(dtype, 1), reads("i8", 1), reads("f4", 1), writes("f4", 2))(mix_windows)
+    for dtype in ("i2", "f4")
+)
+
+
+class WindowCutter:
+    """Transforms windows of a stream times `mixer`, which is as long as one."""
+
+    def __init__(self, mixer: Array, channels: int) -> None:
+        self._shape = channels, len(mixer)
+        self._mixer = np.repeat(mixer / len(mixer), channels).astype(np.complex64).view(np.float32)
+        self._step = max(PIECE_VALUES // 2 // (channels * len(mixer)), 1)
+
+    def __call__(self, samples: Array, starts: Array, out: Array) -> Array:
+        """Fill `out` [frame, slot, channel, bin] with the bins around zero, as `to_band` does.
+
+        `samples` is contiguous, and `starts` [frame, slot] counts from its first.
+        """
+        if samples.dtype == SC16:
+            mix, parts, mixer = _mix_integers, samples.view(np.int16), self._mixer * SC16_SCALE
+        else:
+            mix, parts, mixer = _mix_floats, samples.view(np.float32), self._mixer
+        starts, rows = starts.ravel() * parts.shape[1], out.reshape(-1, *out.shape[2:])
+        for at in range(0, len(starts), self._step):
+            some = starts[at : at + self._step]
+            with planned((len(some), *self._shape), (0, 2, 1)) as plan:  # as the channels lie
+                room = plan.input_array.swapaxes(1, 2).reshape(len(some), -1)
+                mix(parts.ravel(), some, mixer, room.view(np.float32))
+                plan.execute()
+                keep_band(plan.output_array, rows[at : at + self._step])
+        return out

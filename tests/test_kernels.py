@@ -1,0 +1,168 @@
+"""Each compiled kernel against its NumPy twin, on drawn sizes and values, and their loading."""
+
+import copy
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import twins
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gr_afdm.system.compiled import KERNELS
+
+
+class Draw:
+    """Arguments for each kernel, by its name."""
+
+    def __init__(self, seed, kernel):
+        self.rng, self.kernel = np.random.default_rng(seed), kernel
+        self.count, self.frames, self.tx = self.rng.integers(1, 6, 3).tolist()
+        self.rx, self.size = self.rng.integers(4, 70, 2).tolist()
+
+    def real(self, *shape):
+        return self.rng.standard_normal(shape)
+
+    def complex(self, *shape, dtype="c16"):
+        return (self.real(*shape) + 1j * self.real(*shape)).astype(dtype)
+
+    def gram(self, size, length=80):
+        vectors = self.complex(size, length)
+        return vectors.conj() @ vectors.T
+
+    def mix_windows(self):
+        parts = (1000 * self.real(1000)).astype(self.kernel.arguments[0].dtype)
+        starts = 2 * self.rng.integers(400, size=self.count)
+        mixer = self.real(2 * self.size).astype("f4")
+        return parts, starts, mixer, np.zeros((self.count, len(mixer)), "f4")
+
+    def align(self):
+        spectra = self.complex(self.frames, self.tx, self.count, self.size, dtype="c8")
+        return spectra, *self.real(2, self.frames), self.complex(*spectra.shape[1:], dtype="c8")
+
+    def project_out(self):
+        rows = self.complex(self.frames, self.size, dtype="c8")
+        return rows, *self.complex(2, self.count - 1, self.size, dtype="c8")
+
+    def steering_with_slopes(self):
+        curvatures = self.rng.uniform(0.01, 1, self.count) * self.rng.choice([-1, 1], self.count)
+        return self.real(self.rx) / 10, 0.05, self.rng.uniform(-1, 1, self.count), curvatures
+
+    def tones(self):
+        return self.real(self.count), self.size
+
+    def chebyshev_terms(self):
+        return 4 * self.real(self.count), -1.5, 6.0, self.size // 2
+
+    def across_arrays(self):
+        heard = self.complex(3, self.count, self.frames, self.tx, self.rx, dtype="c8")
+        return heard, self.complex(2, self.count, self.tx), self.complex(3, self.count, self.rx)
+
+    def term_products(self):
+        modes = (self.gram(kinds * self.count) for kinds in (2, 2, 3, 3))
+        return *modes, self.complex(7 * self.count, self.tx - 1)
+
+    def eliminate_gains(self):
+        return self.gram(7 * self.count), self.complex(7 * self.count, self.frames), 0.01
+
+    def normal_matrix(self):
+        size = 6 * self.count
+        return self.gram(size).real.copy(), self.real(size) > -1, self.real(6), 3.0, 0.1
+
+    def may_move(self):
+        limits = -np.abs(self.real(6)), np.abs(self.real(6))
+        return (
+            self.real(self.count, 6).clip(*limits),
+            self.real(6 * self.count),
+            self.real(6) > -1,
+            *limits,
+        )
+
+    def moved(self):
+        parameters, step, _, *limits = self.may_move()
+        return parameters, step * self.rng.random() ** 3, 0.5 + self.rng.random(6), *limits
+
+    def best_windows(self):
+        return (self.complex(self.tx, self.count, self.rx - 3, dtype="c8"),)
+
+    def phase_step(self):
+        responses = twins.steering_with_slopes(*self.steering_with_slopes())
+        noise = self.complex(self.count, self.rx) * 10 * self.rng.random() ** 4
+        return responses[0] * self.complex(self.count, 1) + noise, responses
+
+    def shares_along(self):
+        return self.complex(self.frames, self.rx), self.complex(3, self.count, self.rx)
+
+    def on_an_earlier_one(self):
+        tx, rx = (twins.tones(self.real(self.count) / 8, 4).reshape(-1, 4) for _ in range(2))
+        return tx.conj() @ tx.T, rx.conj() @ rx.T, self.real(self.count) / 5
+
+    def seen_by(self):
+        return self.real(2, 3) * [5, 5, 100], 5 * self.real(4)
+
+    def step_toward(self):
+        sites, state = self.seen_by()
+        expected, jacobian = twins.seen_by(sites, state)
+        values = expected + self.real(5) * 30 * self.rng.random() ** 3
+        values[self.rng.choice([1, 3, 4])] = np.nan
+        return state, values, 0.5 + self.rng.random(5), expected, np.ascontiguousarray(jacobian)
+
+
+def results(function, arguments):
+    """Return what a function gives, and its arguments as it leaves them."""
+    given = function(*(arguments := copy.deepcopy(arguments)))
+    return [*(given if isinstance(given, tuple) else [] if given is None else [given]), *arguments]
+
+
+@pytest.mark.parametrize("kernel", KERNELS, ids=lambda kernel: kernel.__name__)
+@given(seed=st.integers(0, 2**32))
+def test_a_kernel_gives_what_its_twin_does(kernel, seed):
+    arguments = getattr(Draw(seed, kernel), kernel.__name__)()
+    twin = getattr(twins, kernel.__name__)
+    for got, wanted in zip(results(kernel, arguments), results(twin, arguments), strict=True):
+        got, wanted = np.asarray(got) * 1.0, np.asarray(wanted) * 1.0
+        assert got.shape == wanted.shape
+        np.testing.assert_allclose(got, wanted, atol=1e-5 * np.nanmax(np.abs(wanted), initial=0))
+
+
+def python(code, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_compiling_is_announced_once_and_not_done_again(tmp_path):
+    code = """
+import numpy as np
+from gr_afdm.estimation import model, response
+model.tones(np.zeros(1), 2), response.chebyshev_terms(np.zeros(1), 0, 1, 2)
+"""
+    first, second = (python(code, NUMBA_CACHE_DIR=str(tmp_path)).stderr for _ in range(2))
+    assert first.count("compiling") == first.count("\n") == 1
+    assert second == ""
+
+
+def test_without_a_folder_for_the_cache_a_kernel_is_compiled_all_the_same():
+    code = """
+from numba.core import caching
+caching.CacheImpl._locator_classes = []
+import numpy as np
+from gr_afdm.estimation.model import tones
+print(tones(np.zeros(1), 2)[0].real.sum())
+"""
+    done = python(code)
+    assert (done.stdout, done.stderr.count("compiling")) == ("2.0\n", 1)
+
+
+def test_every_kernel_comes_with_the_pipeline_and_numba_only_when_one_is_needed():
+    code = """
+import sys
+import gr_afdm.cli.commands, gr_afdm.pipeline.jobs
+from gr_afdm.system.compiled import KERNELS
+print("numba" in sys.modules, len(KERNELS))
+"""
+    assert python(code).stdout.split() == ["False", str(len(KERNELS))]
