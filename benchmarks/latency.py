@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 from common import table
-from paced import NAMES, in_the_room
+from paced import NAMES, in_the_room, one_person
 
-from gr_afdm import blocks, load_scene
-from gr_afdm.blocks.graphs import Graph
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.pipeline.chain import Pipeline
+from gr_afdm.radio.live import sense_live
 from gr_afdm.radio.station import Station
 
 SECONDS, SETTLING_S = 40, 3
@@ -34,17 +33,14 @@ class ClockedStation(Station):
 
 
 def measure(name: str) -> list[Any]:
-    profile, times = in_the_room(name), []
-    with ClockedStation(profile, load_scene("room").changed(wifi=[]), paced=True) as station:
+    profile = in_the_room(name)
+    with ClockedStation(profile, one_person(), paced=True) as station:
         station.addresses = {"tx": "", "rx": ""}
-        graph = Graph()
-        graph.receive(
-            blocks.RadioSource(station),
-            Pipeline(profile),
-            lambda report: times.append((report.time_s + profile.interval_s, time.monotonic())),
+        made = sense_live(
+            station, Pipeline(profile), lambda: time.monotonic() > station.began_s + SECONDS
         )
         station.transmit()
-        blocks.run(graph, lambda: bool(times) and times[-1][0] > SETTLING_S + SECONDS)
+        times = [(report.time_s + profile.interval_s, time.monotonic()) for report, _ in made]
     ended_s, reported_s = np.transpose([pair for pair in times if pair[0] > SETTLING_S])
     intervals = (reported_s - station.began_s - ended_s) / profile.interval_s
     return [

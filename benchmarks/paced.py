@@ -15,7 +15,7 @@ import psutil
 import tomli_w
 from common import table
 
-from gr_afdm import Profile, estimate, load_profile, load_scene
+from gr_afdm import Profile, Scene, estimate, load_profile, load_scene
 
 NAMES = ("b210-2x2", "x310-switched", "x310-twinrx", "n310-4x4", "x410-4x4")
 SECONDS, STALL_S, STALLS = 60, 0.3, 5
@@ -27,10 +27,13 @@ def in_the_room(name: str) -> Profile:
     return load_profile(name).changed(**sites)
 
 
-def started(profile: Profile, folder: Path, job: str, *more: str) -> psutil.Popen:
+def one_person() -> Scene:
     scene = load_scene("room")
-    scene = scene.changed(person=[scene.person[0].model_dump(exclude_unset=True)], wifi=[])
-    for name, settings in (("profile", profile), ("scene", scene)):
+    return scene.changed(person=[scene.person[0].model_dump(exclude_unset=True)], wifi=[])
+
+
+def started(profile: Profile, folder: Path, job: str, *more: str) -> psutil.Popen:
+    for name, settings in (("profile", profile), ("scene", one_person())):
         keys = settings.model_dump(mode="json", exclude_unset=True, exclude_none=True)
         (folder / f"{name}.toml").write_text(tomli_w.dumps(keys), encoding="utf-8")
     command = f"-m gr_afdm {job} --profile profile.toml --emulate scene.toml --paced"

@@ -53,8 +53,9 @@ class Draw:
     def tones(self):
         return self.real(self.count), self.size
 
-    def chebyshev_terms(self):
-        return 4 * self.real(self.count), -1.5, 6.0, self.size // 2
+    def interpolate(self):
+        table = self.real(self.tx, self.frames + 2, self.rx // 8 + 3, self.size)
+        return table, *3 * self.real(2, self.count), np.array([[-1.5, 6], [-4, 3]])
 
     def across_arrays(self):
         heard = self.complex(3, self.count, self.frames, self.tx, self.rx, dtype="c8")
@@ -138,8 +139,9 @@ def python(code, **environment):
 def test_compiling_is_announced_once_and_not_done_again(tmp_path):
     code = """
 import numpy as np
-from gr_afdm.estimation import model, response
-model.tones(np.zeros(1), 2), response.chebyshev_terms(np.zeros(1), 0, 1, 2)
+from gr_afdm.dsp.geometry import steering_with_slopes
+from gr_afdm.estimation.model import tones
+tones(zero := np.zeros(1), 2), steering_with_slopes(zero, 1, zero, zero)
 """
     first, second = (python(code, NUMBA_CACHE_DIR=str(tmp_path)).stderr for _ in range(2))
     assert first.count("compiling") == first.count("\n") == 1

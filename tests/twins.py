@@ -47,10 +47,16 @@ def tones(steps, count):
     return np.array([waves, 1j * index * waves])
 
 
-def chebyshev_terms(values, low, high, orders):
-    values = np.clip(values, low, high)
-    polynomials = [chebyshev.Chebyshev.basis(n, [low, high]) for n in range(orders)]
-    return np.array([[p(values), p.deriv()(values)] for p in polynomials]).T
+def interpolate(table, delays, dopplers, spans):
+    edges = np.linspace(*spans[0], len(table) + 1)
+    points = []
+    for delay, doppler in np.clip(np.transpose([delays, dopplers]), *spans.T):
+        piece = min(np.searchsorted(edges, delay, "right") - 1, len(table) - 1)
+        own, widths = table[piece], (edges[1] - edges[0], np.ptp(spans[1]))
+        at = 2 * np.array([delay - edges[piece], doppler - spans[1, 0]]) / widths - 1
+        slopes = (chebyshev.chebder(own, 1, 2 / widths[axis], axis) for axis in range(2))
+        points.append([chebyshev.chebval2d(*at, series) for series in (own, *slopes)])
+    return np.swapaxes(points, 0, 1)
 
 
 def across_arrays(heard, tx, rx):

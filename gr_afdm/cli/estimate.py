@@ -45,13 +45,4 @@ def command(
     )
     if on_rail:
         log.warning("this is one stop of a rail. For the rail's static paths, use stitch.")
-
-    def work() -> None:
-        for sensed in made:
-            if results.wants_intervals:
-                results.see(sensed)
-            results.print(sensed.report, recording.samples_read if recording.samples else None)
-            if results.stop.is_set():
-                break
-
-    results.run(work)
+    results.run(lambda: results.take(made, lambda: recording.samples and recording.samples_read))

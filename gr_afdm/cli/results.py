@@ -117,6 +117,15 @@ class Results:
         self.progress.print(self._formatter(report))
         self.progress.update(self.count if done is None else done)
 
+    def take(self, made: Iterable[Sensed], done: Callable[[], float] = lambda: 0) -> None:
+        """See and print reports until `stop` is set. `done()` is the progress, unless it is 0."""
+        for sensed in made:
+            if self.wants_intervals:
+                self.see(sensed)
+            self.print(sensed.report, done() or None)
+            if self.stop.is_set():
+                break
+
     def run(self, work: Callable[[], None]) -> None:
         """Do the work. The files are written however it ends, since Ctrl-C ends a live run."""
 

@@ -86,6 +86,7 @@ def command(
     from gr_afdm.cli.results import Results
     from gr_afdm.errors import AfdmError
     from gr_afdm.pipeline.chain import Pipeline
+    from gr_afdm.radio.live import sense_live
     from gr_afdm.receiver.synchroniser import NO_SIGNAL
     from gr_afdm.settings.profile import load_profile
 
@@ -96,9 +97,6 @@ def command(
     with radio_options.station(chosen, more) as station:
         if "rx" not in station.addresses:
             return _transmit_only(station, seconds, file)
-
-        from gr_afdm import blocks
-        from gr_afdm.blocks.graphs import Graph, watch_intervals
 
         chosen = station.profile.in_one_place()
         results = Results(
@@ -112,12 +110,8 @@ def command(
             **more,
         )
         correct = correct or _needs_correcting(station)
-        graph, pipeline = Graph(), Pipeline(chosen, calibration, method, targets, correct)
-        estimator = graph.receive(
-            blocks.RadioSource(station), pipeline, results.print, results.deliver
-        )
-        if results.wants_intervals:
-            watch_intervals(estimator, results.see)
+        pipeline = Pipeline(chosen, calibration, method, targets, correct)
+        made = sense_live(station, pipeline, lambda: finished(), results.deliver)
         check_file = radio_options.start(station, file)
         began = time.monotonic()
         last = (0, began, 0.0)  # the count of reports, and the clock and the signal at the latest
@@ -135,7 +129,7 @@ def command(
                 raise AfdmError(NO_SIGNAL)
             return results.stop.is_set() or now - began > (seconds or float("inf"))
 
-        results.run(lambda: blocks.run(graph, finished))
+        results.run(lambda: results.take(made))
         if not results.count and not results.stop.is_set():
             why = (
                 f"in {seconds:g} s. Allow longer, or"

@@ -26,6 +26,7 @@ from gr_afdm.waveform.prefix import add_prefix
 # test_an_echo_outside_the_search_is_warned_of_and_not_reported.
 DELAY_MARGIN = 1.5
 DOPPLER_MARGIN = 0.3
+PIECE_SAMPLES = 4  # of delay in one series, whose 19 terms then stay in the cache
 
 
 def searched_doppler(profile: Profile) -> float:
@@ -82,22 +83,53 @@ class _Axis:
         self.nodes = (low + high) / 2 + (high - low) / 2 * nodes
         self.fit = np.linalg.inv(chebyshev.chebvander(nodes, orders - 1))
 
-    def terms(self, values: Array) -> Array:
-        return chebyshev_terms(values, self.low, self.high, len(self.nodes))
+    def in_pieces(self, width: float) -> Array:
+        """Return what turns a series into short ones on equal pieces: [piece, order, own order]."""
+        count = int(np.ceil((self.high - self.low) / width))
+        piece = _Axis(0, (self.high - self.low) / count)
+        nodes = (np.arange(count)[:, None] + piece.nodes / piece.high) * 2 / count - 1
+        return np.asarray(piece.fit @ chebyshev.chebvander(nodes, len(self.nodes) - 1))
 
 
-@kernel(reads("f8", 1, contiguous=False), "f8", "f8", "i8")
-def chebyshev_terms(values: Array, low: float, high: float, orders: int) -> Array:
-    """Return the polynomials over a span, and their derivatives: [value, 2, order]."""
-    terms, half = np.zeros((len(values), 2, orders)), (high - low) / 2
-    for at in range(len(values)):
-        x = min(max((values[at] - low) / half - 1, -1.0), 1.0)
-        term, slope = terms[at, 0], terms[at, 1]
-        term[0], term[1], slope[1] = 1, x, 1 / half
+@kernel(reads("f8", 4), *[reads("f8", 1, contiguous=False)] * 2, reads("f8", 2))
+def interpolate(table: Array, delays: Array, dopplers: Array, spans: Array) -> Array:
+    """Return Chebyshev series, and their derivatives by delay and by Doppler: [3, point, value].
+
+    `table` is [piece of the delays, delay's order, Doppler's order, value]. `spans` holds the
+    lowest and the highest delay, and then Doppler. Outside them, the nearest end counts.
+    """
+
+    def terms(place: float, width: float, orders: int) -> Array:
+        x, both = min(max(2 * place - 1, -1.0), 1.0), np.zeros((2, orders))
+        both[0, 0], both[0, 1], both[1, 1] = 1, x, 2 / width
         for n in range(2, orders):
-            term[n] = 2 * x * term[n - 1] - term[n - 2]
-            slope[n] = 2 * x * slope[n - 1] - slope[n - 2] + 2 * term[n - 1] / half
-    return terms
+            both[0, n] = 2 * x * both[0, n - 1] - both[0, n - 2]
+            both[1, n] = 2 * x * both[1, n - 1] - both[1, n - 2] + 4 * both[0, n - 1] / width
+        return both
+
+    pieces, delay_orders, doppler_orders, size = table.shape
+    width, doppler_width = (spans[0, 1] - spans[0, 0]) / pieces, spans[1, 1] - spans[1, 0]
+    result, sums = np.zeros((3, len(delays), size)), np.empty((2, doppler_orders * size))
+    for point in range(len(delays)):
+        place = (delays[point] - spans[0, 0]) / width
+        piece = min(max(int(place), 0), pieces - 1)
+        by_delay = terms(place - piece, width, delay_orders)
+        by_doppler = terms(
+            (dopplers[point] - spans[1, 0]) / doppler_width, doppler_width, doppler_orders
+        )
+        sums[:] = 0
+        for order in range(delay_orders):
+            row, term, slope = table[piece, order].ravel(), by_delay[0, order], by_delay[1, order]
+            for n in range(len(row)):
+                sums[0, n] += term * row[n]
+                sums[1, n] += slope * row[n]
+        for order in range(doppler_orders):
+            term, slope = by_doppler[0, order], by_doppler[1, order]
+            for n in range(size):
+                result[0, point, n] += term * sums[0, order * size + n]
+                result[1, point, n] += term * sums[1, order * size + n]
+                result[2, point, n] += slope * sums[0, order * size + n]
+    return result
 
 
 class Subspace:
@@ -123,14 +155,14 @@ class Subspace:
         table = self.doppler.fit @ (
             responses(wave, self.delay.nodes, self.doppler.nodes) @ self.basis
         )
-        self._table = (self.delay.fit @ table.reshape(len(table), -1)).view(float)
+        series = (self.delay.fit @ table.reshape(len(table), -1)).view(float)
+        table = self.delay.in_pieces(PIECE_SAMPLES) @ series
+        self._table = table.reshape(*table.shape[:2], len(self.doppler.nodes), 2 * self.size)
+        self._spans = np.array([[axis.low, axis.high] for axis in (self.delay, self.doppler)])
 
     def coordinates(self, delays: Array, dopplers: Array) -> Array:
         """Return responses and their derivatives by delay and by Doppler: [3, echo, size]."""
-        by_delay = self.delay.terms(delays).reshape(-1, len(self._table)) @ self._table
-        by_delay = by_delay.reshape(len(delays), 2, len(self.doppler.nodes), 2 * self.size)
-        both = self.doppler.terms(dopplers)[:, None] @ by_delay  # [echo, by delay, by Doppler, ·]
-        return both.transpose(2, 1, 0, 3).reshape(4, len(delays), 2 * self.size)[:3].view(complex)
+        return interpolate(self._table, delays, dopplers, self._spans).view(complex)
 
     def quiet(self, count: int) -> Array:
         """Return up to `count` directions, [M, count], that no allowed echo reaches."""

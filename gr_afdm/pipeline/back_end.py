@@ -72,9 +72,9 @@ class BackEnd:
         targets = self.detect(header, observed, mean and corrected(mean, header))
         return self.conclude(header, targets)
 
-    def reports(self, intervals: Iterable[Interval]) -> Iterator[tuple[Report, Observation]]:
+    def reports(self, intervals: Iterable[Interval | None]) -> Iterator[tuple[Report, Observation]]:
         """Yield each interval's report. The next interval is made while it is worked on."""
-        for header, observed, _ in ahead(intervals):
+        for header, observed, _ in ahead(filter(None, intervals)):
             yield self.report(header, observed), observed
 
     def detect(

@@ -15,6 +15,7 @@ import weakref
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import cycle
 from multiprocessing.connection import Connection, Pipe
 from typing import Any, NamedTuple
 
@@ -116,21 +117,25 @@ class BackEndProcess:
         report: Report = self._answer()
         return report
 
-    def reports(self, intervals: Iterable[Interval]) -> Iterator[tuple[Report, Observation]]:
-        """Yield each interval's report. The next intervals are made while it is worked on."""
+    def reports(self, intervals: Iterable[Interval | None]) -> Iterator[tuple[Report, Observation]]:
+        """Yield each interval's report. The next intervals are made while it is worked on.
+
+        A None among them is a chance to pass on the reports that are ready.
+        """
         waiting: deque[Observation] = deque()
-        numbered = enumerate(intervals)
+        coming, slots = iter(intervals), cycle(range(SLOTS))
         while True:
             try:
-                number, (header, observed, _) = next(numbered)
+                interval = next(coming)
             except Exception as end:  # the intervals before an error still get their reports
                 while waiting:
                     yield self._answer(), waiting.popleft()
                 if isinstance(end, StopIteration):
                     return
                 raise
-            self._submit(header, observed, number % SLOTS)
-            waiting.append(observed)
+            if interval:
+                self._submit(interval.header, interval.observed, next(slots))
+                waiting.append(interval.observed)
             while len(waiting) == SLOTS or (waiting and self._link.poll()):
                 yield self._answer(), waiting.popleft()
 

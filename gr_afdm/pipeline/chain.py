@@ -106,7 +106,7 @@ class Pipeline:
         Meanwhile `deliver` gets each good packet, in another thread perhaps.
         """
         back_end = self.back_end(samples)  # forked before the link's decoder starts any thread
-        made = self.front_end(self.link(deliver)).intervals(stream)
+        made = self.front_end(self.link(deliver)).with_pauses(stream)
         return (Sensed(*pair) for pair in back_end.reports(made))
 
     def snapshot(self, stream: Stream) -> Snapshot:

@@ -156,6 +156,11 @@ class FrontEnd:
 
     def intervals(self, stream: Stream) -> Iterator[Interval]:
         """Yield a whole stream's intervals."""
+        return filter(None, self.with_pauses(stream))
+
+    def with_pauses(self, stream: Stream) -> Iterator[Interval | None]:
+        """Yield `intervals`, and None before each wait for the stream, which may be long."""
         for piece in stream:
             yield from self.gap(piece) if isinstance(piece, Gap) else self.push(piece)
+            yield None
         yield from self.finish()

@@ -79,8 +79,14 @@ class Acquisition:
         _, values, rows = np.linalg.svd(echoes, full_matrices=False)
         self._echoes = rows[values > 0.03 * values[0]]  # down to -30 dB; empirical
 
-    def __call__(self, samples: Array) -> Acquired | None:
-        """Return where a frame starts in [sample, channel], or None if no marker is heard."""
+    def __call__(self, samples: Array, near_hz: float | None = None) -> Acquired | None:
+        """Return where a frame starts in [sample, channel], or None if no marker is heard.
+
+        If the CFO is known to be `near_hz`, the three nearest are all that is tried.
+        """
+        offsets_hz = self._offsets_hz
+        if near_hz is not None:
+            offsets_hz = offsets_hz[np.argsort(np.abs(offsets_hz - near_hz))[:3]]
         wave, length = self._profile.waveform, self._profile.frame_samples
         heard = samples[: self.needed, :: -(-samples.shape[1] // MOST_CHANNELS)].T
         heard = heard - heard.mean(axis=1, keepdims=True)
@@ -88,8 +94,8 @@ class Acquisition:
         heard = _limited(fft.ifft(_limited(fft.fft(heard), TONE_LIMIT, 75)), BURST_LIMIT, 30)
         spectra = fft.fft(heard[:, : self._searched], self._size)
         early = self._lead // 2  # a frame that lacks only some of its first prefix is whole enough
-        folded = np.empty((len(self._offsets_hz), length))
-        for row, offset_hz in zip(folded, self._offsets_hz, strict=True):
+        folded = np.empty((len(offsets_hz), length))
+        for row, offset_hz in zip(folded, offsets_hz, strict=True):
             matched = np.roll(self._matched, round(offset_hz / wave.sample_rate_hz * self._size))
             match = power(transform(spectra, matched, inverse=True)).sum(axis=0)
             row[:] = match[early:][: self._frames * length].reshape(-1, length).sum(axis=0)
@@ -99,7 +105,7 @@ class Acquisition:
 
         starts = early + lag + length * np.arange(self._frames)
         windows = heard[:, starts[:, None] + np.arange(len(self._marker))]
-        windows = self._derotated(windows, self._offsets_hz[offset])
+        windows = self._derotated(windows, offsets_hz[offset])
         strengths = power(windows @ self._marker.conj()).sum(axis=0)
         first = int(np.argmax(strengths > PRESENT * strengths.max()))
         position = starts[first] - self._lead
@@ -108,10 +114,10 @@ class Acquisition:
             return Acquired(position, None)
         snr = folded[offset, lag] / folded.mean() - 1
         if self._profile.link:
-            rough_hz = self._carrier(windows[:, first : first + 1], self._offsets_hz[offset], snr)
+            rough_hz = self._carrier(windows[:, first : first + 1], offsets_hz[offset], snr)
             offsets = clock_offsets(self._profile, heard, position, rough_hz or 0.0)
             return offsets and Acquired(position, *offsets)
-        offset_hz = self._carrier(windows[:, first:], self._offsets_hz[offset], snr)
+        offset_hz = self._carrier(windows[:, first:], offsets_hz[offset], snr)
         return None if offset_hz is None else Acquired(position, offset_hz)
 
     def _stands_out(self, folded: Array, lag: int, count: int) -> bool:

@@ -130,6 +130,10 @@ class TimingCarrierLoop:
         self._cut = 0  # of these frames
 
     @property
+    def carrier_offset_hz(self) -> float:
+        return self._rate * self._profile.waveform.sample_rate_hz
+
+    @property
     def block_complete(self) -> bool:
         return self._cut == len(self._frames)
 
@@ -306,7 +310,7 @@ class TimingCarrierLoop:
         return Aligned(
             spectra,
             float(self._timing.at(frames[0])),
-            self._rate * wave.sample_rate_hz,
+            self.carrier_offset_hz,
             self._timing.slope / profile.frame_samples * 1e6,
             direct_power / (noise * wave.subcarriers),
             raw,

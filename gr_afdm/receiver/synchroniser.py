@@ -26,6 +26,7 @@ NO_SIGNAL = (
 )
 LONGEST_SKIP_FRAMES = 256  # searching is slower than real time, so it rests while nothing is heard
 PATIENT_SEARCHES = 10  # about a thousand frames, after which silence is worth a line
+STEADY_S = 2.0  # in which a warm crystal drifts by under 0.01 ppm: 60 Hz at 6 GHz
 MOST_WARNINGS = 10  # of losses; after these, every hundredth is told
 
 
@@ -44,6 +45,7 @@ class Synchroniser:
         self._search_from, self._misses = 0, 0
         self._intervals = self.lost_intervals = 0
         self._heard = False
+        self._near_hz: float | None = None  # the CFO, if only a short pause has broken the lock
         self._mean_power = mean_power(profile)
 
     @property
@@ -92,7 +94,7 @@ class Synchroniser:
         frame = self._profile.frame_samples
         if not np.isfinite(energy(samples)):
             raise AfdmError(NOT_FINITE)
-        found = self._acquisition(samples)
+        found, self._near_hz = self._acquisition(samples, self._near_hz), None
         if found is None:
             self._misses += 1
             self._search_from += frame * min(2**self._misses, LONGEST_SKIP_FRAMES)
@@ -160,6 +162,10 @@ class Synchroniser:
             self._loop.flush()
             if not gap.planned:
                 self._lose(self._end, "samples were lost")
+        rate_hz = self._profile.waveform.sample_rate_hz
+        is_short = gap.planned and gap.lost is not None and gap.lost < STEADY_S * rate_hz
+        loop = self._loop if is_short else None
+        self._near_hz = loop.carrier_offset_hz if loop and loop.is_sure else None
         self._first = self._search_from = self._end = self._end + (gap.lost or 0)
         self._loop, self._pieces = None, []
 
