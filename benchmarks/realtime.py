@@ -65,20 +65,27 @@ def measure(
     return [whole, steady, (before + floor(data)) / 2, peak, len(times)]
 
 
+def three_people(folder: str, seconds: float) -> tuple[Path, str]:
+    """Write a recording and its calibration."""
+    scene, calibration = random_room(0, 3, max(SECONDS)), f"{folder}/calibration.json"
+    calibration_of(scene).save(calibration)
+    writer = Writer(f"{folder}/walk", PROFILE, 4, "ci16_le")
+    writer.write_whole(emulate(PROFILE, scene, round(seconds / PROFILE.frame_s)))
+    os.sync()
+    return writer.data, calibration
+
+
 def spread(values: np.ndarray) -> str:
     return f"{np.median(values):.2f}× ({values.min():.2f} to {values.max():.2f})"
 
 
 def main() -> None:
     os.environ["QT_QPA_PLATFORM"] = "offscreen"  # which paints all the same
-    rows, scene = [], random_room(0, 3, max(SECONDS))
+    rows = []
     for seconds in SECONDS:
         with tempfile.TemporaryDirectory() as folder:
-            stem, calibration = f"{folder}/walk", f"{folder}/calibration.json"
-            calibration_of(scene).save(calibration)
-            writer = Writer(stem, PROFILE, 4, "ci16_le")
-            writer.write_whole(emulate(PROFILE, scene, round(seconds / PROFILE.frame_s)))
-            os.sync()
+            data, calibration = three_people(folder, seconds)
+            stem = str(data)
             options = ["--calibration", calibration, "--format", "jsonl"]
             commands = {
                 "estimate": ["-m", "gr_afdm", "estimate", stem, *options],
@@ -86,17 +93,15 @@ def main() -> None:
                 "flowgraph": ["-c", FLOWGRAPH, stem, calibration],
             }
             rounds = [  # in turn, so that all see the same machine
-                [
-                    measure([sys.executable, *arguments], writer.data)
-                    for arguments in commands.values()
-                ]
+                [measure([sys.executable, *arguments], data) for arguments in commands.values()]
                 for _ in range(RUNS)
             ]
             plain, viewed, _ = np.array(rounds)[..., 1].T
             print(f"{seconds} s: with the view, {spread(plain / viewed)} the speed")
             for name, runs in zip(commands, np.swapaxes(rounds, 0, 1), strict=True):
-                whole, steady, floors, peaks, counts = np.transpose(runs)
+                whole, steady, floors, peaks, _ = np.transpose(runs)
                 ratios = map(spread, (steady / floors, whole / floors, 1 / steady))
-                rows.append([name, seconds, int(counts[0]), *ratios, f"{peaks.max():.0f}"])
+                floors_s = f"{floors.min():.2f} to {floors.max():.2f}"
+                rows.append([name, seconds, floors_s, *ratios, f"{peaks.max():.0f}"])
     headings = ["Time over the floor", "With start-up", "Speed against real time", "Peak MB"]
-    table(["Way", "Seconds", "Reports", *headings], rows)
+    table(["Way", "Seconds", "Floor, s", *headings], rows)

@@ -1,7 +1,8 @@
-"""Time on one core against TensorLy's parafac, and growth with the size of the job."""
+"""Time against TensorLy's parafac, and growth with the size of the job."""
 
 import os
 import tempfile
+import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
@@ -11,13 +12,18 @@ from pathlib import Path
 import numpy as np
 from common import Trials, table, timed
 from tensorly.decomposition import parafac
+from threadpoolctl import threadpool_limits
 
 from gr_afdm import Estimator, Profile, Scene, estimate, load_profile, load_scene, make_estimator
 from gr_afdm.channel.emulator import emulate
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.estimation.cpd.decomposition import full_svd
 from gr_afdm.estimation.cpd.estimator import CpdEstimator
+from gr_afdm.estimation.ml.projector import Directions, Projector
+from gr_afdm.estimation.response import searched_doppler, subspace
 from gr_afdm.pipeline.chain import Pipeline
+from gr_afdm.receiver.observation import Observation
+from gr_afdm.receiver.tensor import as_symbols
 from gr_afdm.recording.writer import Writer
 
 PROFILE, SCENE = load_profile("paper"), load_scene("paper").changed(snr_db=-10)
@@ -54,10 +60,21 @@ def close_pass() -> tuple[Estimator, Array]:
     return make_estimator(profile), interval.observed.tensor()
 
 
+def on_all_cores(peer: Callable[[], object]) -> float:
+    """Return the lesser time of one BLAS thread and one for each core."""
+    times = [timed(peer)]
+    if (cores := len(os.sched_getaffinity(0))) > 1:
+        with threadpool_limits(cores, "blas"):
+            times.append(timed(peer))
+        time.sleep(0.3)  # OpenBLAS's threads spin for a while
+    return min(times)
+
+
 def against_parafac() -> None:
     trials = Trials(PROFILE, SCENE)
     peer, oracle = fastest_parafac(trials.draw(0, -10))
     ml, cpd = make_estimator(PROFILE), make_estimator(PROFILE, "cpd", 3)
+    directions = Directions(subspace(PROFILE.waveform, searched_doppler(PROFILE)).basis)
     near, passing = close_pass()
     with tempfile.TemporaryDirectory() as folder:
         stem = Path(folder) / "heard"
@@ -69,9 +86,12 @@ def against_parafac() -> None:
             emulate(traffic, load_scene("road"), ROAD_FRAMES + AHEAD)
         )
         jobs: dict[str, Callable[[Array], float]] = {
-            "parafac alone": lambda _: timed(peer),
-            "parafac, told where to stop": lambda _: timed(oracle),
+            "parafac alone": lambda _: on_all_cores(peer),
+            "parafac, told where to stop": lambda _: on_all_cores(oracle),
             "ml, tensor to targets": lambda tensor: timed(ml.estimate, tensor),
+            "ml, its projection alone": lambda tensor: timed(
+                Projector(Observation(PROFILE.waveform, as_symbols(tensor))).project, directions
+            ),
             "ml, recording to report": lambda _: per_report(stem, "ml"),
             "ml, recording to tracks of three vehicles": lambda _: per_report(
                 road, "ml", ROAD_FRAMES
@@ -109,8 +129,10 @@ def growth(name: str, *cases: tuple[Profile, Scene]) -> list[str]:
 
 def main() -> None:
     cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {min(cores)})
-    against_parafac()
+    for some in (cores, {min(cores)}):
+        os.sched_setaffinity(0, some)
+        print(f"On {len(some)} of the cores")
+        against_parafac()
     small = PROFILE.changed(rx={"elements": 64})
     longer = {"subcarriers": 2560, "slot": 2592, "c1": 9 / 5120}
     slow = SCENE.changed(

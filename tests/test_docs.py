@@ -16,7 +16,11 @@ from gr_afdm.report import LinkStatus
 from gr_afdm.settings import devices, link, scene, sections
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "calibration" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [
+    *sorted(ROOT.glob("*.md")),
+    ROOT / "calibration" / "README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+]
 
 
 def text(name):

@@ -33,8 +33,9 @@ def sense_live(
         with closing(station.poll()) as pieces:
             for piece in pieces:
                 if finished():
-                    raise _Finished
+                    break
                 yield nothing if piece is None else piece
+        raise _Finished
 
     def counted(made: Iterator[Sensed]) -> Iterator[Sensed]:
         with suppress(_Finished):

@@ -69,7 +69,11 @@ def test_every_block_is_described_and_every_graph_is_tested():
 
 @pytest.mark.parametrize(
     ("name", "released"),
-    [*((name, False) for name in ANGLES), *((name, True) for name in ANGLES if name != "pluto")],
+    [
+        *((name, False) for name in ANGLES),
+        ("paper", True),
+        *(pytest.param(name, True, marks=pytest.mark.slow) for name in ("lab", "replay", "usrp")),
+    ],
 )
 def test_a_graph_detects_its_targets(name, released, compiled, tmp_path, display):
     if name in ("replay", "paper"):  # so that it shows if Qt uses freed memory at exit
@@ -84,6 +88,7 @@ def test_a_graph_detects_its_targets(name, released, compiled, tmp_path, display
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "across_m"), [("room", [2.1, 5.4]), ("road", [5.5, 9, 12.5])])
 def test_a_graph_follows_its_scene(name, across_m, compiled, tmp_path, display):
     with running(compiled(name), tmp_path, display) as output:
@@ -106,7 +111,7 @@ def test_the_link_graph_carries_datagrams_between_two_sockets(compiled, tmp_path
             assert ours.recv(1 << 16) == datagram
 
 
-@pytest.mark.parametrize("released", [False, True])
+@pytest.mark.parametrize("released", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_calibration_graph_writes_a_calibration_that_corrects_the_array(
     compiled, tmp_path, released
 ):

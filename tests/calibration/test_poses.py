@@ -130,6 +130,7 @@ def test_the_fit_recovers_any_reciprocal_coupling(seed, count):
     np.testing.assert_allclose(found.matrix, matrix, atol=0.01)
 
 
+@pytest.mark.slow
 def test_echoes_that_spoil_a_calibration_are_warned_of(caplog):
     """The elements are faultless, so every phase that is found is an error."""
     profile, spoiled = PROFILE.changed(tx={"elements": 2}, rx={"elements": 2}), 0

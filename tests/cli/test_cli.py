@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -149,7 +150,7 @@ def test_a_signal_or_a_closed_pipe_ends_a_run_quietly(tmp_path, job, ending, sta
         assert child.stdout.readline().startswith(b'{"time_s": 0.0')
         child.send_signal(ending) if ending else child.stdout.close()
         assert child.wait(60) == status
-        assert child.stderr.read() == b""
+        assert re.sub(rb"\w+: \d+%\n", b"", child.stderr.read()) == b""  # but for progress
 
 
 def imported_by(program):
@@ -173,13 +174,15 @@ def test_help_imports_nothing_heavy():
     [
         (["estimate", "REC", "--plot", "p.png"], set()),
         (["simulate"], {"gnuradio"}),
+        (["run", "--profile", "paper", "--emulate", "paper", "--reports", "1"], set()),
         (["doctor"], {"gnuradio", "uhd"}),
     ],
-    ids=["estimate", "simulate", "doctor"],
+    ids=["estimate", "simulate", "run", "doctor"],
 )
 def test_a_command_loads_only_what_it_needs(arguments, needs, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    write_recording(tmp_path / "REC", LAB, ROOM, 52)
+    if "REC" in arguments:
+        write_recording(tmp_path / "REC", LAB, ROOM, 52)
     loaded = imported_by(f"import gr_afdm.cli.commands as c; assert not any(c.invoke({arguments}))")
     assert loaded & {"dask", "distributed", "tensorly", "gnuradio", "uhd"} == needs
 

@@ -156,6 +156,7 @@ def test_profiles_lists_what_each_resolves_and_warns_of_a_sparse_arrays_lobes(tm
     assert "ambiguous" in cli("profiles", tmp_path / "p.toml").stderr
 
 
+@pytest.mark.slow
 def test_a_b210_sweep_is_guided_resumes_and_gives_the_range_at_three_metres(tmp_path):
     profile = load_profile("b210-rail").changed(processing={"max_clock_ppm": 5})  # a shorter search
     radio = ["--profile", saved(profile, tmp_path / "p.toml"), "--emulate", "rail"]

@@ -20,7 +20,12 @@ def in_the_room(start, velocity, **keys):
     [
         pytest.param((2, 4), (0.3, 1.2), 0, 0, id="brisk"),
         pytest.param((4, 4), (0.7, -0.3), 0, 0, id="nearly in the notch"),
-        *(pytest.param((2.5, 3.5), (0, 1), -20, n, id=f"partition {n}") for n in range(3)),
+        *(
+            pytest.param(
+                (2.5, 3.5), (0, 1), -20, n, id=f"partition {n}", marks=[pytest.mark.slow] * bool(n)
+            )
+            for n in range(3)
+        ),
     ],
 )
 def test_a_person_is_one_target_whose_deviations_cover_its_errors(
@@ -86,6 +91,7 @@ def test_three_points_in_one_delay_cell_stay_three_points():
     assert [target.doppler_spread_hz for target in report.targets] == [None] * 3
 
 
+@pytest.mark.slow
 def test_the_work_does_not_grow_with_the_parts_of_a_crowd(monkeypatch):
     fits = []
     for kind in (refine.Fit, spread.SpreadFit):

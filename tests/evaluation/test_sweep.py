@@ -71,6 +71,7 @@ def test_another_sweeps_folder_is_left_alone(usual, alone):
     assert results(alone) == before
 
 
+@pytest.mark.slow
 def test_an_interrupted_repeat_on_two_workers_resumes_to_the_same_numbers(alone, tmp_path):
     arguments = ["sweep", "--repeat", alone, "--workers", 2, "--out", tmp_path]
     with subprocess.Popen(
@@ -87,6 +88,7 @@ def test_an_interrupted_repeat_on_two_workers_resumes_to_the_same_numbers(alone,
     assert results(tmp_path) == results(alone)
 
 
+@pytest.mark.slow
 def test_an_existing_cluster_that_loses_a_worker_gives_the_same_numbers(usual, alone, tmp_path):
     local = {
         "host": "127.0.0.1",

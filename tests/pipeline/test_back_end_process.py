@@ -47,8 +47,8 @@ def test_it_reports_as_a_sensor_here_does_and_can_start_again(room):
 def test_intervals_on_their_way_keep_their_order_and_come_before_an_error(room):
     def intervals():
         for number in range(7):
-            header, observed, _ = room[number % 2]
-            yield replace(header, time_s=number), observed, []
+            interval = room[number % 2]
+            yield interval._replace(header=replace(interval.header, time_s=number))
         raise AfdmError("cut short")
 
     made = []
@@ -59,6 +59,23 @@ def test_intervals_on_their_way_keep_their_order_and_come_before_an_error(room):
         assert observed is room[number % 2].observed
         assert report.targets[0].aoa_deg == made[number % 2][0].targets[0].aoa_deg
     assert made[0][0].targets[0].aoa_deg != made[1][0].targets[0].aoa_deg
+
+
+def test_a_report_does_not_wait_for_the_next_interval(room):
+    made = []
+
+    def intervals():
+        yield room[0]
+        for _ in range(6000):
+            if made:
+                return
+            time.sleep(0.01)
+            yield None
+        pytest.fail("the report was held back")
+
+    for report, _ in BackEndProcess(LAB, "ml", None, False).reports(intervals()):
+        made.append(report)
+    assert_walker(*made)
 
 
 def test_its_warnings_and_errors_come_out_here(room, caplog):

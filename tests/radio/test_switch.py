@@ -33,6 +33,7 @@ def test_the_shipped_profile_finds_the_walker_and_its_angle_of_departure():
     assert (report.radio.late, report.flags) == (0, None)
 
 
+@pytest.mark.slow
 def test_any_pins_and_codes_serve_and_the_queue_is_never_overfilled():
     profile = with_switch(pins=[7, 2, 11, 4], codes=[9, 3, 0, 14, 5, 1, 8, 15])
     with started(profile, WALK) as station:
@@ -41,6 +42,7 @@ def test_any_pins_and_codes_serve_and_the_queue_is_never_overfilled():
         assert station.counts.late == 0
 
 
+@pytest.mark.slow
 def test_late_commands_are_counted_and_cost_only_their_intervals(caplog):
     with started(SWITCHED, WALK) as station:
         air, stream = station.rack.air, []

@@ -75,6 +75,7 @@ def test_a_disturbed_stop_is_named(stops, tmp_path, stop):
         stitch([*stops[:stop], odd, *stops[stop + 1 :]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rail_error_m", [0, 2e-4])
 def test_stated_deviations_cover_the_error_of_stitching(rail_error_m):
     profile, scaled = RAIL.changed(processing={"frames_per_estimate": 4}), []
@@ -93,6 +94,7 @@ def test_stated_deviations_cover_the_error_of_stitching(rail_error_m):
     assert 0.6 < np.sqrt(np.mean(np.square(scaled))) < 1.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("frames", "play_m"), [(2, 1e-3), (8, 5e-4)])
 def test_a_loose_rail_is_not_refused_and_gives_no_ghosts(caplog, frames, play_m):
     profile = RAIL.changed(rx={"elements": 64}, processing={"frames_per_estimate": frames})

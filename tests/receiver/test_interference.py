@@ -119,6 +119,7 @@ def test_filled_slots_hold_what_a_mover_would_have_put_there(bins, seed):
     assert np.std((spectra - whole)[hits]) < 0.02  # the mover is 0.1
 
 
+@pytest.mark.slow
 def test_the_lock_holds_while_the_direct_path_fades_and_turns(caplog):
     """Someone walks through it: 10 dB and 45° within a tenth of a second."""
     faults = {"clock_ppm": 2}

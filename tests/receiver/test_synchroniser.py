@@ -17,7 +17,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gr_afdm import AfdmError, Scene, load_profile, load_scene
-from gr_afdm.dsp.stream import Gap
+from gr_afdm.dsp.stream import SC16, Gap
+from gr_afdm.receiver.acquisition import Acquisition
 
 INTERVAL = LAB.interval_samples
 
@@ -65,6 +66,39 @@ def test_an_announced_gap_drops_its_interval_even_if_the_samples_look_whole(room
     reports = sense(LAB, [room[:at], Gap(1_000_000), room[at:]])
     assert [round(r.time_s * 20e6 / INTERVAL, 1) for r in reports] == [0, 8, 9]
     assert "samples were lost" in caplog.text
+
+
+@pytest.mark.parametrize("wiring", [{}, {"wiring": {"inverted": [0, 1, 2, 3]}}])
+def test_sixteen_bit_samples_give_what_their_complex_values_do(room, wiring):
+    profile, codes = LAB.changed(**wiring), np.rint(room.view("f4") * 2000).astype("i2")
+    codes[INTERVAL // 2 :][:200, :2] = 0
+    cuts = np.sort(np.random.default_rng(0).integers(len(room), size=20))
+    plain = sense(profile, [(codes / np.float32(2**15)).view("c8")])
+    assert [bool(report.flags) for report in plain] == [True, False, False, False]
+    for wanted, got in zip(plain, sense(profile, np.split(codes.view(SC16), cuts)), strict=True):
+        assert (got.flags, got.levels_db) == (wanted.flags, wanted.levels_db)
+        assert_finds(got.targets, [vars(wanted.targets[0])], deg=1e-3, ns=0.01, hz=0.01)
+
+
+@pytest.mark.parametrize(
+    ("gap", "is_known"),
+    [
+        (Gap(5000, True), True),
+        (Gap(5000), False),
+        (Gap(10**8, True), False),
+        (Gap(None, True), False),
+    ],
+)
+def test_only_a_short_pause_narrows_the_search_for_the_carrier(room, monkeypatch, gap, is_known):
+    asked, search = [], Acquisition.__call__
+    monkeypatch.setattr(
+        Acquisition, "__call__", lambda *given: asked.append(given[2]) or search(*given)
+    )
+    at = int(1.1 * INTERVAL)
+    first, second = sense(LAB, [room[:at], gap, room[at + 5000 : 2 * at + 5000]])
+    assert asked == [None, pytest.approx(-3 * 5800, abs=15) if is_known else None]
+    assert second.sync.carrier_offset_hz == pytest.approx(first.sync.carrier_offset_hz, abs=15)
+    assert_walker(second)
 
 
 def test_a_shared_clock_keeps_its_frames_across_a_known_gap(caplog):

@@ -42,8 +42,12 @@ def own_radio():
     ("launcher", "job"),
     [
         ("module", "simulate --view --reports 1"),
-        ("script", "simulate --view --reports 1"),
-        ("module", "sweep --methods ml --snr-db 0 --trials 1 --workers 1 --out o"),
+        pytest.param("script", "simulate --view --reports 1", marks=pytest.mark.slow),
+        pytest.param(
+            "module",
+            "sweep --methods ml --snr-db 0 --trials 1 --workers 1 --out o",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_no_process_imports_from_the_current_folder(tmp_path, launcher, job):
@@ -87,7 +91,10 @@ def test_a_script_runs_named_code_with_a_line_that_names_the_file(job, tmp_path)
     assert done.stderr.count(f"running Python from {tmp_path / 'mine.py'}") == 1
 
 
-@pytest.mark.parametrize(("answer", "unasked"), [("", ""), ("Y", ""), ("", "1")])
+@pytest.mark.parametrize(
+    ("answer", "unasked"),
+    [("", ""), *(pytest.param(*given, marks=pytest.mark.slow) for given in (("Y", ""), ("", "1")))],
+)
 def test_a_person_is_asked_first(job, tmp_path, answer, unasked):
     keyboard, terminal = pty.openpty()
     os.write(keyboard, f"{answer}\n".encode())
