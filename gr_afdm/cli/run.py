@@ -110,11 +110,6 @@ def command(
             **more,
         )
         correct = correct or _needs_correcting(station)
-        pipeline = Pipeline(chosen, calibration, method, targets, correct)
-        made = sense_live(station, pipeline, lambda: finished(), results.deliver)
-        check_file = radio_options.start(station, file)
-        began = time.monotonic()
-        last = (0, began, 0.0)  # the count of reports, and the clock and the signal at the latest
 
         def finished() -> bool:
             nonlocal last
@@ -129,6 +124,11 @@ def command(
                 raise AfdmError(NO_SIGNAL)
             return results.stop.is_set() or now - began > (seconds or float("inf"))
 
+        pipeline = Pipeline(chosen, calibration, method, targets, correct)
+        made = sense_live(station, pipeline, finished, results.deliver)
+        check_file = radio_options.start(station, file)
+        began = time.monotonic()
+        last = (0, began, 0.0)  # the count of reports, and the clock and the signal at the latest
         results.run(lambda: results.take(made))
         if not results.count and not results.stop.is_set():
             why = (

@@ -27,9 +27,8 @@ def product(left: Array, right: Array, out: Array | None = None) -> Array:
     np.multiply(parts[:, 0], 1j, out=parts[:, 1])
     real = left.real.dtype
     matrix = parts.view(real).reshape(2 * len(right), -1)
-    return np.matmul(left.view(real), matrix, None if out is None else out.view(real)).view(
-        left.dtype
-    )
+    result = np.matmul(left.view(real), matrix, None if out is None else out.view(real))
+    return np.asarray(result).view(left.dtype)
 
 
 @kernel(writes("c8", 2), reads("c8", 2), reads("c8", 2))
@@ -39,11 +38,9 @@ def project_out(rows: Array, readers: Array, vectors: Array) -> Array:
     pairs = np.empty((4, count, size), np.complex64)  # so that the loops below are real
     for k in range(count):
         for n in range(size):
-            pairs[0, k, n], pairs[1, k, n] = (
-                readers[k, n].conjugate(),
-                1j * readers[k, n].conjugate(),
-            )
-            pairs[2, k, n], pairs[3, k, n] = vectors[k, n], 1j * vectors[k, n]
+            reader, vector = readers[k, n].conjugate(), vectors[k, n]
+            pairs[0, k, n], pairs[1, k, n] = reader, 1j * reader
+            pairs[2, k, n], pairs[3, k, n] = vector, 1j * vector
     parts, values = pairs.view(np.float32), rows.view(np.float32)
     totals, amplitudes = np.empty(len(rows), np.float32), np.empty((count, 2), np.float32)
     for at in range(len(rows)):

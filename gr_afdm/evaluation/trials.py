@@ -27,6 +27,7 @@ from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
 from gr_afdm.simulation.rehearsal import frames_at_most
 from gr_afdm.simulation.truth import expected, pair
+from gr_afdm.system.background import keep_to_one_core
 from gr_afdm.system.plugins import resolve
 from gr_afdm.system.tuning import keep_freed_memory
 
@@ -112,6 +113,7 @@ def run_trial(
     """
     settings, point = _settings(text), Point(*point)
     profile, results = settings.at(point)[0], {}
+    keep_to_one_core()  # each core has a worker, and the methods are timed alike
     with threadpool_limits(1, "blas"):  # also keeps the sums the same on every machine
         with collected_warnings() as shared:
             scene, header, tensor = draw(settings, point, trial)

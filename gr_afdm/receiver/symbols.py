@@ -3,7 +3,7 @@
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
-from gr_afdm.dsp.fourier import transform
+from gr_afdm.dsp.fourier import keep_band, transform
 from gr_afdm.settings.sections import Waveform
 
 
@@ -37,7 +37,9 @@ def to_window(spectra: Array, wave: Waveform, mixer: Array | None = None) -> Arr
 
 def in_band(spectra: Array, size: int) -> Array:
     """Return the `size` bins around zero of a wider spectrum, in FFT order."""
-    return np.concatenate([spectra[..., : size - size // 2], spectra[..., -(size // 2) :]], axis=-1)
+    band = np.empty((*spectra.shape[:-1], size), spectra.dtype)
+    keep_band(spectra, band)
+    return band
 
 
 def widened(spectra: Array, size: int) -> Array:

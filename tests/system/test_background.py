@@ -9,6 +9,7 @@ from gr_afdm.system.background import WORTH_A_THREAD, in_halves
 @pytest.mark.parametrize("cores", [1, 2])
 def test_the_halves_are_the_same_on_any_machine_and_no_thread_stays(monkeypatch, cores):
     monkeypatch.setattr(background, "_cores", lambda: cores)
+    monkeypatch.setattr(background, "_second_core_is_free", True)
     before = threading.active_count()
     done = in_halves(lambda part: (range(7)[part], threading.get_ident()), 7, WORTH_A_THREAD)
     parts, threads = zip(*done, strict=True)

@@ -62,9 +62,8 @@ def _strongest_steps(waveforms: Array, zero_mean: bool) -> Array:
 
 def _share(unit: Array, waveforms: Array) -> Array:
     """Return the multiple [echo, 1] of each row of `unit` that is nearest to its waveform."""
-    return np.asarray(
-        (np.einsum("qf,qf->q", unit.conj(), waveforms) / (energies(unit) + 1e-9))[:, None]
-    )
+    matches = np.einsum("qf,qf->q", unit.conj(), waveforms)
+    return np.asarray(matches / (energies(unit) + 1e-9))[:, None]
 
 
 def micro_dopplers(waveforms: Array, noises: Array, zero_mean: bool) -> list[MicroDoppler]:
@@ -84,10 +83,8 @@ def micro_dopplers(waveforms: Array, noises: Array, zero_mean: bool) -> list[Mic
     left -= other * (_share(other, left) * resolved[:, None])
 
     window = _hann(frames + 2)[1:-1]
-    whole = (
-        waveforms + gain * (whole_tone - tone)
-    ) * whole_tone.conj()  # with the tone's mean back
-    spectra = power(fft.fft(whole * window)) / energy(window)
+    whole = waveforms + gain * (whole_tone - tone)  # with the tone's mean back
+    spectra = power(fft.fft(whole * whole_tone.conj() * window)) / energy(window)
     are_floor = spectra.max(axis=1) < (OVER_NOISE + np.log(frames)) * noises
     spectra *= spectra > OVER_NOISE * noises[:, None]
     variances = spectra @ (2 * np.pi * fft.fftfreq(frames)) ** 2 / (spectra.sum(axis=1) + 1e-300)

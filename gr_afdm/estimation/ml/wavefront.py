@@ -38,7 +38,8 @@ def is_dense(profile: Profile) -> bool:
 def phase_step(vectors: Array, responses: Array) -> Array:
     """Return the sine and curvature [2, vector] that fit the phase errors, by least squares.
 
-    `responses` are `steering_with_slopes`. Neither moves the phase by over a radian, RMS.
+    `responses` are `steering_with_slopes`. Neither moves the phase by over a radian, RMS. Below, a stands
+    for the sine and b for the curvature.
     """
     count, elements = vectors.shape
     steps, slopes = np.empty((2, count)), np.empty((2, elements))
@@ -46,15 +47,10 @@ def phase_step(vectors: Array, responses: Array) -> Array:
         gain, mean_a, mean_b = 1e-30 + 0j, 0.0, 0.0
         for n in range(elements):
             back = responses[0, v, n].conjugate()
-            slopes[0, n], slopes[1, n] = (
-                (responses[1, v, n] * back).imag,
-                (responses[2, v, n] * back).imag,
-            )
-            gain, mean_a, mean_b = (
-                gain + vectors[v, n] * back,
-                mean_a + slopes[0, n],
-                mean_b + slopes[1, n],
-            )
+            slopes[0, n] = (responses[1, v, n] * back).imag
+            slopes[1, n] = (responses[2, v, n] * back).imag
+            gain += vectors[v, n] * back
+            mean_a, mean_b = mean_a + slopes[0, n], mean_b + slopes[1, n]
         inverse = elements / gain
         aa = ab = bb = pull_a = pull_b = 0.0
         for n in range(elements):
@@ -63,11 +59,9 @@ def phase_step(vectors: Array, responses: Array) -> Array:
             aa, ab, bb = aa + a * a, ab + a * b, bb + b * b
             pull_a, pull_b = pull_a + a * error, pull_b + b * error
         aa, bb = aa * (1 + 1e-6) + 1e-30, bb * (1 + 1e-6) + 1e-30
-        for row, (pull, own) in enumerate(
-            ((bb * pull_a - ab * pull_b, aa), (aa * pull_b - ab * pull_a, bb))
-        ):
-            limit = np.sqrt(elements / own)
-            steps[row, v] = min(max(pull / (aa * bb - ab**2), -limit), limit)
+        limit_a, limit_b = np.sqrt(elements / aa), np.sqrt(elements / bb)
+        steps[0, v] = min(max((bb * pull_a - ab * pull_b) / (aa * bb - ab**2), -limit_a), limit_a)
+        steps[1, v] = min(max((aa * pull_b - ab * pull_a) / (aa * bb - ab**2), -limit_b), limit_b)
     return steps
 
 
