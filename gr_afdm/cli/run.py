@@ -110,11 +110,12 @@ def command(
             **more,
         )
         correct = correct or _needs_correcting(station)
+        last = (0, 0.0, 0.0)  # the count of reports; the seconds run and heard at the latest
 
         def finished() -> bool:
             nonlocal last
             check_file()
-            now = time.monotonic()
+            now = time.monotonic() - began
             if results.count != last[0]:
                 last = (results.count, now, station.received_s)
             silent = (
@@ -122,13 +123,12 @@ def command(
             )
             if reports and silent:
                 raise AfdmError(NO_SIGNAL)
-            return results.stop.is_set() or now - began > (seconds or float("inf"))
+            return results.stop.is_set() or now > (seconds or float("inf"))
 
         pipeline = Pipeline(chosen, calibration, method, targets, correct)
         made = sense_live(station, pipeline, finished, results.deliver)
         check_file = radio_options.start(station, file)
         began = time.monotonic()
-        last = (0, began, 0.0)  # the count of reports, and the clock and the signal at the latest
         results.run(lambda: results.take(made))
         if not results.count and not results.stop.is_set():
             why = (

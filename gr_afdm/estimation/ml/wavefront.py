@@ -38,8 +38,8 @@ def is_dense(profile: Profile) -> bool:
 def phase_step(vectors: Array, responses: Array) -> Array:
     """Return the sine and curvature [2, vector] that fit the phase errors, by least squares.
 
-    `responses` are `steering_with_slopes`. Neither moves the phase by over a radian, RMS. Below, a stands
-    for the sine and b for the curvature.
+    `responses` are `steering_with_slopes`. Neither moves the phase by over a radian, RMS.
+    Below, a stands for the sine and b for the curvature.
     """
     count, elements = vectors.shape
     steps, slopes = np.empty((2, count)), np.empty((2, elements))
