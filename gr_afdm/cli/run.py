@@ -54,11 +54,27 @@ def _needs_correcting(station: "Station") -> bool:
     return bool(fickle and station.profile.direct_path)
 
 
+def _why_no_report(seconds: float | None, is_slow: bool) -> str:
+    if not seconds:
+        return "no report came before the radio's stream ended; try `gr-afdm doctor`."
+    if is_slow:
+        return (
+            f"no report came in {seconds:g} s. An emulated radio is slower than real time, so "
+            "allow longer, or give --reports."
+        )
+    return f"no report came in {seconds:g} s. Allow longer, or try `gr-afdm doctor`."
+
+
 @click.command("run")
 @options.profile(required=True)
 @radio_options.radios("tx", "rx")
 @click.option("--reports", type=click.IntRange(min=1), metavar="N", help="Stop after so many.")
-@click.option("--seconds", type=options.Finite(min=1e-3), metavar="S", help="Stop after so long.")
+@click.option(
+    "--seconds",
+    type=options.Finite(min=1e-3),
+    metavar="S",
+    help="Stop after so long, by the wall clock.",
+)
 @options.estimator
 @options.correct
 @options.outputs
@@ -131,9 +147,12 @@ def command(
         began = time.monotonic()
         results.run(lambda: results.take(made))
         if not results.count and not results.stop.is_set():
-            why = (
-                f"in {seconds:g} s. Allow longer, or"
-                if seconds
-                else "before the radio's stream ended;"
+            raise AfdmError(_why_no_report(seconds, bool(station.scene and not more["paced"])))
+        if more["paced"]:
+            counts = station.counts
+            click.echo(
+                f"Intervals reported: {results.count}, skipped: {counts.skipped_intervals}. "
+                f"Overflows: {counts.overflows}, underflows: {counts.underflows}, late: "
+                f"{counts.late}.",
+                err=True,
             )
-            raise AfdmError(f"no report came {why} try `gr-afdm doctor`.")

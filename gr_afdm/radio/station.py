@@ -61,7 +61,7 @@ class Station:
         self.profile, self.scene = profile, scene
         usrps = [each and each.driver == "usrp" for each in (self.device("tx"), self.device("rx"))]
         if paced and not all(usrps):
-            raise AfdmError("only emulated USRPs can be paced, and this profile has other radios.")
+            raise AfdmError("only emulated USRPs can be paced. Choose a profile that names them.")
         self.own_process, self._drive = any(usrps), drive(profile)
         self.addresses: dict[End, str] = {}
         self.rack: Rack | Remote | None = None
