@@ -147,8 +147,8 @@ def command(
         began = time.monotonic()
         results.run(lambda: results.take(made))
         if not results.count and not results.stop.is_set():
-            raise AfdmError(_why_no_report(seconds, bool(station.scene and not more["paced"])))
-        if more["paced"]:
+            raise AfdmError(_why_no_report(seconds, bool(station.scene and not station.paced)))
+        if station.paced:
             counts = station.counts
             click.echo(
                 f"Intervals reported: {results.count}, skipped: {counts.skipped_intervals}. "

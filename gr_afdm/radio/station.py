@@ -58,7 +58,7 @@ class Station:
             profile = profile.changed(
                 radio={end: ports[end] | {"gain_db": db} for end, db in gains_db.items()}
             )
-        self.profile, self.scene = profile, scene
+        self.profile, self.scene, self.paced = profile, scene, paced
         usrps = [each and each.driver == "usrp" for each in (self.device("tx"), self.device("rx"))]
         if paced and not all(usrps):
             raise AfdmError("only emulated USRPs can be paced. Choose a profile that names them.")
@@ -118,7 +118,7 @@ class Station:
                         "loaded. Give the profile's own file."
                     )
                 log.warning(f"running Python from {code}, which the profile names as its radio.")
-            if self._emulation and self._emulation.paced:
+            if self.scene and self.paced:
                 log.info("Making the scene's first second, which the paced device will loop.")
             arguments = self.profile, self._devices(), self._emulation, folders_for_named_code[:]
             self.rack = (

@@ -210,3 +210,14 @@ def test_a_b210_sweep_is_guided_resumes_and_gives_the_range_at_three_metres(tmp_
 )
 def test_bad_radio_options_get_one_line(arguments, words, tmp_path):
     assert_refused(cli(*arguments, cwd=tmp_path), words)
+
+
+def test_a_run_too_short_for_the_emulator_says_so():
+    done = cli("run", "--profile", "lab", "--emulate", "lab", "--seconds", 0.001)
+    assert_refused(done, "slower than real time", "--reports")
+
+
+def test_a_paced_run_ends_with_its_counts():
+    done = cli("run", "--profile", "b210-2x2", "--emulate", "bench", "--paced", "--reports", 2)
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.splitlines()[-1].startswith("Intervals reported: 2, skipped: ")
