@@ -52,7 +52,7 @@ def planned(shape: tuple[int, ...], order: tuple[int, ...], inverse: bool = Fals
         plan = pool.pop()
     except IndexError:
         pyfftw = _fftw()
-        source = pyfftw.empty_aligned([shape[axis] for axis in order], np.complex64)
+        source = pyfftw.zeros_aligned([shape[axis] for axis in order], np.complex64)
         plan = pyfftw.FFTW(
             source.transpose(np.argsort(order)),
             pyfftw.empty_aligned(shape, np.complex64),

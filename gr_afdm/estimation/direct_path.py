@@ -13,8 +13,8 @@ from gr_afdm.dsp.alignment import match
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.geometry import seen_from
 from gr_afdm.estimation.ml.estimator import MaximumLikelihood
-from gr_afdm.receiver.loops import LEAD
 from gr_afdm.receiver.observation import Observation
+from gr_afdm.receiver.replicas import LEAD
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
 

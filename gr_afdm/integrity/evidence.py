@@ -7,8 +7,8 @@ from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, delay_ramp, power
 from gr_afdm.dsp.products import product
-from gr_afdm.receiver.loops import LEAD
 from gr_afdm.receiver.observation import Observation
+from gr_afdm.receiver.replicas import LEAD
 from gr_afdm.report import Report
 from gr_afdm.settings.sections import Waveform
 from gr_afdm.waveform.pilot import pilot_symbol

@@ -68,8 +68,9 @@ class Zeros:
         self._tail = rest.copy() if len(samples) >= skip else np.concatenate([self._tail, samples])
 
     def _note(self, strides: Array, first: int) -> None:
-        at = np.unique(np.flatnonzero(strides[:, 0].real == 0) // strides.shape[2])
-        if not len(at := at[(strides[at, STRIDE // 2] == 0).any(axis=1)]):
+        probes = np.equal(strides[:, 0].real.T, 0, order="C")  # in long rows, which are quicker
+        at = np.flatnonzero(probes.any(axis=0))
+        if not (len(at) and len(at := at[(strides[at, STRIDE // 2] == 0).any(axis=1)])):
             return
         which = ~strides[at].any(axis=1)
         zero = which.any(axis=1)

@@ -13,7 +13,7 @@ from scipy import fft
 from gr_afdm.dsp.arrays import Array, cis, delay_ramp, energy, power
 from gr_afdm.link.paths import MOST_PATHS, find_paths, principal, strongest, unaliased
 from gr_afdm.receiver.echo_basis import EchoBasis, echo_basis, pilot_echoes
-from gr_afdm.receiver.interference import HIT, QUIET_PERCENT
+from gr_afdm.receiver.interference import HIT, QUIET_SHARE
 from gr_afdm.receiver.symbols import in_band
 from gr_afdm.settings.profile import Profile
 
@@ -47,7 +47,7 @@ def _clean_frames(left: Array) -> Array:
     heard = np.sort(levels[(levels > 0).all(axis=1)], axis=0)  # a gap may be filled with zeros
     if not len(heard):
         return np.ones(len(left), bool)
-    quiet = heard[len(heard) * QUIET_PERCENT // 100]
+    quiet = heard[int(len(heard) * QUIET_SHARE)]
     clean = ((levels > 0) & (levels <= HIT * quiet)).all(axis=1)
     return np.asarray(clean if clean.any() else ~clean)
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, cis, power
+from gr_afdm.dsp.arrays import Array, cis, quantile
+from gr_afdm.system.compiled import kernel, reads
 
 # Both empirical: test_an_unannounced_loss_drops_its_interval_and_no_other, and the soak run of
 # benchmarks/faults.py. Half a sample's slip changes 0.7 of the power.
@@ -13,6 +14,25 @@ ACROSS_BURST = 0.25  # more of that power, for what movers do meanwhile: one 12 
 BURST_TAIL = 25
 VANISHED = 0.1  # of a slot's match; the marker's own is about 1 / M
 REMEMBERED_STEPS = 256
+
+
+@kernel(reads("c16", 4), reads("i8", 2))
+def against_earlier(match: Array, before: Array) -> tuple[Array, Array, Array]:
+    """Compare each slot after the first frame with that of the frame `before` [frame, tx].
+
+    Return their product, its power and the earlier one's, as means over the channels. Each is
+    [replica, frame, tx].
+    """
+    (frames, antennas), channels = before.shape, match.shape[3]
+    products = np.zeros((2, frames, antennas), np.complex128)
+    now, then = np.zeros(products.shape), np.zeros(products.shape)
+    for replica, frame, tx in np.ndindex(2, frames, antennas):
+        for rx in range(channels):
+            new, old = match[frame + 1, replica, tx, rx], match[before[frame, tx], replica, tx, rx]
+            products[replica, frame, tx] += old.conjugate() * new * (1 / channels)
+            now[replica, frame, tx] += (new.real**2 + new.imag**2) / channels
+            then[replica, frame, tx] += (old.real**2 + old.imag**2) / channels
+    return products, now, then
 
 
 class Continuity:
@@ -32,24 +52,24 @@ class Continuity:
         index = np.arange(len(match))[:, None]
         before = np.maximum.accumulate(np.where(usable, index, 0))[:-1]
         antennas = np.arange(usable.shape[1])
-        earlier = np.moveaxis(match[before, :, antennas], 1, 2)
         compared = usable[1:] & usable[before, antennas]
         adjacent = compared & (index[1:] - before + (before == 0) * (ages - 1) == 1)
-        products = (earlier[:, 0].conj() * match[1:, 0]).sum(axis=2)
+        (products, by_slope), now, then = against_earlier(match, before)
         steps = np.angle((products * adjacent).sum(axis=1))[adjacent.any(axis=1)]
         if len(steps):
             self.phase_steps.append(steps)
             self._recent = [*self._recent[-3:], steps]
-        usual = np.median(np.concatenate(self._recent)) if self._recent else 0.0
-        phases = cis(np.where(adjacent, usual, np.angle(products)))  # across a burst, any phase
-        changes = power(match[1:] - earlier * phases[:, None, :, None]).sum(axis=1).mean(axis=2)
+        usual = quantile(np.concatenate(self._recent)) if self._recent else 0.0
+        phases = usual if adjacent.all() else np.where(adjacent, usual, np.angle(products))
+        alike = ((products + by_slope) * cis(-phases)).real  # across a burst, at any phase
+        changes = now[0] + now[1] + then[0] + then[1] - 2 * alike  # the difference's power
         if not compared.any():
             return False
         kept = max(REMEMBERED_STEPS, changes.size)
         self._changes = np.concatenate([self._changes, changes[adjacent]])[-kept:]
-        steady = float(np.median(noise[usable]))
+        steady = float(quantile(noise[usable]))
         from_noise = 4 * steady  # two frames, two replicas
-        usual_change = np.median(self._changes) if len(self._changes) else 0.0
+        usual_change = quantile(self._changes) if len(self._changes) else 0.0
         from_drift = max(usual_change - from_noise, 0)  # phase noise, strong movers
         # Noise gives χ² with 4 degrees per channel, and passes this with a chance under 1e-9.
         tail = 2.5 + 10 / match.shape[3]
@@ -57,6 +77,5 @@ class Continuity:
         from_others = tail * from_noise + BURST_TAIL * (bursts[1:] + bursts[before, antennas])
         allowed = SLOT_JUMP + from_others + DRIFT_MULTIPLE * from_drift + ACROSS_BURST * ~adjacent
         # Whole slots that are lost put the marker in a pilot's place, however weak that pilot is.
-        now, then = (power(slots[:, 0]).mean(axis=2) for slots in (match[1:], earlier))
-        replaced = (bursts[1:] > 0) & (now < VANISHED * then) & (then > 2 * from_others)
+        replaced = (bursts[1:] > 0) & (now[0] < VANISHED * then[0]) & (then[0] > 2 * from_others)
         return bool(((changes > allowed) | replaced)[compared].any())

@@ -17,6 +17,7 @@ from gr_afdm.dsp.arrays import (
     energies,
     parabola_peak,
     power,
+    quantile,
 )
 from gr_afdm.dsp.products import product, project_out, touch_blas_buffer
 from gr_afdm.receiver.echo_basis import searched_delays
@@ -28,7 +29,7 @@ from gr_afdm.waveform.prefix import bins
 PROBES = 16  # dimensions in which a slot's noise is measured
 # A slot is hit at this many times the tenth percentile of its antenna's noise, which is 0.7 of the
 # mean or more. Steady noise passes with a chance under 1e-6, even if all channels share it.
-HIT, QUIET_PERCENT = 4.0, 10
+HIT, QUIET_SHARE = 4.0, 0.1
 REMEMBERED_FRAMES = 256
 LEAST_NOISE = 1e-6  # of a slot's own power: what its echoes leak outside their subspace
 MOST_TONES = 4  # a limit of cost: the receiver's DC, the transmitter's carrier, and two strangers
@@ -110,7 +111,7 @@ class Interference:
         some = spectra[:: len(spectra) // 32 + 1, :, :: spectra.shape[2] // 8 + 1]
         some = np.ascontiguousarray(some).reshape(-1, *some.shape[2:])
         noises = self._noise_without_tones(some)
-        quiet = float(np.percentile(noises, QUIET_PERCENT))
+        quiet = float(quantile(noises, QUIET_SHARE))
         self._unsearched += 1
         if quiet < NOISE_RISE * self._searched_at and self._unsearched < SEARCH_EVERY:
             return
@@ -120,7 +121,7 @@ class Interference:
         least = LEAST_NOISE * power(some[order[0]]).mean() * rows.size
         self._notch = self._notch_for(rows, least) or (self._notch if drowned else None)
         if not drowned and len(rows) == TONE_ROWS:
-            self._searched_at = float(np.percentile(self._noise_without_tones(some), QUIET_PERCENT))
+            self._searched_at = float(quantile(self._noise_without_tones(some), QUIET_SHARE))
             self._unsearched = 0
 
     def _notch_for(self, rows: Array, least: float) -> tuple[Array, Array] | None:
@@ -155,7 +156,8 @@ class Interference:
         if self._history is not None:
             heard = np.concatenate([self._history[:, -REMEMBERED_FRAMES:], heard], axis=1)
         self._history = heard if heard.size else None
-        self.floor, self.usual = np.percentile(heard if heard.size else latest, QUIET_PERCENT, 1)
+        by_antenna = (heard if heard.size else latest).swapaxes(1, 2)
+        self.floor, self.usual = quantile(by_antenna, QUIET_SHARE)
         return latest[0], latest[1]
 
     def hits(self, noise: Array) -> Array:

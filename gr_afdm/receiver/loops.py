@@ -12,28 +12,22 @@ from bisect import bisect_right
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, cis, delay_ramp, phasor, power, unbuffered
+from gr_afdm.dsp.arrays import Array, clipped, delay_ramp, energies, phasor
 from gr_afdm.dsp.fourier import keep_band
 from gr_afdm.dsp.stream import as_complex
 from gr_afdm.errors import NOT_FINITE, AfdmError
+from gr_afdm.receiver.assembly import Aligned, Shifts, assemble, frame_phases
 from gr_afdm.receiver.continuity import Continuity
-from gr_afdm.receiver.gap_filling import fill_gaps
 from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.levels import LOOKED_AT
 from gr_afdm.receiver.link_slots import LinkSlots
+from gr_afdm.receiver.replicas import LEAD, replicas_of
 from gr_afdm.receiver.timing import Timing
 from gr_afdm.receiver.windows import WindowCutter
 from gr_afdm.settings.profile import Profile
-from gr_afdm.system.compiled import kernel, reads, writes
-from gr_afdm.waveform.pilot import pilot_symbol
 
-# The direct path's delay in each window, in samples at the bandwidth. It keeps the path inside the
-# prefix through the largest timing error that the loop takes.
-LEAD = 1.0
 BLOCK_FRAMES = 128  # the most between two timing updates. Empirical: benchmarks/realtime.py
-REPLICA_STEPS = 256  # in a sample; the rounding, at most 1/512, is added back to the timing error
 # The fewest frames that the line runs through, once there are as many. Empirical:
 # test_lock_from_anywhere_with_two_independent_clocks.
 LINE_FRAMES = 32
@@ -46,18 +40,6 @@ TIMING_JUMP, TIMING_SIGMAS = 0.15, 10  # samples, and deviations of the timing e
 LOUD = 1.5  # times a slot's usual power. Lost samples move the pilot, but only a burst adds to it
 LONGEST_BURST_S = 0.05  # ten of Wi-Fi's longest packets; after so long the lock is not trusted
 CLEAR_SNR = 100.0  # per slot and channel: a lock that fails over this did not fail for noise
-
-
-class Aligned(NamedTuple):
-    """One aligned interval."""
-
-    spectra: Array  # [frame, tx, channel, M]
-    first_sample: float
-    carrier_offset_hz: float
-    clock_offset_ppm: float
-    direct_snr: float
-    raw: Array  # a few samples [sample, channel] from its frames without bursts
-    interference: float  # the share of its slots that bursts hit
 
 
 class _LastSlots(NamedTuple):
@@ -100,13 +82,7 @@ class TimingCarrierLoop:
         each, extent = -(-LOOKED_AT // profile.frames), self._windows[-1] + self._length
         self._looked_at = np.random.default_rng(0).integers(extent, size=(profile.frames, each))
 
-        pilot = fft.fft(pilot_symbol(wave), norm="forward")
-        frequency, weight = fft.fftfreq(wave.subcarriers), power(pilot)
-        frequency = frequency - frequency @ weight
-        self._spread = float(np.sqrt(frequency**2 @ weight))
-        self._replicas = np.array([pilot, pilot * frequency / self._spread]).conj().astype("c8")
-        self._table = self._replicas_at(np.linspace(-0.5, 0.5, REPLICA_STEPS + 1))
-
+        self._replicas = replicas_of(wave)
         self._interference, self._continuity = interference, Continuity()
         self._last: _LastSlots | None = None
         self._level, self._drowned_frames, self.is_sure = 0.0, 0, False
@@ -191,8 +167,7 @@ class TimingCarrierLoop:
         usable = ~(hits & (total > LOUD * self._interference.usual))
         cycles = self._cycles(starts, self._offsets)
         fraction = self._timing.at(frames) - starts
-        steps = np.rint((fraction + 0.5) * REPLICA_STEPS).astype(int)
-        match = _match(spectra, self._table.take(steps, axis=0), cycles)
+        match, rounding = self._replicas.match_nearest(spectra, fraction, cycles)
 
         errors, weights = np.zeros((2, len(frames)))
         self._drowned_frames = 0 if usable.any() else self._drowned_frames + len(frames)
@@ -203,7 +178,7 @@ class TimingCarrierLoop:
             if measured is None or self._is_broken(spectra, match, usable, noise, cycles):
                 return False
             errors, weights = measured * wave.oversampling, (~hits).mean(axis=1)
-        self._timing.add(errors + steps / REPLICA_STEPS - 0.5 - fraction, weights)
+        self._timing.add(errors + rounding, weights)
         self._blocks.append((starts, cycles, match[:, 0], noise))
         self.collected += len(frames)
         if self._link and self._link.is_due(self.collected == self._profile.frames):
@@ -213,22 +188,23 @@ class TimingCarrierLoop:
 
     def _timing_errors(self, match: Array, usable: Array, noises: Array) -> Array | None:
         """Return each frame's timing error, or None if the direct path has gone or has jumped."""
-        direct, count = match[:, 0], np.count_nonzero(usable) * match.shape[3]
-        level, noise = float(power(direct)[usable].mean()), float(noises[usable].mean())
+        direct, channels, by_frame = match[:, 0], match.shape[3], usable.sum(axis=1)
+        count = int(by_frame.sum()) * channels
+        level, noise = float(energies(direct)[usable].sum()) / count, float(noises[usable].mean())
         floor = noise * (1 + PRESENT_SIGMAS / np.sqrt(count))
         if not level > max(floor, self._level / DEEPEST_FADE):
             return None
         self._level = level
         self.is_sure |= level > CLEAR_SNR * noise or self._timing.frames >= LINE_FRAMES
-        slopes = -(direct.conj() * match[:, 1]).imag.mean(axis=2)
-        per_frame = (level - noise) * 2 * np.pi * self._spread
-        errors = (slopes * usable).sum(axis=1) / np.maximum(usable.sum(axis=1), 1) / per_frame
+        slopes = -np.einsum("ftc,ftc,ft->f", direct.conj(), match[:, 1], usable).imag
+        per_frame = (level - noise) * 2 * np.pi * self._replicas.rms_bandwidth * channels
+        errors = slopes / np.maximum(by_frame, 1) / per_frame
         # The timing error's deviation; 1.8 is 2π / √12, the RMS bandwidth of a flat band.
         scatter = np.sqrt(noise * level / (2 * count)) / (level - noise) / 1.8
-        jump = abs(np.average(errors, weights=usable.sum(axis=1)))
+        jump = abs(errors @ by_frame) / by_frame.sum()
         if self._timing.frames >= LINE_FRAMES and jump > TIMING_JUMP + TIMING_SIGMAS * scatter:
             return None
-        return np.asarray(np.clip(errors, -1, 1))
+        return clipped(errors, -1, 1)
 
     def _is_broken(
         self, spectra: Array, match: Array, usable: Array, noise: Array, cycles: Array
@@ -247,22 +223,17 @@ class TimingCarrierLoop:
         )
         if last is None:
             last = self._last._replace(usable=np.zeros(len(antennas), bool))
-        for new, old in zip(self._last, last, strict=True):
-            new[~usable[at]] = old[~usable[at]]
-        replicas = self._replicas_at(self._timing.at(last.frames) - last.starts)
-        earlier = _match(last.spectra[:, None], replicas, last.cycles[:, None]).swapaxes(0, 2)
+        if (drowned := ~usable[at]).any():
+            for new, old in zip(self._last, last, strict=True):
+                new[drowned] = old[drowned]
+        fraction = self._timing.at(last.frames) - last.starts
+        earlier = self._replicas.match(last.spectra[:, None], fraction, last.cycles[:, None])
         return self._continuity.is_broken(
-            np.concatenate([earlier, match]) / np.sqrt(self._level),
+            np.concatenate([earlier.swapaxes(0, 2), match]) * self._level**-0.5,
             np.vstack([last.usable, usable]),
             self._frames[0] - last.frames,
             np.vstack([last.noise, noise]) / self._level,
         )
-
-    def _replicas_at(self, fraction: Array) -> Array:
-        """Return the pilot and its slope, [frame, 2, M], for frames `fraction` after their cuts."""
-        wave = self._profile.waveform
-        ramps = delay_ramp(-LEAD - fraction / wave.oversampling, wave.subcarriers)
-        return ramps[:, None] * self._replicas
 
     def interval(self, weights: Array | None) -> Aligned:
         """Return the completed interval, with the direct path still at a delay of `LEAD`."""
@@ -280,24 +251,16 @@ class TimingCarrierLoop:
         hits = self._interference.hits(noises)
         clean = ~hits if not hits.all(axis=0).any() else np.ones_like(hits)
         delays = (starts - self._timing.at(frames)) / wave.oversampling
-        turns = cycles[:, 0] - _phases(direct * np.where(clean, 1, 1e-6)[..., None]) / (2 * np.pi)
+        phases = frame_phases(direct * np.where(clean, 1, 1e-6)[..., None])
         by_slot = delay_ramp(
             -self._timing.slope * within / wave.oversampling,
             wave.subcarriers,
             cycles[0] - cycles[0, 0] - step_cycles * within,
         )
-
-        direct_power = float(power(direct)[clean].mean())
+        shifts = Shifts(delays, cycles[:, 0] - phases / (2 * np.pi), by_slot)
+        direct_power = float(energies(direct)[clean].mean()) / direct.shape[2]
         noise = float(noises[clean].mean())
-        by_channel = np.repeat(by_slot[:, None], spectra.shape[2], axis=1)
-        if weights is not None and not hits.any():  # one pass does both
-            by_channel, weights = by_channel * weights, None
-        align(spectra, delays, turns, by_channel)
-        if hits.any():
-            fill_gaps(spectra, hits, noise, wave)
-        if weights is not None:
-            with unbuffered():
-                spectra *= weights
+        assemble(spectra, shifts, hits, noise, weights, wave)
 
         now = int(starts[-1] + self._offsets.mean())
         self._phase = (self._phase + self._rate * (now - self._phase_at)) % 1
@@ -316,37 +279,3 @@ class TimingCarrierLoop:
             raw,
             float(hits.mean()),
         )
-
-
-@kernel(writes("c8", 4), reads("f8", 1), reads("f8", 1), reads("c8", 3))
-def align(spectra: Array, delays: Array, cycles: Array, by_channel: Array) -> None:
-    """Multiply spectra [frame, tx, channel, M] by each frame's `delay_ramp`, and `by_channel`."""
-    frames, antennas, channels, size = spectra.shape
-    ramp = np.empty(size, np.complex64)
-    for frame in range(frames):
-        step = np.exp(-2j * np.pi * delays[frame] / size)
-        value = np.exp(2j * np.pi * (cycles[frame] + delays[frame] * (size // 2) / size))
-        for m in range(-(size // 2), size - size // 2):
-            ramp[m], value = value, value * step
-        for tx in range(antennas):
-            for rx in range(channels):
-                for m in range(size):
-                    spectra[frame, tx, rx, m] *= ramp[m] * by_channel[tx, rx, m]
-
-
-def _match(spectra: Array, replicas: Array, cycles: Array) -> Array:
-    """Return each slot's match with its frame's replicas: [frame, 2, tx, channel]."""
-    rows = spectra.reshape(len(spectra), 1, -1, spectra.shape[3])
-    match = (rows @ replicas[..., None]).reshape(len(spectra), 2, *spectra.shape[1:3])
-    return match * cis(2 * np.pi * cycles)[:, None, :, None]
-
-
-def _phases(direct: Array) -> Array:
-    """Return each frame's phase against the signature that all frames share."""
-    rows = direct.reshape(len(direct), -1)
-    signature = rows[power(rows).sum(axis=1).argmax()]
-    signature = signature * cis(np.angle(np.vdot(signature, rows[0])))  # the first frame's is zero
-    for _ in range(3):
-        phases = np.angle(rows @ signature.conj())
-        signature = cis(-phases) @ rows
-    return phases

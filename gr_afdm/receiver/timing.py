@@ -21,14 +21,14 @@ class Timing:
         """Take the next frames' timing errors, arrival less prediction. A clean frame weighs 1."""
         index = self.frames + np.arange(len(errors))
         latest = [self._offset + self.slope * index + errors, weights]
-        self._arrivals = np.hstack([self._arrivals, latest])[:, -self._memory :]
+        self._arrivals = np.concatenate([self._arrivals, latest], axis=1)[:, -self._memory :]
         self.frames += len(errors)
         arrivals, weights = self._arrivals
-        if not weights.any():
+        if not (total := weights.sum()):
             return
         index = np.arange(self.frames - len(arrivals), self.frames)
-        middle = np.average(index, weights=weights)
+        middle = index @ weights / total
         apart = (index - middle) * weights
         # Two frames prove little, so the slope so far counts as much as three frames do.
         self.slope = float((apart @ arrivals + 2 * self.slope) / (apart @ (index - middle) + 2))
-        self._offset = float(np.average(arrivals, weights=weights) - self.slope * middle)
+        self._offset = float(arrivals @ weights / total - self.slope * middle)

@@ -6,7 +6,7 @@ A few frames at a time stay in the processor's cache. The prefixes and the marke
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
-from gr_afdm.dsp.fourier import PIECE_VALUES, keep_band, planned
+from gr_afdm.dsp.fourier import PIECE_VALUES, planned
 from gr_afdm.dsp.stream import SC16, SC16_SCALE
 from gr_afdm.system.compiled import kernel, reads, writes
 
@@ -27,29 +27,43 @@ _mix_integers, _mix_floats = (
 )
 
 
+@kernel(reads("i8", 2), writes("i8", 2))
+def copy_band(spectra: Array, out: Array) -> None:
+    """Do `keep_band` on rows. Each complex value is moved as one integer."""
+    size = out.shape[1]
+    for row in range(len(out)):
+        for n in range(size - size // 2):
+            out[row, n] = spectra[row, n]
+        below, room = spectra[row, spectra.shape[1] - size // 2 :], out[row, size - size // 2 :]
+        for n in range(len(room)):
+            room[n] = below[n]
+
+
 class WindowCutter:
     """Transforms windows of a stream times `mixer`, which is as long as one."""
 
     def __init__(self, mixer: Array, channels: int) -> None:
         self._shape = channels, len(mixer)
         self._mixer = np.repeat(mixer / len(mixer), channels).astype(np.complex64).view(np.float32)
-        self._step = max(PIECE_VALUES // 2 // (channels * len(mixer)), 1)
+        self._scaled = self._mixer * SC16_SCALE
+        self._step = max(PIECE_VALUES // 4 // (channels * len(mixer)), 1)
 
     def __call__(self, samples: Array, starts: Array, out: Array) -> Array:
         """Fill `out` [frame, slot, channel, bin] with the bins around zero, as `to_band` does.
 
-        `samples` is contiguous, and `starts` [frame, slot] counts from its first.
+        Both arrays are contiguous, and `starts` [frame, slot] counts from the first sample.
         """
         if samples.dtype == SC16:
-            mix, parts, mixer = _mix_integers, samples.view(np.int16), self._mixer * SC16_SCALE
+            mix, parts, mixer = _mix_integers, samples.view(np.int16), self._scaled
         else:
             mix, parts, mixer = _mix_floats, samples.view(np.float32), self._mixer
-        starts, rows = starts.ravel() * parts.shape[1], out.reshape(-1, *out.shape[2:])
-        for at in range(0, len(starts), self._step):
-            some = starts[at : at + self._step]
-            with planned((len(some), *self._shape), (0, 2, 1)) as plan:  # as the channels lie
-                room = plan.input_array.swapaxes(1, 2).reshape(len(some), -1)
-                mix(parts.ravel(), some, mixer, room.view(np.float32))
+        starts, parts, step = starts.ravel() * parts.shape[1], parts.ravel(), self._step
+        (channels, length), rows = self._shape, out.reshape(-1, out.shape[3]).view(np.int64)
+        with planned((step, channels, length), (0, 2, 1)) as plan:  # as the channels lie
+            mixed = plan.input_array.swapaxes(1, 2).reshape(step, -1).view(np.float32)
+            spectra = plan.output_array.reshape(-1, length).view(np.int64)
+            for at in range(0, len(starts), step):
+                mix(parts, starts[at : at + step], mixer, mixed)
                 plan.execute()
-                keep_band(plan.output_array, rows[at : at + self._step])
+                copy_band(spectra, rows[at * channels : (at + step) * channels])
         return out

@@ -11,7 +11,7 @@ from scipy.signal.windows import chebwin
 from gr_afdm.dsp.arrays import Array, centred, cis, power
 from gr_afdm.dsp.geometry import LIGHT_MPS, direction, steering
 from gr_afdm.estimation.response import guarded_doppler, responses
-from gr_afdm.receiver.loops import LEAD
+from gr_afdm.receiver.replicas import LEAD
 from gr_afdm.receiver.tensor import as_symbols
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile

@@ -12,8 +12,8 @@ from gr_afdm.dsp.arrays import Array, centred, cis, delay_ramp, energy, power
 from gr_afdm.dsp.geometry import LIGHT_MPS, steering
 from gr_afdm.errors import NO_SITES, AfdmError
 from gr_afdm.estimation.bistatic import predicted
-from gr_afdm.receiver.loops import LEAD
 from gr_afdm.receiver.observation import Observation
+from gr_afdm.receiver.replicas import LEAD
 from gr_afdm.report import Track
 from gr_afdm.settings.profile import Profile
 from gr_afdm.waveform.pilot import pilot_symbol
