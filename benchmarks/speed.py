@@ -74,7 +74,8 @@ def against_parafac() -> None:
     trials = Trials(PROFILE, SCENE)
     peer, oracle = fastest_parafac(trials.draw(0, -10))
     ml, cpd = make_estimator(PROFILE), make_estimator(PROFILE, "cpd", 3)
-    directions = Directions(subspace(PROFILE.waveform, searched_doppler(PROFILE)).basis)
+    space = subspace(PROFILE.waveform, searched_doppler(PROFILE))
+    directions = Directions(space.basis, space.quiet(2))
     near, passing = close_pass()
     with tempfile.TemporaryDirectory() as folder:
         stem = Path(folder) / "heard"

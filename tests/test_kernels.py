@@ -38,13 +38,39 @@ class Draw:
         mixer = self.real(2 * self.size).astype("f4")
         return parts, starts, mixer, np.zeros((self.count, len(mixer)), "f4")
 
+    def copy_band(self):
+        spectra = self.rng.integers(1000, size=(self.count, self.size + self.frames - 1))
+        return spectra, np.zeros((self.count, self.size), int)
+
+    def scale_integers(self):
+        return (1000 * self.real(self.size)).astype("i2"), 0.25, np.zeros(self.size, "f4")
+
+    def match_frames(self):
+        spectra, replicas = self.align()[0], self.complex(3, 2, self.size, dtype="c8")
+        which = self.rng.integers(3, size=self.frames)
+        return spectra, replicas, which, self.real(self.frames, self.tx)
+
+    def against_earlier(self):
+        before = self.rng.integers(self.frames, size=(self.frames, self.tx))
+        return self.complex(self.frames + 1, 2, self.tx, self.count), before
+
+    def thin_product(self):
+        rows, columns = self.real(9, self.size), self.real(self.count, 2, self.size)
+        which = self.rng.integers(9, size=self.rx - 4)
+        out = np.zeros((len(which), self.count), "c8")
+        return rows.astype("f4"), which, columns.astype("f4"), out
+
+    def split_off(self):
+        projected = self.complex(self.frames + 1, self.tx, self.size + self.count - 1, dtype="c8")
+        return projected[1:], projected[0], self.size
+
     def align(self):
         spectra = self.complex(self.frames, self.tx, self.count, self.size, dtype="c8")
         return spectra, *self.real(2, self.frames), self.complex(*spectra.shape[1:], dtype="c8")
 
     def project_out(self):
         rows = self.complex(self.frames, self.size, dtype="c8")
-        return rows, *self.complex(2, self.count - 1, self.size, dtype="c8")
+        return rows, *self.complex(2, 2 * self.count - self.tx % 3, self.size, dtype="c8")
 
     def steering_with_slopes(self):
         curvatures = self.rng.uniform(0.01, 1, self.count) * self.rng.choice([-1, 1], self.count)
@@ -54,8 +80,14 @@ class Draw:
         return self.real(self.count), self.size
 
     def interpolate(self):
-        table = self.real(self.tx, self.frames + 2, self.rx // 8 + 3, self.size)
+        table = self.real(self.tx, self.frames + 2, self.rx // 8 + 3, self.size).astype("f4")
         return table, *3 * self.real(2, self.count), np.array([[-1.5, 6], [-4, 3]])
+
+    def unit_rows(self):
+        return (self.complex(self.count, self.rx),)
+
+    def inner_products(self):
+        return (self.complex(self.tx, self.count, self.rx),)
 
     def across_arrays(self):
         heard = self.complex(3, self.count, self.frames, self.tx, self.rx, dtype="c8")
@@ -72,6 +104,10 @@ class Draw:
         size = 6 * self.count
         return self.gram(size).real.copy(), self.real(size) > -1, self.real(6), 3.0, 0.1
 
+    def solved(self):
+        arguments = self.normal_matrix()
+        return twins.normal_matrix(*arguments), self.real(6 * self.count)
+
     def may_move(self):
         limits = -np.abs(self.real(6)), np.abs(self.real(6))
         return (
@@ -85,8 +121,22 @@ class Draw:
         parameters, step, _, *limits = self.may_move()
         return parameters, step * self.rng.random() ** 3, 0.5 + self.rng.random(6), *limits
 
+    def summed_powers(self):
+        return (self.complex(self.count, self.tx, self.rx, dtype="c8"),)
+
     def best_windows(self):
-        return (self.complex(self.tx, self.count, self.rx - 3, dtype="c8"),)
+        best = np.zeros((self.count, self.rx.bit_length() - 1, self.frames), "f4")
+        return *self.summed_powers(), self.complex(self.frames, self.tx, dtype="c8"), best
+
+    def are_peaks(self):
+        scores = self.real(self.frames, self.count, 4, self.tx).round(1)
+        return scores, np.ascontiguousarray(np.argwhere(scores > 0))
+
+    def normalised(self):
+        errors, deviations = self.real(2, self.count, 5)
+        missing = self.real(self.count, 5) > 0.5
+        errors[missing] = deviations[missing] = np.nan
+        return errors, deviations, self.real(5, 4), self.gram(4).real / 80
 
     def phase_step(self):
         responses = twins.steering_with_slopes(*self.steering_with_slopes())

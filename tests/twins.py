@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy import ndimage
 
 # Which of a mode's vectors enters an echo, and its derivatives by sine, curvature, delay, Doppler,
 # slot step and frame step.
@@ -12,6 +13,33 @@ RX, SYMBOL = [0, 1, 2, 0, 0, 0, 0], [0, 0, 0, 1, 2, 0, 0]
 def mix_windows(parts, starts, mixer, out):
     windows = parts[starts[:, None] + np.arange(len(mixer))].astype("f4").view("c8")
     out[:] = (windows * mixer.view("c8")).view("f4")
+
+
+def copy_band(spectra, out):
+    out[:] = spectra[:, np.fft.ifftshift(np.arange(out.shape[1]) - out.shape[1] // 2)]
+
+
+def scale_integers(parts, scale, out):
+    out[:] = parts * scale
+
+
+def match_frames(spectra, replicas, which, cycles):
+    return np.einsum("ftrm,fkm,ft->fktr", spectra, replicas[which], np.exp(2j * np.pi * cycles))
+
+
+def against_earlier(match, before):
+    old = match[before, :, np.arange(before.shape[1])].transpose(2, 0, 1, 3)
+    new = match[1:].swapaxes(0, 1)
+    return tuple(part.mean(axis=3) for part in (old.conj() * new, abs(new) ** 2, abs(old) ** 2))
+
+
+def thin_product(rows, which, columns, out):
+    out[:] = rows[which] @ (columns[:, 0] + 1j * columns[:, 1]).T
+
+
+def split_off(projected, mean, size):
+    data, quiet = np.split(projected - mean, [size], axis=2)
+    return data, (abs(data) ** 2).sum(), (abs(quiet) ** 2).sum()
 
 
 def align(spectra, delays, cycles, by_channel):
@@ -59,6 +87,14 @@ def interpolate(table, delays, dopplers, spans):
     return np.swapaxes(points, 0, 1)
 
 
+def unit_rows(rows):
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def inner_products(mode):
+    return np.vstack(mode).conj() @ np.vstack(mode).T
+
+
 def across_arrays(heard, tx, rx):
     match = np.einsum("kqftr,kqt,kqr->kqf", heard[SYMBOL], tx[TX].conj(), rx[RX].conj())
     return match.reshape(-1, heard.shape[2])
@@ -95,6 +131,10 @@ def normal_matrix(information, moving, resolution, noise, damping):
     return information * np.outer(moving, moving) + np.diag(np.where(moving, diagonal, 1))
 
 
+def solved(matrix, right):
+    return np.linalg.solve(matrix, right)
+
+
 def may_move(parameters, gradient, free, low, high):
     held = np.where(gradient > 0, (parameters >= high).T.ravel(), (parameters <= low).T.ravel())
     return free.repeat(len(parameters)) & ~held
@@ -106,14 +146,21 @@ def moved(parameters, step, resolution, low, high):
     return np.clip(parameters + step / np.maximum(reach / 0.4, 1), low, high)
 
 
-def best_windows(steered):
-    energies = np.abs(steered) ** 2
-    best = [energies.max(axis=2)]
-    while energies.shape[2] > 3:
+def summed_powers(matched):
+    return (np.abs(matched) ** 2).sum(axis=1)
+
+
+def best_windows(matched, tx_beams, best):
+    energies = np.abs(tx_beams @ matched) ** 2
+    best[:, 0] = energies.max(axis=2)
+    for width in range(1, best.shape[1]):
         windows = energies[..., :-1] + energies[..., 1:]
-        best.append(windows.max(axis=2))
-        energies = windows[..., ::2]
-    return np.array(best)
+        best[:, width], energies = windows.max(axis=2), windows[..., ::2]
+
+
+def are_peaks(scores, places):
+    highest = ndimage.maximum_filter(scores, 3, mode=("wrap", "nearest", "nearest", "wrap"))
+    return (scores == highest)[tuple(places.T)]
 
 
 def phase_step(vectors, responses):
@@ -151,6 +198,17 @@ def seen_by(sites, state):
 
     slopes = [(measurement(state + h) - measurement(state - h)) / 2e-6 for h in 1e-6 * np.eye(4)]
     return measurement(state), np.array(slopes).T
+
+
+def normalised(errors, deviations, jacobian, spread):
+    products, logs = [], []
+    for error, deviation in zip(errors, deviations, strict=True):
+        used = np.isfinite(error)
+        covariance = np.diag(deviation[used] ** 2) + jacobian[used] @ spread @ jacobian[used].T
+        columns = np.column_stack([error, jacobian[:, :2]])[used]
+        products.append(columns.T @ np.linalg.solve(covariance, columns))
+        logs.append(np.linalg.slogdet(covariance)[1])
+    return np.array(products), np.array(logs)
 
 
 def step_toward(state, values, deviations, expected, jacobian):

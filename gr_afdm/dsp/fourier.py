@@ -103,6 +103,29 @@ def transform(
     return out
 
 
+def _in_plain_rows(values: Array, before: Array, after: Array | None, out: Array) -> bool:
+    """Return whether there are many short rows, one after the other, that all get the same."""
+    alike = before.ndim <= 1 and (after is None or after.ndim <= 1) and out.shape == values.shape
+    return (
+        alike and values.shape[-1] < LONG and values.flags.c_contiguous and out.flags.c_contiguous
+    )
+
+
+def _transform_rows(
+    rows: Array, before: Array, after: Array | None, inverse: bool, out: Array
+) -> None:
+    """Do `transform` with one small plan, whose input and output both stay in the cache."""
+    step, out = PIECE_VALUES // 4 // rows.shape[1], out.reshape(rows.shape)
+    factor = None if before.ndim == 0 and before == 1 else before
+    with planned((step, rows.shape[1]), (0, 1), inverse) as plan:
+        source, result = plan.input_array, plan.output_array
+        for at in range(0, len(rows), step):
+            some = rows[at : at + step]
+            _deliver(some, factor, source[: len(some)])
+            plan.execute()
+            _deliver(result[: len(some)], after, out[at : at + step])
+
+
 def _transform(
     values: Array, before: Array, after: Array | None, inverse: bool, out: Array, large: bool
 ) -> None:
@@ -114,6 +137,8 @@ def _transform(
     if not large:
         scaled = values * before
         _deliver(fft.ifft(scaled, norm="forward") if inverse else fft.fft(scaled), after, out)
+    elif _in_plain_rows(values, before, after, out):
+        _transform_rows(values.reshape(-1, values.shape[-1]), before, after, inverse, out)
     elif values.size > PIECE_VALUES and values.ndim > 1:
         step = PIECE_VALUES // values[0].size
         for at in range(0, len(values), step or 1):

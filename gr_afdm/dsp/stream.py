@@ -6,11 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
+from gr_afdm.system.compiled import kernel, reads, writes
 
 # A sample as a radio gives it: I, then Q, in 16 bits each. The front end takes these too, and
 # converts only those that it needs. NumPy would copy a type with two fields ten times more slowly.
 SC16 = np.dtype("V4")
 SC16_SCALE = np.float32(2**-15)
+
+
+@kernel(reads("i2", 1), "f4", writes("f4", 1))
+def scale_integers(parts: Array, scale: float, out: Array) -> None:
+    """Set `out` to `parts` times `scale`, in one pass."""
+    for n in range(len(parts)):
+        out[n] = np.float32(parts[n]) * scale
 
 
 def as_complex(samples: Array) -> Array:

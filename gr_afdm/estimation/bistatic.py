@@ -12,6 +12,7 @@ from gr_afdm.system.compiled import kernel, reads
 
 # A measurement's entries: degrees, metres, 1 / metres and metres a second.
 AOA, AOD, LENGTH, CURVATURE, RATE = range(5)
+_LEAST_DEVIATIONS = np.array([1e-6, 1e-6, 1e-6, 1e-9, 1e-6])
 
 
 @kernel(reads("f8", 2), reads("f8", 1, contiguous=False))
@@ -35,6 +36,37 @@ def seen_by(sites: Array, state: Array) -> tuple[Array, Array]:
             if angle == AOA:
                 values[CURVATURE], jacobian[CURVATURE, axis] = 1 / distance, -along / distance**2
     return values, jacobian
+
+
+@kernel(reads("f8", 2), reads("f8", 2), reads("f8", 2), reads("f8", 2))
+def normalised(
+    errors: Array, deviations: Array, jacobian: Array, spread: Array
+) -> tuple[Array, Array]:
+    """Weigh several measurements' errors [n, entry] at once. Entries that are NaN are left out.
+
+    Each has the covariance S = diag(deviations²) + jacobian @ spread @ jacobian.T. Return Aᵀ S⁻¹ A,
+    where A's columns are the errors and the slopes by x and by y, and the log of S's determinant.
+    """
+    count, entries = errors.shape
+    products, logs = np.zeros((count, 3, 3)), np.zeros(count)
+    common, table = np.zeros((entries, entries)), np.empty((entries, entries + 3))  # [S A]
+    for i, j, a, b in np.ndindex(entries, entries, len(spread), len(spread)):
+        common[i, j] += jacobian[i, a] * spread[a, b] * jacobian[j, b]
+    for n in range(count):
+        for i in range(entries):
+            for j in range(entries):
+                table[i, j] = common[i, j] + (deviations[n, i] ** 2 if i == j else 0.0)
+            table[i, -3], table[i, -2], table[i, -1] = errors[n, i], jacobian[i, 0], jacobian[i, 1]
+        for i in range(entries):  # Gaussian elimination, which leaves the rows independent
+            if not np.isfinite(errors[n, i]):
+                continue
+            logs[n] += np.log(table[i, i])
+            for a, b in np.ndindex(3, 3):
+                products[n, a, b] += table[i, entries + a] * table[i, entries + b] / table[i, i]
+            for row in range(i + 1, entries):
+                for column in range(i + 1, entries + 3):
+                    table[row, column] -= table[row, i] / table[i, i] * table[i, column]
+    return products, logs
 
 
 def predicted(profile: Profile, state: Array) -> tuple[Array, Array]:
@@ -63,5 +95,5 @@ def measured(profile: Profile, target: Target) -> tuple[Array, Array]:
         (target.range_std_m or math.nan) / range_m**2,
         (target.doppler_std_hz or 0) * profile.waveform.wavelength_m,
     ]
-    stated = np.maximum(deviations, 1e-6 * np.array([1, 1, 1, 1e-3, 1]))
+    stated = np.maximum(deviations, _LEAST_DEVIATIONS)
     return np.where(np.isnan(stated), np.nan, np.array(values, float)), stated

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, energies
+from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.geometry import LIGHT_MPS, extra_path, steering_with_slopes
 from gr_afdm.estimation.response import Subspace
 from gr_afdm.settings.profile import Profile
@@ -44,11 +44,25 @@ def tones(steps: Array, count: int) -> Array:
     """Return exp(j step n) over centred n, and its derivative by the step: [2, echo, count]."""
     waves = np.empty((2, len(steps), count), np.complex128)
     for echo in range(len(steps)):
+        turn, value = np.exp(1j * steps[echo]), np.exp(-0.5j * steps[echo] * (count - 1))
         for n in range(count):
-            index = 1j * (n - (count - 1) / 2)
-            waves[0, echo, n] = np.exp(steps[echo] * index)
-            waves[1, echo, n] = index * waves[0, echo, n]
+            waves[0, echo, n], waves[1, echo, n] = value, 1j * (n - (count - 1) / 2) * value
+            value *= turn
     return waves
+
+
+@kernel(reads("c16", 2))
+def unit_rows(rows: Array) -> Array:
+    """Return each row at unit length, or zeros."""
+    units = np.empty(rows.shape, np.complex128)
+    for at in range(len(rows)):
+        total = 0.0
+        for value in rows[at]:
+            total += value.real**2 + value.imag**2
+        scale = 1 / (np.sqrt(total) + 1e-30)
+        for n in range(rows.shape[1]):
+            units[at, n] = rows[at, n] * scale
+    return units
 
 
 @kernel(reads("c8", 5), reads("c16", 3), reads("c16", 3))
@@ -70,6 +84,24 @@ def across_arrays(heard: Array, tx: Array, rx: Array) -> Array:
                     total += on_rx[element].conjugate() * own[frame, antenna, element]
                 match[term, frame] += on_tx[antenna].conjugate() * total
     return match
+
+
+@kernel(reads("c16", 3))
+def inner_products(mode: Array) -> Array:
+    """Return conj(rows) @ rows.T, where the rows are all the vectors of a mode."""
+    kinds, echoes, length = mode.shape
+    rows = mode.view(np.float64).reshape(kinds * echoes, 2 * length)
+    products = np.empty((len(rows), len(rows)), np.complex128)
+    for i in range(len(rows)):
+        for j in range(i + 1):
+            real = imaginary = 0.0
+            for n in range(length):
+                real += rows[i, 2 * n] * rows[j, 2 * n] + rows[i, 2 * n + 1] * rows[j, 2 * n + 1]
+                imaginary += (
+                    rows[i, 2 * n] * rows[j, 2 * n + 1] - rows[i, 2 * n + 1] * rows[j, 2 * n]
+                )
+            products[i, j], products[j, i] = complex(real, imaginary), complex(real, -imaginary)
+    return products
 
 
 @kernel(*[reads("c16", 2)] * 5)
@@ -106,13 +138,12 @@ class Factors:
     @cached_property
     def products(self) -> list[Array]:
         """For each mode, the inner products of all its vectors, the echoes' own first."""
-        vectors = (mode.reshape(-1, mode.shape[2]) for mode in self.modes)
-        return [rows.conj() @ rows.T for rows in vectors]
+        return list(map(inner_products, self.modes))
 
     @cached_property
     def units(self) -> list[Array]:
         """For each mode, the echoes' vectors at unit length."""
-        return [m[0] / (np.sqrt(energies(m[0]))[:, None] + 1e-30) for m in self.modes]
+        return [unit_rows(mode[0]) for mode in self.modes]
 
     def correlate(self, data: Array) -> Array:
         """Return each term's inner product with each frame of data: [7 · echo, frame]."""

@@ -1,12 +1,13 @@
 """Where a target is: its path's length and rate and, between two placed sites, its x and y."""
 
+import cmath
 import math
 from dataclasses import replace
 
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
-from gr_afdm.dsp.geometry import LIGHT_MPS, direction
+from gr_afdm.dsp.geometry import LIGHT_MPS
 from gr_afdm.estimation.bistatic import AOA, AOD, CURVATURE, LENGTH, RATE, measured, predicted
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
@@ -24,14 +25,14 @@ def with_position(profile: Profile, target: Target) -> Target:
     length = None if baseline is None else baseline + target.delay_s * LIGHT_MPS
     rate = -target.doppler_hz * profile.waveform.wavelength_m + 0.0
     target = replace(target, path_length_m=length, path_rate_mps=rate)
-    if profile.rx.position_m is None or length is None or np.isnan(length + target.aoa_deg):
+    if profile.rx.position_m is None or length is None or math.isnan(length + target.aoa_deg):
         return target
     target = _with_honest_range(profile, target)
     placed = _place(profile, target)
     if placed is None:
         return target
     (x, y), covariance, _ = placed
-    x_std, y_std = np.sqrt(np.diag(covariance)).tolist()
+    x_std, y_std = np.sqrt(covariance.diagonal()).tolist()
     return replace(
         target,
         x_m=float(x),
@@ -62,25 +63,26 @@ def _with_honest_range(profile: Profile, target: Target) -> Target:
     return replace(target, range_std_m=math.hypot(target.range_std_m, distance_m - target.range_m))
 
 
-def _first_guess(profile: Profile, values: Array, deviations: Array) -> Array | None:
+def _first_guess(profile: Profile, values: Array, deviations: Array) -> complex | None:
     """Return where the AoA's ray meets the ellipse of the path length, or else the AoD's ray.
 
-    A target that may lie on the line between the sites has no such point.
+    A target that may lie on the line between the sites has no such point. Points are x + jy.
     """
-    tx, rx = np.array(profile.tx.position_m), np.array(profile.rx.position_m)
-    baseline, length = float(np.linalg.norm(tx - rx)), values[LENGTH]
-    ray = direction(profile.rx.facing_deg + values[AOA])
+    tx, rx = (complex(*site.position_m or ()) for site in (profile.tx, profile.rx))
+    aoa, aod, length = values[:CURVATURE].tolist()
+    baseline, ray = abs(tx - rx), cmath.rect(1, math.radians(profile.rx.facing_deg + aoa))
     # An excess under 2σ, or under the thousandth to which sites are surveyed, may be none at all.
     if length - baseline > max(2 * deviations[LENGTH], 1e-3 * baseline):
-        return np.asarray(rx + ray * (length**2 - baseline**2) / (2 * (length - ray @ (tx - rx))))
-    if np.isnan(values[AOD]) or baseline - length > 3 * deviations[LENGTH]:
+        return rx + ray * (length**2 - baseline**2) / (2 * (length - ((tx - rx) / ray).real))
+    if math.isnan(aod) or baseline - length > 3 * deviations[LENGTH]:
         return None
-    rays = np.array([ray, -direction(profile.tx.facing_deg + values[AOD])]).T
+    leaving = cmath.rect(1, math.radians(profile.tx.facing_deg + aod))
     # The rays must cross at more than three deviations of their angles, and ahead of both sites.
-    if abs(np.linalg.det(rays)) < np.radians(3 * np.hypot(deviations[AOA], deviations[AOD]) + 1):
+    crossing = (ray / leaving).imag
+    if abs(crossing) < math.radians(3 * math.hypot(deviations[AOA], deviations[AOD]) + 1):
         return None
-    distances = np.linalg.solve(rays, tx - rx)
-    return rx + ray * distances[0] if distances.min() > 0 else None
+    from_rx, from_tx = (((tx - rx) / other).imag / crossing for other in (leaving, ray))
+    return rx + ray * from_rx if min(from_rx, from_tx) > 0 else None
 
 
 @kernel(writes("f8", 1), *[reads("f8", 1)] * 3, reads("f8", 2))
@@ -115,7 +117,10 @@ def _place(profile: Profile, target: Target) -> tuple[Array, Array, float] | Non
     point = _first_guess(profile, values, deviations)
     if point is None:
         return None
-    state, used = np.array([*point, 0, 0]), np.count_nonzero(np.isfinite(values[:RATE]))
+    state, used = (
+        np.array([point.real, point.imag, 0, 0]),
+        np.count_nonzero(np.isfinite(values[:RATE])),
+    )
     for _ in range(6):
         covariance, squares, moved = step_toward(
             state, values, deviations, *predicted(profile, state)

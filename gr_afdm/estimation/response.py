@@ -91,7 +91,7 @@ class _Axis:
         return np.asarray(piece.fit @ chebyshev.chebvander(nodes, len(self.nodes) - 1))
 
 
-@kernel(reads("f8", 4), *[reads("f8", 1, contiguous=False)] * 2, reads("f8", 2))
+@kernel(reads("f4", 4), *[reads("f8", 1, contiguous=False)] * 2, reads("f8", 2))
 def interpolate(table: Array, delays: Array, dopplers: Array, spans: Array) -> Array:
     """Return Chebyshev series, and their derivatives by delay and by Doppler: [3, point, value].
 
@@ -109,7 +109,8 @@ def interpolate(table: Array, delays: Array, dopplers: Array, spans: Array) -> A
 
     pieces, delay_orders, doppler_orders, size = table.shape
     width, doppler_width = (spans[0, 1] - spans[0, 0]) / pieces, spans[1, 1] - spans[1, 0]
-    result, sums = np.zeros((3, len(delays), size)), np.empty((2, doppler_orders * size))
+    result = np.zeros((3, len(delays), size))
+    sums = np.empty((2, doppler_orders * size), np.float32)
     for point in range(len(delays)):
         place = (delays[point] - spans[0, 0]) / width
         piece = min(max(int(place), 0), pieces - 1)
@@ -119,16 +120,18 @@ def interpolate(table: Array, delays: Array, dopplers: Array, spans: Array) -> A
         )
         sums[:] = 0
         for order in range(delay_orders):
-            row, term, slope = table[piece, order].ravel(), by_delay[0, order], by_delay[1, order]
+            row = table[piece, order].ravel()
+            term, slope = np.float32(by_delay[0, order]), np.float32(by_delay[1, order])
             for n in range(len(row)):
                 sums[0, n] += term * row[n]
                 sums[1, n] += slope * row[n]
         for order in range(doppler_orders):
-            term, slope = by_doppler[0, order], by_doppler[1, order]
+            weight, rise = by_doppler[0, order], by_doppler[1, order]
+            values, slopes = sums[0, order * size :], sums[1, order * size :]
             for n in range(size):
-                result[0, point, n] += term * sums[0, order * size + n]
-                result[1, point, n] += term * sums[1, order * size + n]
-                result[2, point, n] += slope * sums[0, order * size + n]
+                result[0, point, n] += weight * values[n]
+                result[1, point, n] += weight * slopes[n]
+                result[2, point, n] += rise * values[n]
     return result
 
 
@@ -156,7 +159,7 @@ class Subspace:
             responses(wave, self.delay.nodes, self.doppler.nodes) @ self.basis
         )
         series = (self.delay.fit @ table.reshape(len(table), -1)).view(float)
-        table = self.delay.in_pieces(PIECE_SAMPLES) @ series
+        table = (self.delay.in_pieces(PIECE_SAMPLES) @ series).astype(np.float32)
         self._table = table.reshape(*table.shape[:2], len(self.doppler.nodes), 2 * self.size)
         self._spans = np.array([[axis.low, axis.high] for axis in (self.delay, self.doppler)])
 

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, delay_ramp, power
-from gr_afdm.dsp.products import product
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.replicas import LEAD
 from gr_afdm.report import Report
@@ -30,7 +29,7 @@ def bank(wave: Waveform) -> tuple[Array, Array]:
 def matched(spectra: Array, wave: Waveform) -> Array:
     """Return spectra [..., bin] at each delay of the bank."""
     rows = np.ascontiguousarray(spectra, np.complex64).reshape(-1, wave.subcarriers)
-    return product(rows, bank(wave)[1]).reshape(*spectra.shape[:-1], -1)
+    return (rows @ bank(wave)[1]).reshape(*spectra.shape[:-1], -1)
 
 
 class Look:

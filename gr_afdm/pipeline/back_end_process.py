@@ -15,7 +15,6 @@ import weakref
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import cycle
 from multiprocessing.connection import Connection, Pipe
 from typing import Any, NamedTuple
 
@@ -30,7 +29,7 @@ from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.tensor import symbols_shape
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
-from gr_afdm.system.background import keep_to_one_core
+from gr_afdm.system.background import cores, keep_to_one_core
 from gr_afdm.system.children import Forked, can_fork, started
 from gr_afdm.system.compiled import load_kernels
 from gr_afdm.system.tuning import keep_freed_memory
@@ -53,7 +52,7 @@ def make_back_end(
         and method.strip().lower() in METHODS
         and samples * profile.rx.channels >= WORTH_SAMPLES
         and hasattr(os, "memfd_create")
-        and len(os.sched_getaffinity(0)) > 1
+        and cores() > 1
         and sys.executable
     ):
         with suppress(OSError, ProcessEnded):  # a limit on processes or files, an embedded Python
@@ -77,7 +76,7 @@ class BackEndProcess:
         with far_end, open(os.memfd_create("tensor"), "r+b") as file:
             file.truncate(8 * math.prod(shape))
             memory = file.fileno()
-            self._values = _mapped(memory, shape)
+            self._values, self._slot = list(_mapped(memory, shape)), 0
             self._child = _serving(far_end.fileno(), memory)
         self._end = weakref.finalize(self, _end, self._child, self._link)
         self._send((memory, self._arguments))
@@ -106,14 +105,21 @@ class BackEndProcess:
             raise answer.error from RuntimeError(answer.trace)
         return answer
 
-    def _submit(self, header: Report, observed: Observation, slot: int) -> None:
+    def room(self) -> Array:
+        """Lend the shared memory for the next interval. One that is made there needs no copy."""
+        return self._values[self._slot]
+
+    def _submit(self, header: Report, observed: Observation) -> None:
         if not self._end.alive:  # a flowgraph that is started again
             self._start()
-        self._values[slot] = observed.values
-        self._send((header, observed.stage, slot))
+        if observed.values is not self.room():
+            self.room()[...] = observed.values
+        self._send((header, observed.stage, self._slot))
+        self._slot = (self._slot + 1) % SLOTS
 
     def report(self, header: Report, observed: Observation) -> Report:
-        self._submit(header, observed, 0)
+        self._slot = 0  # which is still in the cache
+        self._submit(header, observed)
         report: Report = self._answer()
         return report
 
@@ -123,7 +129,7 @@ class BackEndProcess:
         A None among them is a chance to pass on the reports that are ready.
         """
         waiting: deque[Observation] = deque()
-        coming, slots = iter(intervals), cycle(range(SLOTS))
+        coming = iter(intervals)
         while True:
             try:
                 interval = next(coming)
@@ -134,7 +140,7 @@ class BackEndProcess:
                     return
                 raise
             if interval:
-                self._submit(interval.header, interval.observed, next(slots))
+                self._submit(interval.header, interval.observed)
                 waiting.append(interval.observed)
             while len(waiting) == SLOTS or (waiting and self._link.poll()):
                 yield self._answer(), waiting.popleft()
@@ -168,7 +174,7 @@ def serve(descriptor: int) -> None:
     """Answer requests until the parent closes its end, or dies."""
     link = Connection(descriptor)
     keep_freed_memory()
-    if len(os.sched_getaffinity(0)) <= 2:  # the synchroniser has the other
+    if cores() <= 2:  # the synchroniser has the other
         keep_to_one_core()
     log.filters.clear()  # a forked parent's would take the warnings
 

@@ -24,7 +24,7 @@ from gr_afdm.pipeline.back_end_process import BackEndProcess, make_back_end
 from gr_afdm.pipeline.front_end import FrontEnd
 from gr_afdm.rail.stitching import StitchedArray
 from gr_afdm.receiver.gap_filling import FEWEST_FRAMES
-from gr_afdm.receiver.interval import Interval
+from gr_afdm.receiver.interval import Interval, Room
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
@@ -32,7 +32,7 @@ from gr_afdm.system.files import PathLike
 
 
 class Sensed(NamedTuple):
-    """A report, and the interval that the front end gave for it."""
+    """A report, and the interval that the front end gave for it, on loan until the next."""
 
     report: Report
     observed: Observation
@@ -74,13 +74,14 @@ class Pipeline:
             log.warning(f"the reports will lack `link`: {error}")
             return None
 
-    def front_end(self, link: LinkReceiver | None = None) -> FrontEnd:
+    def front_end(self, link: LinkReceiver | None = None, room: Room | None = None) -> FrontEnd:
         """Return a new first half, which cuts a stream into calibrated intervals."""
         return FrontEnd(
             self.profile,
             self._weights,
             self.responses.decoupling(self.profile) if self.responses else None,
             link,
+            room,
         )
 
     def back_end(self, samples: float = 0) -> BackEnd | BackEndProcess:
@@ -106,7 +107,8 @@ class Pipeline:
         Meanwhile `deliver` gets each good packet, in another thread perhaps.
         """
         back_end = self.back_end(samples)  # forked before the link's decoder starts any thread
-        made = self.front_end(self.link(deliver)).with_pauses(stream)
+        room = back_end.room if isinstance(back_end, BackEndProcess) else None
+        made = self.front_end(self.link(deliver), room).with_pauses(stream)
         return (Sensed(*pair) for pair in back_end.reports(made))
 
     def snapshot(self, stream: Stream) -> Snapshot:

@@ -14,7 +14,7 @@ from gr_afdm.integrity.period import MOST_CHANNELS, MOST_PERIODS, nominal_period
 from gr_afdm.integrity.samples import Stretch, Zeros, levels
 from gr_afdm.link.receiver import LinkReceiver
 from gr_afdm.receiver.framer import Framer
-from gr_afdm.receiver.interval import Interval, Receiver
+from gr_afdm.receiver.interval import Interval, Receiver, Room
 from gr_afdm.receiver.levels import glance
 from gr_afdm.receiver.link_slots import LinkSlots
 from gr_afdm.receiver.schedule import Schedule
@@ -38,12 +38,15 @@ class FrontEnd:
         weights: Array | None,
         decoupling: tuple[Array, Array] | None,
         link: LinkReceiver | None = None,
+        room: Room | None = None,
     ) -> None:
         load_kernels()
         self._profile, self._decoupling, self._link = profile, decoupling, link
-        kind = Synchroniser if profile.free_running else Framer
-        self._receiver: Receiver = kind(
-            profile, weights, LinkSlots(profile, link.take) if link else None
+        slots = LinkSlots(profile, link.take) if link else None
+        self._receiver: Receiver = (
+            Synchroniser(profile, weights, slots, room)
+            if profile.free_running
+            else Framer(profile, weights, slots)
         )
         self._rewiring = profile.wiring and Rewiring(profile.wiring, profile.rx.channels)
         self._schedule = profile.period_samples and Schedule(profile)

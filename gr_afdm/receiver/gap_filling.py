@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, cis
-from gr_afdm.dsp.products import product
+from gr_afdm.dsp.products import ThinMatrix
 from gr_afdm.receiver.interference import echo_space
 from gr_afdm.settings.sections import Waveform
 
@@ -71,7 +71,7 @@ def fill_gaps(spectra: Array, hits: Array, noise: float, wave: Waveform) -> None
         if not hit.any() or hit.mean(axis=0).max() > MOST_SHARE:
             continue
         some = np.ascontiguousarray(part[:, :, :: -(-part.shape[2] // MOST_CHANNELS)])
-        heard = product(some.reshape(-1, some.shape[3]), space[:, :still].conj())
+        heard = ThinMatrix(space[:, :still].conj())(some.reshape(-1, some.shape[3]))
         heard = heard.reshape(*hit.shape, -1).swapaxes(0, 1) / np.float32(np.sqrt(noise))
         tones, weights = _interpolators(np.ascontiguousarray(heard), ~hit.T)
         for antenna, missing in enumerate(hit.T):

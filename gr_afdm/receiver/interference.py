@@ -19,7 +19,7 @@ from gr_afdm.dsp.arrays import (
     power,
     quantile,
 )
-from gr_afdm.dsp.products import product, project_out, touch_blas_buffer
+from gr_afdm.dsp.products import ThinMatrix, project_out, touch_blas_buffer
 from gr_afdm.receiver.echo_basis import searched_delays
 from gr_afdm.receiver.symbols import to_band
 from gr_afdm.settings.sections import Waveform
@@ -70,7 +70,7 @@ class Interference:
         self._echoes = echo_space(wave)[0]
         size, used = self._echoes.shape
         drawn = complex_noise(np.random.default_rng(0), min(PROBES, size - used), size)
-        self._probes = np.linalg.qr(self._outside(drawn).T)[0].conj()
+        self._probes = ThinMatrix(np.linalg.qr(self._outside(drawn).T)[0].conj())
         # How much of a tone lies in the band and outside the echoes, at each frequency searched.
         lags = np.zeros(self._length, complex)
         lags[bins(size)] = 1
@@ -92,9 +92,11 @@ class Interference:
 
     def _noise(self, spectra: Array) -> Array:
         """Return the power per dimension outside the echoes in each slot of [..., channel, M]."""
-        some = spectra[..., :: max(spectra.shape[-2] // PROBED_CHANNELS, 1), :]
-        probed = product(some.reshape(-1, some.shape[-1]), self._probes)
-        return energies(probed.reshape(*spectra.shape[:-2], -1)) / probed.shape[1] / some.shape[-2]
+        *slots, channels, size = spectra.shape
+        rows = spectra.reshape(-1, size)
+        some = np.arange(len(rows)).reshape(-1, channels)[:, :: max(channels // PROBED_CHANNELS, 1)]
+        probed = self._probes(rows, some.ravel())
+        return energies(probed.reshape(*slots, -1)) / (probed.shape[1] * some.shape[1])
 
     def _notch_out(self, spectra: Array) -> Array:
         """Take the tones out of contiguous complex64 spectra. Return each one's energy then."""

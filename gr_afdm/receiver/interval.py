@@ -1,12 +1,14 @@
 """What both kinds of receiver make of a stream: coherent processing intervals (CPIs)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Report
+
+Room = Callable[[], Array]  # gives the memory for the next interval's spectra
 
 
 class Interval(NamedTuple):

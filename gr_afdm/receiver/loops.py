@@ -20,6 +20,7 @@ from gr_afdm.errors import NOT_FINITE, AfdmError
 from gr_afdm.receiver.assembly import Aligned, Shifts, assemble, frame_phases
 from gr_afdm.receiver.continuity import Continuity
 from gr_afdm.receiver.interference import Interference
+from gr_afdm.receiver.interval import Room
 from gr_afdm.receiver.levels import LOOKED_AT
 from gr_afdm.receiver.link_slots import LinkSlots
 from gr_afdm.receiver.replicas import LEAD, replicas_of
@@ -62,10 +63,11 @@ class TimingCarrierLoop:
         position: float,
         carrier_offset_hz: float,
         interference: Interference,
+        room: Room,
         link: LinkSlots | None = None,
         slip: float = 0.0,
     ) -> None:
-        self._profile, wave = profile, profile.waveform
+        self._profile, self._room, wave = profile, room, profile.waveform
         self._timing = Timing(
             position, profile.frame_samples, max(profile.frames, LINE_FRAMES), slip
         )
@@ -120,10 +122,8 @@ class TimingCarrierLoop:
 
     def cut(self, samples: Array, first: int) -> None:
         """Take the frames of a `span` from its samples, which are numbered from `first`."""
-        profile, wave, channels = self._profile, self._profile.waveform, samples.shape[1]
         if self._spectra is None:
-            shape = (profile.frames, len(self._offsets), channels, wave.subcarriers)
-            self._spectra = np.empty(shape, np.complex64)
+            self._spectra = self._room()
         some = slice(self._cut, bisect_right(self._ends, first + len(samples)))
         self._cut, starts = some.stop, self._starts[some, None] - first
         spectra = self._spectra[self.collected :][some]

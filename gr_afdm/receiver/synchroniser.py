@@ -10,7 +10,7 @@ from gr_afdm.dsp.stream import SC16, Gap, as_complex
 from gr_afdm.errors import NOT_FINITE, AfdmError, NoInterval, log
 from gr_afdm.receiver.acquisition import Acquisition
 from gr_afdm.receiver.interference import Interference
-from gr_afdm.receiver.interval import Interval
+from gr_afdm.receiver.interval import Interval, Room
 from gr_afdm.receiver.levels import glance, levels_db
 from gr_afdm.receiver.link_slots import LinkSlots
 from gr_afdm.receiver.loops import TimingCarrierLoop
@@ -34,8 +34,19 @@ class Synchroniser:
     """Cuts a free-running stream into aligned intervals. `weights` are a calibration's."""
 
     def __init__(
-        self, profile: Profile, weights: Array | None = None, link: LinkSlots | None = None
+        self,
+        profile: Profile,
+        weights: Array | None = None,
+        link: LinkSlots | None = None,
+        room: Room | None = None,
     ) -> None:
+        shape = (
+            profile.frames,
+            profile.tx.elements,
+            profile.rx.channels,
+            profile.waveform.subcarriers,
+        )
+        self._room = room or (lambda: np.empty(shape, np.complex64))
         self._profile, self._weights, self._link = profile, weights, link
         self._acquisition = Acquisition(profile)
         self._interference = Interference(profile.waveform)
@@ -112,6 +123,7 @@ class Synchroniser:
                 position,
                 found.carrier_offset_hz,
                 self._interference,
+                self._room,
                 self._link,
                 found.slip,
             )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.stream import scale_integers
 from gr_afdm.errors import AfdmError
 
 _CACHED = 1 << 17  # values converted at a time
@@ -54,6 +55,9 @@ class Datatype:
             return native.view(f"c{self.size}")
         half = 2.0 ** (8 * self.part.itemsize - 1)
         scaled = np.empty(len(parts), np.float32) if out is None else out.reshape(-1).view("f4")
+        if self.part == np.int16 and out is not None:  # a flowgraph's source, which must be quick
+            scale_integers(parts, 1 / half, scaled)
+            return scaled.view(np.complex64)
         for at in range(0, len(parts), _CACHED):
             piece, source = scaled[at : at + _CACHED], parts[at : at + _CACHED]
             piece[:] = source - half if self.part.kind == "u" else source

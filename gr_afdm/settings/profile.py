@@ -198,7 +198,9 @@ class Profile(Table):
 
     @property
     def aperture_m(self) -> float:
-        return float(np.ptp(self.rx_positions_m))
+        listed, spacing = self.rx.positions_wavelengths, self.rx.spacing_wavelengths
+        span = max(listed) - min(listed) if listed else (self.rx.elements - 1) * spacing
+        return span * self.waveform.wavelength_m
 
     @property
     def near_field_m(self) -> float:

@@ -1,15 +1,16 @@
 """Threads by which two cores share a job."""
 
+import _thread
 import os
 import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-WORTH_A_THREAD = 3e7  # operations: a millisecond or more, while a thread starts in 0.3 ms
+PART_OPERATIONS = 1e7  # at least: half a millisecond, while a thread starts in 0.2 ms
+MOST_PARTS = 8  # the last one to finish then keeps the other core idle only briefly
 _second_core_is_free = True
 
 
@@ -47,26 +48,47 @@ def ahead(items: Iterable[T]) -> Iterator[T]:
         thread.join(0.5)
 
 
-def in_halves(job: Callable[[slice], T], count: int, operations: float) -> list[T]:
-    """Return a job's results on the parts of `count` items: two at once, if that repays a thread.
+def shared(job: Callable[[slice], object], count: int, operations: float) -> None:
+    """Do a job on the parts of `count` items. A second thread helps, if there is enough to do.
 
+    Each thread takes the next part when it is free, so a core that is slow or busy costs nothing.
     The parts do not depend on the cores, so neither do the results.
     """
-    if operations < WORTH_A_THREAD or count < 2:
-        return [job(slice(0, count))]
-    first, second = slice(0, count // 2), slice(count // 2, count)
-    if not (_second_core_is_free and _cores() > 1):
-        return [job(first), job(second)]
-    with ThreadPoolExecutor(1) as helper:  # one that stayed would keep the process from forking
-        later = helper.submit(job, second)
-        return [job(first), later.result()]
+    number = int(max(min(operations / PART_OPERATIONS, MOST_PARTS, count), 1))
+    parts = iter([slice(count * n // number, count * (n + 1) // number) for n in range(number)])
+    helping, errors = threading.Lock(), []
+
+    def work() -> None:
+        for part in parts:
+            job(part)
+
+    def help_out() -> None:
+        with helping:
+            try:
+                work()
+            except BaseException as error:
+                errors.append(error)
+
+    if number > 1 and _second_core_is_free and cores() > 1:
+        # A `threading.Thread` would be waited for as it starts, and one that stayed would keep the
+        # process from forking.
+        with suppress(RuntimeError):  # a limit on threads
+            _thread.start_new_thread(help_out, ())
+    try:
+        work()
+    finally:
+        list(parts)  # after an error, the helper gets no more
+        with helping:
+            pass
+    if errors:
+        raise errors[0]
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def keep_to_one_core() -> None:
-    """Have `in_halves` start no thread in this process, as others keep the cores busy."""
+    """Have `shared` start no thread in this process, as others keep the cores busy."""
     global _second_core_is_free
     _second_core_is_free = False

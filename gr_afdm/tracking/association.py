@@ -10,7 +10,7 @@ from scipy import special
 from scipy.optimize import linear_sum_assignment
 
 from gr_afdm.dsp.arrays import Array
-from gr_afdm.estimation.bistatic import CURVATURE, LENGTH, RATE, measured, predicted
+from gr_afdm.estimation.bistatic import CURVATURE, LENGTH, RATE, measured, normalised, predicted
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
 from gr_afdm.tracking import extent
@@ -20,6 +20,7 @@ GATE_MISSES = 1e-3  # of a track's own echoes, were their errors Gaussian
 WALKING_MPS = 1.0  # the deviation of each component of a walker's velocity
 RUNNING_MPS = 5.0  # what is faster is a vehicle. A path changes at up to twice the speed
 FAR_M = 100.0  # a prior deviation that says nothing
+_VAGUE_PRIOR = np.eye(2) / FAR_M**2
 
 
 @cache
@@ -45,14 +46,13 @@ class Echo:
         back_m = 1 / self._model[0][CURVATURE]
         legs_m2 = back_m * (self._model[0][LENGTH] - back_m)
         self.size_db = (target.snr_db or 0) + 20 * np.log10(legs_m2)
-        own = self.against(*self._model)
-        geometry = self.used != RATE
-        error, jacobian = own.error[geometry], own.jacobian[geometry, :2]
-        weights = np.linalg.inv(own.noise[np.ix_(geometry, geometry)])
+        errors, jacobian = self.values - self._model[0], self._model[1]
+        errors[RATE] = np.nan
+        products = normalised(errors[None], self.deviations[None], jacobian, extent.PERSON)[0][0]
         # How far its angles, delay and range are from naming one place: χ², with `spare` degrees.
         # A ray by way of a wall is longer than its two angles say.
-        self.misfit, self.spare = float(error @ weights @ error), len(error) - 2
-        self.covariance = np.linalg.inv(jacobian.T @ weights @ jacobian + np.eye(2) / FAR_M**2)
+        self.misfit, self.spare = float(products[0, 0]), int(np.isfinite(errors).sum()) - 2
+        self.covariance = np.linalg.inv(products[1:, 1:] + _VAGUE_PRIOR)
 
     def first_state(self, profile: Profile) -> Gaussian:
         """Return what this echo alone says. Its velocity across the path is a guess."""
@@ -64,31 +64,28 @@ class Echo:
     def against(self, expected: Array, jacobian: Array, size: Array = extent.PERSON) -> Innovation:
         """Return the innovation, given what `predicted` says of a state, and the body's extent."""
         used = self.used
-        noise = np.diag(self.deviations[used] ** 2) + jacobian[used] @ size @ jacobian[used].T
-        return Innovation((self.values - expected)[used], jacobian[used], noise)
+        slopes = jacobian[used]
+        noise = np.diag(self.deviations[used] ** 2) + slopes @ size @ slopes.T
+        return Innovation((self.values - expected)[used], slopes, noise)
 
 
+Model = tuple[Array, Array, Array]  # the arguments of `Echo.against`
 Taken = dict[int, dict[Echo, Innovation]]  # by each state that takes any
 
 
-def _gated(
-    profile: Profile, states: list[Gaussian], echoes: list[Echo], vehicles: bool
-) -> tuple[Array, dict[tuple[int, int], Innovation]]:
-    """Return the costs [state, echo], and the innovations of the pairs inside the gate."""
-    innovations, costs = {}, np.zeros((len(states), len(echoes)))
-    for row, state in enumerate(states):
-        model = predicted(profile, state.mean)
-        size = extent.vehicle(profile, state) if vehicles else extent.PERSON
-        for column, echo in enumerate(echoes):
-            innovation = echo.against(*model, size)
-            covariance, entries = innovation.covariance(state), len(innovation.error)
-            if (innovation.error**2 > gate(entries) * np.diag(covariance)).any():
-                continue  # one entry alone is outside the gate
-            if (distance := innovation.distance(state)) < gate(entries):
-                innovations[row, column] = innovation
-                # The negative log likelihood, less so much that any pair beats none.
-                costs[row, column] = distance + np.linalg.slogdet(covariance)[1] - 1e3
-    return costs, innovations
+def _costs(echoes: list[Echo], states: list[Gaussian], models: list[Model]) -> Array:
+    """Return the cost [state, echo] of each pair: under 0 inside the gate, and 0 outside."""
+    values = np.array([echo.values for echo in echoes])
+    deviations = np.array([echo.deviations for echo in echoes])
+    gates, costs = np.array([gate(len(echo.used)) for echo in echoes]), []
+    for state, (expected, jacobian, size) in zip(states, models, strict=True):
+        products, logs = normalised(
+            values - expected, deviations, jacobian, state.covariance + size
+        )
+        distances = products[:, 0, 0]
+        # The negative log likelihood, less so much that any pair beats none.
+        costs.append(np.where(distances < gates, distances + logs - 1e3, 0))
+    return np.array(costs)
 
 
 def _leave_to_a_neighbour(profile: Profile, state: Gaussian, own: dict[Echo, Innovation]) -> None:
@@ -104,15 +101,16 @@ def associate(
     profile: Profile, states: list[Gaussian], echoes: list[Echo], vehicles: bool
 ) -> Taken:
     """Return the echoes of each state, with their innovations."""
-    costs, innovations = _gated(profile, states, echoes, vehicles)
-    taken: Taken = {}
-    if innovations:
-        pairs = (
-            (costs.argmin(axis=0), range(len(echoes))) if vehicles else linear_sum_assignment(costs)
-        )
-        for row, column in zip(*pairs, strict=True):
-            if (row, column) in innovations:
-                taken.setdefault(int(row), {})[echoes[column]] = innovations[row, column]
+    if not (states and echoes):
+        return {}
+    sizes = (extent.vehicle(profile, state) if vehicles else extent.PERSON for state in states)
+    models = [(*predicted(profile, s.mean), size) for s, size in zip(states, sizes, strict=True)]
+    costs, taken = _costs(echoes, states, models), Taken()
+    pairs = (costs.argmin(axis=0), range(len(echoes))) if vehicles else linear_sum_assignment(costs)
+    for row, column in zip(*pairs, strict=True):
+        if costs[row, column] < 0:
+            echo = echoes[column]
+            taken.setdefault(int(row), {})[echo] = echo.against(*models[row])
     for row, own in taken.items():
         _leave_to_a_neighbour(profile, states[row], own)
     return taken

@@ -1,13 +1,14 @@
 """The tracker: predict, associate, update, start new tracks, and end old ones."""
 
+import math
 from dataclasses import replace
 from itertools import product
+from statistics import fmean
 
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import NO_SITES, AfdmError
-from gr_afdm.estimation.bistatic import LENGTH
 from gr_afdm.estimation.position import with_position
 from gr_afdm.estimation.targets import beamwidths
 from gr_afdm.report import Report
@@ -91,12 +92,15 @@ class Tracker:
 
     def _evidence(self, echo: Echo, echoes: list[Echo]) -> float:
         """Return how much an echo speaks for a body, from -1 to 1. Sharp angles speak for one."""
-        sines = np.radians(echo.deviations[:LENGTH]) * np.cos(np.radians(echo.values[:LENGTH]))
-        sharpness = float(np.nanmean(np.log2((SHARP * self._beams / sines) ** 2)))
         if self._is_ghostly(echo, echoes):
             return GHOSTLY
         if echo.of_vehicle:  # its other glints blur its AoA, and an unsure Doppler its AoD
             return float(self._is_credible(echo))
+        sharpness = fmean(
+            2 * math.log2(SHARP * beam / (math.radians(doubt) * math.cos(math.radians(angle))))
+            for beam, angle, doubt in zip(self._beams, echo.values, echo.deviations, strict=False)
+            if not math.isnan(angle)
+        )
         return min(max(sharpness, -1.0), float(self._is_credible(echo)))
 
     def _is_ghostly(self, echo: Echo, echoes: list[Echo]) -> bool:
@@ -110,8 +114,8 @@ class Tracker:
         still_hz = STILL_MPS / self._profile.waveform.wavelength_m
         slowest_hz = max(3 * (target.doppler_std_hz or 0), still_hz)
         moves = target.doppler_spread_hz is not None or abs(target.doppler_hz) > slowest_hz
-        distance_m = np.linalg.norm(echo.place[:2] - self._profile.rx.position_m)
-        sharp = np.trace(echo.covariance) < (VAGUE * distance_m) ** 2
+        distance_m = math.dist(echo.place[:2], self._profile.rx.position_m or ())
+        sharp = echo.covariance.trace() < (VAGUE * distance_m) ** 2
         fits = echo.misfit < CREDIBLE_MISFIT * echo.spare or not echo.spare
         return bool(moves and sharp and fits and self._is_inside(echo.place))
 
@@ -131,7 +135,7 @@ class Tracker:
             life.doubled_s = life.doubled_s + seconds if doubled else 0.0
             if life.has_ended or life.doubled_s > SAME_BODY_S * bool(life.id):
                 continue
-            if not self._is_inside(life.state.mean, np.sqrt(np.diag(life.echo.covariance))):
+            if not self._is_inside(life.state.mean, life.echo.covariance.diagonal() ** 0.5):
                 continue
             if not life.id and life.score >= CONFIRMED:
                 life.id = self._last_id = self._last_id + 1

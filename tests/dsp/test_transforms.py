@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gr_afdm.dsp.arrays import complex_noise, delay_ramp, phasor
+from gr_afdm.dsp.arrays import complex_noise, delay_ramp, phasor, quantile
 from gr_afdm.dsp.fourier import transform
+from gr_afdm.dsp.products import CACHED_VALUES, ThinMatrix
 
 rates = st.floats(-0.3, 0.3)
 
@@ -21,6 +22,30 @@ def test_the_quick_ramps_are_exponentials(rate, count, start):
     )
     wanted = np.exp(-2j * np.pi * 10 * rate * np.fft.fftfreq(count))
     np.testing.assert_allclose(delay_ramp(10 * rate, count), wanted, atol=1e-6)
+
+
+@given(st.integers(1, 40), st.floats(0, 1))
+def test_the_quick_quantile_is_numpys(count, share):
+    values = symbols(3, count).real
+    np.testing.assert_allclose(quantile(values, share), np.quantile(values, share, axis=1))
+
+
+@pytest.mark.parametrize("columns", [3, CACHED_VALUES // 200 + 1])
+@pytest.mark.parametrize("dtype", ["c8", "c16"])
+def test_a_thin_matrix_multiplies_all_rows_or_some(columns, dtype):
+    rows, right = symbols(11, 200).astype(dtype), symbols(200, columns)
+    np.testing.assert_allclose(ThinMatrix(right)(rows), rows @ right, atol=1e-4)
+    np.testing.assert_allclose(
+        ThinMatrix(right)(rows, np.array([7, 2])), rows[[7, 2]] @ right, atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("before", [1.0, 0.5, symbols(250)])
+def test_many_rows_are_transformed_in_place(before):
+    values = symbols(7, 101, 250).astype(np.complex64)
+    wanted = np.fft.ifft(values * before, norm="forward")
+    transform(values, before, inverse=True, out=values)
+    np.testing.assert_allclose(values, wanted, atol=1e-5 * np.abs(wanted).max())
 
 
 @pytest.mark.parametrize("shape", [(700, 256), (3, 5, 401, 63), (1, 70_000)])

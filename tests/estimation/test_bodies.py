@@ -80,6 +80,19 @@ def test_the_spread_is_that_of_the_parts():
     assert target.doppler_spread_hz == pytest.approx(expected, rel=0.05)
 
 
+@pytest.mark.parametrize("torso_hz", [900, 900 - 2 * 6250, -900 + 2 * 6250])
+@pytest.mark.parametrize("gain_db", [-20, -36])
+def test_a_body_faster_than_the_frames_keeps_its_doppler_beside_a_slow_one(torso_hz, gain_db):
+    """The frames repeat at 6,250 Hz, so only the Doppler within a symbol tells these apart."""
+    parts = [(0, 0), (-300, -6), (300, -6), (-150, -6), (150, -6)]
+    body = [path(22, -18, 450, torso_hz + hz, gain_db=gain_db + db) for hz, db in parts]
+    slow = [path(-40, 30, 150, -800 + hz, gain_db=-25 + db) for hz, db in parts]
+    (report,) = sense(LAB, [heard(LAB, Scene(snr_db=25, path=[DIRECT, *body, *slow]))])
+    found = sorted((target.aoa_deg, target.doppler_hz) for target in report.targets)
+    assert all(target.doppler_spread_hz for target in report.targets)
+    assert (np.abs(np.subtract(found, [(-40, -800), (22, torso_hz)])) < [1, 100]).all()
+
+
 def test_three_points_in_one_delay_cell_stay_three_points():
     movers = [((2, 4), (0.4, 1.3)), ((4, 3), (0, -1.2)), ((4, 6), (0.3, 0.5))]
     targets = [{"position_m": at, "velocity_mps": v, "gain_db": -25} for at, v in movers]

@@ -61,6 +61,17 @@ def test_intervals_on_their_way_keep_their_order_and_come_before_an_error(room):
     assert made[0][0].targets[0].aoa_deg != made[1][0].targets[0].aoa_deg
 
 
+def test_intervals_that_are_made_in_the_shared_memory_give_the_same_reports(monkeypatch):
+    samples = heard(LAB, ROOM.changed(faults={"lost": [[300_000, 999]]}), 7)
+    here = [(report, seen.values) for report, seen in Pipeline(LAB).sense([samples])]
+    monkeypatch.setattr(Pipeline, "back_end", lambda *_: BackEndProcess(LAB, "ml", None, False))
+    assert len(here) > back_end_process.SLOTS
+    for (report, seen), (own, values) in zip(Pipeline(LAB).sense([samples]), here, strict=True):
+        assert not seen.values.flags.owndata
+        np.testing.assert_allclose(seen.values, values, atol=1e-5)
+        assert report.targets[0].aoa_deg == pytest.approx(own.targets[0].aoa_deg, abs=1e-3)
+
+
 def test_a_report_does_not_wait_for_the_next_interval(room):
     made = []
 

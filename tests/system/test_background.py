@@ -3,25 +3,40 @@ import threading
 import pytest
 
 from gr_afdm.system import background
-from gr_afdm.system.background import WORTH_A_THREAD, in_halves
+from gr_afdm.system.background import PART_OPERATIONS, shared
+
+
+@pytest.fixture
+def two_cores(monkeypatch):
+    monkeypatch.setattr(background, "cores", lambda: 2)
+    monkeypatch.setattr(background, "_second_core_is_free", True)
 
 
 @pytest.mark.parametrize("cores", [1, 2])
-def test_the_halves_are_the_same_on_any_machine_and_no_thread_stays(monkeypatch, cores):
-    monkeypatch.setattr(background, "_cores", lambda: cores)
-    monkeypatch.setattr(background, "_second_core_is_free", True)
-    before = threading.active_count()
-    done = in_halves(lambda part: (range(7)[part], threading.get_ident()), 7, WORTH_A_THREAD)
-    parts, threads = zip(*done, strict=True)
-    assert parts == (range(3), range(3, 7))
-    assert len(set(threads)) == cores
-    assert threading.active_count() <= before
+def test_the_parts_are_the_same_on_any_machine(two_cores, monkeypatch, cores):
+    monkeypatch.setattr(background, "cores", lambda: cores)
+    done, meeting = {}, threading.Barrier(cores, timeout=60)
+
+    def job(part):
+        meeting.wait()
+        done[range(9)[part]] = threading.get_ident()
+
+    shared(job, 9, 4 * PART_OPERATIONS)
+    assert set(done) == {range(2), range(2, 4), range(4, 6), range(6, 9)}
+    assert len(set(done.values())) == cores
 
 
 def test_a_small_job_is_done_whole():
-    assert in_halves(lambda part: part, 7, WORTH_A_THREAD / 2) == [slice(0, 7)]
+    shared((done := []).append, 7, PART_OPERATIONS)
+    assert done == [slice(0, 7)]
 
 
-def test_an_error_in_the_second_half_comes_out():
+def test_an_error_in_the_second_thread_comes_out(two_cores):
+    meeting, caller = threading.Barrier(2, timeout=60), threading.get_ident()
+
+    def job(_):
+        meeting.wait()
+        return 1 / (threading.get_ident() == caller)
+
     with pytest.raises(ZeroDivisionError):
-        in_halves(lambda part: 1 / (part.start - 1), 2, WORTH_A_THREAD)
+        shared(job, 2, 2 * PART_OPERATIONS)

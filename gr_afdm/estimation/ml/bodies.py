@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, energy, wrap
+from gr_afdm.dsp.arrays import Array, energy, power, wrap
 from gr_afdm.estimation import model as m
 from gr_afdm.estimation.ml.micro_doppler import micro_dopplers
 from gr_afdm.estimation.ml.spread import SpreadFit
@@ -30,8 +30,9 @@ class Bodies:
     def __init__(
         self, model: m.Model, fit: SpreadFit, frames: Array, noise: float, keep_all: bool
     ) -> None:
-        self._model, self._fit, self._noise = model, fit, noise
+        self._model, self._fit, self.noise = model, fit, noise
         waveforms, gains = fit.waveforms(frames)
+        self._waveforms = waveforms
         counts = (fit.needed >= REPORTED_SHARE * energy(fit.data)) | keep_all
         described = micro_dopplers(waveforms[counts], noise * gains[counts], model.zero_mean)
         self._dopplers = dict(zip(np.flatnonzero(counts), described, strict=True))
@@ -51,6 +52,23 @@ class Bodies:
             d.is_floor or d.atonal <= ATONAL_SHARE * d.energy for d in self._dopplers.values()
         )
 
+    def matched_weights(self, snr: float) -> tuple[Array, Array]:
+        """Return what sums each body's slots, [body, frame, tx, rx], and its delay in samples.
+
+        It takes only the first quarter of the frames, or as many more as give each body `snr`.
+        """
+        which, modes = list(self._dopplers), self._fit.factors.modes
+        heard = np.cumsum(power(self._waveforms[which]), axis=1).min(axis=0, initial=np.inf)
+        waveforms = self._waveforms[
+            :, : max(np.searchsorted(heard, snr * self.noise), len(heard) // 4)
+        ]
+        frame, tx, rx = (
+            vectors[which].conj().astype(np.complex64)
+            for vectors in (waveforms, modes[m.TX][0], modes[m.RX][0])
+        )
+        pairs = (tx[:, :, None] * rx[:, None])[:, None]
+        return frame[:, :, None, None] * pairs, self._fit.parameters[which, m.DELAY]
+
     def targets(self) -> list[Target]:
         """Return the targets, strongest first."""
         fit, profile = self._fit, self._model.profile
@@ -61,7 +79,7 @@ class Bodies:
         found = []
         for q in self._reported:
             echo, deviation, doppler = fit.parameters[q], deviations[q], self._dopplers[q]
-            snr = max(doppler.energy / self._noise, 1e-3)
+            snr = max(doppler.energy / self.noise, 1e-3)
             # The residual is far from Gaussian, so a faster alias gets twice the usual doubt.
             within_hz, doubt_hz = np.array([echo, 2 * deviation])[:, m.DOPPLER] * wave.spacing_hz
             doppler_hz = resolve_doppler(profile, within_hz, doubt_hz, doppler.step * per_step)

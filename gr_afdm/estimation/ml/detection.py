@@ -16,7 +16,7 @@ from gr_afdm.estimation.ml.glints import Glints
 from gr_afdm.estimation.ml.leakage import leaked_energy
 from gr_afdm.estimation.ml.lobes import in_best_lobes
 from gr_afdm.estimation.ml.micro_doppler import local_noise
-from gr_afdm.estimation.ml.projector import Projector
+from gr_afdm.estimation.ml.projector import Projection, Projector
 from gr_afdm.estimation.ml.refine import Fit, refine
 from gr_afdm.estimation.ml.search import MANY_FRAMES, ON_GRID, Cell, Search
 from gr_afdm.estimation.ml.spread import SpreadDetector
@@ -54,29 +54,28 @@ class Detector:
 
 
 class Detection:
-    """The echoes in one tensor, given as [frame, tx, rx, subspace].
+    """The echoes in one projected tensor.
 
-    `quiet` holds values that only noise reaches. `nuisance` has been projected out of each frame,
-    and `static_energy` is the energy that was there. `wobble` is the variance of the phase that
-    movers put on the carrier loop.
+    `nuisance` has been projected out of each frame, and `static_energy` is the energy that was
+    there. `wobble` is the variance of the phase that movers put on the carrier loop.
     """
 
     def __init__(
         self,
         detector: Detector,
         observed: Projector,
-        data: Array,
-        quiet: Array,
+        projection: Projection,
         nuisance: Array | None,
         static_energy: float,
         wobble: float,
     ) -> None:
         self._detector, self.search = detector, detector.search
+        data, self._energy, quiet_energy, quiet_values = projection
         self._data, self._nuisance, self._static_energy = data, nuisance, static_energy
         self._freedom = data.size - data[0].size * detector.model.zero_mean
-        self._quiet_count = quiet.size * self._freedom / data.size
-        self._quiet = energy(quiet) / self._quiet_count if quiet.size else np.inf
-        self._least_noise = LEAST_NOISE * (energy(data) + static_energy) + 1e-30
+        self._quiet_count = quiet_values * self._freedom / data.size
+        self._quiet = quiet_energy / self._quiet_count if quiet_values else np.inf
+        self._least_noise = LEAST_NOISE * (self._energy + static_energy) + 1e-30
         self._spurs = SPURS * static_energy
         self._refused: set[Cell] = set()
         self._observed, self._wobble, self._forced = observed, wobble, False
@@ -96,7 +95,7 @@ class Detection:
         self.fit = fit
         self._residual = fit.residual if fit else self._data
         count = max(self._freedom - 4 * len(self), 1)  # an echo fits 8 real numbers
-        noise = left = energy(self._residual) / count
+        noise = left = (energy(fit.residual) if fit else self._energy) / count
         margin = 1 + 4 / np.sqrt(self._quiet_count + 1e-9)  # four deviations of that mean
         if self._quiet < left * margin:
             noise, count = self._quiet, self._quiet_count

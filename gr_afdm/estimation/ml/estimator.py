@@ -7,10 +7,12 @@ from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, energy
 from gr_afdm.dsp.products import project_out, touch_blas_buffer
-from gr_afdm.errors import NOT_FINITE, AfdmError, Once
+from gr_afdm.errors import Once
+from gr_afdm.estimation.ml.bodies import Bodies
 from gr_afdm.estimation.ml.detection import Detection, Detector
 from gr_afdm.estimation.ml.projector import Directions, Projector
 from gr_afdm.estimation.ml.readout import read_targets
+from gr_afdm.estimation.ml.still import is_any_fast, still_space_serves
 from gr_afdm.estimation.model import DOPPLER, Model
 from gr_afdm.estimation.response import guarded_doppler, searched_doppler, subspace
 from gr_afdm.receiver.observation import Observation
@@ -36,14 +38,14 @@ class Prepared(NamedTuple):
 
 
 def _loop_directions(wave: Waveform, basis: Array) -> Array:
-    """Return what projects the static signal, and its derivative by delay: [2, M, size].
+    """Return what projects the static signal, and its derivative by delay: [M, 2 · size].
 
     The timing and carrier loop steers by these two, so what a frame holds along them is partly
     its own doing, and is left out of the fit.
     """
     spectra = fft.fft(modulate(basis.conj().T, wave.c1, wave.c2))
     slopes = demodulate(fft.ifft(spectra * fft.fftfreq(wave.subcarriers)), wave.c1, wave.c2)
-    return np.stack([basis, slopes.conj().T]).astype(np.complex64)
+    return np.hstack([basis, slopes.conj().T]).astype(np.complex64)
 
 
 class MaximumLikelihood:
@@ -55,14 +57,18 @@ class MaximumLikelihood:
         touch_blas_buffer()
         self.flags: set[str] = set()  # of the last interval
         self._prepared: dict[tuple[float, bool], Prepared] = {}
-        self._prepare(searched_doppler(profile), profile.removes_static)
+        search = self._prepare(searched_doppler(profile), profile.removes_static).detector.search
+        self._tries_still = still_space_serves(profile, search)
+        if self._tries_still:
+            self._prepare(0, profile.removes_static)
 
     def _prepare(self, most_doppler: float, zero_mean: bool) -> Prepared:
         if (most_doppler, zero_mean) not in self._prepared:
             profile = self._profile
             space = subspace(profile.waveform, most_doppler)
             rows = profile.frames * profile.tx.elements * profile.rx.elements
-            directions = Directions(np.hstack([space.basis, space.quiet(-(-QUIET_VALUES // rows))]))
+            widest = subspace(profile.waveform, max(most_doppler, searched_doppler(profile)))
+            directions = Directions(space.basis, widest.quiet(-(-QUIET_VALUES // rows)))
             detector = Detector(Model(profile, space, zero_mean))
             self._prepared[most_doppler, zero_mean] = Prepared(
                 detector, directions, _loop_directions(profile.waveform, space.basis)
@@ -94,12 +100,15 @@ class MaximumLikelihood:
         if not observed.scale:
             return [], False
         leakage, count = False, self._targets or 0
+        slow = self._slow_bodies(observed, clutter, count)
+        if slow and not slow.may_be_points:
+            return slow.targets()[: self._targets or most], False
         for most_doppler in sorted(
             {searched_doppler(self._profile), guarded_doppler(self._profile)}
         ):
             detection = self._detection(observed, clutter, most_doppler)
             detection.strict = leakage
-            bodies = detection.bodies(count)
+            bodies = slow or detection.bodies(count)
             spread = detection.glinting or (bodies is not None and not bodies.may_be_points)
             if spread or not detection.run(count, most, bodies is not None):
                 found = bodies.targets() if bodies and not detection.glinting else detection.glints
@@ -124,24 +133,31 @@ class MaximumLikelihood:
         ]
         return [target for target in kept if target][: self._targets], detection.leakage
 
+    def _slow_bodies(self, observed: Projector, clutter: Array | None, count: int) -> Bodies | None:
+        """Return the spread echoes, if none has a Doppler that shows within a symbol."""
+        if not self._tries_still:
+            return None
+        bodies = self._detection(observed, clutter, 0).bodies(count)
+        return None if bodies is None or is_any_fast(self._profile, bodies, observed) else bodies
+
     def _detection(
         self, observed: Projector, clutter: Array | None, most_doppler: float
     ) -> Detection:
         detector, directions, along = self._prepare(most_doppler, clutter is not None)
-        size = detector.model.space.size
-        projected = observed.project(directions).astype(np.complex64, copy=False)
-        data, quiet = np.ascontiguousarray(projected[..., :size]), projected[..., size:]
-        if not np.isfinite(total := energy(data)) or not np.isfinite(energy(quiet)):
-            raise AfdmError(NOT_FINITE)
-        nuisance, static_energy, wobble = None, 0.0, 0.0
+        projection = observed.project(directions)
+        data, nuisance, static_energy, wobble = projection.data, None, 0.0, 0.0
         if clutter is not None and self._profile.free_running:
-            static = (as_symbols(clutter)[0] * observed.scale) @ along[:, None]
+            static = (as_symbols(clutter).reshape(-1, len(along)) * observed.scale) @ along
+            static = static.reshape(-1, 2, directions.size).swapaxes(0, 1).reshape(2, -1)
             static_energy = energy(static[0]) * len(data)
-            rows = np.ascontiguousarray(np.linalg.qr(static.reshape(2, -1).T)[0].T, np.complex64)
-            left = project_out(data.reshape(len(data), -1), rows.conj(), rows).sum()
-            wobble = max(total - float(left), 0) / (static_energy or np.inf)
-            nuisance = rows.reshape(static.shape)
-        return Detection(detector, observed, data, quiet, nuisance, static_energy, wobble)
+            rows = np.ascontiguousarray(np.linalg.qr(static.T)[0].T, np.complex64)
+            left = float(project_out(data.reshape(len(data), -1), rows.conj(), rows).sum())
+            wobble = max(projection.energy - left, 0) / (static_energy or np.inf)
+            projection, nuisance = (
+                projection._replace(energy=left),
+                rows.reshape(2, *data.shape[1:]),
+            )
+        return Detection(detector, observed, projection, nuisance, static_energy, wobble)
 
     def _warned(self, targets: list[Target], leakage: bool) -> list[Target]:
         if leakage:

@@ -87,6 +87,27 @@ def normal_matrix(
     return normal
 
 
+@kernel(reads("f8", 2), reads("f8", 1))
+def solved(matrix: Array, right: Array) -> Array:
+    """Return matrix⁻¹ @ right by Gaussian elimination. The matrix is positive definite.
+
+    On so few unknowns, LAPACK takes ten times as long.
+    """
+    size, normal, result = len(right), matrix.copy(), right.copy()
+    for pivot in range(size):
+        for row in range(pivot + 1, size):
+            factor = normal[pivot, row] / normal[pivot, pivot]
+            if factor != 0:
+                for column in range(row, size):
+                    normal[row, column] -= factor * normal[pivot, column]
+                result[row] -= factor * result[pivot]
+    for row in range(size - 1, -1, -1):
+        for column in range(row + 1, size):
+            result[row] -= normal[row, column] * result[column]
+        result[row] /= normal[row, row]
+    return result
+
+
 @kernel(reads("f8", 2), reads("f8", 1), reads("?", 1), reads("f8", 1), reads("f8", 1))
 def may_move(parameters: Array, gradient: Array, free: Array, low: Array, high: Array) -> Array:
     """Return which parameters are free, and not at a limit that the gradient pushes them past."""

@@ -10,7 +10,13 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array, power, wrap
 from gr_afdm.dsp.products import project_out
-from gr_afdm.estimation.ml.normal_equations import eliminate_gains, may_move, moved, normal_matrix
+from gr_afdm.estimation.ml.normal_equations import (
+    eliminate_gains,
+    may_move,
+    moved,
+    normal_matrix,
+    solved,
+)
 from gr_afdm.estimation.model import DELAY, DOPPLER, FRAME_STEP, Model, gram
 
 # The likelihood, in nats, that one more step would gain. That step is 0.8 of a deviation, and the
@@ -49,8 +55,8 @@ class Fit:
     def _solve(self, match: Array) -> None:
         """Find each echo's one gain, from the terms' match with each frame."""
         whole = (self.factors.frame_terms.conj() * match).sum(axis=1, keepdims=True)
-        solved = eliminate_gains(self._products, whole, 1e-12)
-        self._inverse, gains, self.explained, self.gradient, self._information = solved
+        found = eliminate_gains(self._products, whole, 1e-12)
+        self._inverse, gains, self.explained, self.gradient, self._information = found
         self.gains = gains[:, 0]
 
     def __len__(self) -> int:
@@ -59,12 +65,12 @@ class Fit:
     @cached_property
     def energies(self) -> Array:
         """Each echo's energy."""
-        return np.abs(self.gains) ** 2 * np.diag(self._products)[: len(self)].real
+        return np.abs(self.gains) ** 2 * self._products.diagonal()[: len(self)].real
 
     @cached_property
     def needed(self) -> Array:
         """The energy that the others could not explain without each echo."""
-        return np.abs(self.gains) ** 2 / np.abs(np.diag(self._inverse))
+        return np.abs(self.gains) ** 2 / np.abs(self._inverse.diagonal())
 
     @cached_property
     def cancelled(self) -> Array:
@@ -135,7 +141,7 @@ class Fit:
         model = self.model
         moving = may_move(self.parameters, self.gradient, model.free, model.low, model.high)
         normal = normal_matrix(self._information, moving, model.resolution, noise, damping)
-        step = np.linalg.solve(normal, self.gradient * moving)
+        step = solved(normal, self.gradient * moving)
         parameters = moved(self.parameters, step, model.resolution, model.low, model.high)
         if model.zero_mean:
             slowest = SLOWEST_BINS * model.resolution[FRAME_STEP]

@@ -6,18 +6,18 @@ loses little because even a near target fills only a few. The best cells are the
 """
 
 from collections.abc import Iterator
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, energies, neg_log_pfa, phasor, power, unbuffered
-from gr_afdm.dsp.fourier import transform
+from gr_afdm.dsp.arrays import Array, energies, neg_log_pfa, phasor, power, quantile, unbuffered
+from gr_afdm.dsp.fourier import planned
+from gr_afdm.estimation.ml.scores import are_peaks, best_windows, summed_powers
 from gr_afdm.estimation.ml.wavefront import DenseLocator, DictionaryLocator, is_dense
 from gr_afdm.estimation.model import Model, tones
 from gr_afdm.estimation.targets import widest_sine
-from gr_afdm.system.compiled import kernel, reads
+from gr_afdm.system.background import shared
 
 # In samples and subcarriers. Half a step off, sinc² is 0.74 and 0.81: straddle losses of 1.3
 # and 0.9 dB.
@@ -43,36 +43,6 @@ class Cell(NamedTuple):
     doppler: int
     delay: int
     beam: int | None
-
-
-@kernel(reads("c8", 3))
-def best_windows(steered: Array) -> Array:
-    """Return the most energy in 1, 2, 4… neighbouring receive beams of [tx beam, cell, rx beam].
-
-    The result is [width, tx beam, cell]. Each window overlaps the next by half.
-    """
-    beams, cells, count = steered.shape
-    widths = 1
-    while count >> (widths - 1) > 3:
-        widths += 1
-    best, sums = np.empty((widths, beams, cells), np.float32), np.empty((2, count), np.float32)
-    for beam, cell in np.ndindex(beams, cells):
-        heard, blocks, windows = steered[beam, cell], sums[0], sums[1]
-        for n in range(count):
-            blocks[n] = windows[n] = heard[n].real ** 2 + heard[n].imag ** 2
-        for width in range(widths):
-            if width:
-                windows = sums[1, : (count >> (width - 1)) - 1]
-                for n in range(len(windows)):
-                    windows[n] = blocks[n] + blocks[n + 1]
-                for n in range((len(windows) + 1) // 2):
-                    blocks[n] = windows[2 * n]
-            # Floats of one sign have the order of their bits, and an integer maximum vectorises.
-            bits, most = windows.view(np.int32), np.int32(0)
-            for n in range(len(bits)):
-                most = max(most, bits[n])
-            best[width, beam, cell] = np.int32(most).view(np.float32)
-    return best
 
 
 class Search:
@@ -110,7 +80,7 @@ class Search:
             visible = widest_sine(profile) * profile.rx.spacing_wavelengths * self.fft_size
             side = min(int(visible) + 2, self.fft_size // 2)
             self.visible = np.arange(-side, side)
-            self._to_first_visible = phasor(side / self.fft_size, self.fft_size)
+            self._to_first_visible = phasor(side / self.fft_size, profile.rx.elements)
 
     def lines(self, residual: Array) -> Array:
         """Return the residual's Doppler spectrum over the CPI, [line, tx, rx, subspace]."""
@@ -132,10 +102,8 @@ class Search:
         if self.has_beams:
             lines = lines[:, :, :: -(-lines.shape[2] // GLANCE_ELEMENTS)]
         channels = lines.shape[1] * lines.shape[2]
-        matched = (lines.reshape(-1, lines.shape[3]) @ self._cells).view(np.float32)
-        matched = matched.reshape(len(lines), channels, -1)
-        total = np.einsum("lck,lck->lk", matched, matched)
-        return (total[:, ::2] + total[:, 1::2]).astype(float), channels
+        matched = (lines.reshape(-1, lines.shape[3]) @ self._cells).astype("c8", copy=False)
+        return summed_powers(matched.reshape(len(lines), channels, -1)), channels
 
     def strongest(self, snapshots: Array) -> tuple[Array, Array]:
         """Return the best cell of each of [n, tx, subspace]: its energy, and its parameters.
@@ -155,7 +123,7 @@ class Search:
         """Return each cell's neg_log_pfa, [line, Doppler, delay, 1], from all its energy."""
         total, channels = self.energies(lines)
         if self._model.profile.frames >= MANY_FRAMES:
-            noise = np.maximum(noise, np.median(total[:: len(total) // 64 + 1], axis=0) / channels)
+            noise = np.maximum(noise, quantile(total[:: len(total) // 64 + 1].T) / channels)
         return self._shaped(neg_log_pfa(total / noise, channels)[:, None])
 
     def beams(self, lines: Array, noise: float) -> Array:
@@ -167,39 +135,61 @@ class Search:
         return scores.swapaxes(1, 2).reshape(lines, len(self.dopplers), len(self.delays), beams)
 
     def _line_beams(self, line: Array, noise: float) -> Array:
-        antennas, elements, size = line.shape
-        line = line.swapaxes(1, 2)
-        if self.is_dense:
-            padded = np.zeros((antennas, size, self.fft_size), np.complex64)
-            padded[..., :elements] = line
-            line = transform(padded, self._to_first_visible, out=padded)[..., : len(self.visible)]
-        matched = (self._cells.T @ line).reshape(antennas, -1)
-        steered = (self._tx_beams @ matched).reshape(len(self._tx_beams), -1, line.shape[2])
+        antennas, elements, _ = line.shape
         if not self.is_dense:
+            matched = (self._cells.T @ line.swapaxes(1, 2)).reshape(antennas, -1)
+            steered = (self._tx_beams @ matched).reshape(len(self._tx_beams), -1, elements)
             return neg_log_pfa(energies(steered).astype(float) / noise, elements)
-        totals = best_windows(steered).astype(float) / (noise * elements)
+        totals = self._best_windows(self._rx_beams(line)).astype(float) / (noise * elements)
         widths = 2.0 ** np.arange(len(totals))[:, None, None]
         overlap = np.where(widths > 1, self.fft_size / elements, 1)  # neighbours share noise
         return np.asarray(neg_log_pfa(totals / overlap, widths / overlap).max(axis=0))
 
+    def _rx_beams(self, line: Array) -> Array:
+        """Return a line [tx, rx, subspace] in each cell and visible beam: [cell, tx, rx beam]."""
+        (antennas, elements, size), beams = line.shape, len(self.visible)
+        matched = np.empty((self._cells.shape[1], antennas, beams), np.complex64)
+
+        def match(some: slice) -> None:
+            with planned((size, self.fft_size), (0, 1)) as plan:
+                padded, spectra = plan.input_array, plan.output_array[:, :beams]
+                padded[:, elements:] = 0
+                for antenna in range(antennas)[some]:
+                    np.multiply(line[antenna].T, self._to_first_visible, padded[:, :elements])
+                    plan.execute()
+                    np.matmul(self._cells.T, spectra, matched[:, antenna])
+
+        shared(match, antennas, 16 * size * matched.size)
+        return matched
+
+    def _best_windows(self, matched: Array) -> Array:
+        """Return `best_windows` in each transmit beam: [width, tx beam, cell]."""
+        widths = max(matched.shape[2].bit_length() - 1, 1)
+        best = np.empty((len(matched), widths, len(self._tx_beams)), np.float32)
+        shared(
+            lambda cells: best_windows(matched[cells], self._tx_beams, best[cells]),
+            len(matched),
+            32 * len(self._tx_beams) * matched.size,
+        )
+        return best.transpose(1, 2, 0)
+
     def peaks(self, scores: Array, least: float) -> Iterator[tuple[Cell, float]]:
         """Yield the local peaks of `summed` or `beams` above `least`, the highest first."""
+        scores = np.ascontiguousarray(scores)
         flat = np.flatnonzero(scores > least)
         flat = flat[np.argsort(-scores.ravel()[flat])[:MOST_CELLS]]
-        places, heights = np.array(np.unravel_index(flat, scores.shape)), scores.ravel()[flat]
-        steps = np.array(list(product(*((-1, 0, 1) if n > 1 else (0,) for n in scores.shape))))
-        around = places[:, :, None] + steps.T[:, None]
-        around = np.ravel_multi_index(around, scores.shape, mode=("wrap", "clip", "clip", "wrap"))
-        highest = scores.ravel()[around].max(axis=1, initial=-np.inf) <= heights
-        for (*cell, beam), height in zip(places.T[highest].tolist(), heights[highest], strict=True):
-            yield Cell._make([*cell, beam if scores.shape[3] > 1 else None]), height
+        places = np.stack(np.unravel_index(flat, scores.shape), axis=1)
+        for *cell, beam in places[are_peaks(scores, places)].tolist():
+            yield Cell._make([*cell, beam if scores.shape[3] > 1 else None]), scores[(*cell, beam)]
 
     def inspect(self, lines: Array, cells: list[Cell], noise: float) -> Array:
         """Return the parameters, [cell, 6], of the strongest echo in each cell."""
         line, doppler, delay = np.array([cell[:3] for cell in cells]).T
         columns = self._cells[:, doppler * len(self.delays) + delay].T
         rows = lines.reshape(len(lines), -1, lines.shape[3])
-        matched = np.array([rows[n] @ column for n, column in zip(line, columns, strict=True)])
+        matched = np.empty((len(cells), rows.shape[1]), np.complex64)
+        for one in set(line.tolist()):
+            matched[line == one] = columns[line == one] @ rows[one].T
         beams = np.arange(len(self._tx_beams))
         beams = np.array([beams if cell.beam is None else [cell.beam] for cell in cells])
         vectors = self._tx_beams[beams] @ matched.reshape(len(cells), *lines.shape[1:3])

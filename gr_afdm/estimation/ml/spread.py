@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, energy, power
+from gr_afdm.dsp.arrays import Array, energies, energy, quantile
 from gr_afdm.dsp.fourier import transform
 from gr_afdm.estimation.ml.normal_equations import eliminate_gains
 from gr_afdm.estimation.ml.refine import Fit, refine, without
@@ -52,7 +52,7 @@ class SpreadFit(Fit):
 
     @cached_property
     def needed(self) -> Array:
-        return power(self.gains).sum(axis=1) / np.abs(np.diag(self._inverse))
+        return energies(self.gains) / np.abs(self._inverse.diagonal())
 
     @cached_property
     def _signatures(self) -> Array:
@@ -78,11 +78,11 @@ class SpreadFit(Fit):
 
     def waveforms(self, frames: Array) -> tuple[Array, Array]:
         """Return each echo's amplitude [echo, frame], and how many times the noise is in it."""
-        norms = np.diag(self._products)[: len(self)].real
+        norms = self._products.diagonal()[: len(self)].real
         heard = self._signatures.conj() @ frames.reshape(len(frames), -1).T
-        return np.sqrt(norms)[:, None] * (self._inverse @ heard), norms * np.diag(
-            self._inverse
-        ).real
+        return np.sqrt(norms)[:, None] * (
+            self._inverse @ heard
+        ), norms * self._inverse.diagonal().real
 
 
 class SpreadDetector:
@@ -103,7 +103,7 @@ class SpreadDetector:
         strongest = np.argsort(-by_part[::2] - by_part[1::2])[:MOST_BINS]
         bins = np.ascontiguousarray(lines.take(strongest, axis=1).T).reshape(-1, *data.shape[1:])
         cells, channels = self._search.energies(self._search.narrowed(bins))
-        median = np.median(cells, axis=1)
+        median = quantile(cells)
         least = (DELAY_PEAK - 1) * np.maximum(median - channels * noise, 0)
         bins = bins[cells.max(axis=1) - median > least + NOISE_SIGMAS * noise * (channels**0.5 + 2)]
         if not len(bins):

@@ -146,21 +146,22 @@ class DictionaryLocator(_Locator):
         self._waves = np.minimum(np.array(waves), [1, self._most_curved]).T
         responses = steering(self._positions, self._wavelength, *self._waves)
         self._matched = responses.conj().T.astype(np.complex64)
-        self._tried = 1 if profile.rx.positions_wavelengths is None else SPARSE_STARTS
+        self._sparse = profile.rx.positions_wavelengths is not None
 
     def __call__(self, vectors: Array, noise: float) -> tuple[Array, Array]:
         """Return the strongest wave of each place in [place, beam, rx]: its beam, and itself."""
         places = np.arange(len(vectors))
-        best = power(vectors @ self._matched).max(axis=2).argmax(axis=1)
+        match = np.abs(vectors @ self._matched)
+        best, start = np.divmod(match.reshape(len(vectors), -1).argmax(axis=1), match.shape[2])
+        if not self._sparse:  # the grid is fine enough to start a fit from
+            return best, self._waves[:, start]
         waves, fits = self._peaks(vectors[places, best])
         return best, waves[:, places, fits.argmax(axis=1)]
 
     def _peaks(self, vectors: Array) -> tuple[Array, Array]:
         """Return the best few waves, [2, vector, try], and the energy that each explains."""
         match = power(vectors.astype(np.complex64) @ self._matched)
-        starts = np.argsort(-match)[:, : self._tried]
-        if self._tried == 1:
-            return self._waves[:, starts], match.max(axis=1, keepdims=True) / vectors.shape[1]
+        starts = np.argsort(-match)[:, :SPARSE_STARTS]
         waves, vectors = self._waves[:, starts.ravel()], np.repeat(vectors, starts.shape[1], axis=0)
         for _ in range(5):
             waves = self._polish(vectors, slice(None), waves)
