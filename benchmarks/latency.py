@@ -28,9 +28,9 @@ class ClockedStation(Station):
 
     began_s = np.inf
 
-    def poll(self) -> Iterator[Any]:
+    def poll(self, on_loan: bool = False) -> Iterator[Any]:
         position = 0
-        for piece in super().poll():
+        for piece in super().poll(on_loan):
             if piece is not None:
                 position += (piece.lost or 0) if isinstance(piece, Gap) else len(piece)
                 signal_s = position / self.profile.waveform.sample_rate_hz

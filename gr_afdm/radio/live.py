@@ -30,7 +30,7 @@ def sense_live(
     nothing = np.zeros((0, pipeline.profile.rx.channels), np.complex64)
 
     def stream() -> Iterator[Array | Gap]:
-        with closing(station.poll()) as pieces:
+        with closing(station.poll(on_loan=True)) as pieces:
             for piece in pieces:
                 if finished():
                     break

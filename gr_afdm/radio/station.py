@@ -192,8 +192,11 @@ class Station:
         """Raise whatever has stopped the transmitter or the emulator."""
         self.counts = self._call("check") or self.counts
 
-    def poll(self) -> Generator[Array | Gap | None, None, None]:
-        """Yield received samples, and None while there are none, until the iterator is closed."""
+    def poll(self, on_loan: bool = False) -> Generator[Array | Gap | None, None, None]:
+        """Yield received samples, and None while there are none, until the iterator is closed.
+
+        Pieces `on_loan` are not copied. They keep the radio's layout, and last until the next.
+        """
         self.open()
         while "tx" in self.addresses and not (self._sending.wait(0.05) or self.closed):
             yield None  # or the receiver would begin by searching silence
@@ -204,7 +207,8 @@ class Station:
                 if isinstance(piece, np.ndarray):
                     self._hearing.set()
                     self.received_s += len(piece) / self.profile.waveform.sample_rate_hz
-                    piece = _interleaved(piece) if self.own_process else np.ascontiguousarray(piece)
+                    if not on_loan:
+                        piece = (_interleaved if self.own_process else np.ascontiguousarray)(piece)
                 yield piece
                 if is_spent:
                     return

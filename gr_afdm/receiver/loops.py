@@ -91,7 +91,7 @@ class TimingCarrierLoop:
         self._begin_interval()
 
     def _begin_interval(self) -> None:
-        self._cutter = WindowCutter(phasor(-self._rate, self._length), self._profile.rx.channels)
+        self._cutter = WindowCutter(phasor(-self._rate, self._length))
         self.collected = 0
         self._spectra: Array | None = None
         self._blocks: list[tuple[Array, ...]] = []  # starts, cycles, direct path, noise
@@ -128,7 +128,7 @@ class TimingCarrierLoop:
         self._cut, starts = some.stop, self._starts[some, None] - first
         spectra = self._spectra[self.collected :][some]
         looked_at = starts + self._looked_at[self.collected :][some]
-        self._raw.append(as_complex(samples.take(looked_at.ravel(), axis=0, mode="clip")))
+        self._raw.append(as_complex(samples[clipped(looked_at.ravel(), 0, len(samples) - 1)]))
         if not self._link:
             self._cutter(samples, starts + self._offsets, spectra)
             return

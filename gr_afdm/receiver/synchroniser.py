@@ -57,6 +57,7 @@ class Synchroniser:
         self._intervals = self.lost_intervals = 0
         self._heard = False
         self._near_hz: float | None = None  # the CFO, if only a short pause has broken the lock
+        self._locked_until = 0
         self._mean_power = mean_power(profile)
 
     @property
@@ -79,7 +80,7 @@ class Synchroniser:
                     )
                 return
             if self._loop is None:
-                self._acquire(as_complex(self._take(first, end)))
+                self._acquire(np.ascontiguousarray(as_complex(self._take(first, end))))
             elif interval := self._follow(self._loop, first, end):
                 yield interval
 
@@ -99,7 +100,7 @@ class Synchroniser:
                 parts.append(piece[max(first - at, 0) : end - at])
             at += len(piece)
         joined = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        return np.ascontiguousarray(joined, SC16 if joined.dtype == SC16 else np.complex64)
+        return joined if joined.dtype == SC16 else joined.astype(np.complex64, copy=False)
 
     def _acquire(self, samples: Array) -> None:
         frame = self._profile.frame_samples
@@ -174,11 +175,12 @@ class Synchroniser:
             self._loop.flush()
             if not gap.planned:
                 self._lose(self._end, "samples were lost")
-        rate_hz = self._profile.waveform.sample_rate_hz
-        is_short = gap.planned and gap.lost is not None and gap.lost < STEADY_S * rate_hz
-        loop = self._loop if is_short else None
-        self._near_hz = loop.carrier_offset_hz if loop and loop.is_sure else None
+            self._near_hz = self._loop.carrier_offset_hz if self._loop.is_sure else None
+            self._locked_until = self._end
         self._first = self._search_from = self._end = self._end + (gap.lost or 0)
+        paused_s = (self._end - self._locked_until) / self._profile.waveform.sample_rate_hz
+        if not gap.planned or gap.lost is None or paused_s >= STEADY_S:
+            self._near_hz = None
         self._loop, self._pieces = None, []
 
     def finish(self) -> None:

@@ -4,6 +4,7 @@ A few frames at a time stay in the processor's cache. The prefixes and the marke
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.fourier import PIECE_VALUES, planned
@@ -42,28 +43,35 @@ def copy_band(spectra: Array, out: Array) -> None:
 class WindowCutter:
     """Transforms windows of a stream times `mixer`, which is as long as one."""
 
-    def __init__(self, mixer: Array, channels: int) -> None:
-        self._shape = channels, len(mixer)
-        self._mixer = np.repeat(mixer / len(mixer), channels).astype(np.complex64).view(np.float32)
-        self._scaled = self._mixer * SC16_SCALE
-        self._step = max(PIECE_VALUES // 4 // (channels * len(mixer)), 1)
+    def __init__(self, mixer: Array) -> None:
+        self._mixer = (mixer / len(mixer)).astype(np.complex64)
 
     def __call__(self, samples: Array, starts: Array, out: Array) -> Array:
         """Fill `out` [frame, slot, channel, bin] with the bins around zero, as `to_band` does.
 
-        Both arrays are contiguous, and `starts` [frame, slot] counts from the first sample.
+        It must be contiguous. `starts` [frame, slot] counts from the first of the samples.
         """
-        if samples.dtype == SC16:
-            mix, parts, mixer = _mix_integers, samples.view(np.int16), self._scaled
+        channels, size = samples.shape[1], samples.itemsize
+        if samples.strides[0] == size and samples.strides[1] > 0:  # as a radio gives them
+            # Each channel is then a stream of its own, and they lie one after the other.
+            apart = samples.strides[1] // size
+            stream = as_strided(samples, (apart * (channels - 1) + len(samples), 1), (size, size))
+            starts = starts[..., None] + apart * np.arange(channels)
         else:
-            mix, parts, mixer = _mix_floats, samples.view(np.float32), self._mixer
-        starts, parts, step = starts.ravel() * parts.shape[1], parts.ravel(), self._step
-        (channels, length), rows = self._shape, out.reshape(-1, out.shape[3]).view(np.int64)
+            stream = np.ascontiguousarray(samples)
+        self._transform(stream, starts.ravel(), out.reshape(-1, out.shape[3]).view(np.int64))
+        return out
+
+    def _transform(self, stream: Array, starts: Array, rows: Array) -> None:
+        channels, length, whole = stream.shape[1], len(self._mixer), stream.dtype == SC16
+        mix, parts = (_mix_integers, np.int16) if whole else (_mix_floats, np.float32)
+        mixer = np.repeat(self._mixer * SC16_SCALE if whole else self._mixer, channels).view("f4")
+        values, starts = stream.view(parts).ravel(), 2 * channels * starts
+        step = max(PIECE_VALUES // 4 // (channels * length), 1)
         with planned((step, channels, length), (0, 2, 1)) as plan:  # as the channels lie
             mixed = plan.input_array.swapaxes(1, 2).reshape(step, -1).view(np.float32)
             spectra = plan.output_array.reshape(-1, length).view(np.int64)
             for at in range(0, len(starts), step):
-                mix(parts, starts[at : at + step], mixer, mixed)
+                mix(values, starts[at : at + step], mixer, mixed)
                 plan.execute()
                 copy_band(spectra, rows[at * channels : (at + step) * channels])
-        return out
