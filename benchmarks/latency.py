@@ -19,7 +19,7 @@ from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.radio.live import sense_live
 from gr_afdm.radio.station import Station
 
-SECONDS, REPLAYED_S, SETTLING_S = 30, 10, 1
+SECONDS, REPLAYED_S, SETTLING_S = 30, 10, 3
 USUAL_FLOOR_S = 0.27  # of a current desktop processor
 
 

@@ -49,6 +49,9 @@ def measure(
 
     The peak in megabytes and the count of reports follow. `lines` gets what is printed.
     """
+    with open(data, "rb", buffering=0) as file:  # into the page cache, or the disk would be timed
+        while file.read(1 << 24):
+            pass
     before, started = floor(data), time.perf_counter()
     with psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
         times, peak = [], 0.0

@@ -70,7 +70,7 @@ def on_all_cores(peer: Callable[[], object]) -> float:
     return min(times)
 
 
-def against_parafac() -> None:
+def against_parafac() -> list[list[str]]:
     trials = Trials(PROFILE, SCENE)
     peer, oracle = fastest_parafac(trials.draw(0, -10))
     ml, cpd = make_estimator(PROFILE), make_estimator(PROFILE, "cpd", 3)
@@ -111,7 +111,7 @@ def against_parafac() -> None:
     rows.append(
         ["cpd with a full SVD", f"{slow * 1e3:.0f}", f"{np.median(times[:, 0]) / slow:.3f}×"]
     )
-    table(["Job", "ms", "Speed against parafac"], rows)
+    return rows
 
 
 def growth(name: str, *cases: tuple[Profile, Scene]) -> list[str]:
@@ -130,10 +130,10 @@ def growth(name: str, *cases: tuple[Profile, Scene]) -> list[str]:
 
 def main() -> None:
     cores = os.sched_getaffinity(0)
-    for some in (cores, {min(cores)}):
-        os.sched_setaffinity(0, some)
-        print(f"On {len(some)} of the cores")
-        against_parafac()
+    on_all = against_parafac()
+    os.sched_setaffinity(0, {min(cores)})
+    rows = [[*row, *on_one[1:]] for row, on_one in zip(on_all, against_parafac(), strict=True)]
+    table(["Job", "All cores, ms", "Against parafac", "One core, ms", "Against parafac"], rows)
     small = PROFILE.changed(rx={"elements": 64})
     longer = {"subcarriers": 2560, "slot": 2592, "c1": 9 / 5120}
     slow = SCENE.changed(

@@ -1,5 +1,6 @@
 """Where a command's results go: the terminal, a socket, a window, pictures, tensors, data."""
 
+import gc
 import signal
 import threading
 from collections.abc import Callable, Iterable
@@ -128,6 +129,8 @@ class Results:
 
     def run(self, work: Callable[[], None]) -> None:
         """Do the work. The files are written however it ends, since Ctrl-C ends a live run."""
+
+        gc.freeze()  # a full collection of all that was imported would pause the chain for 0.1 s
 
         def with_progress() -> None:
             with self.progress:

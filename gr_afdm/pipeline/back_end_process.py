@@ -5,6 +5,7 @@ Python's lock. `multiprocessing.Process` is no way out: it forks even a process 
 or else runs the caller's script again.
 """
 
+import gc
 import math
 import mmap
 import os
@@ -188,6 +189,7 @@ def serve(descriptor: int) -> None:
             back_end = BackEnd(*arguments)
             wave, shape = arguments[0].waveform, (SLOTS, *symbols_shape(arguments[0]))
             values = _mapped(memory, shape)
+            gc.freeze()  # so that a collection has next to nothing to look at
             answer(None)
             while True:
                 header, stage, slot = link.recv()

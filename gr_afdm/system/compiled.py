@@ -72,7 +72,7 @@ def load_kernels() -> None:
 
 @cache
 def _say_that_it_compiles() -> None:
-    log.warning("compiling the inner loops for this machine. This takes about 20 s, once.")
+    log.warning("compiling the inner loops for this machine. This takes about 30 s, once.")
 
 
 def _compile(source: Callable[..., Any], arguments: tuple[Argument | str, ...]) -> Any:

@@ -136,9 +136,16 @@ def test_an_exception_in_a_block_ends_the_command(tmp_path):
     assert done.stderr.count("\n") == 1
 
 
-@pytest.mark.parametrize("job", ["simulate", "estimate"])
 @pytest.mark.parametrize(
-    ("ending", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (None, 141)]
+    ("job", "ending", "status"),
+    [
+        ("simulate", signal.SIGINT, 130),
+        ("simulate", None, 141),
+        ("estimate", signal.SIGTERM, 143),
+        pytest.param("simulate", signal.SIGTERM, 143, marks=pytest.mark.slow),
+        pytest.param("estimate", signal.SIGINT, 130, marks=pytest.mark.slow),
+        pytest.param("estimate", None, 141, marks=pytest.mark.slow),
+    ],
 )
 def test_a_signal_or_a_closed_pipe_ends_a_run_quietly(tmp_path, job, ending, status):
     if job == "simulate":

@@ -110,6 +110,7 @@ def test_an_existing_cluster_that_loses_a_worker_gives_the_same_numbers(usual, a
     assert results(tmp_path) == results(alone)
 
 
+@pytest.mark.slow
 def test_a_users_estimator_and_another_setting(small, tmp_path):
     (tmp_path / "mine.py").write_text(
         "from gr_afdm import Target\nclass Guess:\n  def __init__(s, profile, targets): pass\n"

@@ -105,7 +105,9 @@ def test_the_window_shows_the_walker_and_takes_one_tensor_at_a_time(monkeypatch)
     assert not window.grab().isNull()
 
 
-@pytest.mark.parametrize("job", ["simulate", "estimate", "run"])
+@pytest.mark.parametrize(
+    "job", ["simulate", "run", pytest.param("estimate", marks=pytest.mark.slow)]
+)
 def test_a_command_runs_under_the_live_view(job, recording, tmp_path):
     arguments = {
         "simulate": ["--reports", 4],
