@@ -75,7 +75,7 @@ def against_parafac() -> list[list[str]]:
     peer, oracle = fastest_parafac(trials.draw(0, -10))
     ml, cpd = make_estimator(PROFILE), make_estimator(PROFILE, "cpd", 3)
     space = subspace(PROFILE.waveform, searched_doppler(PROFILE))
-    directions = Directions(space.basis, space.quiet(2))
+    directions = Directions(space.quiet(2), space.basis)
     near, passing = close_pass()
     with tempfile.TemporaryDirectory() as folder:
         stem = Path(folder) / "heard"

@@ -38,7 +38,7 @@ def thin_product(rows, which, columns, out):
 
 
 def split_off(projected, mean, size):
-    data, quiet = np.split(projected - mean, [size], axis=2)
+    quiet, data = np.split(projected - mean, [mean.shape[1] - size], axis=2)
     return data, (abs(data) ** 2).sum(), (abs(quiet) ** 2).sum()
 
 

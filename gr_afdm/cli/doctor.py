@@ -80,7 +80,9 @@ def _bench(station: "Station") -> None:
     if found.header:
         click.echo("\n" + ", ".join(status(found.header).split(", ")[2:]))
     counts = station.counts
-    click.echo(f"{counts.overflows} overflows, {counts.underflows} underflows, {counts.late} late")
+    click.echo(
+        f"Overflows: {counts.overflows}, underflows: {counts.underflows}, late: {counts.late}"
+    )
     if found.fault:
         raise AfdmError(found.fault)
 

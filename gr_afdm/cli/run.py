@@ -34,9 +34,7 @@ def _transmit_only(station: "Station", seconds: float | None, file: "SentFile | 
         check_file()
         time.sleep(0.05)
     counts = station.counts
-    click.echo(
-        f"Stopped after {counts.underflows} underflows, {counts.late} late starts.", err=True
-    )
+    click.echo(f"Stopped. Underflows: {counts.underflows}, late: {counts.late}.", err=True)
 
 
 def _needs_correcting(station: "Station") -> bool:

@@ -4,6 +4,7 @@ Delay counts samples at the bandwidth and Doppler counts subcarriers. The respon
 allows span a few dozen of the M dimensions, so estimation projects on those once and stays there.
 """
 
+import copy
 from functools import lru_cache
 
 import numpy as np
@@ -135,11 +136,20 @@ def interpolate(table: Array, delays: Array, dopplers: Array, spans: Array) -> A
     return result
 
 
+def _strongest_first(basis: Array, samples: Array) -> Array:
+    """Turn a basis, in place, to the principal axes of some samples. Return their powers."""
+    coordinates = samples @ basis
+    powers, axes = np.linalg.eigh(coordinates.conj().T @ coordinates)
+    basis[:] = basis @ axes[:, ::-1]
+    return np.asarray(powers[::-1])
+
+
 class Subspace:
     """A basis for the responses inside the prefix, and any response's coordinates in it.
 
     The coordinates are those of the exact response, so a coarse basis loses a little signal but
-    biases nothing. `tolerance` is the weakest direction kept, in power.
+    biases nothing. `tolerance` is the weakest direction kept, in power. The responses without
+    Doppler lie in the first `still_size` dimensions.
     """
 
     def __init__(self, wave: Waveform, most_doppler: float, tolerance: float) -> None:
@@ -150,6 +160,9 @@ class Subspace:
         _, values, rows = np.linalg.svd(samples, full_matrices=False)
         self.size = int(np.count_nonzero(values**2 > tolerance * values[0] ** 2))
         self.basis = rows[: self.size].conj().T  # [M, size]: coordinates are symbols @ basis
+        still = _strongest_first(self.basis, responses(wave, delays, np.zeros(1))[:, 0])
+        self.still_size = int(np.count_nonzero(still > tolerance * still[0]))
+        _strongest_first(self.basis[:, self.still_size :], samples)
         # What lies 120 dB down is near single precision's rounding, and counts as unreached.
         self._heard = rows[values > 1e-6 * values[0]].conj().T
 
@@ -166,6 +179,13 @@ class Subspace:
     def coordinates(self, delays: Array, dopplers: Array) -> Array:
         """Return responses and their derivatives by delay and by Doppler: [3, echo, size]."""
         return interpolate(self._table, delays, dopplers, self._spans).view(complex)
+
+    def still(self) -> "Subspace":
+        """Return the part that the responses without Doppler span."""
+        part, size = copy.copy(self), self.still_size
+        part.most_doppler, part.size, part.basis = 0.0, size, self.basis[:, :size]
+        part._table = np.ascontiguousarray(self._table[..., : 2 * size])
+        return part
 
     def quiet(self, count: int) -> Array:
         """Return up to `count` directions, [M, count], that no allowed echo reaches."""

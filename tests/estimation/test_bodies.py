@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from helpers import DIRECT, LAB, C, heard, path, sense
+from helpers import ROOM as ROOM_OF_POINTS
 
 from gr_afdm import Scene, load_profile, load_scene
-from gr_afdm.estimation.ml import refine, spread
+from gr_afdm.estimation.ml import estimator, refine, spread
 
 ROOM = load_profile("room")
 
@@ -91,6 +92,18 @@ def test_a_body_faster_than_the_frames_keeps_its_doppler_beside_a_slow_one(torso
     found = sorted((target.aoa_deg, target.doppler_hz) for target in report.targets)
     assert all(target.doppler_spread_hz for target in report.targets)
     assert (np.abs(np.subtract(found, [(-40, -800), (22, torso_hz)])) < [1, 100]).all()
+
+
+@pytest.mark.parametrize("scene", [ROOM_OF_POINTS, Scene(snr_db=25, path=[DIRECT])])
+def test_the_shortcut_for_slow_bodies_leaves_points_as_they_are(monkeypatch, scene):
+    samples = [heard(LAB, scene)]
+    (quick,) = sense(LAB, samples)
+    monkeypatch.setattr(estimator, "still_space_serves", lambda _: False)
+    (plain,) = sense(LAB, samples)
+    assert len(quick.targets) == len(plain.targets) == (scene is ROOM_OF_POINTS)
+    for one, other in zip(quick.targets, plain.targets, strict=True):
+        assert one.aoa_deg == pytest.approx(other.aoa_deg, abs=other.aoa_std_deg / 100)
+        assert one.aoa_std_deg == pytest.approx(other.aoa_std_deg, rel=1e-3)
 
 
 def test_three_points_in_one_delay_cell_stay_three_points():

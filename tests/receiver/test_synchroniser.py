@@ -89,13 +89,17 @@ def test_sixteen_bit_samples_give_what_their_complex_values_do(room, wiring):
         (Gap(None, True), False),
     ],
 )
-def test_only_a_short_pause_narrows_the_search_for_the_carrier(room, monkeypatch, gap, is_known):
+@pytest.mark.parametrize("parts", [1, 2])
+def test_only_a_short_pause_narrows_the_search_for_the_carrier(
+    room, monkeypatch, gap, is_known, parts
+):
+    gaps = [Gap(gap.lost and gap.lost // parts, gap.planned)] * parts
     asked, search = [], Acquisition.__call__
     monkeypatch.setattr(
         Acquisition, "__call__", lambda *given: asked.append(given[2]) or search(*given)
     )
     at = int(1.1 * INTERVAL)
-    first, second = sense(LAB, [room[:at], gap, room[at + 5000 : 2 * at + 5000]])
+    first, second = sense(LAB, [room[:at], *gaps, room[at + 5000 : 2 * at + 5000]])
     assert asked == [None, pytest.approx(-3 * 5800, abs=15) if is_known else None]
     assert second.sync.carrier_offset_hz == pytest.approx(first.sync.carrier_offset_hz, abs=15)
     assert_walker(second)
@@ -164,6 +168,16 @@ def test_static_paths_can_be_kept_and_count_from_the_direct_path(keys):
     report = sense(profile, [heard(profile, scene, 2)])[0]
     paths = [path(-10, 8, 0), path(40, -32, 40), path(22, -18, 30, 400)]
     assert_finds(report.targets, paths, deg=1, hz=4 if profile.frames > 1 else 700)
+
+
+@pytest.mark.parametrize("piece", [3_000, 70_000])
+def test_pieces_in_a_radios_layout_give_the_same_interval(piece):
+    samples = heard(LAB, ROOM)
+    by_channel = np.ascontiguousarray(samples.T).T
+    pieces = (by_channel[at : at + piece] for at in range(0, len(samples), piece))
+    (given,), (wanted,) = (Pipeline(LAB).intervals(stream) for stream in (pieces, [samples]))
+    np.testing.assert_allclose(given.observed.values, wanted.observed.values, atol=1e-5)
+    assert given.header.levels_db == wanted.header.levels_db
 
 
 def test_the_shipped_walker_moves_from_report_to_report():

@@ -8,7 +8,6 @@ from scipy import fft
 from gr_afdm.dsp.arrays import Array, energy
 from gr_afdm.dsp.products import project_out, touch_blas_buffer
 from gr_afdm.errors import Once
-from gr_afdm.estimation.ml.bodies import Bodies
 from gr_afdm.estimation.ml.detection import Detection, Detector
 from gr_afdm.estimation.ml.projector import Directions, Projector
 from gr_afdm.estimation.ml.readout import read_targets
@@ -33,7 +32,7 @@ DOPPLER_OVERSHOOT = 0.15
 
 class Prepared(NamedTuple):
     detector: Detector
-    directions: Directions  # to project on: the detector's subspace, then quiet ones
+    directions: Directions  # to project on: quiet ones, then the detector's subspace
     steered_by: Array  # see _loop_directions
 
 
@@ -57,18 +56,18 @@ class MaximumLikelihood:
         touch_blas_buffer()
         self.flags: set[str] = set()  # of the last interval
         self._prepared: dict[tuple[float, bool], Prepared] = {}
-        search = self._prepare(searched_doppler(profile), profile.removes_static).detector.search
-        self._tries_still = still_space_serves(profile, search)
-        if self._tries_still:
-            self._prepare(0, profile.removes_static)
+        self._tries_still = still_space_serves(profile)
+        self._prepare(searched_doppler(profile), profile.removes_static)
 
     def _prepare(self, most_doppler: float, zero_mean: bool) -> Prepared:
         if (most_doppler, zero_mean) not in self._prepared:
             profile = self._profile
-            space = subspace(profile.waveform, most_doppler)
+            space = subspace(profile.waveform, most_doppler or searched_doppler(profile))
+            space = space if most_doppler else space.still()
             rows = profile.frames * profile.tx.elements * profile.rx.elements
-            widest = subspace(profile.waveform, max(most_doppler, searched_doppler(profile)))
-            directions = Directions(space.basis, widest.quiet(-(-QUIET_VALUES // rows)))
+            extends = self._tries_still and most_doppler == searched_doppler(profile)
+            fewer = self._prepare(0, zero_mean).directions if extends else None
+            directions = Directions(space.quiet(-(-QUIET_VALUES // rows)), space.basis, fewer)
             detector = Detector(Model(profile, space, zero_mean))
             self._prepared[most_doppler, zero_mean] = Prepared(
                 detector, directions, _loop_directions(profile.waveform, space.basis)
@@ -100,15 +99,18 @@ class MaximumLikelihood:
         if not observed.scale:
             return [], False
         leakage, count = False, self._targets or 0
-        slow = self._slow_bodies(observed, clutter, count)
-        if slow and not slow.may_be_points:
-            return slow.targets()[: self._targets or most], False
+        bodies, are_slow = None, False
+        if self._tries_still:
+            bodies = self._detection(observed, clutter, 0).bodies(count)
+            are_slow = not (bodies and is_any_fast(self._profile, bodies, observed))
+            if bodies and are_slow and not bodies.may_be_points:
+                return bodies.targets()[: self._targets or most], False
         for most_doppler in sorted(
             {searched_doppler(self._profile), guarded_doppler(self._profile)}
         ):
             detection = self._detection(observed, clutter, most_doppler)
             detection.strict = leakage
-            bodies = slow or detection.bodies(count)
+            bodies = bodies if are_slow else detection.bodies(count)
             spread = detection.glinting or (bodies is not None and not bodies.may_be_points)
             if spread or not detection.run(count, most, bodies is not None):
                 found = bodies.targets() if bodies and not detection.glinting else detection.glints
@@ -132,13 +134,6 @@ class MaximumLikelihood:
             targets[q] for q in np.argsort(-fit.energies) if self._targets or not fit.outside[q]
         ]
         return [target for target in kept if target][: self._targets], detection.leakage
-
-    def _slow_bodies(self, observed: Projector, clutter: Array | None, count: int) -> Bodies | None:
-        """Return the spread echoes, if none has a Doppler that shows within a symbol."""
-        if not self._tries_still:
-            return None
-        bodies = self._detection(observed, clutter, 0).bodies(count)
-        return None if bodies is None or is_any_fast(self._profile, bodies, observed) else bodies
 
     def _detection(
         self, observed: Projector, clutter: Array | None, most_doppler: float

@@ -16,10 +16,15 @@ from gr_afdm.system.compiled import kernel, reads
 
 
 class Directions:
-    """Columns [M, count] that symbols are projected on: a `basis`, then `quiet` ones."""
+    """Columns [M, count] that symbols are projected on: `quiet` ones, then a `basis`.
 
-    def __init__(self, basis: Array, quiet: Array) -> None:
-        self.columns, self.size = np.hstack([basis, quiet]), basis.shape[1]
+    If they begin with the columns of `fewer`, a projection on those is not made again.
+    """
+
+    def __init__(self, quiet: Array, basis: Array, fewer: "Directions | None" = None) -> None:
+        known = fewer.columns.shape[1] if fewer else 0
+        self.columns: Array = np.hstack([quiet, basis])[:, known:]
+        self.fewer, self.size = fewer, basis.shape[1]
 
 
 class Projection(NamedTuple):
@@ -33,21 +38,21 @@ class Projection(NamedTuple):
 
 @kernel(reads("c8", 3), reads("c8", 2), "i8")
 def split_off(projected: Array, mean: Array, size: int) -> tuple[Array, float, float]:
-    """Return the first `size` columns of `projected` - `mean`, their energy, and the others'."""
+    """Return the last `size` columns of `projected` - `mean`, their energy, and the others'."""
     frames, rows, _ = projected.shape
     data = np.empty((frames, rows, size), np.complex64)
     values, means, kept = projected.view(np.float32), mean.view(np.float32), data.view(np.float32)
-    energy = quiet_energy = 0.0
+    energy, quiet_energy, first = 0.0, 0.0, values.shape[2] - 2 * size
     for frame in range(frames):
         for row in range(rows):
-            total = np.float32(0)
+            for n in range(first):
+                quiet_energy += (values[frame, row, n] - means[row, n]) ** 2
+            heard, static, total = values[frame, row, first:], means[row, first:], np.float32(0)
             for n in range(2 * size):
-                value = values[frame, row, n] - means[row, n]
+                value = heard[n] - static[n]
                 kept[frame, row, n] = value
                 total += value * value
             energy += float(total)
-            for n in range(2 * size, values.shape[2]):
-                quiet_energy += (values[frame, row, n] - means[row, n]) ** 2
     return data, energy, quiet_energy
 
 
@@ -73,11 +78,30 @@ class Projector:
         self._values, self.noise_gain = values, observed.noise_gain
         self.scale = unit_scale(values[0, 0, ::16]) if observed.stage == "windows" else 0.0
         self.scale = self.scale or unit_scale(values)
+        self._known: dict[Directions, list[Array]] = {}
 
     def _scaled(self, factor: Array) -> Array:
         return (factor * self.scale).astype(self._values.dtype)
 
     def project(self, directions: Directions) -> Projection:
+        rows, mean = self._products(directions)
+        data, energy, quiet_energy = split_off(rows.reshape(-1, *mean.shape), mean, directions.size)
+        if not np.isfinite(energy + quiet_energy):
+            raise AfdmError(NOT_FINITE)
+        data = data.reshape(*self._values.shape[:3], -1)
+        return Projection(data, energy, quiet_energy, rows.size - data.size)
+
+    def _products(self, directions: Directions) -> list[Array]:
+        """Return the products [row, count] of all the slots, and of the mean's."""
+        if directions not in self._known:
+            products = self._own_products(directions)
+            if directions.fewer:
+                pairs = zip(self._products(directions.fewer), products, strict=True)
+                products = [np.hstack(pair) for pair in pairs]
+            self._known[directions] = products
+        return self._known[directions]
+
+    def _own_products(self, directions: Directions) -> list[Array]:
         columns = _folded(directions, *self._steps) if self._steps else directions.columns
         values, columns = self._values, self._scaled(columns)
         projected = np.empty((*values.shape[:3], columns.shape[1]), values.dtype)
@@ -93,14 +117,11 @@ class Projector:
                 len(slots),
                 operations,
             )
-        rows = projected.astype(np.complex64, copy=False).reshape(-1, columns.shape[1])
-        mean = 0 * rows[:1] if self._mean is None else self._mean @ columns
-        mean = np.ascontiguousarray(mean, np.complex64).reshape(-1, columns.shape[1])
-        data, energy, quiet_energy = split_off(rows.reshape(-1, *mean.shape), mean, directions.size)
-        if not np.isfinite(energy + quiet_energy):
-            raise AfdmError(NOT_FINITE)
-        data = data.reshape(*values.shape[:3], -1)
-        return Projection(data, energy, quiet_energy, rows.size - data.size)
+        rows = projected.reshape(-1, columns.shape[1])
+        mean = np.zeros_like(rows[:1]) if self._mean is None else self._mean @ columns
+        return [
+            np.ascontiguousarray(a, np.complex64).reshape(-1, rows.shape[1]) for a in (rows, mean)
+        ]
 
     def steer(self, weights: Array) -> Array:
         """Return sums [echo, M] under weights [echo, frame, tx, rx] on the first frames and tx."""

@@ -45,6 +45,12 @@ class Cell(NamedTuple):
     beam: int | None
 
 
+def doppler_grid(most_doppler: float) -> Array:
+    """Return the Dopplers within a symbol that are searched, in subcarriers."""
+    count = max(round(2 * most_doppler / DOPPLER_STEP), 1)
+    return ((np.arange(count) + 0.5) / count * 2 - 1) * most_doppler
+
+
 class Search:
     """The grid of one model."""
 
@@ -53,8 +59,7 @@ class Search:
         self._model, frames, antennas = model, profile.frames, profile.tx.elements
         prefix = profile.waveform.prefix
         self.delays = np.linspace(0, prefix, int(np.ceil(prefix / DELAY_STEP)) + 1)
-        count = max(round(2 * space.most_doppler / DOPPLER_STEP), 1)
-        self.dopplers = ((np.arange(count) + 0.5) / count * 2 - 1) * space.most_doppler
+        self.dopplers = doppler_grid(space.most_doppler)
         doppler, delay = np.meshgrid(self.dopplers, self.delays, indexing="ij")
         cells = space.coordinates(delay.ravel(), doppler.ravel())[0]
         # The grid's few Dopplers lie in the subspace's first dimensions; the rest serve the fit.

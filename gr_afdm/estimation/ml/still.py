@@ -10,7 +10,8 @@ import numpy as np
 from gr_afdm.dsp.arrays import energies
 from gr_afdm.estimation.ml.bodies import Bodies
 from gr_afdm.estimation.ml.projector import Projector
-from gr_afdm.estimation.ml.search import MANY_FRAMES, Search
+from gr_afdm.estimation.ml.search import MANY_FRAMES, doppler_grid
+from gr_afdm.estimation.ml.wavefront import is_dense
 from gr_afdm.estimation.response import searched_doppler, subspace
 from gr_afdm.settings.profile import Profile
 
@@ -22,15 +23,17 @@ FAST_SIGMAS = 3  # a mistake on this side only costs time
 ENOUGH_SNR = (FAST_SIGMAS * 0.39 / FAST) ** 2  # a Doppler's deviation is 0.39 / √SNR subcarriers
 
 
-def still_space_serves(profile: Profile, search: Search) -> bool:
-    """Return whether the shortcut is quicker, and finds what `search` would.
+def still_space_serves(profile: Profile) -> bool:
+    """Return whether the shortcut is quicker, and finds what the search would.
 
-    It does where that search has only the Doppler zero. A long array's bodies are glints instead.
+    It does where the search's only Doppler is zero. A long array's bodies are glints instead.
     """
-    if profile.frames < MANY_FRAMES or len(search.dopplers) > 1 or search.is_dense:
+    if profile.frames < MANY_FRAMES or is_dense(profile):
         return False
-    still, whole = (subspace(profile.waveform, most) for most in (0, searched_doppler(profile)))
-    return still.size < whole.size
+    if doppler_grid(searched_doppler(profile)).any():
+        return False
+    space = subspace(profile.waveform, searched_doppler(profile))
+    return space.still_size < space.size
 
 
 def is_any_fast(profile: Profile, bodies: Bodies, observed: Projector) -> bool:
