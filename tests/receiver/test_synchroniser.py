@@ -18,6 +18,7 @@ from hypothesis import strategies as st
 
 from gr_afdm import AfdmError, Scene, load_profile, load_scene
 from gr_afdm.dsp.stream import SC16, Gap
+from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.receiver.acquisition import Acquisition
 
 INTERVAL = LAB.interval_samples
