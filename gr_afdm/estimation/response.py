@@ -153,7 +153,7 @@ class Subspace:
     """
 
     def __init__(self, wave: Waveform, most_doppler: float, tolerance: float) -> None:
-        self.most_doppler = most_doppler
+        self.most_doppler, self.left_out = most_doppler, 0  # dimensions, by `still`
         delays = np.linspace(-0.5, wave.prefix + 0.5, 2 * wave.prefix + 3)
         dopplers = np.linspace(-most_doppler, most_doppler, int(4 * most_doppler) + 3)
         samples = responses(wave, delays, dopplers).reshape(-1, wave.subcarriers)
@@ -184,6 +184,7 @@ class Subspace:
         """Return the part that the responses without Doppler span."""
         part, size = copy.copy(self), self.still_size
         part.most_doppler, part.size, part.basis = 0.0, size, self.basis[:, :size]
+        part.left_out = self.size - size
         part._table = np.ascontiguousarray(self._table[..., : 2 * size])
         return part
 

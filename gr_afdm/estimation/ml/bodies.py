@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, energy, power, wrap
+from gr_afdm.dsp.arrays import Array, power, wrap
 from gr_afdm.estimation import model as m
 from gr_afdm.estimation.ml.micro_doppler import micro_dopplers
 from gr_afdm.estimation.ml.spread import SpreadFit
@@ -33,7 +33,7 @@ class Bodies:
         self._model, self._fit, self.noise = model, fit, noise
         waveforms, gains = fit.waveforms(frames)
         self._waveforms = waveforms
-        counts = (fit.needed >= REPORTED_SHARE * energy(fit.data)) | keep_all
+        counts = (fit.needed >= REPORTED_SHARE * fit.total) | keep_all
         described = micro_dopplers(waveforms[counts], noise * gains[counts], model.zero_mean)
         self._dopplers = dict(zip(np.flatnonzero(counts), described, strict=True))
         self._reported = [

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, energies, energy, quantile
+from gr_afdm.dsp.arrays import Array, energies, quantile
 from gr_afdm.dsp.fourier import transform
 from gr_afdm.estimation.ml.normal_equations import eliminate_gains
 from gr_afdm.estimation.ml.refine import Fit, refine, without
@@ -44,7 +44,19 @@ def on_an_earlier_one(tx: Array, rx: Array, delays: Array) -> Array:
 
 
 class SpreadFit(Fit):
-    """Signatures at given parameters, with a gain of their own in each snapshot of the data."""
+    """Signatures at given parameters, with a gain of their own in each snapshot of the data.
+
+    `total` is the data's energy, with the noise of any dimensions that its subspace leaves out.
+    """
+
+    def __init__(
+        self, model: Model, data: Array, nuisance: Array | None, parameters: Array, total: float
+    ) -> None:
+        super().__init__(model, data, nuisance, parameters)
+        self.total = total
+
+    def at(self, parameters: Array) -> "SpreadFit":
+        return SpreadFit(self.model, self.data, self.nuisance, parameters, self.total)
 
     def _solve(self, match: Array) -> None:
         solved = eliminate_gains(self._products, match, 1e-6)  # its gains are [echo, snapshot]
@@ -68,7 +80,7 @@ class SpreadFit(Fit):
     @cached_property
     def clutter(self) -> float:
         """The power of white noise that would disturb the fit as much as its residual does."""
-        return max(energy(self.data) - self.explained, 1e-6 * self.explained) / CLUTTER_CELLS
+        return max(self.total - self.explained, 1e-6 * self.explained) / CLUTTER_CELLS
 
     @cached_property
     def unresolved(self) -> Array:
@@ -96,8 +108,11 @@ class SpreadDetector:
         self._model.free[CURVATURE] &= profile.near_field_m > 4 * profile.min_range_m
         self._search = Search(self._model)
 
-    def _snapshots(self, data: Array, noise: float) -> Array:
-        """Return the weighted principal components of the Doppler bins that hold echoes."""
+    def _snapshots(self, data: Array, noise: float) -> tuple[Array, float]:
+        """Return the weighted principal components of the bins that hold echoes, and their energy.
+
+        That counts the whole subspace's noise, as it did when this module's shares were measured.
+        """
         lines = transform(data.reshape(len(data), -1).T, len(data) ** -0.5)  # [value, bin]
         by_part = np.einsum("vl,vl->l", *[lines.view(np.float32)] * 2)
         strongest = np.argsort(-by_part[::2] - by_part[1::2])[:MOST_BINS]
@@ -107,13 +122,15 @@ class SpreadDetector:
         least = (DELAY_PEAK - 1) * np.maximum(median - channels * noise, 0)
         bins = bins[cells.max(axis=1) - median > least + NOISE_SIGMAS * noise * (channels**0.5 + 2)]
         if not len(bins):
-            return bins
+            return bins, 0.0
         rows = bins.reshape(len(bins), -1)
         powers, vectors = np.linalg.eigh(rows @ rows.conj().T)
-        powers, vectors = powers[-MOST_SNAPSHOTS:], vectors[:, -MOST_SNAPSHOTS:]
-        signal = np.maximum(powers - noise * rows.shape[1], 0.01 * np.abs(powers))
+        left_out = data.shape[1] * data.shape[2] * self._model.space.left_out
+        powers, vectors = powers[-MOST_SNAPSHOTS:] + noise * left_out, vectors[:, -MOST_SNAPSHOTS:]
+        signal = np.maximum(powers - noise * (rows.shape[1] + left_out), 0.01 * np.abs(powers))
         weights = signal / np.abs(powers) * (signal / signal[-1] + KNEE) ** -COMPRESSION
-        return ((vectors * np.sqrt(weights)).conj().T @ rows).reshape(-1, *data.shape[1:])
+        snapshots = (vectors * np.sqrt(weights)).conj().T @ rows
+        return snapshots.reshape(-1, *data.shape[1:]), float(weights @ powers)
 
     def _strongest(self, residual: Array, noise: float) -> Array:
         """Return the parameters of the strongest wave in the residual's principal component."""
@@ -129,12 +146,12 @@ class SpreadDetector:
         self, data: Array, noise: float, nuisance: Array | None, at_least: int = 0
     ) -> SpreadFit | None:
         """Return the echoes in data [frame, tx, rx, subspace]."""
-        snapshots, fit = self._snapshots(data, noise), None
-        least = LEAST_SHARE * energy(snapshots)
+        snapshots, total = self._snapshots(data, noise)
+        fit, least = None, LEAST_SHARE * total
         while len(snapshots) and len(fit or ()) < max(MOST_ECHOES, at_least):
             found = self._strongest(fit.residual if fit else snapshots, noise)
             parameters = np.vstack([fit.parameters, found]) if fit else found
-            trial = SpreadFit(self._model, snapshots, nuisance, parameters)
+            trial = SpreadFit(self._model, snapshots, nuisance, parameters, total)
             trial = refine(trial, 2 * trial.clutter, STEPS)
             if len(trial) > at_least and (trial.unresolved.any() or trial.needed.min() < least):
                 break
