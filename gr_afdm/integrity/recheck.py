@@ -9,7 +9,7 @@ from gr_afdm.dsp.arrays import Array, power, turned_to
 INTERVALS = 8  # on each side: 0.3 s in a room, in which a slow walker's echo turns twice
 
 
-def _mean(statics: deque[Array]) -> Array:
+def mean_channel(statics: deque[Array]) -> Array:
     """Return the mean of [tx, rx] channels that each have a phase of their own."""
     return np.asarray(turned_to(np.array(statics), statics[0], (1, 2)).mean(axis=0))
 
@@ -24,7 +24,7 @@ class Recheck:
     def note(self, side: int, gains: Array, is_sure: bool) -> None:
         """Take a step on one array. It ends the doubt of any step before it."""
         checkable = self._statics and 0 < np.mean(gains == 1) < 1 and not is_sure
-        self._doubted = (side, gains, _mean(self._statics)) if checkable else None
+        self._doubted = (side, gains, mean_channel(self._statics)) if checkable else None
         self._statics.clear()
 
     def refuted(self, static: Array) -> tuple[int, Array] | None:
@@ -34,7 +34,7 @@ class Recheck:
             return None
         side, gains, before = self._doubted
         self._doubted, stepped = None, gains != 1
-        cross = (_mean(self._statics) * before.conj()).sum(axis=1 - side)
+        cross = (mean_channel(self._statics) * before.conj()).sum(axis=1 - side)
         weights = power(before).sum(axis=1 - side) + 1e-30
         common = cross[~stepped].sum() / weights[~stepped].sum() + 1e-30
         left = np.abs(cross / weights / common - 1)

@@ -4,6 +4,7 @@ A dominant path is a product of a transmit and a receive signature, whatever the
 Only calibrated elements in the right order make those the surveyed wavefronts.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from itertools import permutations
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from gr_afdm.errors import named
 from gr_afdm.estimation.direct_path import surveyed_angles
 from gr_afdm.integrity.evidence import Evidence, bank
 from gr_afdm.integrity.monitor import Finding
+from gr_afdm.integrity.recheck import mean_channel
 from gr_afdm.integrity.remedies import undo
 from gr_afdm.settings.profile import Profile
 
@@ -37,6 +39,11 @@ STALE_DEG = 8.0
 FLAT_WAVELENGTHS = 2  # from the centre; so far, a wave from 10 λ bends by under 1.3 rad
 MOST_PERMUTED = 5  # elements. A longer array is only tried reversed, and by halves and pairs
 CHECK_EVERY_S = 0.2  # `Steps` sees what happens between
+# A slow walker's echo stays in one interval's mean, but not in the mean of so many checks.
+AVERAGED = 8
+# The squared correlation with that mean, under which the channel itself has changed. One of four
+# channels that turns by 90° leaves 0.63.
+SAME_CHANNEL = 0.7
 
 
 class Side(NamedTuple):
@@ -75,7 +82,7 @@ def _orders(count: int) -> Array:
 
 
 class Wavefront:
-    """Its last verdict stands while other paths hide the direct one."""
+    """While other paths hide the direct one, a verdict stands for as long as it had been upheld."""
 
     def __init__(self, profile: Profile, corrected: bool, drift: Drift | None) -> None:
         self._drift = drift
@@ -85,7 +92,8 @@ class Wavefront:
         # With a shared clock there need be no direct path at all.
         self._is_there = profile.free_running or bool(profile.direct_path)
         self._verdict: list[Finding] = []
-        self._checked_s = -np.inf
+        self._checked_s, self._upheld = -np.inf, 0
+        self._statics: deque[Array] = deque(maxlen=AVERAGED)
 
     def __call__(self, evidence: Evidence) -> list[Finding]:
         header = evidence.header
@@ -117,7 +125,7 @@ class Wavefront:
         static = mean.filtered(filters[:, cell])[0].astype(complex)
         if not static.any():
             return
-        tx, values, rx = np.linalg.svd(static / np.abs(static).max(), full_matrices=False)
+        tx, values, rx = np.linalg.svd(self._averaged(static), full_matrices=False)
         # An echo that shares one of its angles hides in that product. Half its power ripples the
         # amplitudes, which no wiring does, and half the phases.
         even = [np.abs(signature).sum() ** 2 / len(signature) for signature in (tx[:, 0], rx[0])]
@@ -128,9 +136,22 @@ class Wavefront:
             Side("transmit antenna", tx[:, 0], profile.tx.offsets_wavelengths, self._waves[0]),
             Side("receive channel", rx[0], profile.rx.offsets_wavelengths, self._waves[1]),
         ]
-        if share > VISIBLE:
-            found = list(self._findings(sides, COUPLING_DEG + ECHOES_DEG * others, share))
-            self._verdict = found if found or share > DOMINANT else self._verdict
+        allowed_deg = COUPLING_DEG + ECHOES_DEG * others
+        if found := list(self._findings(sides, allowed_deg, share)) if share > VISIBLE else []:
+            self._verdict, self._upheld = found, self._upheld + 1
+        else:
+            self._upheld = 0 if share > DOMINANT else max(self._upheld - 1, 0)
+            self._verdict = self._verdict if self._upheld else []
+
+    def _averaged(self, static: Array) -> Array:
+        """Take a static channel [tx, rx], and return the mean of the latest that are like it."""
+        static = static / np.linalg.norm(static)
+        if self._statics:
+            usual = mean_channel(self._statics)
+            if abs(np.vdot(usual, static)) ** 2 < SAME_CHANNEL * energy(usual):
+                self._statics.clear()
+        self._statics.append(static)
+        return mean_channel(self._statics)
 
     def _findings(self, sides: list[Side], allowed_deg: float, share: float) -> Iterator[Finding]:
         sides = [side for side in sides if len(side.signature) > 1]

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -27,6 +28,8 @@ from scipy import signal
 from gr_afdm import AfdmError, Scene, load_profile, load_scene
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import collected_warnings
+from gr_afdm.integrity.evidence import Evidence
+from gr_afdm.integrity.wavefront import Wavefront
 from gr_afdm.pipeline.chain import Pipeline
 
 LAB = load_profile("lab").changed(processing={"frames_per_estimate": 64})
@@ -162,6 +165,22 @@ def test_an_echo_that_leaves_with_the_direct_path_is_no_wiring_fault(aoa_deg):
         echo = path(aoa_deg, 45, 25, 0, gain_db=-4, phase_deg=phase_deg)
         scene = Scene(snr_db=25, path=[path(-45, 45, 20, 0), echo])
         assert run(profile, heard(profile, scene, 1))[1] == ""
+
+
+@pytest.mark.parametrize("seen", [1, 4])
+def test_a_verdict_outlasts_the_sight_of_the_direct_path_but_not_for_ever(seen):
+    """Three equal paths hide it. One moment's view of an echo alone must not spoil a whole run."""
+    profile = LAB.changed(processing={"frames_per_estimate": 8})
+    paths = [path(-45, 45, 20), path(0, 0, 20), path(30, -30, 20)]
+    astray, hidden = (
+        next(Pipeline(profile).intervals([heard(profile, Scene(snr_db=25, path=some))]))
+        for some in (paths[1:2], paths)
+    )
+    monitor, flags = Wavefront(profile, False, None), []
+    for number, (header, observed, _) in enumerate([astray] * seen + [hidden] * 6):
+        evidence = Evidence(replace(header, time_s=number), observed, observed.mean(), number)
+        flags += [finding.flag for finding in monitor(evidence)] or [None]
+    assert flags == ["direct_path"] * (2 * seen - 1) + [None] * (7 - seen)
 
 
 def test_sites_that_are_placed_wrongly():
