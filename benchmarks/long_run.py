@@ -5,7 +5,7 @@ import resource
 from collections import Counter
 
 import numpy as np
-from common import table
+from common import in_parallel, table
 from link import ROOM
 from random_rooms import calibration_of, random_room
 
@@ -16,9 +16,8 @@ from gr_afdm.link.packets import Packet
 from gr_afdm.link.transmitter import Transmitter
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.simulation.truth import TRACK_GATE_M, pair_tracks, true_tracks
-from gr_afdm.system.background import ahead
 
-PEOPLE, SEED, SIGMAS = 2, 2000, 3
+PEOPLE, SEEDS, REPORTS, SIGMAS = 2, (2000, 2001), 2000, 3
 
 
 def wrong_tracks(scene: Scene, report: Report) -> int:
@@ -34,35 +33,45 @@ def wrong_tracks(scene: Scene, report: Report) -> int:
     return int(wrong)
 
 
-def main(count: int = 2000) -> None:
+def walk(seed: int, count: int = REPORTS) -> list[list[object]]:
     logging.getLogger("gr_afdm").setLevel(logging.ERROR)
-    frames, rng = (count + count // 25 + 2) * ROOM.frames, np.random.default_rng(SEED)
-    scene = random_room(SEED, PEOPLE, frames * ROOM.frame_s)
+    frames, rng = (count + count // 25 + 2) * ROOM.frames, np.random.default_rng(seed)
+    scene = random_room(seed, PEOPLE, frames * ROOM.frame_s)
     scene = scene.changed(wifi=[{"duty": 0.1, "level_db": 10, "aoa_deg": 30}])
     calibration = calibration_of(scene)
     losses = rng.integers(frames * ROOM.frame_samples, size=count // 50)
     lost = [[int(at), int(rng.integers(1, 20_000))] for at in losses]
     scene = scene.changed(faults={"lost": lost, "phase_noise_hz": 0.5})
-    sent, counts, rows = random_packets(ROOM, SEED), Counter(), []
+    sent, counts, rows = random_packets(ROOM, seed), Counter(), []
 
     def check(packet: Packet) -> None:
         counts["packets"] += packet != next(p for p in sent if p.sequence >= packet.sequence)
 
-    stream = heard_of(ROOM, scene, Transmitter(ROOM).frames(random_packets(ROOM, SEED), frames))
-    for done, (report, _) in enumerate(
-        Pipeline(ROOM, calibration).sense(ahead(stream), 0, check), 1
-    ):
+    stream = heard_of(ROOM, scene, Transmitter(ROOM).frames(random_packets(ROOM, seed), frames))
+    for done, (report, _) in enumerate(Pipeline(ROOM, calibration).sense(stream, 0, check), 1):
         counts["tracked"] += len(
             pair_tracks(report.tracks, true_tracks(ROOM, scene, report.time_s))
         )
         counts["flagged"] += bool(report.flags)
         counts["wrong"] += bool(wrong_tracks(scene, report) and not report.flags)
-        if done % (count // 4) == 0 or done == 50:
+        if done in (count // 10, count // 2, count):
             link, peak = report.link, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
             sensing = f"{counts['tracked'] / PEOPLE / done:.1%}", counts["flagged"], counts["wrong"]
             data = link.packets_received, link.packets_lost, counts["packets"]
-            rows.append([done, report.sync.lost_intervals, *sensing, *data, f"{peak:.0f}"])
+            rows.append([seed, done, report.sync.lost_intervals, *sensing, *data, f"{peak:.0f}"])
         if done == count:
             break
-    headings = ["Reports", "Intervals dropped", "Tracked", "Flagged", "Wrong and not flagged"]
+    return rows
+
+
+def main() -> None:
+    rows = [row for room in in_parallel(walk, [(seed,) for seed in SEEDS]) for row in room]
+    headings = [
+        "Room",
+        "Reports",
+        "Intervals dropped",
+        "Tracked",
+        "Flagged",
+        "Wrong and not flagged",
+    ]
     table([*headings, "Packets", "Lost", "Wrong packets", "Peak MB"], rows)

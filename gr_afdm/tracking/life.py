@@ -20,6 +20,8 @@ RESTING = 0.2  # of that density, while a target is unseen and may have stopped
 # Removing the clutter takes a sixth of the energy of a target that is 0.6 Doppler bins fast.
 NOTCH_BINS = 0.6
 # Coupling and glint change slowly, so this share of one echo's variance does not average away.
+# As the clutter notch takes the torso, the share rises to all: what is left is the same limbs and
+# wall echoes each time. benchmarks/long_run.py checks that the deviations then still hold.
 LASTING_ERROR = 0.3
 SMOOTHING = 0.2  # of that variance and of the body's size, per echo
 
@@ -30,7 +32,7 @@ class Life:
     def __init__(self, profile: Profile, echo: Echo, evidence: float) -> None:
         self._profile, self.state, self.echo = profile, echo.first_state(profile), echo
         self.is_vehicle = echo.of_vehicle
-        self._lasting, self.size_db = echo.covariance, echo.size_db
+        self._lasting, self.size_db = LASTING_ERROR * echo.covariance, echo.size_db
         self.id, self.score, self.unseen_s, self.doubled_s = 0, evidence, 0.0, 0.0
         self._missed_s, self._in_notch = 0.0, False
 
@@ -49,12 +51,14 @@ class Life:
         self.state, self.echo = update(self.state, innovation), echo
         self.unseen_s = self._missed_s = 0.0
         self.is_vehicle |= echo.of_vehicle
-        self._lasting = self._lasting + SMOOTHING * (echo.covariance - self._lasting)
         self.size_db += SMOOTHING * (echo.size_db - self.size_db)
         self.score = min(self.score + evidence, MOST_SCORE)
         rate_mps = predicted(profile, self.state.mean)[0][RATE]
         bins = abs(rate_mps) / profile.waveform.wavelength_m * profile.interval_s
         self._in_notch = profile.removes_static and bins < NOTCH_BINS
+        removed = profile.removes_static * np.sinc(min(bins, 1)) ** 2  # of the torso's energy
+        lasting = (LASTING_ERROR + (1 - LASTING_ERROR) * removed) * echo.covariance
+        self._lasting = self._lasting + SMOOTHING * (lasting - self._lasting)
 
     def miss(self, seconds: float) -> None:
         """Count so much of the time since the last report against the track."""
@@ -72,7 +76,7 @@ class Life:
 
     def track(self) -> Track:
         covariance = self.state.covariance.copy()
-        covariance[:2, :2] += LASTING_ERROR * self._lasting
+        covariance[:2, :2] += self._lasting
         if self.is_vehicle:  # the glints that face the radios are not centred on it
             covariance[:2, :2] += LASTING_ERROR * extent.vehicle(self._profile, self.state)[:2, :2]
         (x, y, vx, vy), deviations = self.state.mean.tolist(), np.sqrt(np.diag(covariance)).tolist()

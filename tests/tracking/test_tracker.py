@@ -71,6 +71,17 @@ def names(history):
     return {track.id for tracks in history.values() for track in tracks}
 
 
+def test_in_the_clutter_notch_the_deviations_cover_an_echo_that_is_steadily_off():
+    """Along y = 4 the path hardly changes, so the notch takes the torso, and a wall's echo stays."""
+    place, off = np.array([3, 4]), np.array([0, 0.4])
+    history = follow(lambda rng, t: [echo(rng, place + off + (0.2 * t, 0), (0.2, 0))], 2, 0)
+    (slow,) = history[max(history)]
+    history = follow(walking(place + off - (0, 2), (0, 1)), 2, 0)
+    (brisk,) = history[max(history)]
+    assert abs(slow.y_m - place[1]) < 3 * slow.y_std_m
+    assert slow.y_std_m > 1.4 * brisk.y_std_m
+
+
 @given(st.integers(0, 2**32))
 def test_the_filter_agrees_with_stone_soups(seed):
     rng, order, density = np.random.default_rng(seed), [0, 2, 1, 3], 0.7  # its order: x, vx, y, vy
