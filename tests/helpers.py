@@ -151,7 +151,7 @@ def cli_reports(*arguments, **options):
 
 def assert_refused(done, *words):
     """The command failed with one line, which has these words. A slow one also tells progress."""
-    aside = re.compile(r"Warning: |[\w ]+: (\d+%|[\d,]+ \w+ so far)$")
+    aside = re.compile(r"Warning: |[\w ]+: (\d+%|\w+ so far: [\d,]+)$")
     lines = [line for line in done.stderr.splitlines() if not aside.match(line)]
     assert done.returncode > 0
     assert len(lines) == 1, done.stderr

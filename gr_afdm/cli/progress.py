@@ -47,7 +47,7 @@ class Progress:
         elif now - self._told > LINE_EVERY_S:
             self._told = now
             amount = (
-                f"{done / self._total:.0%}" if self._total else f"{done:,.0f} {self._unit} so far"
+                f"{done / self._total:.0%}" if self._total else f"{self._unit} so far: {done:,.0f}"
             )
             sys.stderr.write(f"{self._what}: {amount}\n")
 

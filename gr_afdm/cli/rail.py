@@ -69,7 +69,9 @@ def sweep(
     wanted = {n: stem for n, stem in stems.items() if force or only or not _recorded(stem, profile)}
     for stem in wanted.values():
         check_writable(file_pair(stem)[0], force)
-    if 0 < len(wanted) < len(stems):
+    if not wanted:
+        click.echo(f"All {count} stops are there already. --force records them again.", err=True)
+    elif len(wanted) < len(stems):
         click.echo(f"Resuming: {len(stems) - len(wanted)} of {count} stops are done.", err=True)
     if wanted:
         radio_options.start(station)

@@ -99,10 +99,16 @@ class Results:
         if self._window:
             self._window.offer_report(sensed.report)
             self._window.offer_interval(sensed.report.time_s, sensed.corrected())
+            if self._seen == self._most:
+                self._show_last(sensed)
         if self._tensors:
             self._tensors.add(sensed.report.time_s, sensed.tensor())
         if self._drawings:
             self._drawings.add(sensed)
+
+    def _show_last(self, sensed: Sensed) -> None:
+        """The window stays open, so its maps must end on the report that its plan ends on."""
+        self._window.offer_for_maps(sensed.report.time_s, sensed.corrected())
 
     def print(self, report: Report, done: float | None = None) -> None:
         if self.stop.is_set():
@@ -120,12 +126,15 @@ class Results:
 
     def take(self, made: Iterable[Sensed], done: Callable[[], float] = lambda: 0) -> None:
         """See and print reports until `stop` is set. `done()` is the progress, unless it is 0."""
+        sensed = None
         for sensed in made:
             if self.wants_intervals:
                 self.see(sensed)
             self.print(sensed.report, done() or None)
             if self.stop.is_set():
                 break
+        if sensed and self._window:
+            self._show_last(sensed)
 
     def run(self, work: Callable[[], None]) -> None:
         """Do the work. The files are written however it ends, since Ctrl-C ends a live run."""

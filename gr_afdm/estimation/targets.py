@@ -134,8 +134,8 @@ def ambiguities(profile: Profile) -> list[str]:
         # Both numbers are empirical, and only decide a warning.
         if profile.rx.elements < 6 and profile.near_field_m > 8 * profile.min_range_m:
             warnings.append(
-                "so few rx.positions_wavelengths are ambiguous between a near target and one at "
-                "another angle. The higher processing.min_range_m can be, the rarer that is."
+                "with so few rx.positions_wavelengths, a near target and one at another angle are "
+                "ambiguous. The higher processing.min_range_m can be, the rarer that is."
             )
         if len(lobes) and lobes.max() ** 2 > 0.5:  # a sidelobe within 3 dB of the main lobe
             warnings.append(

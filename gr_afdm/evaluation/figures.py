@@ -35,7 +35,10 @@ def _curve(axes: Any, rows: list[Row], x_key: str, column: str, style: tuple[str
         return
     name, (colour, marker) = rows[0]["method"], style
     if name == BOUND:
-        axes.plot(x, y, "--", color="black", lw=1, label="Cramér-Rao bound", zorder=3)
+        alone = np.count_nonzero(np.isfinite(y)) == 1  # a line needs two points
+        axes.plot(
+            x, y, "_" if alone else "--", color="black", lw=1, label="Cramér-Rao bound", zorder=3
+        )
         return
     axes.plot(x, y, marker=marker, color=colour, lw=1, ms=4, label=name.rpartition(":")[2])
     axes.plot(x[rate < FEW_FOUND], y[rate < FEW_FOUND], marker, color=colour, mfc="white", ms=4)

@@ -20,8 +20,6 @@ RESTING = 0.2  # of that density, while a target is unseen and may have stopped
 # Removing the clutter takes a sixth of the energy of a target that is 0.6 Doppler bins fast.
 NOTCH_BINS = 0.6
 # Coupling and glint change slowly, so this share of one echo's variance does not average away.
-# As the clutter notch takes the torso, the share rises to all: what is left is the same limbs and
-# wall echoes each time. benchmarks/long_run.py checks that the deviations then still hold.
 LASTING_ERROR = 0.3
 SMOOTHING = 0.2  # of that variance and of the body's size, per echo
 
@@ -56,8 +54,9 @@ class Life:
         rate_mps = predicted(profile, self.state.mean)[0][RATE]
         bins = abs(rate_mps) / profile.waveform.wavelength_m * profile.interval_s
         self._in_notch = profile.removes_static and bins < NOTCH_BINS
-        removed = profile.removes_static * np.sinc(min(bins, 1)) ** 2  # of the torso's energy
-        lasting = (LASTING_ERROR + (1 - LASTING_ERROR) * removed) * echo.covariance
+        # The Birge ratio: an echo whose angles and delay disagree is a blend with a wall's. That is
+        # common once the clutter notch has taken the torso, and lasts as long.
+        lasting = LASTING_ERROR * max(echo.misfit / max(echo.spare, 1), 1) * echo.covariance
         self._lasting = self._lasting + SMOOTHING * (lasting - self._lasting)
 
     def miss(self, seconds: float) -> None:

@@ -52,7 +52,7 @@ def draw_map(axes: Any, drawn: Map) -> None:
     axes.plot(*drawn.marks.T, "o", mfc="none", mec=RED, ms=11, mew=1.5)
     axes.set(xlim=drawn.x[[0, -1]], ylim=drawn.y[[0, -1]])
     axes.set(title=drawn.title, xlabel=drawn.x_label, ylabel=drawn.y_label)
-    axes.figure.colorbar(mesh, ax=axes, label="dB under the peak")
+    axes.figure.colorbar(mesh, ax=axes, label="dB relative to the peak")
 
 
 class PlanAxes:

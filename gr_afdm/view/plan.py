@@ -103,7 +103,13 @@ class Plan:
             while trail[0][0] < report.time_s - TRAIL_S:
                 trail.popleft()
         self._has_tracked |= bool(report.tracks)
-        seen = _points([*self._tracked, *((t.x_m, t.y_m) for t in report.tracks)])
+        ahead_s = AHEAD_S * (not self._walls and not self._lanes)  # or those frame the arrows
+        ends = [
+            (t.x_m + seconds * t.vx_mps, t.y_m + seconds * t.vy_mps)
+            for t in report.tracks
+            for seconds in (0, ahead_s)
+        ]
+        seen = _points([*self._tracked, *ends])
         self._tracked = np.array([seen.min(axis=0), seen.max(axis=0)])
 
     def _truth(self, time_s: float) -> Array:

@@ -211,7 +211,11 @@ class Window(QtWidgets.QWidget):
                 self._micro = MicroDoppler(self._profile, wanted, SPECTROGRAM_S)
             self._micro.add(time_s, observed, tracks)
         if self._tensor is None and time.monotonic() > self._hungry_at:
-            self._tensor = observed.tensor().copy(order="K"), replace(self._offered, time_s=time_s)
+            self.offer_for_maps(time_s, observed)
+
+    def offer_for_maps(self, time_s: float, observed: Observation) -> None:
+        """Have the maps show this interval next, however long they meant to rest."""
+        self._tensor = observed.tensor().copy(order="K"), replace(self._offered, time_s=time_s)
 
     def _tick(self) -> None:
         if time.monotonic() > self._rests_until:
@@ -241,7 +245,9 @@ class Window(QtWidgets.QWidget):
         maps_s = time.thread_time() - maps_s
         if tensor is not None:
             rest_s = maps_s / MAPS_DUTY * bool(self._hungry_at)  # the first also made the filters
-            self._hungry_at, self._tensor = now + rest_s, None
+            self._hungry_at = now + rest_s
+            if self._tensor is tensor:
+                self._tensor = None
         if fresh:
             QtWidgets.QApplication.processEvents(QtCore.QEventLoop.ExcludeUserInputEvents)  # paints
             self._rests_until = now + (time.thread_time() - started - maps_s) / PLAN_DUTY

@@ -1,5 +1,6 @@
 """The tracker on targets that are made here from plain geometry."""
 
+from dataclasses import replace
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -71,15 +72,19 @@ def names(history):
     return {track.id for tracks in history.values() for track in tracks}
 
 
-def test_in_the_clutter_notch_the_deviations_cover_an_echo_that_is_steadily_off():
-    """Along y = 4 the path hardly changes, so the notch takes the torso, and a wall's echo stays."""
-    place, off = np.array([3, 4]), np.array([0, 0.4])
-    history = follow(lambda rng, t: [echo(rng, place + off + (0.2 * t, 0), (0.2, 0))], 2, 0)
-    (slow,) = history[max(history)]
-    history = follow(walking(place + off - (0, 2), (0, 1)), 2, 0)
-    (brisk,) = history[max(history)]
-    assert abs(slow.y_m - place[1]) < 3 * slow.y_std_m
-    assert slow.y_std_m > 1.4 * brisk.y_std_m
+def test_the_deviations_cover_an_echo_that_is_steadily_blended_with_a_walls():
+    """Such an echo comes from beside the body, and is later than its angles say."""
+
+    def blended(rng, t):
+        target = echo(rng, (3.45, 3 + t), (0, 1))
+        return [with_position(ROOM, replace(target, delay_s=target.delay_s + 1.5 / C))]
+
+    history = follow(
+        lambda rng, t: blended(rng, t) if t > 1 else walking((3, 3), (0, 1))(rng, t), 3, 0
+    )
+    (before,), (after,) = history[20 * STEP], history[max(history)]
+    assert before.x_std_m < 0.15
+    assert abs(after.x_m - 3) < 3 * after.x_std_m
 
 
 @given(st.integers(0, 2**32))

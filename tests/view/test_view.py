@@ -207,6 +207,18 @@ def test_tracks_have_their_own_table_and_csv_with_the_truth_beside_them():
     assert_refused(cli("simulate", "--format", "tracks-csv"), "position_m")
 
 
+def test_the_maps_end_on_the_last_report(monkeypatch):
+    from gr_afdm.cli.results import Results
+
+    monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
+    outputs = {"form": "jsonl", "plot": None, "save_tensor": None, "force": False}
+    results, drawn = Results(LAB, "Estimating", None, view=True, **outputs), []
+    monkeypatch.setattr(results._window, "_draw_maps", lambda _, report: drawn.append(report))
+    results.take(Pipeline(LAB).sense([heard(LAB, ROOM, 3)]))
+    results._window.refresh()
+    assert [report.time_s for report in drawn] == [pytest.approx(2 * LAB.interval_s, abs=1e-3)]
+
+
 def test_the_window_lists_the_tracks(monkeypatch):
     from gr_afdm.view.session import open_window
 
