@@ -62,12 +62,13 @@ def close_pass() -> tuple[Estimator, Array]:
 
 def on_all_cores(peer: Callable[[], object]) -> float:
     """Return the lesser time of one BLAS thread and one for each core."""
-    times = [timed(peer)]
-    if (cores := len(os.sched_getaffinity(0))) > 1:
-        with threadpool_limits(cores, "blas"):
-            times.append(timed(peer))
-        time.sleep(0.3)  # OpenBLAS's threads spin for a while
-    return min(times)
+    if (cores := len(os.sched_getaffinity(0))) == 1:
+        return timed(peer)
+    with threadpool_limits(cores, "blas"):
+        on_all = timed(peer)
+    time.sleep(0.3)  # OpenBLAS's threads spin for a while
+    peer()  # whatever runs first after a rest takes some 2 ms longer
+    return min(on_all, timed(peer))
 
 
 def against_parafac() -> list[list[str]]:
