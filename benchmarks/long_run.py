@@ -17,7 +17,7 @@ from gr_afdm.link.transmitter import Transmitter
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.simulation.truth import TRACK_GATE_M, pair_tracks, true_tracks
 
-PEOPLE, SEEDS, REPORTS, SIGMAS = 2, (2000, 2001), 2000, 3
+PEOPLE, SEEDS, REPORTS, SIGMAS = 2, (2002, 2003), 2000, 3  # no threshold was set on these seeds
 
 
 def wrong_tracks(scene: Scene, report: Report) -> int:

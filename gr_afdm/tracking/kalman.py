@@ -29,6 +29,16 @@ class Innovation(NamedTuple):
         return float(self.error @ np.linalg.solve(self.covariance(state), self.error))
 
 
+def discounted(state: Gaussian, innovation: Innovation) -> Innovation:
+    """Return an innovation with its noise raised by as much as its χ² exceeds its degrees.
+
+    That treats the errors as heavy-tailed, as Student's t would: an echo at the gate's edge is more
+    often a blend with a wall's than a sudden move.
+    """
+    excess = innovation.distance(state) / len(innovation.error)
+    return innovation._replace(noise=innovation.noise * max(excess, 1))
+
+
 def together(innovations: Sequence[Innovation]) -> Innovation:
     """Return independent measurements of one state as one."""
     if len(innovations) == 1:

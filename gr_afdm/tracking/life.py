@@ -7,7 +7,7 @@ from gr_afdm.report import Track
 from gr_afdm.settings.profile import Profile
 from gr_afdm.tracking import extent
 from gr_afdm.tracking.association import Echo
-from gr_afdm.tracking.kalman import Innovation, predict, together, update
+from gr_afdm.tracking.kalman import Innovation, discounted, predict, together, update
 
 # A sequential test: each echo adds its evidence, of one at most, to the track's score, and a miss
 # takes some from a tentative track's. These and the times are empirical: benchmarks/tracking.py.
@@ -46,7 +46,7 @@ class Life:
     def hit(self, echoes: dict[Echo, Innovation], evidence: float) -> None:
         """Take a report's echoes. The first is the strongest."""
         profile, echo, innovation = self._profile, next(iter(echoes)), together([*echoes.values()])
-        self.state, self.echo = update(self.state, innovation), echo
+        self.state, self.echo = update(self.state, discounted(self.state, innovation)), echo
         self.unseen_s = self._missed_s = 0.0
         self.is_vehicle |= echo.of_vehicle
         self.size_db += SMOOTHING * (echo.size_db - self.size_db)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from datetime import datetime, timedelta
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -85,6 +86,24 @@ def test_the_deviations_cover_an_echo_that_is_steadily_blended_with_a_walls():
     (before,), (after,) = history[20 * STEP], history[max(history)]
     assert before.x_std_m < 0.15
     assert abs(after.x_m - 3) < 3 * after.x_std_m
+
+
+def test_an_echo_near_the_gates_edge_pulls_no_harder_than_a_nearer_one():
+    """A Gaussian filter would move in proportion to the offset."""
+    exact = SimpleNamespace(standard_normal=np.zeros)
+
+    def pull_m(aside_m):
+        history = follow(
+            lambda _, t: [echo(exact, (3 + aside_m * (t > 29.5 * STEP), 3 + t), (0, 1))],
+            30.5 * STEP,
+            0,
+        )
+        (track,) = history[max(history)]
+        assert track.unseen_s == 0
+        return track.x_m - 3
+
+    assert pull_m(0.2) == pytest.approx(2 * pull_m(0.1), rel=0.1)
+    assert 0 < pull_m(0.6) < pull_m(0.4)
 
 
 @given(st.integers(0, 2**32))
