@@ -12,9 +12,9 @@ import psutil
 import pytest
 from benches import SCENE, assert_walker, opened, quick, reports_of, started
 from gnuradio import blocks as stock
-from helpers import assert_refused, cli, until
+from helpers import assert_refused, cli, path, until
 
-from gr_afdm import AfdmError, blocks
+from gr_afdm import AfdmError, Scene, blocks
 from gr_afdm.blocks.graphs import Graph
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.radio.emulated import paced
@@ -233,6 +233,17 @@ def test_a_paced_usrp_underflows_likewise_and_is_then_not_heard(wall, pause_s, e
     assert list(streamer.events) == events
     before, after = (np.var(air.hear(at, 9600, 12)) for at in (1_000_000, air.sent_to - 9600))
     assert after / before == pytest.approx(0.02 if events else 1, rel=0.3)
+
+
+def test_a_mover_does_not_jump_where_the_paced_loop_starts_again(wall, monkeypatch):
+    """Half a turn in the loop would flip its echo: a change of four times its power."""
+    monkeypatch.setattr(paced, "LOOP_S", 0.1)
+    air = paced.PacedAir(B210, Scene(snr_db=40, path=[path(25, -20, 60, 5)]))
+    air.repeat(pilot_frame(B210))
+    size = B210.frame_samples
+    frames = air.hear(0, round(0.15 / B210.frame_s) * size, 12)[:, 0].reshape(-1, size)
+    changes = np.var(np.diff(frames, axis=0), axis=1) / np.var(frames)
+    assert changes.max() < 0.02
 
 
 def test_only_emulated_usrps_can_be_paced():

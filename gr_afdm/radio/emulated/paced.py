@@ -19,6 +19,9 @@ from gr_afdm.settings.scene import Scene
 from gr_afdm.waveform.frame import pilot_frame
 
 LOOP_S, LOOP_BYTES = 1.0, 256 << 20  # at most
+# The share of the loop over which its end fades into its start. A mover that jumped back would look
+# like lost samples. In 50 ms, a walker's echo changes as much by itself.
+FADED = 0.05
 SCALE = 2**15  # of sc16, in which the samples are kept, as UHD gets them
 # These would leave a seam in the loop.
 ONE_CLOCK = {"clock_ppm": 0, "sample_clock_ppm": None, "phase_noise_hz": 0, "start_sample": 0}
@@ -80,7 +83,12 @@ def _made(channel: Channel, source: Source, samples: int) -> Array:
     chunks, size = max(samples // channel.chunk, 1), 2 * channel.chunk
     made = np.empty((channel.channels, chunks * size), np.int16)
     for index in range(chunks):  # the first of all would lack the echoes of the frame before
-        heard = channel.analogue(index + 1, source).T / np.float32(channel.full_scale)
+        heard = channel.analogue(index + 1, source).T
+        if index < (faded := FADED * chunks):
+            ramp = np.linspace(index, index + 1, channel.chunk, endpoint=False, dtype=np.float32)
+            beyond = channel.analogue(chunks + index + 1, source).T
+            heard = beyond + (heard - beyond) * np.minimum(ramp / faded, 1)
+        heard = heard / np.float32(channel.full_scale)
         codes = quantise(np.ascontiguousarray(heard), min(12, channel.scene.faults.bits or 12))
         made[:, index * size :][:, :size] = codes.view(np.float32) * SCALE
     return made
