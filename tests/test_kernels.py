@@ -58,7 +58,7 @@ class Draw:
         rows, columns = self.real(9, self.size), self.real(self.count, 2, self.size)
         which = self.rng.integers(9, size=self.rx - 4)
         out = np.zeros((len(which), self.count), "c8")
-        return rows.astype("f4"), which, columns.astype("f4"), out
+        return rows.astype("f4"), which, 0.25, columns.astype("f4"), out
 
     def split_off(self):
         projected = self.complex(self.frames + 1, self.tx, self.size + self.count - 1, dtype="c8")
@@ -90,8 +90,15 @@ class Draw:
         return (self.complex(self.tx, self.count, self.rx),)
 
     def across_arrays(self):
-        heard = self.complex(3, self.count, self.frames, self.tx, self.rx, dtype="c8")
+        heard = self.complex(self.frames, self.tx, self.rx, 3, self.count, dtype="c8")
         return heard, self.complex(2, self.count, self.tx), self.complex(3, self.count, self.rx)
+
+    def outer_products(self):
+        return tuple(self.complex(self.count, size) for size in (self.frames, self.tx, self.rx))
+
+    def along_each_mode(self):
+        heard = self.complex(self.frames, self.tx, self.rx, self.count, dtype="c8")
+        return heard, *self.outer_products()
 
     def term_products(self):
         modes = (self.gram(kinds * self.count) for kinds in (2, 2, 3, 3))

@@ -33,8 +33,8 @@ def against_earlier(match, before):
     return tuple(part.mean(axis=3) for part in (old.conj() * new, abs(new) ** 2, abs(old) ** 2))
 
 
-def thin_product(rows, which, columns, out):
-    out[:] = rows[which] @ (columns[:, 0] + 1j * columns[:, 1]).T
+def thin_product(rows, which, scale, columns, out):
+    out[:] = scale * rows[which] @ (columns[:, 0] + 1j * columns[:, 1]).T
 
 
 def split_off(projected, mean, size):
@@ -96,8 +96,20 @@ def inner_products(mode):
 
 
 def across_arrays(heard, tx, rx):
-    match = np.einsum("kqftr,kqt,kqr->kqf", heard[SYMBOL], tx[TX].conj(), rx[RX].conj())
-    return match.reshape(-1, heard.shape[2])
+    match = np.einsum("ftrkq,kqt,kqr->kqf", heard[..., SYMBOL, :], tx[TX].conj(), rx[RX].conj())
+    return match.reshape(-1, len(heard))
+
+
+def outer_products(frame, tx, rx):
+    return np.einsum("qf,qt,qr->ftrq", frame, tx, rx)
+
+
+def along_each_mode(heard, frame, tx, rx):
+    return (
+        np.einsum("ftrq,qt,qr->qf", heard, tx.conj(), rx.conj()),
+        np.einsum("ftrq,qf,qr->qt", heard, frame.conj(), rx.conj()),
+        np.einsum("ftrq,qf,qt->qr", heard, frame.conj(), tx.conj()),
+    )
 
 
 def term_products(frame, tx, rx, symbol, along):

@@ -9,6 +9,7 @@ from gr_afdm.system.background import shared
 from gr_afdm.system.compiled import kernel, reads, writes
 
 CACHED_VALUES = 1 << 14  # of a matrix, whose real form then stays in a core's own cache
+SHORT_ROWS = 400  # at once. OpenBLAS does a real product of up to 10⁶ terms without copying it
 
 
 @cache
@@ -22,17 +23,21 @@ def touch_blas_buffer() -> None:
     shared(lambda _: square @ square, 2, np.inf)  # two threads at once have a buffer each
 
 
-@kernel(reads("f4", 2), reads("i8", 1), reads("f4", 3), writes("c8", 2))
-def thin_product(rows: Array, which: Array, columns: Array, out: Array) -> None:
-    """Set out[i, k] to rows[which[i]] @ columns[k, 0] + j rows[which[i]] @ columns[k, 1].
+@kernel(reads("f4", 2), reads("i8", 1), "f4", reads("f4", 3), writes("c8", 2))
+def thin_product(rows: Array, which: Array, scale: float, columns: Array, out: Array) -> None:
+    """Set out[i, k] to scale · rows[which[i]] @ (columns[k, 0] + j columns[k, 1]).
 
-    Six rows go together, because their twelve sums just fit the processor's registers.
+    Six rows go together, because their twelve sums just fit the processor's registers. They are
+    copied first, as no load from the copy straddles two lines of the cache.
     """
-    last = len(which) - 1
+    last, six = len(which) - 1, np.empty((6, rows.shape[1]), np.float32)
+    u, v, w, x, y, z = six[0], six[1], six[2], six[3], six[4], six[5]
     for at in range(0, len(which), 6):
         i = [min(at + n, last) for n in range(6)]  # past the end, the last row is done again
-        u, v, w = rows[which[i[0]]], rows[which[i[1]]], rows[which[i[2]]]
-        x, y, z = rows[which[i[3]]], rows[which[i[4]]], rows[which[i[5]]]
+        for k in range(6):
+            row = rows[which[i[k]]]
+            for n in range(len(row)):
+                six[k, n] = row[n] * scale
         for k in range(len(columns)):
             ua = ub = va = vb = wa = wb = xa = xb = ya = yb = za = zb = np.float32(0)
             for n in range(rows.shape[1]):
@@ -54,20 +59,49 @@ class ThinMatrix:
     def __init__(self, columns: Array) -> None:
         self.columns, self._parts = columns, None
         if columns.size <= CACHED_VALUES:
-            pairs = np.empty((columns.shape[1], 2, len(columns)), np.complex64)
-            pairs[:, 0] = columns.T.conj()
-            np.multiply(pairs[:, 0], 1j, out=pairs[:, 1])
+            room = np.empty(2 * columns.size + 8, np.complex64)  # to start on a line of the cache
+            pairs = room[-room.ctypes.data % 64 // 8 :][: 2 * columns.size]
+            pairs = pairs.reshape(columns.shape[1], 2, len(columns))
+            pairs[:, 0], pairs[:, 1] = columns.T.conj(), 1j * columns.T.conj()
             self._parts = pairs.view(np.float32)  # so that the products are real
 
-    def __call__(self, rows: Array, which: Array | None = None, out: Array | None = None) -> Array:
-        """Return rows @ columns, for all of the contiguous rows or for those in `which`."""
+    def __call__(
+        self, rows: Array, which: Array | None = None, out: Array | None = None, scale: float = 1.0
+    ) -> Array:
+        """Return scale · rows @ columns, for all of the contiguous rows or for those in `which`."""
         if self._parts is None or rows.dtype != np.complex64:
-            rows = rows if which is None else rows[which]
-            return np.asarray(np.matmul(rows, self.columns.astype(rows.dtype, copy=False), out))
+            columns = np.multiply(self.columns, scale, dtype=rows.dtype)
+            return np.asarray(np.matmul(rows if which is None else rows[which], columns, out))
         which = np.arange(len(rows)) if which is None else which
         out = np.empty((len(which), len(self._parts)), np.complex64) if out is None else out
-        thin_product(rows.view(np.float32), which, self._parts, out)
+        thin_product(rows.view(np.float32), which, scale, self._parts, out)
         return out
+
+
+def wide_product(weights: Array, rows: Array) -> Array:
+    """Return weights @ rows, for a few weights on many long rows. BLAS is quicker on real ones."""
+    if rows.strides[-1] != rows.itemsize:
+        return np.asarray(weights @ rows)
+    real = np.concatenate([weights.real, weights.imag], dtype=rows.real.dtype)
+    both = (real @ rows.view(real.dtype)).view(rows.dtype)
+    return np.asarray(both[: len(weights)] + 1j * both[len(weights) :])
+
+
+def short_product(rows: Array, columns: Array) -> Array:
+    """Return rows @ columns in single precision, for rows of a few dozen values.
+
+    As real numbers, and a few rows at a time, it takes half the time.
+    """
+    pairs = np.empty((len(columns), 2, columns.shape[1]), np.complex64)
+    pairs[:, 0], pairs[:, 1] = columns, 1j * columns
+    parts = np.ascontiguousarray(rows, np.complex64).view(np.float32)
+    real = pairs.view(np.float32).reshape(parts.shape[1], -1)
+    out = np.empty((len(rows), real.shape[1]), np.float32)
+    whole = len(rows) - len(rows) % SHORT_ROWS
+    blocks, outs = (a[:whole].reshape(-1, SHORT_ROWS, a.shape[1]) for a in (parts, out))
+    np.matmul(blocks, real, outs)
+    np.matmul(parts[whole:], real, out[whole:])
+    return out.view(np.complex64)
 
 
 @kernel(writes("c8", 2), reads("c8", 2), reads("c8", 2))

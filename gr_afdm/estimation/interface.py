@@ -1,7 +1,8 @@
 """The one interface behind which every estimator stands."""
 
 from collections.abc import Callable
-from typing import Protocol, TypeGuard
+from functools import partial
+from typing import Protocol, cast
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import AfdmError
@@ -40,15 +41,25 @@ class Observer(Estimator, Protocol):
         """Return what `estimate` would. `mean` is clutter that is still to be subtracted."""
 
 
-def _has_fast_path(estimator: Estimator) -> TypeGuard[Observer]:
-    """Return whether `estimate_observed` stands for the `estimate` that this object has.
+Begun = Callable[[], list[Target]]  # an estimate that only waits to be finished
 
-    It does not if a subclass, or the object itself, has replaced `estimate` alone.
+
+class Staged(Observer, Protocol):
+    """An estimator whose pass over the samples can run in a thread, ahead of the rest."""
+
+    def _begin(self, observed: Observation) -> Begun:
+        """Make that pass, and return what finishes `estimate_observed(observed)`."""
+
+
+def _offers(estimator: Estimator, shortcut: str) -> bool:
+    """Return whether a shortcut stands for the methods that this object has.
+
+    It does not if a subclass, or the object itself, has replaced a plainer method alone.
     """
     for owner in (estimator, *type(estimator).__mro__):
         defined = getattr(owner, "__dict__", ())
-        if "estimate_observed" in defined or "estimate" in defined:
-            return "estimate_observed" in defined
+        if shortcut in defined or "estimate_observed" in defined or "estimate" in defined:
+            return shortcut in defined
     return False
 
 
@@ -56,12 +67,19 @@ def targets_in(
     estimator: Estimator, observed: Observation, mean: Observation | None = None
 ) -> list[Target]:
     """Return the targets in an observation less its `mean`, the estimator's quickest way."""
-    if _has_fast_path(estimator):
-        return estimator.estimate_observed(observed, mean)
+    if _offers(estimator, "estimate_observed"):
+        return cast(Observer, estimator).estimate_observed(observed, mean)
     if mean is None:  # a copy, as the values may be a flowgraph's buffer
         return estimator.estimate(observed.tensor().copy(order="K"))
     clutter = mean.tensor()
     return estimator.estimate(observed.tensor() - clutter, clutter.copy(order="K"))
+
+
+def begin(estimator: Estimator, observed: Observation) -> Begun:
+    """Do what another thread can of `targets_in`, and return the rest."""
+    if _offers(estimator, "_begin"):
+        return cast(Staged, estimator)._begin(observed)
+    return partial(targets_in, estimator, observed)
 
 
 Method = str | Callable[[Profile, int | None], Estimator]

@@ -12,6 +12,7 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.geometry import LIGHT_MPS, extra_path, steering_with_slopes
+from gr_afdm.dsp.products import short_product
 from gr_afdm.estimation.response import Subspace
 from gr_afdm.settings.profile import Profile
 from gr_afdm.system.compiled import kernel, reads
@@ -69,21 +70,61 @@ def unit_rows(rows: Array) -> Array:
 def across_arrays(heard: Array, tx: Array, rx: Array) -> Array:
     """Return each term's match with each frame, [7 · echo, frame].
 
-    `heard` [3, echo, frame, tx, rx] is the data's match with the vectors of the last mode.
+    `heard` [frame, tx, rx, 3, echo] is the data's match with the vectors of the last mode.
     """
-    _, count, frames, antennas, elements = heard.shape
+    frames, antennas, elements, _, count = heard.shape
     match = np.zeros((7 * count, frames), np.complex128)
-    for term in range(7 * count):
-        kind, echo = divmod(term, count)
-        own = heard[_TERMS[SYMBOL, kind], echo]
-        on_tx, on_rx = tx[_TERMS[TX, kind], echo], rx[_TERMS[RX, kind], echo]
+    for echo in range(count):
         for frame in range(frames):
             for antenna in range(antennas):
-                total = 0j
+                own = by_sine = by_curvature = by_delay = by_doppler = 0j
                 for element in range(elements):
-                    total += on_rx[element].conjugate() * own[frame, antenna, element]
-                match[term, frame] += on_tx[antenna].conjugate() * total
+                    values = heard[frame, antenna, element]
+                    response = rx[0, echo, element].conjugate()
+                    own += response * values[0, echo]
+                    by_sine += rx[1, echo, element].conjugate() * values[0, echo]
+                    by_curvature += rx[2, echo, element].conjugate() * values[0, echo]
+                    by_delay += response * values[1, echo]
+                    by_doppler += response * values[2, echo]
+                totals = (own, by_sine, by_curvature, by_delay, by_doppler, own, own)
+                for kind, total in enumerate(totals):
+                    on_tx = tx[_TERMS[TX, kind], echo, antenna].conjugate()
+                    match[kind * count + echo, frame] += on_tx * total
     return match
+
+
+@kernel(*[reads("c16", 2)] * 3)
+def outer_products(frame: Array, tx: Array, rx: Array) -> Array:
+    """Return each echo's amplitude in each slot and at each element: [frame, tx, rx, echo]."""
+    outer = np.empty((frame.shape[1], tx.shape[1], rx.shape[1], len(rx)), np.complex64)
+    for f in range(frame.shape[1]):
+        for antenna in range(tx.shape[1]):
+            for echo in range(len(rx)):
+                slot = frame[echo, f] * tx[echo, antenna]
+                for element in range(rx.shape[1]):
+                    outer[f, antenna, element, echo] = slot * rx[echo, element]
+    return outer
+
+
+@kernel(reads("c8", 4), *[reads("c16", 2)] * 3)
+def along_each_mode(heard: Array, frame: Array, tx: Array, rx: Array) -> tuple[Array, Array, Array]:
+    """Return `heard` [frame, tx, rx, echo] along each mode, matched in the others: [echo, n]."""
+    frames, antennas, elements, count = heard.shape
+    by_frame = np.zeros((count, frames), np.complex128)
+    by_tx = np.zeros((count, antennas), np.complex128)
+    by_rx = np.zeros((count, elements), np.complex128)
+    for f in range(frames):
+        for antenna in range(antennas):
+            for echo in range(count):
+                on_frame, on_tx = frame[echo, f].conjugate(), tx[echo, antenna].conjugate()
+                total, on_slot = 0j, on_frame * on_tx
+                for element in range(elements):
+                    value = heard[f, antenna, element, echo]
+                    total += rx[echo, element].conjugate() * value
+                    by_rx[echo, element] += on_slot * value
+                by_frame[echo, f] += on_tx * total
+                by_tx[echo, antenna] += on_frame * total
+    return by_frame, by_tx, by_rx
 
 
 @kernel(reads("c16", 3))
@@ -124,6 +165,13 @@ def term_products(frame: Array, tx: Array, rx: Array, symbol: Array, along: Arra
     return products
 
 
+def matched(data: Array, vectors: Array) -> Array:
+    """Return the match of data with vectors [..., size] of its last mode: [frame, tx, rx, ...]."""
+    size = data.shape[3]
+    heard = short_product(data.reshape(-1, size), vectors.reshape(-1, size).conj().T)
+    return heard.reshape(*data.shape[:3], *vectors.shape[:-1])
+
+
 @dataclass
 class Factors:
     """For each mode, the echoes' vectors and their derivatives: [1 + derivatives, echo, length]."""
@@ -147,9 +195,16 @@ class Factors:
 
     def correlate(self, data: Array) -> Array:
         """Return each term's inner product with each frame of data: [7 · echo, frame]."""
-        symbol, size = self.modes[SYMBOL].conj().astype(np.complex64), data.shape[3]
-        heard = symbol.reshape(-1, size) @ data.reshape(-1, size).T
-        return across_arrays(heard.reshape(3, -1, *data.shape[:3]), self.modes[TX], self.modes[RX])
+        heard = matched(data, self.modes[SYMBOL])
+        return across_arrays(heard, self.modes[TX], self.modes[RX])
+
+    def cuts(self, data: Array) -> tuple[Array, Array, Array]:
+        """Return data at each echo along the frames, the tx array and the rx array: [echo, n].
+
+        It is matched to the echo's unit vectors in the other three modes.
+        """
+        frame, tx, rx, symbol = self.units
+        return along_each_mode(matched(data, symbol), frame, tx, rx)
 
     def synthesise(self, gains: Array, element_delays: Array | None = None) -> Array:
         """Return the echoes' sum, [frame, tx, rx, subspace], in single precision.
@@ -163,11 +218,8 @@ class Factors:
                 np.vstack([rx, rx * element_delays]),
                 np.concatenate(self.modes[SYMBOL][:2]),
             )
-        frame, tx, rx, symbol = (
-            part.astype("c8") for part in (frame * gains[:, None], tx, rx, symbol)
-        )
-        outer = frame[:, :, None, None] * tx[:, None, :, None] * rx[:, None, None, :]
-        return (outer.reshape(len(gains), -1).T @ symbol).reshape(*outer.shape[1:], -1)
+        outer = outer_products(frame * gains[:, None], tx, rx)
+        return short_product(outer.reshape(-1, len(gains)), symbol).reshape(*outer.shape[:3], -1)
 
 
 class Model:

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from gr_afdm.dsp.arrays import complex_noise, delay_ramp, phasor, quantile
 from gr_afdm.dsp.fourier import transform
-from gr_afdm.dsp.products import CACHED_VALUES, ThinMatrix
+from gr_afdm.dsp.products import CACHED_VALUES, SHORT_ROWS, ThinMatrix, short_product, wide_product
 
 rates = st.floats(-0.3, 0.3)
 
@@ -36,8 +36,16 @@ def test_a_thin_matrix_multiplies_all_rows_or_some(columns, dtype):
     rows, right = symbols(11, 200).astype(dtype), symbols(200, columns)
     np.testing.assert_allclose(ThinMatrix(right)(rows), rows @ right, atol=1e-4)
     np.testing.assert_allclose(
-        ThinMatrix(right)(rows, np.array([7, 2])), rows[[7, 2]] @ right, atol=1e-4
+        ThinMatrix(right)(rows, np.array([7, 2]), scale=0.5), rows[[7, 2]] @ right / 2, atol=1e-4
     )
+
+
+@pytest.mark.parametrize("count", [1, SHORT_ROWS, 2 * SHORT_ROWS + 7])
+@pytest.mark.parametrize("order", "CF")
+def test_short_and_wide_products_are_plain_ones(count, order):
+    left, right = symbols(count, 13).astype("c8", order), symbols(13, 5).astype("c8", order)
+    np.testing.assert_allclose(short_product(left, right), left @ right, atol=1e-4)
+    np.testing.assert_allclose(wide_product(left, right), left @ right, atol=1e-4)
 
 
 @pytest.mark.parametrize("before", [1.0, 0.5, symbols(250)])

@@ -247,14 +247,11 @@ class Detection:
 
     def _listen(self, places: Factors) -> tuple[Array, Array]:
         """Return the residual's energy at each place, and the noise at its delay and angles."""
-        frame, tx, rx, symbol = (unit.conj().astype(np.complex64) for unit in places.units)
-        shape = self._residual.shape
-        heard = (symbol @ self._residual.reshape(-1, shape[3]).T).reshape(len(rx), -1, shape[2])
-        series = ((heard @ rx[..., None]).reshape(len(rx), *shape[:2]) @ tx[..., None])[..., 0]
+        series = places.cuts(self._residual)[FRAME]
         noise = np.full(len(series), self.noise)
-        if shape[FRAME] >= MANY_FRAMES:
+        if len(self._data) >= MANY_FRAMES:
             noise = local_noise(series, self.noise)
-        return power((series * frame).sum(axis=1)), noise
+        return power((series * places.units[FRAME].conj()).sum(axis=1)), noise
 
     def _errors(self, places: Factors, fit: Fit) -> Array:
         errors = self._detector.model_error.at(

@@ -1,5 +1,6 @@
 """The default estimator: project the tensor, detect and refine there, then check the rest."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -82,6 +83,12 @@ class MaximumLikelihood:
     ) -> list[Target]:
         clutter = None if mean is None else mean.tensor()
         return self._warned(*self._targets_in(Projector(observed, mean), clutter, limits.TARGETS))
+
+    def _begin(self, observed: Observation) -> Callable[[], list[Target]]:
+        projector = Projector(observed)
+        first_doppler = 0 if self._tries_still else searched_doppler(self._profile)
+        projector.products(self._prepare(first_doppler, False).directions)
+        return lambda: self._warned(*self._targets_in(projector, None, limits.TARGETS))
 
     def survey(self, tensor: Array, most: int = limits.TARGETS) -> list[Target]:
         """Return up to about `most` targets, without a word about what else there is."""

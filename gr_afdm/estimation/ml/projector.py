@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
-from gr_afdm.dsp.products import ThinMatrix
+from gr_afdm.dsp.products import ThinMatrix, wide_product
 from gr_afdm.errors import NOT_FINITE, AfdmError
 from gr_afdm.estimation.response import unit_scale
 from gr_afdm.receiver.observation import Observation, Stage, remaining_steps
@@ -57,9 +57,10 @@ def split_off(projected: Array, mean: Array, size: int) -> tuple[Array, float, f
 
 
 @lru_cache(maxsize=8)
-def _folded(directions: Directions, wave: Waveform, stage: Stage, width: int) -> Array:
-    """Return the columns that give the same products from an earlier stage."""
-    return np.asarray(remaining_steps(wave, stage, width) @ directions.columns.astype(np.complex64))
+def _matrix(directions: Directions, steps: tuple[Waveform, Stage, int] | None) -> ThinMatrix:
+    """Return the columns, or those that give the same products from before the last `steps`."""
+    columns = directions.columns.astype(np.complex64)
+    return ThinMatrix(remaining_steps(*steps) @ columns if steps else columns)
 
 
 class Projector:
@@ -81,44 +82,45 @@ class Projector:
         self._known: dict[Directions, list[Array]] = {}
 
     def _scaled(self, factor: Array) -> Array:
-        return (factor * self.scale).astype(self._values.dtype)
+        return np.multiply(factor, self.scale, dtype=self._values.dtype)
 
     def project(self, directions: Directions) -> Projection:
-        rows, mean = self._products(directions)
+        rows, mean = self.products(directions)
         data, energy, quiet_energy = split_off(rows.reshape(-1, *mean.shape), mean, directions.size)
         if not np.isfinite(energy + quiet_energy):
             raise AfdmError(NOT_FINITE)
         data = data.reshape(*self._values.shape[:3], -1)
         return Projection(data, energy, quiet_energy, rows.size - data.size)
 
-    def _products(self, directions: Directions) -> list[Array]:
+    def products(self, directions: Directions) -> list[Array]:
         """Return the products [row, count] of all the slots, and of the mean's."""
         if directions not in self._known:
             products = self._own_products(directions)
             if directions.fewer:
-                pairs = zip(self._products(directions.fewer), products, strict=True)
+                pairs = zip(self.products(directions.fewer), products, strict=True)
                 products = [np.hstack(pair) for pair in pairs]
             self._known[directions] = products
         return self._known[directions]
 
     def _own_products(self, directions: Directions) -> list[Array]:
-        columns = _folded(directions, *self._steps) if self._steps else directions.columns
-        values, columns = self._values, self._scaled(columns)
-        projected = np.empty((*values.shape[:3], columns.shape[1]), values.dtype)
-        operations = 8 * values.size * columns.shape[1]
+        values, matrix, scale = self._values, _matrix(directions, self._steps), self.scale
+        width, count = matrix.columns.shape
+        projected = np.empty((*values.shape[:3], count), values.dtype)
+        rows, operations = projected.reshape(-1, count), 8 * values.size * count
         if values.flags.c_contiguous:
-            rows, out = values.reshape(-1, len(columns)), projected.reshape(-1, columns.shape[1])
-            matrix = ThinMatrix(columns)
-            shared(lambda some: matrix(rows[some], out=out[some]), len(rows), operations)
+            heard = values.reshape(-1, width)
+            shared(lambda some: matrix(heard[some], None, rows[some], scale), len(rows), operations)
         else:  # a stream's own layout, whose channels lie side by side
-            slots = list(np.ndindex(values.shape[:2]))
-            shared(
-                lambda some: [np.matmul(values[n], columns, projected[n]) for n in slots[some]],
-                len(slots),
-                operations,
-            )
-        rows = projected.reshape(-1, columns.shape[1])
-        mean = np.zeros_like(rows[:1]) if self._mean is None else self._mean @ columns
+            slots, weights = list(np.ndindex(values.shape[:2])), self._scaled(matrix.columns.T)
+
+            def project(some: slice) -> None:
+                for slot in slots[some]:
+                    projected[slot] = wide_product(weights, values[slot].T).T
+
+            shared(project, len(slots), operations)
+        mean = np.zeros_like(rows[:1])
+        if self._mean is not None:
+            mean = self._mean @ self._scaled(matrix.columns)
         return [
             np.ascontiguousarray(a, np.complex64).reshape(-1, rows.shape[1]) for a in (rows, mean)
         ]

@@ -33,15 +33,10 @@ def _roughness(fit: Fit, noise: float) -> tuple[Array, Array]:
     An array's own errors do not average away as noise does. What the fit leaves of them across
     the elements tells how much of them it has mistaken for angle and range.
     """
-    frame, tx, rx, symbol = fit.factors.units
-    frames, antennas, elements, size = fit.residual.shape
-    heard = symbol.conj().astype(np.complex64) @ fit.residual.reshape(-1, size).T
-    heard = (frame.conj()[:, None] @ heard.reshape(len(fit), frames, -1))[:, 0]
-    heard = heard.reshape(-1, antennas, elements) * np.exp(-1j * np.angle(fit.gains))[:, None, None]
-    along_rx = (tx.conj()[:, None] @ heard)[:, 0] * rx.conj() * np.sqrt(elements)
-    along_tx = (heard @ rx.conj()[..., None])[..., 0] * tx.conj() * np.sqrt(antennas)
+    cuts, back = fit.factors.cuts(fit.residual), np.exp(-1j * np.angle(fit.gains))[:, None]
 
-    def excess(left: Array, fitted: int) -> Array:
+    def excess(mode: int, fitted: int) -> Array:
+        left = cuts[mode] * back * fit.factors.units[mode].conj() * cuts[mode].shape[1] ** 0.5
         freedom = left.shape[1] - fitted
         if freedom < 1:
             return np.ones(len(left))
@@ -52,7 +47,7 @@ def _roughness(fit: Fit, noise: float) -> tuple[Array, Array]:
         significant = ratio > 1 + 5 * np.sqrt(2 / freedom) + 4 / freedom
         return np.where(significant, ratio * (1 + 2 / freedom), 1.0)
 
-    return excess(along_rx, 3), excess(along_tx, 2)
+    return excess(m.RX, 3), excess(m.TX, 2)
 
 
 def read_targets(fit: Fit, noise: float, local_noise: Array) -> list[Target | None]:

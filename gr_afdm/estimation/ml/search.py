@@ -13,6 +13,7 @@ from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, energies, neg_log_pfa, phasor, power, quantile, unbuffered
 from gr_afdm.dsp.fourier import planned
+from gr_afdm.dsp.products import short_product
 from gr_afdm.estimation.ml.scores import are_peaks, best_windows, summed_powers
 from gr_afdm.estimation.ml.wavefront import DenseLocator, DictionaryLocator, is_dense
 from gr_afdm.estimation.model import Model, tones
@@ -194,7 +195,7 @@ class Search:
         rows = lines.reshape(len(lines), -1, lines.shape[3])
         matched = np.empty((len(cells), rows.shape[1]), np.complex64)
         for one in set(line.tolist()):
-            matched[line == one] = columns[line == one] @ rows[one].T
+            matched[line == one] = short_product(rows[one], columns[line == one].T).T
         beams = np.arange(len(self._tx_beams))
         beams = np.array([beams if cell.beam is None else [cell.beam] for cell in cells])
         vectors = self._tx_beams[beams] @ matched.reshape(len(cells), *lines.shape[1:3])
