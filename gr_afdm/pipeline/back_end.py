@@ -7,7 +7,7 @@ from gr_afdm.calibration.drift import Drift, corrected
 from gr_afdm.errors import log
 from gr_afdm.estimation.clutter import with_static
 from gr_afdm.estimation.direct_path import DirectPathFinder, direct_path, from_direct_path
-from gr_afdm.estimation.interface import Method, make_estimator, targets_in
+from gr_afdm.estimation.interface import Begun, Method, begin, make_estimator, targets_in
 from gr_afdm.estimation.position import with_position
 from gr_afdm.estimation.targets import ambiguities
 from gr_afdm.integrity.bursts import drowned
@@ -58,7 +58,7 @@ class BackEnd:
 
             self._tracker = Tracker(profile)
 
-    def report(self, header: Report, observed: Observation) -> Report:
+    def report(self, header: Report, observed: Observation, begun: Begun | None = None) -> Report:
         """Return `header` with the targets of its interval."""
         mean = observed.mean() if self._splits or self._drift else None
         if self._drift and mean:
@@ -67,15 +67,27 @@ class BackEnd:
         self._reports += 1
         if "sample_rate" in (header.flags or ()):  # no echo fits, and trying would take minutes
             return self.conclude(header, [])
-        gain = noise_gain(header.interference or 0.0, self._profile.frames)
-        observed = replace(corrected(observed, header), noise_gain=gain)
+        if begun:
+            return self.conclude(header, begun())
+        observed = self._as_searched(header, observed)
         targets = self.detect(header, observed, mean and corrected(mean, header))
         return self.conclude(header, targets)
 
     def reports(self, intervals: Iterable[Interval | None]) -> Iterator[tuple[Report, Observation]]:
         """Yield each interval's report. The next interval is made while it is worked on."""
-        for header, observed, _ in ahead(filter(None, intervals)):
-            yield self.report(header, observed), observed
+        made = ((interval, self._begun(interval)) for interval in filter(None, intervals))
+        for (header, observed, _), begun in ahead(made):
+            yield self.report(header, observed, begun), observed
+
+    def _as_searched(self, header: Report, observed: Observation) -> Observation:
+        gain = noise_gain(header.interference or 0.0, self._profile.frames)
+        return replace(corrected(observed, header), noise_gain=gain)
+
+    def _begun(self, interval: Interval) -> Begun | None:
+        """Begin on samples that need no correction. Cutting them left their thread little to do."""
+        if interval.observed.stage != "windows" or self._splits or self._drift:
+            return None
+        return begin(self._estimator, self._as_searched(interval.header, interval.observed))
 
     def detect(
         self, header: Report, observed: Observation, mean: Observation | None = None
