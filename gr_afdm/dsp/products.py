@@ -90,7 +90,7 @@ def wide_product(weights: Array, rows: Array) -> Array:
 def short_product(rows: Array, columns: Array) -> Array:
     """Return rows @ columns in single precision, for rows of a few dozen values.
 
-    As real numbers, and a few rows at a time, it takes half the time.
+    As real numbers, and a few rows at a time, it takes half the time on a processor with AVX-512.
     """
     pairs = np.empty((len(columns), 2, columns.shape[1]), np.complex64)
     pairs[:, 0], pairs[:, 1] = columns, 1j * columns
