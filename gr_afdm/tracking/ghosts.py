@@ -46,6 +46,9 @@ def is_mirror_image(profile: Profile, echo: Echo, body: Life) -> bool:
     normal, sites = (image - place) / apart_m, [profile.rx.position_m, profile.tx.position_m]
     if ((np.array(sites) - place) @ normal > apart_m / 2).any():
         return False
-    mirrored = velocity - 2 * (velocity @ normal) * normal
-    rate_mps = predicted(profile, np.concatenate([image, mirrored]))[0][RATE]
-    return not abs(echo.values[RATE] - rate_mps) > SAME_RATE_MPS
+    mirror = np.eye(2) - 2 * np.outer(normal, normal)
+    expected, jacobian = predicted(profile, np.concatenate([image, mirror @ velocity]))
+    slopes, doubt_mps = jacobian[RATE, 2:] @ mirror, 0.0
+    if body.in_notch:  # its velocity is then mostly a guess, above all near the baseline
+        doubt_mps = np.sqrt(slopes @ body.state.covariance[2:, 2:] @ slopes)
+    return not abs(echo.values[RATE] - expected[RATE]) > max(SAME_RATE_MPS, 3 * doubt_mps)

@@ -32,12 +32,12 @@ class Life:
         self.is_vehicle = echo.of_vehicle
         self._lasting, self.size_db = LASTING_ERROR * echo.covariance, echo.size_db
         self.id, self.score, self.unseen_s, self.doubled_s = 0, evidence, 0.0, 0.0
-        self._missed_s, self._in_notch = 0.0, False
+        self._missed_s, self.in_notch = 0.0, False
 
     def advance(self, seconds: float) -> None:
         lasts_s = VEHICLE_MANOEUVRE_S if self.is_vehicle else MANOEUVRE_S
         density = self._profile.tracking.acceleration_mps2**2 * lasts_s
-        if self._in_notch and self.unseen_s:
+        if self.in_notch and self.unseen_s:
             self.state = predict(self.state, seconds, RESTING * density, STOPPING_S)
         else:
             self.state = predict(self.state, seconds, density)
@@ -49,11 +49,12 @@ class Life:
         self.state, self.echo = update(self.state, discounted(self.state, innovation)), echo
         self.unseen_s = self._missed_s = 0.0
         self.is_vehicle |= echo.of_vehicle
-        self.size_db += SMOOTHING * (echo.size_db - self.size_db)
         self.score = min(self.score + evidence, MOST_SCORE)
         rate_mps = predicted(profile, self.state.mean)[0][RATE]
         bins = abs(rate_mps) / profile.waveform.wavelength_m * profile.interval_s
-        self._in_notch = profile.removes_static and bins < NOTCH_BINS
+        self.in_notch = profile.removes_static and bins < NOTCH_BINS
+        if not self.in_notch:  # which takes most of the echo, and leaves the body as large
+            self.size_db += SMOOTHING * (echo.size_db - self.size_db)
         # The Birge ratio: an echo whose angles and delay disagree is a blend with a wall's. That is
         # common once the clutter notch has taken the torso, and lasts as long.
         lasting = LASTING_ERROR * max(echo.misfit / max(echo.spare, 1), 1) * echo.covariance
@@ -70,7 +71,7 @@ class Life:
 
         A target that faded into the clutter notch may have stopped, so it is held for longer.
         """
-        patience_s = self._profile.tracking.hold_s if self._in_notch else COAST_S
+        patience_s = self._profile.tracking.hold_s if self.in_notch else COAST_S
         return self.score < 0 or (bool(self.id) and self._missed_s > patience_s)
 
     def track(self) -> Track:

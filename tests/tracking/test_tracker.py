@@ -1,4 +1,4 @@
-"""The tracker on targets that are made here from plain geometry."""
+"""The tracker on targets that are made from plain geometry."""
 
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -19,58 +19,12 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.hypothesis import SingleHypothesis
 from stonesoup.types.state import GaussianState
 from stonesoup.updater.kalman import ExtendedKalmanUpdater
+from walkers import ROOM, STEP, echo, follow, measurement, names, walking
 
-from gr_afdm import AfdmError, Report, Target, Tracker, load_profile
+from gr_afdm import AfdmError, Report, Tracker
 from gr_afdm.estimation.bistatic import predicted
 from gr_afdm.estimation.position import with_position
 from gr_afdm.tracking.kalman import Gaussian, Innovation, predict, update
-
-ROOM = load_profile("room")  # rx at the origin, facing 45°; tx at (6, 0), facing 135°
-STEP = ROOM.interval_s
-STD = np.array([1.5, 1.5, 0.6, 0.15])  # degrees, degrees, metres, metres a second
-
-
-def measurement(place, velocity, seen_from=None):
-    """AoA, AoD, path length and its rate. `seen_from` is the image that the receiver sees."""
-    place, velocity = complex(*place), complex(*velocity)
-    image = place if seen_from is None else complex(*seen_from)
-    rate = sum((velocity * np.conj(leg) / abs(leg)).real for leg in (place, place - 6))
-    angles = np.angle([image * np.exp(-0.25j * np.pi), (place - 6) * np.exp(-0.75j * np.pi)], True)
-    return np.array([*angles, abs(image) + abs(place - 6), rate])
-
-
-def echo(rng, place, velocity, profile=ROOM, snr_db=60, **more):
-    aoa, aod, length, rate = measurement(place, velocity, **more) + STD * rng.standard_normal(4)
-    per_m, steered = 5.8e9 / C, profile.tx.elements > 1
-    target = Target(
-        aoa_deg=aoa,
-        range_m=None,
-        aod_deg=aod if steered else None,
-        delay_s=(length - 6) / C,
-        doppler_hz=-rate * per_m,
-        snr_db=snr_db,
-        aoa_std_deg=STD[0],
-        aod_std_deg=STD[1] if steered else None,
-        delay_std_s=STD[2] / C,
-        doppler_std_hz=STD[3] * per_m,
-        doppler_spread_hz=5.0,
-    )
-    return with_position(profile, target)
-
-
-def follow(world, seconds, seed, profile=ROOM, skipped=()):
-    """Return {time: tracks}. `world(rng, time)` gives an interval's targets."""
-    rng, tracker = np.random.default_rng(seed), Tracker(profile)
-    times = [t for t in np.arange(0, seconds, STEP) if not any(a < t < b for a, b in skipped)]
-    return {t: tracker(Report(time_s=t, targets=tuple(world(rng, t)))).tracks for t in times}
-
-
-def walking(start, velocity, **more):
-    return lambda rng, t: [echo(rng, np.add(start, np.multiply(velocity, t)), velocity, **more)]
-
-
-def names(history):
-    return {track.id for tracks in history.values() for track in tracks}
 
 
 def test_the_deviations_cover_an_echo_that_is_steadily_blended_with_a_walls():
@@ -228,19 +182,6 @@ def test_a_higher_acceleration_follows_a_sharp_turn():
     assert error(8) < 0.2 < error(0.5)
 
 
-@pytest.mark.parametrize("antennas", [4, 1])
-@pytest.mark.parametrize("seed", range(3))
-def test_an_echo_by_way_of_a_wall_gets_no_track(antennas, seed):
-    profile = ROOM.changed(tx={"elements": antennas})
-
-    def world(rng, t):
-        x, y = 2, 3 + t
-        ghost = echo(rng, (x, y), (0, 1), profile, 48, seen_from=(x, 16 - y))  # a wall at y = 8
-        return [echo(rng, (x, y), (0, 1), profile), ghost]
-
-    assert names(follow(world, 2, seed, profile)) == {1}
-
-
 def test_scattered_false_alarms_give_no_track():
     def world(rng, _):
         return [echo(rng, rng.uniform([-1, 2], [7, 8]), rng.uniform(-2, 2, 2))]
@@ -253,19 +194,3 @@ def test_tracks_need_the_sites_and_a_real_area():
         Tracker(PAPER)
     with pytest.raises(AfdmError, match="area_m"):
         ROOM.changed(tracking={"area_m": [[1, 1], [1, 5]]})
-
-
-@pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize(
-    ("velocity", "snr_db", "count"), [((0.3, 1), 42, 1), ((0.3, -1), 42, 2), ((0.3, 1), 54, 2)]
-)
-def test_a_mirror_image_gets_no_track_but_a_second_person_there_does(velocity, snr_db, count, seed):
-    """The wall is at y = 7.5. An image is weak, and it leaves as its body comes nearer."""
-
-    def world(rng, t):
-        return [
-            *walking((3, 6), (0.3, -1))(rng, t),
-            *walking((3, 9), velocity, snr_db=snr_db)(rng, t)[: int(t > 0.2)],
-        ]
-
-    assert len(names(follow(world, 1.2, seed))) == count

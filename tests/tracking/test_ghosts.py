@@ -1,0 +1,67 @@
+"""Echoes by way of a wall get no track."""
+
+import numpy as np
+import pytest
+from helpers import C
+from walkers import ROOM, STEP, echo, follow, measurement, names, walking
+
+from gr_afdm.tracking.association import Echo
+from gr_afdm.tracking.ghosts import is_mirror_image
+from gr_afdm.tracking.kalman import Gaussian
+from gr_afdm.tracking.life import Life
+
+
+@pytest.mark.parametrize("antennas", [4, 1])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_echo_by_way_of_a_wall_gets_no_track(antennas, seed):
+    profile = ROOM.changed(tx={"elements": antennas})
+
+    def world(rng, t):
+        x, y = 2, 3 + t
+        ghost = echo(rng, (x, y), (0, 1), profile, 48, seen_from=(x, 16 - y))  # a wall at y = 8
+        return [echo(rng, (x, y), (0, 1), profile), ghost]
+
+    assert names(follow(world, 2, seed, profile)) == {1}
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("velocity", "snr_db", "count"), [((0.3, 1), 42, 1), ((0.3, -1), 42, 2), ((0.3, 1), 54, 2)]
+)
+def test_a_mirror_image_gets_no_track_but_a_second_person_there_does(velocity, snr_db, count, seed):
+    """The wall is at y = 7.5. An image is weak, and it leaves as its body comes nearer."""
+
+    def world(rng, t):
+        return [
+            *walking((3, 6), (0.3, -1))(rng, t),
+            *walking((3, 9), velocity, snr_db=snr_db)(rng, t)[: int(t > 0.2)],
+        ]
+
+    assert len(names(follow(world, 1.2, seed))) == count
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_image_gets_no_track_while_its_body_fades_toward_the_baseline(seed):
+    """A wall at y = 7.5 takes 6 dB twice. The clutter notch leaves 1 - sinc² of a slow echo."""
+
+    def heard(rng, y, vy, loss_db):
+        bins = measurement((3, y), (0, vy))[3] * 5.8e9 / C * STEP
+        snr_db = 84 - loss_db + 10 * np.log10((1 - np.sinc(bins) ** 2) / (9 + y**2) ** 2)
+        return [echo(rng, (3, y), (0, vy), snr_db=snr_db)][: int(abs(bins) > 0.1)]
+
+    def world(rng, t):
+        y = 2.4 - 1.2 * t
+        return heard(rng, y, -1.2, 0) + heard(rng, 15 - y, 1.2, 12)[: int(t > 0.2)]
+
+    assert len(names(follow(world, 2.5, seed))) == 1
+
+
+@pytest.mark.parametrize(("doubt_mps", "may_be"), [(0.1, False), (0.5, True)])
+def test_an_image_may_move_as_far_as_its_bodys_velocity_is_in_doubt(doubt_mps, may_be):
+    """The track seems to stand. Its image's path grows by 2 m/s, or twice the body's speed."""
+    rng = np.random.default_rng(0)
+    body = Life(ROOM, Echo(ROOM, echo(rng, (3, 1), (0, 0))), 1)
+    body.in_notch = True
+    body.state = Gaussian(np.array([3.0, 1, 0, 0]), np.eye(4) * doubt_mps**2)
+    image = Echo(ROOM, echo(rng, (3, 14), (0, 1), snr_db=20))
+    assert is_mirror_image(ROOM, image, body) == may_be
