@@ -7,6 +7,7 @@ import numpy as np
 from gr_afdm.dsp.arrays import Array, cis
 from gr_afdm.errors import AfdmError
 from gr_afdm.estimation import model
+from gr_afdm.estimation.factors import gram
 from gr_afdm.estimation.response import subspace
 from gr_afdm.settings.profile import Profile, load_profile
 from gr_afdm.settings.scene import Path, Scene, load_scene
@@ -82,7 +83,7 @@ def cramer_rao_bound(profile: PathLike | Profile, scene: PathLike | Scene) -> li
     known = np.array([False, profile.rx.elements < 3, profile.tx.elements < 2, False, False])
     chain = np.kron(tie[:, ~known], np.eye(len(paths)))
     try:
-        fisher = chain.T @ _information(model.gram(factors), gains) @ chain * (2 / noise)
+        fisher = chain.T @ _information(gram(factors), gains) @ chain * (2 / noise)
         size = np.sqrt(np.abs(np.diag(fisher))) + 1e-150
         inverse = np.linalg.inv(fisher / np.outer(size, size) + 1e-14 * np.eye(len(size)))
     except np.linalg.LinAlgError:

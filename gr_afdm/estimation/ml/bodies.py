@@ -6,6 +6,7 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array, power, wrap
 from gr_afdm.estimation import model as m
+from gr_afdm.estimation.factors import RX, TX
 from gr_afdm.estimation.ml.micro_doppler import micro_dopplers
 from gr_afdm.estimation.ml.spread import SpreadFit
 from gr_afdm.estimation.targets import Echo, make_target, remove_doppler, resolve_doppler
@@ -64,7 +65,7 @@ class Bodies:
         ]
         frame, tx, rx = (
             vectors[which].conj().astype(np.complex64)
-            for vectors in (waveforms, modes[m.TX][0], modes[m.RX][0])
+            for vectors in (waveforms, modes[TX][0], modes[RX][0])
         )
         pairs = (tx[:, :, None] * rx[:, None])[:, None]
         return frame[:, :, None, None] * pairs, self._fit.parameters[which, m.DELAY]

@@ -4,8 +4,9 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array, power
 from gr_afdm.dsp.geometry import LIGHT_MPS
+from gr_afdm.estimation.factors import SYMBOL, TX
 from gr_afdm.estimation.ml.refine import Fit
-from gr_afdm.estimation.model import CURVATURE, DELAY, DOPPLER, FRAME_STEP, SINE, SYMBOL, TX
+from gr_afdm.estimation.model import CURVATURE, DELAY, DOPPLER, FRAME_STEP, SINE
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
 

@@ -10,6 +10,7 @@ from itertools import compress, islice
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array, energy, power
+from gr_afdm.estimation.factors import FRAME, SYMBOL, Factors
 from gr_afdm.estimation.ml.bodies import Bodies
 from gr_afdm.estimation.ml.clumps import clumps, has_a_bent_pair, shows_a_body, spoil_each_other
 from gr_afdm.estimation.ml.glints import Glints
@@ -27,7 +28,7 @@ from gr_afdm.estimation.ml.thresholds import (
     noise_threshold,
 )
 from gr_afdm.estimation.ml.wavefront import DictionaryLocator
-from gr_afdm.estimation.model import FRAME, SYMBOL, Factors, Model
+from gr_afdm.estimation.model import Model
 from gr_afdm.report import Target
 from gr_afdm.settings import limits
 

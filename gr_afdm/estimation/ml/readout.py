@@ -4,6 +4,7 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array, power, wrap
 from gr_afdm.estimation import model as m
+from gr_afdm.estimation.factors import RX, SYMBOL, TX
 from gr_afdm.estimation.ml.refine import SLOWEST_BINS, Fit
 from gr_afdm.estimation.targets import Echo, make_target, remove_doppler, resolve_doppler
 from gr_afdm.report import Target
@@ -47,7 +48,7 @@ def _roughness(fit: Fit, noise: float) -> tuple[Array, Array]:
         significant = ratio > 1 + 5 * np.sqrt(2 / freedom) + 4 / freedom
         return np.where(significant, ratio * (1 + 2 / freedom), 1.0)
 
-    return excess(m.RX, 3), excess(m.TX, 2)
+    return excess(RX, 3), excess(TX, 2)
 
 
 def read_targets(fit: Fit, noise: float, local_noise: Array) -> list[Target | None]:
@@ -62,7 +63,7 @@ def read_targets(fit: Fit, noise: float, local_noise: Array) -> list[Target | No
     rx_excess, tx_excess = _roughness(fit, noise)
 
     # The array saw the carrier plus the pilot's mean frequency, and the delay averaged over it.
-    response, slope, _ = fit.factors.modes[m.SYMBOL]
+    response, slope, _ = fit.factors.modes[SYMBOL]
     cycles = -(response.conj() * slope).imag.sum(axis=1) / power(response).sum(axis=1) / (2 * np.pi)
     stretch = 1 + cycles * wave.bandwidth_hz / wave.carrier_hz
     sines, curvatures = parameters[:, m.SINE], parameters[:, m.CURVATURE]

@@ -10,6 +10,7 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array, power, wrap
 from gr_afdm.dsp.products import project_out
+from gr_afdm.estimation.factors import gram
 from gr_afdm.estimation.ml.normal_equations import (
     eliminate_gains,
     may_move,
@@ -17,7 +18,7 @@ from gr_afdm.estimation.ml.normal_equations import (
     normal_matrix,
     solved,
 )
-from gr_afdm.estimation.model import DELAY, DOPPLER, FRAME_STEP, Model, gram
+from gr_afdm.estimation.model import DELAY, DOPPLER, FRAME_STEP, Model
 
 # The likelihood, in nats, that one more step would gain. That step is 0.8 of a deviation, and the
 # readout still takes it.

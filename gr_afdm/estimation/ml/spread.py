@@ -10,10 +10,11 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array, energies, quantile
 from gr_afdm.dsp.fourier import transform
+from gr_afdm.estimation.factors import RX, TX
 from gr_afdm.estimation.ml.normal_equations import eliminate_gains
 from gr_afdm.estimation.ml.refine import Fit, refine, without
 from gr_afdm.estimation.ml.search import Cell, Search
-from gr_afdm.estimation.model import CURVATURE, DELAY, RX, TX, Model
+from gr_afdm.estimation.model import CURVATURE, DELAY, Model
 from gr_afdm.system.compiled import kernel, reads
 
 # Limits of cost. Three people and their three strongest wall echoes make six; more of any of these

@@ -3,7 +3,8 @@
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
-from gr_afdm.estimation.model import FRAME, RX, SYMBOL, TX, Factors, Model
+from gr_afdm.estimation.factors import FRAME, RX, SYMBOL, TX, Factors
+from gr_afdm.estimation.model import Model
 from gr_afdm.estimation.targets import widest_sine
 from gr_afdm.system.compiled import kernel, reads
 
