@@ -1,6 +1,6 @@
 """The algebra of one Levenberg-Marquardt step, compiled: a room takes some thirty an interval.
 
-Terms are ordered as in `factors.gram`: the echoes, then their derivatives by each parameter in turn.
+Terms are ordered as in `factors.gram`: the echoes, then their derivatives by each parameter.
 """
 
 import numpy as np
