@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from common import Trials, table, timed
+from gr_afdm.estimation.ml.projector import Directions, Projector
 from tensorly.decomposition import parafac
 from threadpoolctl import threadpool_limits
 
@@ -19,7 +20,6 @@ from gr_afdm.channel.emulator import emulate
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.estimation.cpd.decomposition import full_svd
 from gr_afdm.estimation.cpd.estimator import CpdEstimator
-from gr_afdm.estimation.ml.projector import Directions, Projector
 from gr_afdm.estimation.response import searched_doppler, subspace
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.receiver.observation import Observation

@@ -74,10 +74,12 @@ class Draw:
 
     def steering_with_slopes(self):
         curvatures = self.rng.uniform(0.01, 1, self.count) * self.rng.choice([-1, 1], self.count)
-        return self.real(self.rx) / 10, 0.05, self.rng.uniform(-1, 1, self.count), curvatures
+        sines = self.rng.uniform(-0.99, 0.99, self.count)
+        return self.real(self.rx, 3) / 10, 0.05, sines, curvatures
 
     def tones(self):
-        return self.real(self.count), self.size
+        steps = np.where(self.real(self.count) > 1, np.nan, self.real(self.count))
+        return steps, self.real(self.count) / 10, self.size, self.tx > 3
 
     def interpolate(self):
         table = self.real(self.tx, self.frames + 2, self.rx // 8 + 3, self.size).astype("f4")
@@ -96,44 +98,36 @@ class Draw:
     def outer_products(self):
         return tuple(self.complex(self.count, size) for size in (self.frames, self.tx, self.rx))
 
-    def along_each_mode(self):
-        heard = self.complex(self.frames, self.tx, self.rx, self.count, dtype="c8")
-        return heard, *self.outer_products()
-
     def term_products(self):
-        modes = (self.gram(kinds * self.count) for kinds in (2, 2, 3, 3))
-        return *modes, self.complex(7 * self.count, self.tx - 1)
+        modes = (self.gram(kinds * self.count) for kinds in (2, 3, 3))
+        return *modes, self.complex(6 * self.count, self.tx - 1)
 
-    def eliminate_gains(self):
-        return self.gram(7 * self.count), self.complex(7 * self.count, self.frames), 0.01
+    def normal_table(self):
+        owners = np.append(range(self.count), self.rng.integers(self.count, size=self.tx - 1))
+        slow, terms = self.complex(3, len(owners), self.frames), 6 * len(owners)
+        table = self.complex(terms, terms + self.frames)
+        return slow, twins.inner_products(slow), table, owners, self.rng.choice([1, 9])
 
-    def normal_matrix(self):
-        size = 6 * self.count
-        return self.gram(size).real.copy(), self.real(size) > -1, self.real(6), 3.0, 0.1
+    def sweep(self):
+        table = np.hstack([self.gram(self.count + 3), self.complex(self.count + 3, self.frames)])
+        return table, self.rng.permutation(len(table))[: self.count]
 
-    def solved(self):
-        arguments = self.normal_matrix()
-        return twins.normal_matrix(*arguments), self.real(6 * self.count)
-
-    def may_move(self):
-        limits = -np.abs(self.real(6)), np.abs(self.real(6))
+    def step_from(self):
+        scales, size = np.abs(self.real(4, 8)) * [[-1], [1], [1], [1]], 8 * self.count
+        echoes, gradient = self.real(self.count, 8).clip(*scales[:2]), self.real(size) * self.size
         return (
-            self.real(self.count, 6).clip(*limits),
-            self.real(6 * self.count),
-            self.real(6) > -1,
-            *limits,
+            echoes,
+            self.real(self.count, 8) > -1,
+            self.gram(size).real.copy(),
+            gradient,
+            scales,
+            0.1,
         )
 
-    def moved(self):
-        parameters, step, _, *limits = self.may_move()
-        return parameters, step * self.rng.random() ** 3, 0.5 + self.rng.random(6), *limits
-
-    def summed_powers(self):
-        return (self.complex(self.count, self.tx, self.rx, dtype="c8"),)
-
     def best_windows(self):
+        matched = self.complex(self.count, self.tx, self.rx + 2, dtype="c8")
         best = np.zeros((self.count, self.rx.bit_length() - 1, self.frames), "f4")
-        return *self.summed_powers(), self.complex(self.frames, self.tx, dtype="c8"), best
+        return matched, self.rx, self.complex(self.frames, self.tx, dtype="c8"), best
 
     def are_peaks(self):
         scores = self.real(self.frames, self.count, 4, self.tx).round(1)
@@ -152,10 +146,6 @@ class Draw:
 
     def shares_along(self):
         return self.complex(self.frames, self.rx), self.complex(3, self.count, self.rx)
-
-    def on_an_earlier_one(self):
-        tx, rx = (twins.tones(self.real(self.count) / 8, 4).reshape(-1, 4) for _ in range(2))
-        return tx.conj() @ tx.T, rx.conj() @ rx.T, self.real(self.count) / 5
 
     def seen_by(self):
         return self.real(2, 3) * [5, 5, 100], 5 * self.real(4)
@@ -196,9 +186,9 @@ def python(code, **environment):
 def test_compiling_is_announced_once_and_not_done_again(tmp_path):
     code = """
 import numpy as np
-from gr_afdm.dsp.geometry import steering_with_slopes
+from gr_afdm.estimation.antennas import steering_with_slopes
 from gr_afdm.estimation.model import tones
-tones(zero := np.zeros(1), 2), steering_with_slopes(zero, 1, zero, zero)
+tones(zero := np.zeros(1), zero, 2, False), steering_with_slopes(np.eye(3), 1, zero, zero)
 """
     first, second = (python(code, NUMBA_CACHE_DIR=str(tmp_path)).stderr for _ in range(2))
     assert first.count("compiling") == first.count("\n") == 1
@@ -211,7 +201,7 @@ from numba.core import caching
 caching.CacheImpl._locator_classes = []
 import numpy as np
 from gr_afdm.estimation.model import tones
-print(tones(np.zeros(1), 2)[0].real.sum())
+print(tones(np.zeros(1), np.zeros(1), 2, False)[0].real.sum())
 """
     done = python(code)
     assert (done.stdout, done.stderr.count("compiling")) == ("2.0\n", 1)

@@ -4,10 +4,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import ndimage
 
-# Which of a mode's vectors enters an echo, and its derivatives by sine, curvature, delay, Doppler,
-# slot step and frame step.
-FRAME, TX = [0, 0, 0, 0, 0, 0, 1], [0, 0, 0, 0, 0, 1, 0]
-RX, SYMBOL = [0, 1, 2, 0, 0, 0, 0], [0, 0, 0, 1, 2, 0, 0]
+# Which of a mode's vectors enters a signature, and its derivatives by sine, curvature, delay,
+# Doppler and the sine of the AoD.
+TX, RX, SYMBOL = [0, 0, 0, 0, 0, 1], [0, 1, 2, 0, 0, 0], [0, 0, 0, 1, 2, 0]
 
 
 def mix_windows(parts, starts, mixer, out):
@@ -55,24 +54,23 @@ def project_out(rows, readers, vectors):
 
 
 def steering_with_slopes(positions_m, wavelength_m, sines, curvatures):
-    sines, ranges = sines[:, None], 1 / curvatures[:, None]
-    distances = np.sign(ranges) * np.sqrt(
-        ranges**2 + positions_m**2 - 2 * ranges * positions_m * sines
-    )
-    by_sine = -ranges * positions_m / distances
-    by_curvature = -(ranges**2) * ((ranges - positions_m * sines) / distances - 1)
-    phase = -2j * np.pi / wavelength_m
-    return np.exp(phase * (distances - ranges)) * [
-        1 + 0 * by_sine,
-        phase * by_sine,
-        phase * by_curvature,
-    ]
+    def steering(sines, curvatures):
+        ranges = 1 / curvatures[:, None]
+        points = ranges * np.transpose([sines, np.sqrt(1 - sines**2), 0 * sines])
+        distances = np.sign(ranges) * np.linalg.norm(points[:, None] - positions_m, axis=2)
+        return np.exp(-2j * np.pi / wavelength_m * (distances - ranges))
+
+    wave = np.array([sines, curvatures])
+    steps = 1e-6 * np.eye(2)[..., None]
+    slopes = [(steering(*wave + step) - steering(*wave - step)) / 2e-6 for step in steps]
+    return np.array([steering(*wave), *slopes])
 
 
-def tones(steps, count):
-    index = np.arange(count) - (count - 1) / 2
-    waves = np.exp(1j * steps[:, None] * index)
-    return np.array([waves, 1j * index * waves])
+def tones(steps, sweeps, count, zero_mean):
+    n = np.arange(count) - (count - 1) / 2
+    waves = np.nan_to_num(np.exp(1j * (np.outer(steps, n) + np.outer(sweeps, n**2 / 2))))
+    waves = np.array([waves, n * waves, n**2 / 2 * waves])
+    return waves - zero_mean * waves.mean(axis=2, keepdims=True)
 
 
 def interpolate(table, delays, dopplers, spans):
@@ -104,66 +102,52 @@ def outer_products(frame, tx, rx):
     return np.einsum("qf,qt,qr->ftrq", frame, tx, rx)
 
 
-def along_each_mode(heard, frame, tx, rx):
-    return (
-        np.einsum("ftrq,qt,qr->qf", heard, tx.conj(), rx.conj()),
-        np.einsum("ftrq,qf,qr->qt", heard, frame.conj(), rx.conj()),
-        np.einsum("ftrq,qf,qt->qr", heard, frame.conj(), tx.conj()),
-    )
-
-
-def term_products(frame, tx, rx, symbol, along):
-    count = len(along) // 7
+def term_products(tx, rx, symbol, along):
+    count = len(along) // 6
 
     def by_term(products, which):
         index = (np.array(which)[:, None] * count + np.arange(count)).ravel()
         return products[np.ix_(index, index)]
 
-    within = by_term(tx, TX) * by_term(rx, RX) * by_term(symbol, SYMBOL)
-    return by_term(frame, FRAME) * (within - along @ along.conj().T)
+    return by_term(tx, TX) * by_term(rx, RX) * by_term(symbol, SYMBOL) - along @ along.conj().T
 
 
-def eliminate_gains(products, match, ridge):
-    count = len(match) // 7
-    own, cross = products[:count, :count], products[count:, :count]
-    inverse = np.linalg.inv(own + ridge * np.diag(own.diagonal()))
-    gains = inverse @ match[:count]
-    scale, left = np.tile(gains, (6, 1)), match[count:] - cross @ gains
-    reduced = products[count:, count:] - cross @ inverse @ cross.conj().T
-    gradient, information = (
-        (scale.conj() * left).real.sum(axis=1),
-        reduced * (scale.conj() @ scale.T),
+def normal_table(slow, products, table, owners, kinds):
+    parts = len(owners)
+    vector, term, factor = (
+        np.repeat(values[:kinds], parts)
+        for values in ([0] * 6 + [1, 2, 1], [*range(6), 0, 0, 1], [1] * 6 + [1j, 1j, 1])
     )
-    return inverse, gains, np.vdot(match[:count], gains).real, gradient, information.real
+    vector, term = (index * parts + np.tile(range(parts), kinds) for index in (vector, term))
+    columns = factor[:, None] * np.kron(np.eye(kinds), np.eye(owners.max() + 1)[owners])
+    both = products[np.ix_(vector, vector)] * table[np.ix_(term, term)]
+    heard = (np.vstack(slow)[vector].conj() * table[term, 6 * parts :]).sum(axis=1)
+    return columns.conj().T @ np.column_stack([both @ columns, heard])
 
 
-def normal_matrix(information, moving, resolution, noise, damping):
-    diagonal = np.abs(information.diagonal()) * (damping + 1e-13)
-    diagonal += (noise / (10 * resolution) ** 2).repeat(len(moving) // 6)
-    return information * np.outer(moving, moving) + np.diag(np.where(moving, diagonal, 1))
+def sweep(table, pivots):
+    rows, columns = (np.setdiff1d(range(size), pivots) for size in table.shape)
+    inverse = np.linalg.inv(table[np.ix_(pivots, pivots)])
+    solved, cross = inverse @ table[np.ix_(pivots, columns)], table[np.ix_(rows, pivots)]
+    table[np.ix_(pivots, pivots)], table[np.ix_(pivots, columns)] = inverse, solved
+    table[np.ix_(rows, pivots)] = -cross @ inverse
+    table[np.ix_(rows, columns)] -= cross @ solved
 
 
-def solved(matrix, right):
-    return np.linalg.solve(matrix, right)
-
-
-def may_move(parameters, gradient, free, low, high):
-    held = np.where(gradient > 0, (parameters >= high).T.ravel(), (parameters <= low).T.ravel())
-    return free.repeat(len(parameters)) & ~held
-
-
-def moved(parameters, step, resolution, low, high):
-    step = step.reshape(6, -1).T
+def step_from(echoes, free, information, gradient, scales, damping):
+    low, high, resolution, ridges = scales
+    pull = gradient.reshape(-1, len(echoes)).T
+    moving = (free & ~np.where(pull > 0, echoes >= high, echoes <= low)).T.ravel()
+    normal = information + np.diag(information.diagonal() * damping + ridges.repeat(len(echoes)))
+    step = np.zeros_like(gradient)
+    step[moving] = np.linalg.solve(normal[np.ix_(moving, moving)], gradient[moving])
+    step = step.reshape(-1, len(echoes)).T
     reach = np.abs(step / resolution).max(axis=1, keepdims=True)
-    return np.clip(parameters + step / np.maximum(reach / 0.4, 1), low, high)
+    return np.clip(echoes + step / np.maximum(reach / 0.4, 1), low, high), (step * pull).sum(axis=1)
 
 
-def summed_powers(matched):
-    return (np.abs(matched) ** 2).sum(axis=1)
-
-
-def best_windows(matched, tx_beams, best):
-    energies = np.abs(tx_beams @ matched) ** 2
+def best_windows(matched, count, tx_beams, best):
+    energies = np.abs(tx_beams @ matched[..., :count]) ** 2
     best[:, 0] = energies.max(axis=2)
     for width in range(1, best.shape[1]):
         windows = energies[..., :-1] + energies[..., 1:]
@@ -191,12 +175,6 @@ def shares_along(units, mode):
     bases = [np.linalg.qr(vectors.T)[0] for vectors in mode.swapaxes(0, 1)]
     shares = np.array([np.abs(units @ basis.conj()) ** 2 for basis in bases])
     return np.array([shares[..., 0].T, shares.sum(axis=2).T])
-
-
-def on_an_earlier_one(tx, rx, delays):
-    arrays = (tx * rx)[: len(delays), : len(delays)]
-    alike = np.abs(arrays / arrays[0, 0] * np.sinc(delays[:, None] - delays)) ** 2
-    return np.triu(alike, 1).max(axis=0) > 0.8
 
 
 def seen_by(sites, state):

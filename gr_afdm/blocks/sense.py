@@ -45,9 +45,8 @@ class Estimator(Block):
         correct: bool = False,
     ) -> None:
         profile = load_profile(profile).at_one_stop()
-        self._back_end = Pipeline(profile, None, method, targets or None, correct).back_end(
-            math.inf
-        )
+        pipeline = Pipeline(profile, None, method, targets or None, correct)
+        self._back_end, self._tracker = pipeline.back_end(math.inf), pipeline.tracker()
         super().__init__(profile, [tensor_length(profile)], [])
         self.message_port_register_out(PORT)
         self._count = 0
@@ -62,7 +61,7 @@ class Estimator(Block):
         for at, item in enumerate(ports[0]):
             counted = Report(time_s=self._count * self.profile.interval_s, targets=())
             observed = unpack(item, self.profile)
-            report = self._back_end.report(headers.get(at, counted), observed)
+            report = self._tracker(self._back_end.report(headers.get(at, counted), observed))
             self._count += 1
             if self._watcher:
                 self._watcher(Sensed(report, observed))

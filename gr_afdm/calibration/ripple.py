@@ -9,7 +9,7 @@ from gr_afdm.calibration.result import RIPPLE_ORDER
 from gr_afdm.calibration.snapshot import rebuild
 from gr_afdm.dsp.alignment import match
 from gr_afdm.dsp.arrays import Array, delay_ramp, energy, power
-from gr_afdm.estimation.targets import beamwidths
+from gr_afdm.estimation.parts import beamwidths
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
 

@@ -9,7 +9,7 @@ from gr_afdm.dsp.arrays import Array
 from gr_afdm.settings.faults import Faults
 from gr_afdm.settings.profile import Profile
 
-CHUNK_SAMPLES = 8192  # at least, where an interval is as long; targets stand still within one
+CHUNK_SAMPLES = 8192  # at least, where an interval is as long
 MARGIN = 128  # samples each side of a chunk for the tails of a fractional delay, half of it a ramp
 _RAMP = np.sin(np.linspace(0, np.pi / 2, MARGIN // 2, dtype=np.float32)) ** 2
 

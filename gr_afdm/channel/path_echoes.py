@@ -14,6 +14,10 @@ from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Path, Scene, needs_ray_tracing
 
 TOGETHER = 32  # echoes that are spread over the elements by one product: a limit of memory
+MOMENT_S = 1e-6  # over which the rate of an angle is taken
+# Radians at an array's end over one chunk. From here on, where leaving it out would err by -45 dB,
+# a target's angle follows it through the chunk, to first order.
+NOTABLE_TURN = 0.03
 
 
 class PathEchoes:
@@ -99,9 +103,13 @@ class PathEchoes:
         grid, first = self._grid, self._grid.history - before
         advance = grid.advance(index, grid.size / 2 - grid.history)
         start_s = grid.time_s(index * grid.chunk - before)
-        echoes = self._echoes(grid.time_s((index + 0.5) * grid.chunk))
+        echoes = self._echoes(middle_s := grid.time_s((index + 0.5) * grid.chunk))
+        moves = self._scene.vehicle or any(placed for _, _, placed in echoes)
+        later = self._echoes(middle_s + MOMENT_S) if moves else echoes
+        later = later if len(later) == len(echoes) else echoes  # a vehicle is just coming or going
+        per_sine = 2 * np.pi / self._profile.waveform.wavelength_m * self._rx.positions_m.real
 
-        def factors(path: Path, cycles: float, placed: bool) -> tuple[Array, Array]:
+        def factors(path: Path, cycles: float, placed: bool, then: Path) -> tuple[Array, Array]:
             tx_range = None
             if placed and path.range_m:
                 tx_range = max(path.delay_s * LIGHT_MPS - path.range_m, 1e-3)
@@ -110,11 +118,19 @@ class PathEchoes:
             cycles += grid.carrier_cycles + shift_hz * start_s % 1
             shift = phasor(shift_hz * grid.pace / grid.rate_hz, count, cycles)
             gains = (weights * 10 ** (path.gain_db / 20)).astype(np.complex64)
-            return waves[:, first : first + count] * shift, gains
+            waves = waves[:, first : first + count] * shift
+            sines = np.sin(np.radians([path.aoa_deg, then.aoa_deg]))
+            turns = per_sine * (sines[1] - sines[0]) / (MOMENT_S * grid.rate_hz)  # radians a sample
+            if np.abs(turns).max() * grid.chunk < NOTABLE_TURN:
+                return waves, gains
+            ramp = (np.arange(count) - before - grid.chunk / 2).astype(np.float32)
+            slopes = gains * (1j * turns).astype(np.complex64)
+            return np.vstack([waves, waves * ramp]), np.vstack([gains, slopes])
 
         heard = np.zeros((count, len(self._rx.positions_m)), np.complex64)
-        for at in range(0, len(echoes), TOGETHER):
-            some = [factors(*echo) for echo in echoes[at : at + TOGETHER]]
+        moving = [(*echo, then) for echo, (then, _, _) in zip(echoes, later, strict=True)]
+        for at in range(0, len(moving), TOGETHER):
+            some = [factors(*echo) for echo in moving[at : at + TOGETHER]]
             waves, gains = map(np.concatenate, zip(*some, strict=True))
             heard += waves.T @ gains
         return heard

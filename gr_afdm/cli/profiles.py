@@ -41,7 +41,7 @@ def command(names: tuple[str, ...], show: bool) -> None:
     far more finely. Speed is the rate of the whole path's length.
     """
     from gr_afdm.errors import log
-    from gr_afdm.estimation.targets import ambiguities
+    from gr_afdm.estimation.ambiguities import ambiguities
     from gr_afdm.settings.profile import load_profile
     from gr_afdm.settings.tables import PROFILES, SCENES, locate, shipped_names
     from gr_afdm.system.files import read_text

@@ -7,7 +7,6 @@ the sine of its angle and its curvature, 1 / range, which is zero in the far fie
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array, cis
-from gr_afdm.system.compiled import kernel, reads
 
 LIGHT_MPS = 299_792_458.0
 
@@ -31,26 +30,6 @@ def steering(
     """
     sine, curvature = np.asarray(sine)[..., None], np.asarray(curvature)[..., None]
     return cis(-2 * np.pi / wavelength_m * extra_path(positions_m, sine, curvature))
-
-
-@kernel(reads("f8", 1), "f8", *[reads("f8", 1, contiguous=False)] * 2)
-def steering_with_slopes(
-    positions_m: Array, wavelength_m: float, sines: Array, curvatures: Array
-) -> Array:
-    """Return `steering` and its derivatives by sine and by curvature: [3, wave, element]."""
-    result = np.empty((3, len(sines), len(positions_m)), np.complex128)
-    wavenumber = 2 * np.pi / wavelength_m
-    for wave in range(len(sines)):
-        sine, curvature = sines[wave], curvatures[wave]
-        for element, position in enumerate(positions_m):
-            bend = curvature * position**2 - 2 * position * sine
-            path = bend / (1 + np.sqrt(max(1 + curvature * bend, 1e-12)))  # as in `extra_path`
-            response = complex(np.cos(wavenumber * path), -np.sin(wavenumber * path))
-            scaled = response * 1j * (wavenumber / max(1 + curvature * path, 1e-6))
-            result[0, wave, element] = response
-            result[1, wave, element] = scaled * position
-            result[2, wave, element] = scaled * ((path**2 - position**2) / 2)
-    return result
 
 
 def direction(bearing_deg: Array | float) -> Array:

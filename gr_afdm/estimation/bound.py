@@ -6,8 +6,9 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array, cis
 from gr_afdm.errors import AfdmError
-from gr_afdm.estimation import model
-from gr_afdm.estimation.factors import gram
+from gr_afdm.estimation import model as m
+from gr_afdm.estimation.factors import inner_products, normal_table
+from gr_afdm.estimation.parts import model_of
 from gr_afdm.estimation.response import subspace
 from gr_afdm.settings.profile import Profile, load_profile
 from gr_afdm.settings.scene import Path, Scene, load_scene
@@ -25,24 +26,26 @@ class Bound(NamedTuple):
     doppler_hz: float
 
 
-def _information(products: Array, gains: Array) -> Array:
-    """Return half the Fisher information at unit noise, [6 · echo, 6 · echo], for unknown gains."""
-    count = len(gains)
-    own, cross = products[:count, :count], products[count:, :count]
-    reduced = products[count:, count:] - cross @ np.linalg.solve(own, cross.conj().T)
-    scale = np.tile(gains, 6)
-    return (scale.conj()[:, None] * reduced * scale).real
+def _information(model: m.Model, echoes: Array, gains: Array) -> Array:
+    """Return half the Fisher information at unit noise, by parameter and echo. Gains are free."""
+    factors, count = model.factors(echoes), len(echoes)
+    slow = factors.frame * gains[:, None]
+    table = np.pad(
+        factors.gram(np.empty((6 * count, 0), complex)), ((0, 0), (0, model.frames))
+    )  # which matches no data
+    normal = normal_table(slow, inner_products(slow), table, factors.owners, 1 + m.PARAMETERS)
+    own, cross = normal[:count, :count], normal[count:, :count]
+    return (normal[count:, count:-1] - cross @ np.linalg.solve(own, cross.conj().T)).real
 
 
 def _tie(profile: Profile) -> Array:
-    """Return the model's six parameters per unit of (sine, curvature, tx sine, delay, Doppler)."""
-    wave, tie = profile.waveform, np.zeros((6, 5))
-    tie[model.SINE, 0] = tie[model.CURVATURE, 1] = 1
-    tie[model.SLOT_STEP, 2] = 2 * np.pi * profile.tx.spacing_wavelengths
-    tie[model.DELAY, 3] = wave.bandwidth_hz
-    tie[model.DOPPLER, 4] = 1 / wave.spacing_hz
-    tie[model.SLOT_STEP, 4] = 2 * np.pi * wave.slot_s
-    tie[model.FRAME_STEP, 4] = 2 * np.pi * profile.frame_s
+    """Return the model's parameters per unit of (sine, curvature, tx sine, delay, Doppler)."""
+    wave, tie = profile.waveform, np.zeros((m.PARAMETERS, 5))
+    tie[m.SINE, 0] = tie[m.CURVATURE, 1] = tie[m.TX_SINE, 2] = 1
+    tie[m.DELAY, 3] = wave.bandwidth_hz
+    tie[m.DOPPLER, 4] = 1 / wave.spacing_hz
+    tie[m.TX_SINE, 4] = wave.slot_s / profile.tx.spacing_wavelengths
+    tie[m.STEP, 4] = 2 * np.pi * profile.frame_s
     return tie
 
 
@@ -65,13 +68,13 @@ def cramer_rao_bound(profile: PathLike | Profile, scene: PathLike | Scene) -> li
         return []
     tie = _tie(profile)
     parameters = np.array([_vector(path) for path in paths]) @ tie.T
-    most_doppler = np.ceil(np.abs(parameters[:, model.DOPPLER]).max() + 0.1)
+    most_doppler = np.ceil(np.abs(parameters[:, m.DOPPLER]).max() + 0.1)
     # The Doppler's limit is one of cost: the subspace grows with it.
-    if parameters[:, model.DELAY].max() > wave.prefix or most_doppler > 9:
+    if parameters[:, m.DELAY].max() > wave.prefix or most_doppler > 9:
         raise AfdmError(
             "the scene has a delay_s past the prefix or a doppler_hz over 8 subcarriers."
         )
-    factors = model.Model(profile, subspace(wave, most_doppler, 1e-12)).factors(parameters)
+    model = model_of(profile, subspace(wave, most_doppler, 1e-12))
 
     others = profile.free_running - profile.data_slots  # slots before the pilots, less those after
     middle_s = (profile.interval_s - wave.slot_s + others * wave.slot_s) / 2
@@ -83,7 +86,7 @@ def cramer_rao_bound(profile: PathLike | Profile, scene: PathLike | Scene) -> li
     known = np.array([False, profile.rx.elements < 3, profile.tx.elements < 2, False, False])
     chain = np.kron(tie[:, ~known], np.eye(len(paths)))
     try:
-        fisher = chain.T @ _information(gram(factors), gains) @ chain * (2 / noise)
+        fisher = chain.T @ _information(model, parameters, gains) @ chain * (2 / noise)
         size = np.sqrt(np.abs(np.diag(fisher))) + 1e-150
         inverse = np.linalg.inv(fisher / np.outer(size, size) + 1e-14 * np.eye(len(size)))
     except np.linalg.LinAlgError:

@@ -1,8 +1,8 @@
 """Echoes as outer products of four vectors, and their products with data and with each other.
 
-The four modes are frame, transmit antenna, receive element and delay-Doppler subspace. So the
-inner product of two echoes, or of their derivatives, is a product of four small ones, and nothing
-of the tensor's size is ever formed to fit it.
+The four modes are frame, transmit antenna, receive element and the sounding's coordinates. The last
+three make an echo's signature. So the inner product of two signatures, or of their derivatives, is
+a product of three small ones, and nothing of the tensor's size is ever formed to fit it.
 """
 
 from dataclasses import dataclass
@@ -14,12 +14,14 @@ from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.products import short_product
 from gr_afdm.system.compiled import kernel, reads
 
-FRAME, TX, RX, SYMBOL = range(4)
-
-# For each mode, which of (vector, derivatives…) enters the echo itself and its six derivatives.
-_TERMS = np.array(
-    [[0, 0, 0, 0, 0, 0, 1], [0, 0, 0, 0, 0, 1, 0], [0, 1, 2, 0, 0, 0, 0], [0, 0, 0, 1, 2, 0, 0]]
-)
+# The terms are a signature, and its derivatives by sine, curvature, delay, Doppler and tx sine.
+# For the tx, the rx and the sounding's mode, this is which of its vectors enters each.
+TERMS = np.array([[0, 0, 0, 0, 0, 1], [0, 1, 2, 0, 0, 0], [0, 0, 0, 1, 2, 0]])
+# The echo, and its derivative by each of the model's parameters: which of the frames' vectors goes
+# with which term, and the factor on them.
+_FRAME_VECTORS = np.array([0, 0, 0, 0, 0, 0, 1, 2, 1])
+_SIGNATURE_TERMS = np.array([0, 1, 2, 3, 4, 5, 0, 0, 1])
+_FACTORS = np.array([1, 1, 1, 1, 1, 1, 1j, 1j, 1])
 
 
 @kernel(reads("c16", 2))
@@ -38,70 +40,49 @@ def unit_rows(rows: Array) -> Array:
 
 @kernel(reads("c8", 5), reads("c16", 3), reads("c16", 3))
 def across_arrays(heard: Array, tx: Array, rx: Array) -> Array:
-    """Return each term's match with each frame, [7 · echo, frame].
+    """Return each term's match with each snapshot, [6 · part, snapshot].
 
-    `heard` [frame, tx, rx, 3, echo] is the data's match with the vectors of the last mode.
+    `heard` [snapshot, tx, rx, 3, part] is the data's match with the vectors of the last mode.
     """
-    frames, antennas, elements, _, count = heard.shape
-    match = np.zeros((7 * count, frames), np.complex128)
-    for echo in range(count):
-        for frame in range(frames):
+    snapshots, antennas, elements, _, count = heard.shape
+    match = np.zeros((6 * count, snapshots), np.complex128)
+    for part in range(count):
+        for snapshot in range(snapshots):
             for antenna in range(antennas):
                 own = by_sine = by_curvature = by_delay = by_doppler = 0j
                 for element in range(elements):
-                    values = heard[frame, antenna, element]
-                    response = rx[0, echo, element].conjugate()
-                    own += response * values[0, echo]
-                    by_sine += rx[1, echo, element].conjugate() * values[0, echo]
-                    by_curvature += rx[2, echo, element].conjugate() * values[0, echo]
-                    by_delay += response * values[1, echo]
-                    by_doppler += response * values[2, echo]
-                totals = (own, by_sine, by_curvature, by_delay, by_doppler, own, own)
+                    values = heard[snapshot, antenna, element]
+                    response = rx[0, part, element].conjugate()
+                    own += response * values[0, part]
+                    by_sine += rx[1, part, element].conjugate() * values[0, part]
+                    by_curvature += rx[2, part, element].conjugate() * values[0, part]
+                    by_delay += response * values[1, part]
+                    by_doppler += response * values[2, part]
+                totals = own, by_sine, by_curvature, by_delay, by_doppler, own
                 for kind, total in enumerate(totals):
-                    on_tx = tx[_TERMS[TX, kind], echo, antenna].conjugate()
-                    match[kind * count + echo, frame] += on_tx * total
+                    on_tx = tx[TERMS[0, kind], part, antenna].conjugate()
+                    match[kind * count + part, snapshot] += on_tx * total
     return match
 
 
 @kernel(*[reads("c16", 2)] * 3)
-def outer_products(frame: Array, tx: Array, rx: Array) -> Array:
-    """Return each echo's amplitude in each slot and at each element: [frame, tx, rx, echo]."""
-    outer = np.empty((frame.shape[1], tx.shape[1], rx.shape[1], len(rx)), np.complex64)
-    for f in range(frame.shape[1]):
+def outer_products(slow: Array, tx: Array, rx: Array) -> Array:
+    """Return each part's amplitude in each slot and at each element: [snapshot, tx, rx, part]."""
+    outer = np.empty((slow.shape[1], tx.shape[1], rx.shape[1], len(rx)), np.complex64)
+    for snapshot in range(slow.shape[1]):
         for antenna in range(tx.shape[1]):
-            for echo in range(len(rx)):
-                slot = frame[echo, f] * tx[echo, antenna]
+            for part in range(len(rx)):
+                slot = slow[part, snapshot] * tx[part, antenna]
                 for element in range(rx.shape[1]):
-                    outer[f, antenna, element, echo] = slot * rx[echo, element]
+                    outer[snapshot, antenna, element, part] = slot * rx[part, element]
     return outer
-
-
-@kernel(reads("c8", 4), *[reads("c16", 2)] * 3)
-def along_each_mode(heard: Array, frame: Array, tx: Array, rx: Array) -> tuple[Array, Array, Array]:
-    """Return `heard` [frame, tx, rx, echo] along each mode, matched in the others: [echo, n]."""
-    frames, antennas, elements, count = heard.shape
-    by_frame = np.zeros((count, frames), np.complex128)
-    by_tx = np.zeros((count, antennas), np.complex128)
-    by_rx = np.zeros((count, elements), np.complex128)
-    for f in range(frames):
-        for antenna in range(antennas):
-            for echo in range(count):
-                on_frame, on_tx = frame[echo, f].conjugate(), tx[echo, antenna].conjugate()
-                total, on_slot = 0j, on_frame * on_tx
-                for element in range(elements):
-                    value = heard[f, antenna, element, echo]
-                    total += rx[echo, element].conjugate() * value
-                    by_rx[echo, element] += on_slot * value
-                by_frame[echo, f] += on_tx * total
-                by_tx[echo, antenna] += on_frame * total
-    return by_frame, by_tx, by_rx
 
 
 @kernel(reads("c16", 3))
 def inner_products(mode: Array) -> Array:
     """Return conj(rows) @ rows.T, where the rows are all the vectors of a mode."""
-    kinds, echoes, length = mode.shape
-    rows = mode.view(np.float64).reshape(kinds * echoes, 2 * length)
+    kinds, parts, length = mode.shape
+    rows = mode.view(np.float64).reshape(kinds * parts, 2 * length)
     products = np.empty((len(rows), len(rows)), np.complex128)
     for i in range(len(rows)):
         for j in range(i + 1):
@@ -115,24 +96,56 @@ def inner_products(mode: Array) -> Array:
     return products
 
 
-@kernel(*[reads("c16", 2)] * 5)
-def term_products(frame: Array, tx: Array, rx: Array, symbol: Array, along: Array) -> Array:
+@kernel(*[reads("c16", 2)] * 3, reads("c16", 2, contiguous=False))
+def term_products(tx: Array, rx: Array, symbol: Array, along: Array) -> Array:
     """Return the terms' inner products from those within each mode, less the parts `along`."""
     terms = len(along)
-    count = terms // 7
-    index = np.empty((4, terms), np.int64)  # of each term's vector in each mode
-    for mode in range(4):
+    count = terms // 6
+    index = np.empty((3, terms), np.int64)  # of each term's vector in each mode
+    for mode in range(3):
         for term in range(terms):
-            index[mode, term] = _TERMS[mode, term // count] * count + term % count
-    f, t, r, s = index[FRAME], index[TX], index[RX], index[SYMBOL]
+            index[mode, term] = TERMS[mode, term // count] * count + term % count
+    t, r, s = index[0], index[1], index[2]
     products = np.empty((terms, terms), np.complex128)
     for i in range(terms):
         for j in range(terms):
             within = tx[t[i], t[j]] * rx[r[i], r[j]] * symbol[s[i], s[j]]
             for n in range(along.shape[1]):
                 within -= along[i, n] * along[j, n].conjugate()
-            products[i, j] = frame[f[i], f[j]] * within
+            products[i, j] = within
     return products
+
+
+@kernel(reads("c16", 3), reads("c16", 2), reads("c16", 2), reads("i8", 1), "i8")
+def normal_table(slow: Array, products: Array, table: Array, owners: Array, kinds: int) -> Array:
+    """Return [JᴴJ, Jᴴy], where J's columns are the echoes and their first `kinds` - 1 derivatives.
+
+    `slow` [3, part, snapshot] are the frames' vectors, and `products` their inner products. `table`
+    holds the terms' inner products, and then their match with each snapshot of y.
+    """
+    _, parts, snapshots = slow.shape
+    count, size = owners.max() + 1, kinds * parts
+    index, factors = np.empty((3, size), np.int64), np.empty(size, np.complex128)
+    for at in range(size):
+        kind, part = divmod(at, parts)
+        index[0, at], factors[at] = kind * count + owners[part], _FACTORS[kind]
+        index[1, at] = _FRAME_VECTORS[kind] * parts + part
+        index[2, at] = _SIGNATURE_TERMS[kind] * parts + part
+    row, vector, term = index[0], index[1], index[2]
+    normal = np.zeros((kinds * count, kinds * count + 1), np.complex128)
+    for i in range(size):
+        back, own = factors[i].conjugate(), slow[vector[i] // parts, i % parts]
+        for j in range(size):
+            both = products[vector[i], vector[j]] * table[term[i], term[j]]
+            normal[row[i], row[j]] += back * factors[j] * both
+        for n in range(snapshots):
+            normal[row[i], -1] += back * own[n].conjugate() * table[term[i], 6 * parts + n]
+    return normal
+
+
+def across(rows: Array, units: Array) -> Array:
+    """Return rows less their parts along unit vectors, one for each."""
+    return np.asarray(rows - units * (units.conj() * rows).sum(axis=1, keepdims=True))
 
 
 def matched(data: Array, vectors: Array) -> Array:
@@ -144,59 +157,40 @@ def matched(data: Array, vectors: Array) -> Array:
 
 @dataclass
 class Factors:
-    """For each mode, the echoes' vectors and their derivatives: [1 + derivatives, echo, length]."""
+    """For each mode, the parts' vectors and their derivatives: [1 + derivatives, part, length].
 
-    modes: tuple[Array, Array, Array, Array]
+    `owners` is each part's echo. The first parts are the echoes' own, and most have no other.
+    """
 
-    @property
-    def frame_terms(self) -> Array:
-        """The vector over frames in each echo and each derivative: [7 · echo, frame]."""
-        return self.modes[FRAME][_TERMS[FRAME]].reshape(-1, self.modes[FRAME].shape[2])
-
-    @cached_property
-    def products(self) -> list[Array]:
-        """For each mode, the inner products of all its vectors, the echoes' own first."""
-        return list(map(inner_products, self.modes))
+    frame: Array
+    tx: Array
+    rx: Array
+    symbol: Array
+    owners: Array
 
     @cached_property
     def units(self) -> list[Array]:
-        """For each mode, the echoes' vectors at unit length."""
-        return [unit_rows(mode[0]) for mode in self.modes]
+        """The echoes' own tx, rx and symbol vectors, at unit length."""
+        count = self.owners.max() + 1
+        return [unit_rows(mode[0, :count]) for mode in (self.tx, self.rx, self.symbol)]
 
     def correlate(self, data: Array) -> Array:
-        """Return each term's inner product with each frame of data: [7 · echo, frame]."""
-        heard = matched(data, self.modes[SYMBOL])
-        return across_arrays(heard, self.modes[TX], self.modes[RX])
+        """Return each term's inner product with each snapshot of data: [6 · part, snapshot]."""
+        return across_arrays(matched(data, self.symbol), self.tx, self.rx)
 
-    def cuts(self, data: Array) -> tuple[Array, Array, Array]:
-        """Return data at each echo along the frames, the tx array and the rx array: [echo, n].
+    def gram(self, along: Array) -> Array:
+        """Return the inner products of all terms, less their parts `along` orthonormal vectors."""
+        tx, rx, symbol = map(inner_products, (self.tx, self.rx, self.symbol))
+        return term_products(tx, rx, symbol, along)
 
-        It is matched to the echo's unit vectors in the other three modes.
+    def synthesise(self, waveforms: Array, element_delays: Array | None = None) -> Array:
+        """Return the sum of the parts with waveforms [part, snapshot]: [snapshot, tx, rx, size].
+
+        `element_delays` adds, to first order, each part's delay at each element: its beam squint.
         """
-        frame, tx, rx, symbol = self.units
-        return along_each_mode(matched(data, symbol), frame, tx, rx)
-
-    def synthesise(self, gains: Array, element_delays: Array | None = None) -> Array:
-        """Return the echoes' sum, [frame, tx, rx, subspace], in single precision.
-
-        `element_delays` adds, to first order, each echo's delay at each element: its beam squint.
-        """
-        frame, tx, rx, symbol = (mode[0] for mode in self.modes)
+        tx, rx, symbol = self.tx[0], self.rx[0], self.symbol[0]
         if element_delays is not None:
-            gains, frame, tx = (np.concatenate([part, part]) for part in (gains, frame, tx))
-            rx, symbol = (
-                np.vstack([rx, rx * element_delays]),
-                np.concatenate(self.modes[SYMBOL][:2]),
-            )
-        outer = outer_products(frame * gains[:, None], tx, rx)
-        return short_product(outer.reshape(-1, len(gains)), symbol).reshape(*outer.shape[:3], -1)
-
-
-def gram(factors: Factors, nuisance: Array | None = None) -> Array:
-    """Return the inner products of all terms, less what lies along `nuisance` in each frame."""
-    if nuisance is None:
-        along = np.empty((7 * factors.modes[TX].shape[1], 0), complex)
-    else:
-        along = factors.correlate(nuisance)
-    frame, tx, rx, symbol = factors.products
-    return term_products(frame, tx, rx, symbol, along)
+            waveforms, tx = np.vstack([waveforms, waveforms]), np.vstack([tx, tx])
+            rx, symbol = np.vstack([rx, rx * element_delays]), np.concatenate(self.symbol[:2])
+        outer = outer_products(waveforms, tx, rx)
+        return short_product(outer.reshape(-1, len(rx)), symbol).reshape(*outer.shape[:3], -1)

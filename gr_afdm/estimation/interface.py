@@ -1,8 +1,7 @@
 """The one interface behind which every estimator stands."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Protocol, cast
+from typing import Any, NamedTuple, Protocol
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import AfdmError
@@ -22,7 +21,9 @@ METHODS = {
 class Estimator(Protocol):
     """Made once as `Estimator(profile, targets)`, then called for each interval.
 
-    If it has an attribute `flags`, those words go into the report of its last interval.
+    It may also have `estimate_observed(observed, mean=None)`, which returns the same without a
+    tensor being formed; `mean` is clutter that is still to be subtracted. If it has an attribute
+    `flags`, those words go into the report of its last interval.
     """
 
     def estimate(self, tensor: Array, clutter: Array | None = None) -> list[Target]:
@@ -32,54 +33,28 @@ class Estimator(Protocol):
         """
 
 
-class Observer(Estimator, Protocol):
-    """An estimator with a fast path, which does without the tensor."""
-
-    def estimate_observed(
-        self, observed: Observation, mean: Observation | None = None
-    ) -> list[Target]:
-        """Return what `estimate` would. `mean` is clutter that is still to be subtracted."""
+class Found(NamedTuple):
+    targets: list[Target]
+    flags: frozenset[str]
 
 
-Begun = Callable[[], list[Target]]  # an estimate that only waits to be finished
+def _observes(estimator: Estimator) -> bool:
+    """Return whether it has an `estimate_observed` that no later `estimate` has replaced."""
+    members = (getattr(owner, "__dict__", {}) for owner in (estimator, *type(estimator).__mro__))
+    latest = next((own for own in members if own.keys() & {"estimate", "estimate_observed"}), {})
+    return "estimate_observed" in latest
 
 
-class Staged(Observer, Protocol):
-    """An estimator whose pass over the samples can run in a thread, ahead of the rest."""
-
-    def _begin(self, observed: Observation) -> Begun:
-        """Make that pass, and return what finishes `estimate_observed(observed)`."""
-
-
-def _offers(estimator: Estimator, shortcut: str) -> bool:
-    """Return whether a shortcut stands for the methods that this object has.
-
-    It does not if a subclass, or the object itself, has replaced a plainer method alone.
-    """
-    for owner in (estimator, *type(estimator).__mro__):
-        defined = getattr(owner, "__dict__", ())
-        if shortcut in defined or "estimate_observed" in defined or "estimate" in defined:
-            return shortcut in defined
-    return False
-
-
-def targets_in(
-    estimator: Estimator, observed: Observation, mean: Observation | None = None
-) -> list[Target]:
-    """Return the targets in an observation less its `mean`, the estimator's quickest way."""
-    if _offers(estimator, "estimate_observed"):
-        return cast(Observer, estimator).estimate_observed(observed, mean)
-    if mean is None:  # a copy, as the values may be a flowgraph's buffer
-        return estimator.estimate(observed.tensor().copy(order="K"))
-    clutter = mean.tensor()
-    return estimator.estimate(observed.tensor() - clutter, clutter.copy(order="K"))
-
-
-def begin(estimator: Estimator, observed: Observation) -> Begun:
-    """Do what another thread can of `targets_in`, and return the rest."""
-    if _offers(estimator, "_begin"):
-        return cast(Staged, estimator)._begin(observed)
-    return partial(targets_in, estimator, observed)
+def found_by(estimator: Any, observed: Observation, mean: Observation | None = None) -> Found:
+    """Return what an `Estimator` finds in an observation less its `mean`, by its quickest way."""
+    if _observes(estimator):
+        targets = estimator.estimate_observed(observed, mean)
+    elif mean is None:  # a copy, as the values may be a flowgraph's buffer
+        targets = estimator.estimate(observed.tensor().copy(order="K"))
+    else:
+        clutter = mean.tensor()
+        targets = estimator.estimate(observed.tensor() - clutter, clutter.copy(order="K"))
+    return Found(targets, frozenset(getattr(estimator, "flags", ())))
 
 
 Method = str | Callable[[Profile, int | None], Estimator]

@@ -1,82 +1,173 @@
-"""The signal model: from an echo's six parameters to its four factors."""
+"""The signal model: from an echo's parameters to its four factors."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
-from gr_afdm.dsp.arrays import Array
-from gr_afdm.dsp.geometry import LIGHT_MPS, extra_path, steering_with_slopes
+from gr_afdm.dsp.arrays import Array, centred, wrap
+from gr_afdm.dsp.geometry import LIGHT_MPS
+from gr_afdm.estimation.antennas import AntennaArray
 from gr_afdm.estimation.factors import Factors
-from gr_afdm.estimation.response import Subspace
-from gr_afdm.settings.profile import Profile
+from gr_afdm.estimation.sounding import Sounding
 from gr_afdm.system.compiled import kernel, reads
 
-# An echo's parameters. The two phase steps, in radians per slot and per frame, are left free of
-# the Doppler within a symbol while fitting, and are tied to it afterwards.
-SINE, CURVATURE, DELAY, DOPPLER, SLOT_STEP, FRAME_STEP = range(6)
+# The columns of an array of echoes. TX_SINE still holds the phase that the Doppler adds from slot
+# to slot, and STEP, in radians per frame, is free of the DOPPLER within a symbol: the readout ties
+# them. SWEEP and TURN are how the step and the sine change from frame to frame.
+SINE, CURVATURE, DELAY, DOPPLER, TX_SINE, STEP, SWEEP, TURN = range(8)
+PARAMETERS = 8
+# An echo has these three only where they are not zero. One whose STEP is NaN has a Doppler spread:
+# it is no tone, but any waveform over the frames.
+OPTIONAL = [CURVATURE, SWEEP, TURN]
+WIDEST_TURN = 4  # beamwidths in an interval: a limit of cost, as such an echo has 13 parts
 
 
-def curvature_limit(profile: Profile) -> float:
-    """Return how far a fit may bend. On a uniform array it follows a target past the search."""
-    nearest_m = profile.min_range_m
-    if profile.rx.positions_wavelengths is None:
-        # Within half an aperture a source could lie on the array itself. The 5 λ, half the default
-        # `min_range_m`, is empirical: test_a_target_nearer_than_the_search_is_still_one_target.
-        nearest_m = min(
-            nearest_m, max(0.52 * profile.aperture_m, 5 * profile.waveform.wavelength_m)
-        )
-    return 1 / nearest_m
+def is_spread(echoes: Array) -> Array:
+    return np.isnan(echoes[:, STEP])
 
 
-@kernel(reads("f8", 1, contiguous=False), "i8")
-def tones(steps: Array, count: int) -> Array:
-    """Return exp(j step n) over centred n, and its derivative by the step: [2, echo, count]."""
-    waves = np.empty((2, len(steps), count), np.complex128)
+@kernel(*[reads("f8", 1, contiguous=False)] * 2, "i8", "?")
+def tones(steps: Array, sweeps: Array, count: int, zero_mean: bool) -> Array:
+    """Return exp(j (step n + sweep n² / 2)) over centred n, times 1, n and n² / 2: [3, echo, n].
+
+    They are zero where the step is NaN.
+    """
+    waves, first = np.zeros((3, len(steps), count), np.complex128), (1 - count) / 2
     for echo in range(len(steps)):
-        turn, value = np.exp(1j * steps[echo]), np.exp(-0.5j * steps[echo] * (count - 1))
-        for n in range(count):
-            waves[0, echo, n], waves[1, echo, n] = value, 1j * (n - (count - 1) / 2) * value
-            value *= turn
+        step, sweep = steps[echo], sweeps[echo]
+        if np.isnan(step):
+            continue
+        value = np.exp(1j * (step + sweep * first / 2) * first)
+        turn, bend = np.exp(1j * (step + sweep * (first + 0.5))), np.exp(1j * sweep)
+        for at in range(count):
+            n = first + at
+            waves[0, echo, at], waves[1, echo, at] = value, n * value
+            waves[2, echo, at] = n * n / 2 * value
+            value, turn = value * turn, turn * bend
+        for kind in range(3 * zero_mean):
+            mean = 0j
+            for at in range(count):
+                mean += waves[kind, echo, at] / count
+            for at in range(count):
+                waves[kind, echo, at] -= mean
     return waves
 
 
+@cache
+def _interpolation(nodes: int, frames: int) -> tuple[Array, Array]:
+    """Return Chebyshev nodes in frames, the middle one first, and their Lagrange polynomials."""
+    at = np.roll(chebyshev.chebpts1(nodes), -(nodes // 2))
+    fit = np.linalg.inv(chebyshev.chebvander(at, nodes - 1))
+    return at * frames / 2, (chebyshev.chebvander(centred(frames) * 2 / frames, nodes - 1) @ fit).T
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
-    """A profile's echoes. With `zero_mean`, the mean over frames is missing from each."""
+    """The echoes in `frames` frames, `frame_s` apart, from `nearest_m` outward.
 
-    def __init__(self, profile: Profile, space: Subspace, zero_mean: bool = False) -> None:
-        self.profile, self.space, self.zero_mean = profile, space, zero_mean
-        self.positions_m = profile.rx_positions_m
-        self.wavelength_m = profile.waveform.wavelength_m
-        frames, antennas, aperture = profile.frames, profile.tx.elements, profile.aperture_m
-        spread = profile.waveform.bandwidth_hz * self.positions_m.std() / LIGHT_MPS
-        self.squint = (2 * np.pi * spread) ** 2 / 12  # the most of an echo's energy that it moves
-        self.free = np.array(
-            [True, profile.rx.elements > 2, True, space.most_doppler > 0, antennas > 1, frames > 1]
-        )
-        bend = curvature_limit(profile)
-        self.low = np.array([-np.inf, -bend, space.delay.low, space.doppler.low, -np.inf, -np.inf])
-        self.high = np.array([np.inf, bend, space.delay.high, space.doppler.high, np.inf, np.inf])
-        # How far each parameter moves before the echo no longer resembles itself: the Rayleigh
-        # resolution, and for the curvature one cycle at the array's ends.
-        beam = self.wavelength_m / aperture
-        self.resolution = np.array(
-            [beam, 8 * beam / aperture, 1, 1, 2 * np.pi / antennas, 2 * np.pi / frames]
-        )
+    With `zero_mean`, the mean over the frames is missing from each.
+    """
 
-    def element_delays(self, parameters: Array) -> Array:
-        """Return how much later, in samples, each echo reaches each element than the centre."""
-        paths_m = extra_path(self.positions_m, parameters[:, [SINE]], parameters[:, [CURVATURE]])
-        return paths_m * (self.profile.waveform.bandwidth_hz / LIGHT_MPS)
+    tx: AntennaArray
+    rx: AntennaArray
+    sounding: Sounding
+    frames: int
+    frame_s: float
+    nearest_m: float
+    zero_mean: bool = False
 
-    def factors(self, parameters: Array) -> Factors:
-        """Return the factors of echoes [echo, 6]: Eq. (9), with a fourth mode for the frames."""
-        sine, curvature, delay, doppler, slot_step, frame_step = parameters.T
-        frame = tones(frame_step, self.profile.frames)
-        if self.zero_mean:
-            frame -= frame.mean(axis=2, keepdims=True)
+    @property
+    def channels(self) -> int:
+        return len(self.tx) * len(self.rx)
+
+    @cached_property
+    def knowable(self) -> Array:
+        """Which parameters these arrays and frames can give."""
+        frames, known = self.frames - self.zero_mean, np.ones(PARAMETERS, bool)
+        known[CURVATURE], known[TX_SINE] = len(self.rx) > 2, len(self.tx) > 1
+        known[DOPPLER] = self.sounding.most_doppler > 0
+        known[STEP], known[SWEEP], known[TURN] = frames > 1, frames > 2, frames > 1
+        return known
+
+    @cached_property
+    def resolution(self) -> Array:
+        """How far each parameter moves before the echo no longer resembles itself."""
+        beam, frames = self.rx.beamwidth, self.frames
+        bend, step = 8 * beam / self.rx.aperture_m, 2 * np.pi / frames  # a cycle at the ends
+        tx_beam = min(self.tx.beamwidth * (1 - 1 / len(self.tx)), 2) if len(self.tx) > 1 else 2
+        return np.array([beam, bend, 1, 1, tx_beam, step, 4 * step / frames, 2 * beam / frames])
+
+    @cached_property
+    def limits(self) -> Array:
+        """The lowest and the highest value of each parameter."""
+        nearest_m = self.nearest_m
+        if self.rx.spacing:  # a fit may follow a target past the search, up to the array's own ends
+            nearest_m = min(nearest_m, max(0.52 * self.rx.aperture_m, 5 * self.rx.wavelength_m))
+        limits = np.full((2, PARAMETERS), np.inf)
+        limits[:, CURVATURE] = 1 / nearest_m
+        limits[:, TURN] = WIDEST_TURN * self.rx.beamwidth / self.frames
+        limits[0] *= -1
+        limits[:, [DELAY, DOPPLER]] = self.sounding.spans.T
+        return limits
+
+    @cached_property
+    def squint(self) -> float:
+        """The largest share of an echo's energy that its delay across the array moves."""
+        spread = self.sounding.bandwidth_hz * self.rx.positions_m[:, 0].std() / LIGHT_MPS
+        return float((2 * np.pi * spread) ** 2 / 12)
+
+    def free(self, echoes: Array) -> Array:
+        """Return which of its parameters each echo has."""
+        free = self.knowable & ~np.isnan(echoes)
+        free[:, OPTIONAL] &= echoes[:, OPTIONAL] != 0
+        return free
+
+    def element_delays(self, echoes: Array) -> Array:
+        """Return how much later, in samples, each echo reaches each element than the origin."""
+        paths_m = self.rx.extra_paths(echoes[:, SINE], echoes[:, CURVATURE])
+        return paths_m * (self.sounding.bandwidth_hz / LIGHT_MPS)
+
+    def tones(self, steps: Array) -> Array:
+        """Return the frames' factor of echoes that have a constant Doppler."""
+        return tones(steps, 0 * steps, self.frames, self.zero_mean)
+
+    def factors(self, echoes: Array) -> Factors:
+        """Return the factors of echoes [echo, 8]: Eq. (9), with a fourth mode for the frames.
+
+        An echo that turns is no product of four vectors. It is the sum of several parts that are:
+        its wavefronts at a few moments, interpolated between them.
+        """
+        owners, parts = np.arange(len(echoes)), echoes
+        if turns := echoes[:, TURN].any():
+            owners, parts, weights = self._parts(echoes)
+        sine, curvature, delay, doppler, tx_sine, step, sweep, _ = parts.T
+        frame = tones(step, sweep, self.frames, self.zero_mean and not turns)
+        if not self.knowable[DOPPLER]:  # the slowest that the step allows
+            doppler = wrap(np.where(np.isnan(step), 0, step))
+            doppler /= 2 * np.pi * self.frame_s * self.sounding.spacing_hz
+        if turns:
+            frame *= weights
+            frame -= frame.mean(axis=2, keepdims=True) * self.zero_mean
         return Factors(
-            (
-                frame,
-                tones(slot_step, self.profile.tx.elements),
-                steering_with_slopes(self.positions_m, self.wavelength_m, sine, curvature),
-                self.space.coordinates(delay, doppler),
-            )
+            frame,
+            self.tx.responses(tx_sine, 0 * tx_sine)[:2],
+            self.rx.responses(sine, curvature),
+            self.sounding.coordinates(delay, doppler),
+            owners,
         )
+
+    def _parts(self, echoes: Array) -> tuple[Array, Array, Array]:
+        """Return each part's echo, parameters and weight in each frame. The echoes come first."""
+        owners, parts, weights = np.arange(len(echoes)), echoes, np.ones((len(echoes), self.frames))
+        for echo in np.flatnonzero(echoes[:, TURN]):
+            beams = abs(echoes[echo, TURN]) * self.frames / self.rx.beamwidth
+            # The array's ends turn by ±φ = π beams / 2, and n nodes leave 2 (φ/2)ⁿ / n!: -60 dB.
+            times, shares = _interpolation(2 * int(1.2 * beams + 1.7) + 1, self.frames)
+            others = np.repeat(echoes[[echo]], len(times) - 1, axis=0)
+            others[:, SINE] += echoes[echo, TURN] * times[1:]
+            weights[echo] = shares[0]
+            owners = np.append(owners, [echo] * len(others))
+            parts, weights = np.vstack([parts, others]), np.vstack([weights, shares[1:]])
+        return owners, parts, weights

@@ -5,7 +5,7 @@ allows span a few dozen of the M dimensions, so estimation projects on those onc
 """
 
 import copy
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -46,6 +46,12 @@ def guarded_doppler(profile: Profile) -> float:
     wave = profile.waveform
     # The limits are a choice: 4 is the paper's k, and a wider search costs time.
     return float(np.clip(abs(wave.c1) * wave.subcarriers - 0.5, 1, 4))
+
+
+def fastest_doppler_hz(profile: Profile) -> float:
+    """Return the largest Doppler that is ever taken for a target's."""
+    chosen = profile.processing.max_doppler_hz
+    return np.inf if chosen is None else chosen
 
 
 def unit_scale(values: Array) -> float:
@@ -145,15 +151,20 @@ def _strongest_first(basis: Array, samples: Array) -> Array:
 
 
 class Subspace:
-    """A basis for the responses inside the prefix, and any response's coordinates in it.
+    """The pilot's `Sounding`: a basis for the responses inside the prefix, and their coordinates.
 
     The coordinates are those of the exact response, so a coarse basis loses a little signal but
     biases nothing. `tolerance` is the weakest direction kept, in power. The responses without
-    Doppler lie in the first `still_size` dimensions.
+    Doppler lie in the first dimensions.
     """
 
     def __init__(self, wave: Waveform, most_doppler: float, tolerance: float) -> None:
-        self.most_doppler, self.left_out = most_doppler, 0  # dimensions, by `still`
+        self.wave, self.most_delay, self.most_doppler = wave, float(wave.prefix), most_doppler
+        self.bandwidth_hz, self.spacing_hz, self.slot_s = (
+            wave.bandwidth_hz,
+            wave.spacing_hz,
+            wave.slot_s,
+        )
         delays = np.linspace(-0.5, wave.prefix + 0.5, 2 * wave.prefix + 3)
         dopplers = np.linspace(-most_doppler, most_doppler, int(4 * most_doppler) + 3)
         samples = responses(wave, delays, dopplers).reshape(-1, wave.subcarriers)
@@ -161,8 +172,8 @@ class Subspace:
         self.size = int(np.count_nonzero(values**2 > tolerance * values[0] ** 2))
         self.basis = rows[: self.size].conj().T  # [M, size]: coordinates are symbols @ basis
         still = _strongest_first(self.basis, responses(wave, delays, np.zeros(1))[:, 0])
-        self.still_size = int(np.count_nonzero(still > tolerance * still[0]))
-        _strongest_first(self.basis[:, self.still_size :], samples)
+        self._still_size = int(np.count_nonzero(still > tolerance * still[0]))
+        _strongest_first(self.basis[:, self._still_size :], samples)
         # What lies 120 dB down is near single precision's rounding, and counts as unreached.
         self._heard = rows[values > 1e-6 * values[0]].conj().T
 
@@ -174,17 +185,17 @@ class Subspace:
         series = (self.delay.fit @ table.reshape(len(table), -1)).view(float)
         table = (self.delay.in_pieces(PIECE_SAMPLES) @ series).astype(np.float32)
         self._table = table.reshape(*table.shape[:2], len(self.doppler.nodes), 2 * self.size)
-        self._spans = np.array([[axis.low, axis.high] for axis in (self.delay, self.doppler)])
+        self.spans = np.array([[axis.low, axis.high] for axis in (self.delay, self.doppler)])
 
     def coordinates(self, delays: Array, dopplers: Array) -> Array:
         """Return responses and their derivatives by delay and by Doppler: [3, echo, size]."""
-        return interpolate(self._table, delays, dopplers, self._spans).view(complex)
+        return interpolate(self._table, delays, dopplers, self.spans).view(complex)
 
+    @cached_property
     def still(self) -> "Subspace":
-        """Return the part that the responses without Doppler span."""
-        part, size = copy.copy(self), self.still_size
+        """The part that the responses without Doppler span, which is half as large."""
+        part, size = copy.copy(self), self._still_size
         part.most_doppler, part.size, part.basis = 0.0, size, self.basis[:, :size]
-        part.left_out = self.size - size
         part._table = np.ascontiguousarray(self._table[..., : 2 * size])
         return part
 

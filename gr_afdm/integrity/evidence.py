@@ -45,9 +45,14 @@ class Look:
         self.spectra = spectra / (np.abs(spectra[0, 0]).max() or 1)
 
     @cached_property
+    def responses(self) -> Array:
+        """The impulse responses, [frame, tx, channel, delay]."""
+        return matched(self.spectra, self.wave)
+
+    @cached_property
     def profiles(self) -> Array:
         """The power-delay profiles, [tx, channel, delay]."""
-        return np.asarray(power(matched(self.spectra, self.wave)).mean(axis=0), float)
+        return np.asarray(power(self.responses).mean(axis=0), float)
 
 
 class Evidence:

@@ -6,6 +6,8 @@ from scipy import fft
 from gr_afdm.dsp.arrays import Array, power
 from gr_afdm.integrity.monitor import Finding
 from gr_afdm.settings.profile import Profile
+from gr_afdm.waveform.pilot import pilot_symbol
+from gr_afdm.waveform.prefix import add_prefix
 
 MOST_CHANNELS, MOST_PERIODS = 4, 16  # limits of cost
 WIDEST_RATIO = 2.6  # of the rates: from 10 to 25 MS/s, or from 20 to 50
@@ -21,6 +23,16 @@ def nominal_period(profile: Profile) -> int:
     """Return the samples after which the pilot repeats, but for each antenna's phase."""
     each_slot = profile.tx.elements > 1 and not profile.link
     return profile.waveform.slot_samples if each_slot else profile.frame_samples
+
+
+def _has_pilot(profile: Profile, heard: Array) -> bool:
+    """Return whether the pilot, at the stated rate, compresses to a peak in [channel, sample]."""
+    wave = profile.waveform
+    slots = heard[:, : heard.shape[1] - heard.shape[1] % wave.slot_samples]
+    spectra = fft.fft(slots.reshape(-1, wave.slot_samples))
+    pilot = fft.fft(add_prefix(pilot_symbol(wave), wave), wave.slot_samples)
+    delays = power(fft.ifft(spectra * pilot.conj())).sum(axis=0)
+    return bool(delays.max() > OVER_NOISE * np.median(delays))
 
 
 def wrong_rate(profile: Profile, samples: Array) -> Finding | None:
@@ -53,6 +65,8 @@ def wrong_rate(profile: Profile, samples: Array) -> Finding | None:
     if scores[best] < max(least, 2 * near[16]) or abs(ratio - 1) * nominal * teeth < LEAST_DRIFT:
         return None
     if abs(ratio - 1) * 1e6 <= profile.processing.max_clock_ppm * profile.free_running:
+        return None
+    if ratio > 1.5 and _has_pilot(profile, heard):  # the antennas' phases cancel some teeth
         return None
     error = f"{(ratio - 1) * 1e6:+.0f} ppm" if abs(ratio - 1) < 0.01 else f"{ratio - 1:+.1%}"
     with_link = ", with its [link]," * bool(profile.link)

@@ -20,6 +20,7 @@ DEAD_DB = 20  # under the median. Empirical: test_clipping_and_a_dead_channel_ar
 LEAST_SKEW = 0.7  # samples of the stream
 # In samples at the bandwidth. Fading moves a channel's delay in benchmarks/tracking.py by less.
 LEAST_SKEW_BANDWIDTH = 0.2
+FADING_SIGMAS = 5  # of a ratio of two Gaussians, whose tails are long
 FADED = 1 / 4  # of the median channel's pilot. In a deeper fade the delay says nothing
 # What a profile differs by at its own delay, against at the others' delay, and at most.
 BETTER, LARGEST_MISMATCH = 0.25, 0.1
@@ -48,6 +49,20 @@ def _shifts(excess: Array, reference: Array) -> tuple[Array, Array, Array]:
     likeness /= np.linalg.norm(excess, axis=1, keepdims=True) * np.linalg.norm(reference) + 1e-300
     lags = fft.fftfreq(size, 4 / size) * DELAY_STEP
     return lags[likeness.argmax(axis=1)], 1 - likeness.max(axis=1), 1 - likeness[:, 0]
+
+
+def _fading(look: Look, usable: Array) -> Array:
+    """Return the deviation, in samples, by which multipath moves each usable channel's delay.
+
+    Echoes in one delay cell tilt a channel's spectrum in phase, which is a delay, and just as much
+    in amplitude, which no fault of timing does. They move a faded channel the most.
+    """
+    responses = look.responses[:, :, usable]
+    turns = (responses[..., 1:] * responses[..., :-1].conj()).sum(axis=(0, 1))
+    turns = turns[range(len(turns)), np.abs(turns).argmax(axis=1)]  # at each channel's own peak
+    # A tilt of 1 + εf is a delay of Im ε / 2π, and moves the band's centre by Re ε / 12.
+    tilts = np.angle(turns * turns.sum().conj()) / DELAY_STEP * 12 / (2 * np.pi) ** 2
+    return np.sqrt((tilts**2 * np.abs(turns)).sum() / (len(turns) - 1) / np.abs(turns))
 
 
 def _has_edges(units: Array, channels: Array, faulty: Array, mismatch: Array) -> bool:
@@ -103,9 +118,12 @@ class Pilots:
                     yield dead("receive channel", look.channels[indices].tolist())
                 if indices := weak(antennas, DEAD_DB):
                     yield dead("transmit antenna", indices)
-            usable = ~missing & (peaks > FADED * np.median(peaks))
-            if usable.sum() > 1:
-                yield from self._shifted(look, profiles - floors[:, None], usable)
+            found = list(self._shifted(look, profiles, missing))
+            if not (found or profile.free_running) and len(look.profiles) > 1:
+                # A device that lost samples within the frame shows that only in the later slots.
+                found = list(self._shifted(look, look.profiles[-1], missing, len(peaks) // 4))
+                found = [finding for finding in found if finding.flag == "out_of_step"]
+            yield from found
 
     def _mirrored(self, look: Look, missing: Array, peaks: Array, offset_hz: float) -> list[int]:
         """Return the channels without a pilot that have it once I and Q are swapped back."""
@@ -144,8 +162,14 @@ class Pilots:
         stray = (peak > CLEAR * floor) & (peaks < ABSENT * peak) & (others > noise + pilot / 5)
         return look.channels[stray.any(axis=0)].tolist()
 
-    def _shifted(self, look: Look, excess: Array, usable: Array) -> Iterator[Finding]:
-        """Compare the channels' profiles with those that most of them have."""
+    def _shifted(
+        self, look: Look, profiles: Array, missing: Array, over: int = 0
+    ) -> Iterator[Finding]:
+        """Compare the channels' profiles with the majority's. `over` so many must be unlike it."""
+        peaks, floors = _contrast(profiles)
+        excess, usable = profiles - floors[:, None], ~missing & (peaks > FADED * np.median(peaks))
+        if usable.sum() < 2:
+            return
         oversampling, own = self._profile.waveform.oversampling, excess[usable]
         units = own / np.linalg.norm(own, axis=1, keepdims=True)
         strongest = own.max(axis=1).argmax()
@@ -159,13 +183,16 @@ class Pilots:
         together = np.abs(shifts - some[:, None]) < least / 2
         most = together[together.sum(axis=1).argmax()]
         shifts, shifted, unshifted = _shifts(own, own[most].mean(axis=0))
-        clear = (abs(shifts) >= least) & (
-            shifted < np.minimum(BETTER * unshifted, LARGEST_MISMATCH)
-        )
+        sure = abs(shifts) >= np.maximum(least, FADING_SIGMAS * _fading(look, usable))
+        # A fault of timing leaves a profile's shape, or changes it alike on a device's channels.
+        keeps_shape = shifted - 2 * np.median(shifted) < (shifts / FADING_SIGMAS) ** 2
+        has_twin = (units @ units.T > 1 - LEAST_MISMATCH).sum(axis=1) > 1
+        clear = sure & keeps_shape & (shifted < np.minimum(BETTER * unshifted, LARGEST_MISMATCH))
         late = np.zeros(len(excess))
         late[usable] = np.where(clear, shifts * oversampling, 0)
-        channels, unlike = look.channels[usable], unshifted > UNLIKE
+        channels = look.channels[usable]
+        unlike = sure & (keeps_shape | has_twin) & (unshifted > UNLIKE)
         if np.abs(late).max() > 0.5 and _has_edges(units, channels, clear, unshifted):
             yield skewed(self._profile, late)
-        elif unlike.any() and _has_edges(units, channels, unlike, unshifted):
+        elif unlike.sum() > over and _has_edges(units, channels, unlike, unshifted):
             yield out_of_step(channels[unlike].tolist())

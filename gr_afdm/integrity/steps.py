@@ -72,7 +72,9 @@ def _step(before: Array, after: Array, usual: float | None, across: bool) -> Ste
     apart = np.abs(gains / reference - 1)
     scatter = max(_lower_median(apart), usual or 0)
     doubt = np.maximum(np.sqrt(left / weights) / abs(reference), scatter)
-    if len(gains) >= FEWEST_CHANNELS:  # what moves adds alike to all, so more to a faded one's gain
+    # What moves adds alike to all, so more to a faded one's gain.
+    doubt = np.maximum(doubt, scatter * np.sqrt(np.median(weights) / weights))
+    if len(gains) >= FEWEST_CHANNELS:
         doubt = np.maximum(doubt, _lower_median(apart * np.sqrt(weights)) / np.sqrt(weights))
     # Across a gap the scene's change counts too, and it is larger against a faded element's gain.
     faded = np.sqrt(np.maximum(weights.mean() / weights, 1)) if across else 1

@@ -1,15 +1,15 @@
-"""The pipeline's second half: from a calibrated interval to its report."""
+"""The pipeline's second half: from a calibrated interval to a report of its targets."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from gr_afdm.calibration.drift import Drift, corrected
 from gr_afdm.errors import log
+from gr_afdm.estimation.ambiguities import ambiguities
 from gr_afdm.estimation.clutter import with_static
 from gr_afdm.estimation.direct_path import DirectPathFinder, direct_path, from_direct_path
-from gr_afdm.estimation.interface import Begun, Method, begin, make_estimator, targets_in
+from gr_afdm.estimation.interface import Found, Method, found_by, make_estimator
 from gr_afdm.estimation.position import with_position
-from gr_afdm.estimation.targets import ambiguities
 from gr_afdm.integrity.bursts import drowned
 from gr_afdm.integrity.evidence import Evidence
 from gr_afdm.integrity.monitor import Monitors, flagged
@@ -19,14 +19,14 @@ from gr_afdm.integrity.wavefront import Wavefront
 from gr_afdm.receiver.gap_filling import noise_gain
 from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.observation import Observation
-from gr_afdm.report import Report, Target
+from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.system.background import ahead
 from gr_afdm.system.compiled import load_kernels
 
 
 class BackEnd:
-    """Monitors, correction, clutter removal, the estimator, the direct path, positions, tracks."""
+    """Monitors, correction, clutter removal, the estimator, the direct path and positions."""
 
     def __init__(
         self,
@@ -52,13 +52,8 @@ class BackEnd:
         self._estimator = make_estimator(profile, method, targets)
         self._static = make_estimator(profile.frozen(), method, targets) if keeps_static else None
         self._finder = DirectPathFinder(profile) if self._splits and profile.free_running else None
-        self._tracker: Callable[[Report], Report] | None = None
-        if profile.rx.position_m is not None:
-            from gr_afdm.tracking.tracker import Tracker  # scipy.optimize is slow to import
 
-            self._tracker = Tracker(profile)
-
-    def report(self, header: Report, observed: Observation, begun: Begun | None = None) -> Report:
+    def report(self, header: Report, observed: Observation) -> Report:
         """Return `header` with the targets of its interval."""
         mean = observed.mean() if self._splits or self._drift else None
         if self._drift and mean:
@@ -66,53 +61,41 @@ class BackEnd:
         header = self._monitors.check(header, Evidence(header, observed, mean, self._reports))
         self._reports += 1
         if "sample_rate" in (header.flags or ()):  # no echo fits, and trying would take minutes
-            return self.conclude(header, [])
-        if begun:
-            return self.conclude(header, begun())
-        observed = self._as_searched(header, observed)
-        targets = self.detect(header, observed, mean and corrected(mean, header))
-        return self.conclude(header, targets)
+            return header
+        gain = noise_gain(header.interference or 0.0, self._profile.frames)
+        observed = replace(corrected(observed, header), noise_gain=gain)
+        return self.conclude(
+            header, self.detect(header, observed, mean and corrected(mean, header))
+        )
 
     def reports(self, intervals: Iterable[Interval | None]) -> Iterator[tuple[Report, Observation]]:
         """Yield each interval's report. The next interval is made while it is worked on."""
-        made = ((interval, self._begun(interval)) for interval in filter(None, intervals))
-        for (header, observed, _), begun in ahead(made):
-            yield self.report(header, observed, begun), observed
-
-    def _as_searched(self, header: Report, observed: Observation) -> Observation:
-        gain = noise_gain(header.interference or 0.0, self._profile.frames)
-        return replace(corrected(observed, header), noise_gain=gain)
-
-    def _begun(self, interval: Interval) -> Begun | None:
-        """Begin on samples that need no correction. Cutting them left their thread little to do."""
-        if interval.observed.stage != "windows" or self._splits or self._drift:
-            return None
-        return begin(self._estimator, self._as_searched(interval.header, interval.observed))
+        for header, observed, _ in ahead(filter(None, intervals)):
+            yield self.report(header, observed), observed
 
     def detect(
         self, header: Report, observed: Observation, mean: Observation | None = None
-    ) -> list[Target]:
+    ) -> Found:
         """Return the targets, with their delays as the tensor has them."""
         if not self._splits:
-            return targets_in(self._estimator, observed)
+            return found_by(self._estimator, observed)
         mean = mean or observed.mean()
-        targets = targets_in(self._estimator, observed, mean)
+        moving = found_by(self._estimator, observed, mean)
         if self._finder:
             self._finder.update(header.time_s, mean)
-        if self._static:
-            still = targets_in(self._static, mean)
-            return with_static(self._profile, targets, still)[: self._count]
-        return targets
+        if not self._static:
+            return moving
+        still = found_by(self._static, mean)
+        targets = with_static(self._profile, moving.targets, still.targets)
+        return Found(targets[: self._count], moving.flags | still.flags)
 
-    def conclude(self, header: Report, targets: list[Target]) -> Report:
-        """Return the report of the targets that `detect` has just found."""
+    def conclude(self, header: Report, found: Found) -> Report:
+        """Return the report of what `detect` has just found."""
         profile = self._profile
-        origin = self._finder.found if self._finder else direct_path(profile, targets)
-        counted = from_direct_path(profile, origin, targets)
-        for estimator in (self._estimator, self._static):
-            header = flagged(header, getattr(estimator, "flags", ()))
-        report = replace(header, targets=tuple(with_position(profile, t) for t in counted))
-        return self._tracker(report) if self._tracker else report
+        origin = self._finder.found if self._finder else direct_path(profile, found.targets)
+        counted = from_direct_path(profile, origin, found.targets)
+        targets = tuple(with_position(profile, target) for target in counted)
+        return replace(flagged(header, sorted(found.flags)), targets=targets)
 
     def close(self) -> None:
         """There is nothing to release here, unlike in a `BackEndProcess`."""

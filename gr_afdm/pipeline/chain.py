@@ -1,7 +1,7 @@
 """The chain, assembled once: samples → interval → calibrated tensor → targets → tracks.
 
-A flowgraph runs its two halves in different blocks. A sweep gives one front end's interval to
-several back ends. A rail has a front end for each stop, and one back end for the whole array.
+A flowgraph runs its front end and the rest in different blocks. A sweep gives one front end's
+interval to several back ends. A rail has a front end for each stop, and one back end for all.
 """
 
 from collections.abc import Callable, Iterator
@@ -88,6 +88,14 @@ class Pipeline:
         """Return a new second half. For a long stream of `samples` it gets a core of its own."""
         return make_back_end(self.profile, self.method, self.targets, self.correct, samples)
 
+    def tracker(self) -> Callable[[Report], Report]:
+        """Return a new last stage, which adds the tracks if the profile places the sites."""
+        if self.profile.rx.position_m is None:
+            return lambda report: report
+        from gr_afdm.tracking.tracker import Tracker  # scipy.optimize is slow to import
+
+        return Tracker(self.profile)
+
     def intervals(self, stream: Stream) -> Iterator[Interval]:
         return self.front_end().intervals(stream)
 
@@ -108,8 +116,8 @@ class Pipeline:
         """
         back_end = self.back_end(samples)  # forked before the link's decoder starts any thread
         room = back_end.room if isinstance(back_end, BackEndProcess) else None
-        made = self.front_end(self.link(deliver), room).with_pauses(stream)
-        return (Sensed(*pair) for pair in back_end.reports(made))
+        made, tracker = self.front_end(self.link(deliver), room).with_pauses(stream), self.tracker()
+        return (Sensed(tracker(report), observed) for report, observed in back_end.reports(made))
 
     def snapshot(self, stream: Stream) -> Snapshot:
         """Return the mean of a stream of a scene that does not move.
@@ -134,7 +142,6 @@ class Pipeline:
             except AfdmError as error:
                 raise AfdmError(f"stop {len(names)} ({name}): {error}") from None
         array = StitchedArray(self.profile, snapshots, names, self.responses)
-        targets = array.vetted(
-            back_end.detect(array.header, array.observed), keep_all=bool(self.targets)
-        )
-        return Sensed(back_end.conclude(array.header, targets), array.observed)
+        found = back_end.detect(array.header, array.observed)
+        found = found._replace(targets=array.vetted(found.targets, keep_all=bool(self.targets)))
+        return Sensed(self.tracker()(back_end.conclude(array.header, found)), array.observed)

@@ -8,7 +8,7 @@ from gr_afdm.calibration.result import Calibration
 from gr_afdm.calibration.snapshot import Snapshot, delay_basis, rebuild, tensor_of
 from gr_afdm.dsp.arrays import Array, decibels, energy, power, turned_to
 from gr_afdm.errors import AfdmError, log
-from gr_afdm.estimation.interface import make_estimator, targets_in
+from gr_afdm.estimation.interface import found_by, make_estimator
 from gr_afdm.estimation.targets import RANGE_SIGMAS
 from gr_afdm.rail.ghosts import without_ghosts
 from gr_afdm.rail.joints import Rail, outlier_ratio
@@ -120,7 +120,9 @@ class StitchedArray:
         variances = np.array([joint.phase_variance for joint in self._joints])
         # An estimator that leaves a parameter out cannot rebuild the scene that checks the stops.
         complete = all(_is_complete(profile, target) for target in found)
-        paths = found if complete else targets_in(make_estimator(profile.frozen()), self.observed)
+        paths = (
+            found if complete else found_by(make_estimator(profile.frozen()), self.observed).targets
+        )
         if paths:
             scene = rebuild(profile, spectra, paths)[0]
             _refuse_disturbed(profile, self._rail, spectra, scene)

@@ -9,8 +9,8 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import NO_SITES, AfdmError
+from gr_afdm.estimation.parts import beamwidths
 from gr_afdm.estimation.position import with_position
-from gr_afdm.estimation.targets import beamwidths
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile, load_profile
 from gr_afdm.system.files import PathLike
@@ -22,9 +22,10 @@ from gr_afdm.tracking.life import CONFIRMED, Life
 # Limits on an echo's misfit, χ² per degree of freedom: 92% of straight echoes are under the first,
 # and 99.95% under the second. Most wall echoes are over 3 m too long, which is far beyond both.
 CREDIBLE_MISFIT, LARGEST_MISFIT = 3.0, 3.5**2
-# An angle's deviation, in beamwidths, at which a body is as likely as a copy of one: that of a
-# point that is just detected. Each halving of the variance is one more unit of evidence.
-SHARP = 1 / 13
+# An angle's deviation, in beamwidths, at which a body is as likely as a copy of one: that of an
+# echo that just stands out of a room's residual. Each halving of the variance is one more unit of
+# evidence.
+SHARP = 1 / 8
 VAGUE = 0.2  # an echo's deviation over its distance from the receiver, past which it starts nothing
 GHOSTLY = -1.0  # the evidence of an echo that may have come by way of a wall
 STILL_MPS = 0.1  # of the path's length. A walker nearby pulls a wall's own by less

@@ -6,7 +6,7 @@ from helpers import DIRECT, LAB, C, heard, path, sense
 from helpers import ROOM as ROOM_OF_POINTS
 
 from gr_afdm import Scene, load_profile, load_scene
-from gr_afdm.estimation.ml import estimator, refine, spread
+from gr_afdm.estimation.ml import estimator, fit
 
 ROOM = load_profile("room")
 
@@ -98,7 +98,7 @@ def test_a_body_faster_than_the_frames_keeps_its_doppler_beside_a_slow_one(torso
 def test_the_shortcut_for_slow_bodies_leaves_points_as_they_are(monkeypatch, scene):
     samples = [heard(LAB, scene)]
     (quick,) = sense(LAB, samples)
-    monkeypatch.setattr(estimator, "still_space_serves", lambda _: False)
+    monkeypatch.setattr(estimator, "doppler_grid", lambda _: np.ones(1))  # no still subspace
     (plain,) = sense(LAB, samples)
     assert len(quick.targets) == len(plain.targets) == (scene is ROOM_OF_POINTS)
     for one, other in zip(quick.targets, plain.targets, strict=True):
@@ -120,13 +120,12 @@ def test_three_points_in_one_delay_cell_stay_three_points():
 @pytest.mark.slow
 def test_the_work_does_not_grow_with_the_parts_of_a_crowd(monkeypatch):
     fits = []
-    for kind in (refine.Fit, spread.SpreadFit):
 
-        def counted(self, *arguments, plain=kind.__init__):
-            plain(self, *arguments)
-            fits.append(len(self))
+    def counted(self, *arguments, plain=fit.Fit.__init__):
+        plain(self, *arguments)
+        fits.append(len(self))
 
-        monkeypatch.setattr(kind, "__init__", counted)
+    monkeypatch.setattr(fit.Fit, "__init__", counted)
     rng = np.random.default_rng(0)
     crowd = [
         path(*place, torso + rng.normal(0, 200), gain_db=-32)
@@ -134,9 +133,9 @@ def test_the_work_does_not_grow_with_the_parts_of_a_crowd(monkeypatch):
         for _ in range(10)
     ]
     (report,) = sense(LAB, [heard(LAB, Scene(snr_db=25, path=[DIRECT, *crowd]))])
-    assert 1 <= len(report.targets) <= spread.MOST_ECHOES
+    assert 1 <= len(report.targets) <= 20
     assert len(fits) < 150  # a fit of the 200 points takes thousands
-    assert max(fits) < 16
+    assert max(fits) <= 20
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -28,6 +28,7 @@ from scipy import signal
 from gr_afdm import AfdmError, Scene, load_profile, load_scene
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import collected_warnings
+from gr_afdm.estimation.interface import Found
 from gr_afdm.integrity.evidence import Evidence
 from gr_afdm.integrity.wavefront import Wavefront
 from gr_afdm.pipeline.chain import Pipeline
@@ -77,7 +78,9 @@ def run(profile, samples, fit_flagged=True, **options):
     back_end, cuts = pipeline.back_end(), np.cumsum([5, 3, 4001, *[100_003] * 20])
     if not fit_flagged:
         detect = back_end.detect
-        back_end.detect = lambda header, *more: [] if header.flags else detect(header, *more)
+        back_end.detect = lambda header, *more: (
+            Found([], frozenset()) if header.flags else detect(header, *more)
+        )
     with collected_warnings() as said:
         try:
             for header, observed, _ in pipeline.intervals(np.split(samples.astype("c8"), cuts)):

@@ -1,7 +1,6 @@
 """Every way in gives what the one pipeline gives."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -25,7 +24,6 @@ from helpers import (
 import gr_afdm
 from gr_afdm import Report, Scene, blocks, make_estimator
 from gr_afdm.blocks.graphs import Graph
-from gr_afdm.pipeline.back_end import BackEnd
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.simulation.rehearsal import cable_calibration
 from gr_afdm.simulation.truth import expected
@@ -138,15 +136,6 @@ def test_the_fast_path_never_bypasses_a_users_estimate(profile, kind):
     )
     assert sense(profile, [samples], method=base)[0].targets
     assert not sense(profile, [samples], method=method)[0].targets
-
-
-def test_an_estimate_begun_ahead_is_the_one_made_in_its_turn():
-    profile = SMALL.changed(processing={"frames_per_estimate": 8})
-    (interval,) = Pipeline(profile).intervals([heard(profile, THREE)])
-    interval = interval._replace(header=replace(interval.header, interference=0.25))
-    ((ahead, _),) = BackEnd(profile).reports([interval])
-    assert_finds(ahead.targets, THREE.path)
-    assert ahead == BackEnd(profile).report(interval.header, interval.observed)
 
 
 def test_a_users_estimator_may_offer_the_fast_path():

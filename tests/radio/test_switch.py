@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from gr_afdm import AfdmError, load_profile
 from gr_afdm.dsp.stream import Gap
-from gr_afdm.estimation.targets import ambiguities
+from gr_afdm.estimation.ambiguities import ambiguities
 from gr_afdm.radio.emulated.rf_switch import RfSwitch
 from gr_afdm.settings.switch import Switch
 

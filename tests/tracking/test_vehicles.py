@@ -99,12 +99,14 @@ def test_glints_lie_on_their_body_and_state_no_false_range(centre, seed):
 
 
 @pytest.mark.parametrize(("range_m", "aod_deg"), [(60, 0), (4, 0), (4, 35)])
-def test_two_movers_at_one_place_keep_their_ranges_only_if_those_agree(range_m, aod_deg):
+def test_two_movers_at_one_place_each_get_a_range_that_their_deviation_covers(range_m, aod_deg):
     first = {"aoa_deg": 8, "aod_deg": 0, "range_m": 60, "delay_s": 4e-7, "doppler_hz": -1e4}
     second = first | {"aoa_deg": 5.5, "aod_deg": aod_deg, "range_m": range_m}
     (report,) = sense(ROAD, emulate(ROAD, Scene().changed(snr_db=5, path=[first, second]), 1))
-    assert {target.glint for target in report.targets} == {range_m != 60}
-    assert {target.range_m is None for target in report.targets} == {range_m != 60}
+    targets = sorted(report.targets, key=lambda target: -target.aoa_deg)
+    for target, truth in zip(targets, (first, second), strict=True):
+        assert target.aoa_deg == pytest.approx(truth["aoa_deg"], abs=0.02)
+        assert abs(target.range_m - truth["range_m"]) < 3 * target.range_std_m
 
 
 def test_one_point_keeps_its_wavefront_range():

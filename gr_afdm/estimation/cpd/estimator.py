@@ -16,7 +16,8 @@ from gr_afdm.estimation.cpd.decomposition import (
     truncated_svd,
 )
 from gr_afdm.estimation.cpd.sd_rdmo import sd_rdmo
-from gr_afdm.estimation.response import guarded_doppler, unit_scale
+from gr_afdm.estimation.parts import arrays
+from gr_afdm.estimation.response import fastest_doppler_hz, guarded_doppler, unit_scale
 from gr_afdm.estimation.targets import Echo, make_target, remove_doppler, resolve_doppler
 from gr_afdm.receiver.tensor import checked_symbols
 from gr_afdm.report import Target
@@ -40,7 +41,7 @@ class CpdEstimator:
                 "Lower --targets, or use --method ml."
             )
         self._profile, self._targets, self._svd = profile, targets, svd
-        self._br_aeg = BrAeg(wave, guarded_doppler(profile))
+        self._arrays, self._br_aeg = arrays(profile), BrAeg(wave, guarded_doppler(profile))
 
     def estimate(self, tensor: Array, clutter: Array | None = None) -> list[Target]:
         symbols = checked_symbols(tensor, self._profile)
@@ -91,15 +92,21 @@ class CpdEstimator:
         if frame_step is not None:
             hz_per_radian = 1 / (2 * np.pi * profile.frame_s)
             doppler_hz = resolve_doppler(
-                profile, doppler_hz, doppler_std, frame_step * hz_per_radian
+                doppler_hz,
+                doppler_std,
+                frame_step * hz_per_radian,
+                1 / profile.frame_s,
+                fastest_doppler_hz(profile),
             )
             doppler_std = _step_deviation(profile.frames, snr) * hz_per_radian
 
-        tx_sine = remove_doppler(float(np.angle(generator)), doppler_hz, profile)
+        tx_sine = remove_doppler(
+            float(np.angle(generator)), doppler_hz, wave.slot_s, profile.tx.spacing_wavelengths
+        )
         step_std = _step_deviation(profile.tx.elements, snr)
         tx_std = np.hypot(step_std / (2 * np.pi), doppler_std * wave.slot_s)
         return make_target(
-            profile,
+            *self._arrays,
             Echo(sine, 2 * rho / cosine_squared, tx_sine, delay_s, doppler_hz),
             Echo(
                 sine_std,

@@ -1,280 +1,168 @@
-"""Finding the count: add what stands out of the residual, refine all, drop what is not needed.
-
-Each echo passes a generalised likelihood ratio test (GLRT): the energy that only it explains,
-against a constant false-alarm rate (CFAR) threshold.
-"""
-
-from functools import cached_property
-from itertools import compress, islice
+"""The one loop: detect, fit, subtract, and repeat until nothing stands out of the residual."""
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, energy, power
-from gr_afdm.estimation.factors import FRAME, SYMBOL, Factors
-from gr_afdm.estimation.ml.bodies import Bodies
-from gr_afdm.estimation.ml.clumps import clumps, has_a_bent_pair, shows_a_body, spoil_each_other
-from gr_afdm.estimation.ml.glints import Glints
-from gr_afdm.estimation.ml.leakage import leaked_energy
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.estimation import model as m
+from gr_afdm.estimation.ml.candidates import Detector, Remainder
+from gr_afdm.estimation.ml.fit import Fit, refine
 from gr_afdm.estimation.ml.lobes import in_best_lobes
-from gr_afdm.estimation.ml.micro_doppler import local_noise
-from gr_afdm.estimation.ml.projector import Projection, Projector
-from gr_afdm.estimation.ml.refine import Fit, refine
-from gr_afdm.estimation.ml.search import MANY_FRAMES, ON_GRID, Cell, Search
-from gr_afdm.estimation.ml.spread import SpreadDetector
-from gr_afdm.estimation.ml.thresholds import (
-    ModelError,
-    for_estimated_noise,
-    likeness,
-    noise_threshold,
-)
+from gr_afdm.estimation.ml.model_error import of_the_loop
+from gr_afdm.estimation.ml.orders import may_need_more, own_steps, with_optional, with_spreads
+from gr_afdm.estimation.ml.residual import MINOR
+from gr_afdm.estimation.ml.snapshots import Snapshots
 from gr_afdm.estimation.ml.wavefront import DictionaryLocator
-from gr_afdm.estimation.model import Model
-from gr_afdm.report import Target
-from gr_afdm.settings import limits
+from gr_afdm.estimation.sounding import Measurement
 
-TOGETHER = 0.2  # cells down to this share of the best are added at once; a sinc's sidelobe is 0.05
-# The share of the energy in its direction that an echo needs under the stricter test. Empirical:
-# test_a_strong_echo_past_every_search_gives_no_ghosts.
-DOMINANT = 0.3
-# Past this many echoes, the slower search pays by finding more at once. Empirical:
-# benchmarks/speed.py.
-FEW = 3
-SPURS = 1e-3  # of the static signal: an ordinary mixer's image is 30 dB down or more
-# Points leave under -32 dB, even with elements 10° off. Nine in ten slow walkers leave over -30.
-LARGEST_ATONAL_SHARE = 1e-3
-LEAST_NOISE = 1e-12  # of the data's energy: single precision gives no more
-
-
-class Detector:
-    """What stays the same from one tensor to the next."""
-
-    def __init__(self, model: Model) -> None:
-        self.model, self.search = model, Search(model)
-        self.threshold, self.model_error = noise_threshold(model), ModelError(model)
-        self.spread = SpreadDetector(model) if model.profile.frames >= MANY_FRAMES else None
+# Echoes that are not fitted yet look like residual, and hide each other. So up to this many are
+# added before any is judged, or as many as one cell can hold: a limit of cost.
+UNJUDGED = 8
+ONE_STEP = 0.85  # the least share of its peak that an echo is predicted to have, from the grid
+OVERLAP = 0.1  # squared correlation, from which dropping one echo changes the verdict on another
 
 
 class Detection:
-    """The echoes in one projected tensor.
+    """The echoes in one measurement. `left` holds their fit, and what it leaves."""
 
-    `nuisance` has been projected out of each frame, and `static_energy` is the energy that was
-    there. `wobble` is the variance of the phase that movers put on the carrier loop.
-    """
-
-    def __init__(
-        self,
-        detector: Detector,
-        observed: Projector,
-        projection: Projection,
-        nuisance: Array | None,
-        static_energy: float,
-        wobble: float,
-    ) -> None:
-        self._detector, self.search = detector, detector.search
-        data, self._energy, quiet_energy, quiet_values = projection
-        self._data, self._nuisance, self._static_energy = data, nuisance, static_energy
-        self._freedom = data.size - data[0].size * detector.model.zero_mean
-        self._quiet_count = quiet_values * self._freedom / data.size
-        self._quiet = quiet_energy / self._quiet_count if quiet_values else np.inf
-        self._least_noise = LEAST_NOISE * (self._energy + static_energy) + 1e-30
-        self._spurs = SPURS * static_energy
-        self._refused: set[Cell] = set()
-        self._observed, self._wobble, self._forced = observed, wobble, False
-        self.strict = False  # set where leakage is likely: an echo must then dominate its direction
-        self.leakage = False  # whether signal lies outside the delays and Dopplers searched
+    def __init__(self, detector: Detector, measured: Measurement) -> None:
+        self._detector, self._model = detector, detector.model
+        self.left = Remainder(detector, Snapshots.of(measured), None)
+        if self._model.knowable[m.SWEEP]:  # with fewer frames, every waveform is a tone
+            self.left.snapshots = self.left.snapshots.whitened(self.left.noise)
         self.rivalled = False  # whether another lobe of a sparse array fits an echo as well
-        self.glinting = False  # whether the echoes turned out to be the glints of larger bodies
-        self.fit: Fit | None = None
-        self.local_noise = np.zeros(0)  # at each echo
-        self._take(None)
 
     def __len__(self) -> int:
-        return len(self.fit or ())
+        return len(self.left.echoes)
 
-    def _take(self, fit: Fit | None) -> None:
-        """Adopt a fit. The residual and the quiet values each bound the noise from above."""
-        self.fit = fit
-        self._residual = fit.residual if fit else self._data
-        count = max(self._freedom - 4 * len(self), 1)  # an echo fits 8 real numbers
-        noise = left = (energy(fit.residual) if fit else self._energy) / count
-        margin = 1 + 4 / np.sqrt(self._quiet_count + 1e-9)  # four deviations of that mean
-        if self._quiet < left * margin:
-            noise, count = self._quiet, self._quiet_count
-        self._crowded = left > max(noise, self._least_noise) * margin
-        self.noise = max(noise * self._observed.noise_gain, self._least_noise)
-        self.threshold = for_estimated_noise(self._detector.threshold, count)
-
-    def bodies(self, at_least: int) -> Bodies | None:
-        """Return the strongest echoes as spread ones, where the frames are enough to tell."""
-        if self._detector.spread is None:  # the beams are far quicker than a fit that crawls
-            if not at_least and self._expects_glints:
-                self.glinting = shows_a_body(self._detector.model.profile, self.glints)
-            return None
-        fit = self._detector.spread(self._data, self.noise, self._nuisance, at_least)
-        if fit is None:
-            return None
-        self.glinting = not at_least and self._meets_glints(fit)
-        return Bodies(self._detector.model, fit, self._data, self.noise, keep_all=bool(at_least))
-
-    @property
-    def _expects_glints(self) -> bool:
-        """Where the sites are not placed, close points are taken to be meant as such."""
-        return self.search.is_dense and self._detector.model.profile.rx.position_m is not None
-
-    def _meets_glints(self, fit: Fit | None) -> bool:
-        """Return whether a fit shows that going on would only add one glint after another."""
-        return bool(fit and self._expects_glints and len(clumps(fit, self.noise)))
-
-    def _bends_over_glints(self) -> bool:
-        return bool(self.fit and self._expects_glints and has_a_bent_pair(self.fit, self.noise))
-
-    @cached_property
-    def glints(self) -> list[Target]:
-        model = self._detector.model
-        return Glints(model, self.search, self._data, self.noise, self.threshold).targets()
-
-    def run(self, at_least: int, most: int, only_points: bool = False) -> bool:
-        """Add echoes until none stands out or there are `most`, then until there are `at_least`.
-
-        With `only_points`, give up and return False as soon as they turn out to be spread.
-        """
-        free = not at_least and self.search.is_dense
-        for _ in range(3 * most):  # a limit of cost; some rounds add nothing
-            if len(self) >= most or not self._round():
+    def run(self, at_least: int, most: int, keeps_doubtful: bool = False) -> None:
+        """Add echoes until none stands out or there are `most`, then until there are `at_least`."""
+        sure, glancing, unjudged = 0, True, min(UNJUDGED, self._model.channels // 2 + 1)
+        for _ in range(most):  # a limit of cost
+            if glancing:
+                more = self._grow(min(len(self) + unjudged, most))
+            elif not (more := self._add(self.left.scanned()[: most - len(self)])):
                 break
-            if free and (self._meets_glints(self.fit) or self._bends_over_glints()):
-                self.glinting = True
-                return False
-            if only_points and self.fit and self.fit.is_in_pieces:
-                return False
-        if only_points and self.fit and self.fit.atonal_share(self._wobble) > LARGEST_ATONAL_SHARE:
-            return False
-        if free and self.fit and spoil_each_other(self.fit, self.noise):
-            self.glinting = True
-            return False
-        self._forced, self._refused = True, set()
-        while len(self) < at_least and self._round():
+            changed = self._review()
+            now = len(self) if keeps_doubtful else int(np.count_nonzero(self._doubts() < 1))
+            if now <= sure and not glancing:
+                break
+            glancing, sure = (more or changed) and now > sure, max(now, sure)
+        while not keeps_doubtful and self._drop(self._doubts(), len(self) - at_least):
             pass
+        while len(self) < at_least:
+            self._take(refine(self._fit(self.left.echoes, self.left.best()), self.left.noise))
         self.rivalled = self._choose_lobes(0)
+
+    def _grow(self, most: int) -> bool:
+        """Add what a glance shows, and return whether it was `most` that ended that."""
+        while len(self) < most:
+            if not self._add(self.left.glanced()[: most - len(self)]):
+                return False
         return True
+
+    def _add(self, found: Array) -> bool:
+        """Fit more echoes, and return whether any is left."""
+        if not len(found):
+            return False
+        before, fit = len(self), self._fit(self.left.echoes, found)
+        least = ONE_STEP * self.left.thresholds.plane * self.left.noise
+        if (fit.statistics[before:] < least).any():  # what noise gives is seldom worth refining
+            gains = own_steps(fit, self.left.noise)[0] * fit.gradient.reshape(-1, len(fit)).T
+            kept = (fit.statistics + gains.sum(axis=1) > least) | (np.arange(len(fit)) < before)
+            if not kept[before:].any():
+                return False
+            fit = fit if kept.all() else fit.at(fit.echoes[kept])
+        self._refine(fit)
+        self._choose_lobes(before)
+        residual, threshold = self.left.residual, self.left.thresholds.plane
+        if residual and may_need_more(residual, threshold):
+            self._change(with_optional(residual, threshold))
+        return len(self) > before
+
+    def _review(self) -> bool:
+        """Give each echo the parameters it needs, and drop what noise or model error explains.
+
+        Return whether a Doppler spread has come or gone, which may uncover more.
+        """
+        changed = False
+        if self.left.residual and self._model.knowable[m.SWEEP]:
+            changed = self._change(with_spreads(self.left.residual))
+        if self.left.residual:
+            self._change(with_optional(self.left.residual, self.left.thresholds.plane))
+        while self._drop(self._shortfalls(), len(self)):
+            pass
+        return changed
+
+    def _fit(self, *some: Array) -> Fit:
+        """Return the echoes' fit, to snapshots that hold them and are whitened if any is spread."""
+        echoes, snapshots = np.vstack(some), self.left.snapshots
+        spread = m.is_spread(echoes)
+        if not spread.all() and self._model.frames > 1:
+            tones = self._model.factors(echoes[~spread]).frame
+            snapshots = snapshots.including(tones.reshape(-1, self._model.frames))
+        if spread.any() != snapshots.is_whitened:
+            snapshots = snapshots.whitened(self.left.noise if spread.any() else np.inf)
+        return Fit(self._model, snapshots, echoes)
+
+    def _take(self, fit: Fit) -> None:
+        self.left = Remainder(self._detector, fit.snapshots, fit)
+
+    def _refine(self, fit: Fit) -> None:
+        while (fit := refine(fit, self.left.noise)).tangled.any():
+            fit = self._fit(np.delete(fit.echoes, np.flatnonzero(fit.tangled)[-1], axis=0))
+        self._take(fit)
+
+    def _change(self, echoes: Array) -> bool:
+        """Fit these echoes instead if they have other parameters, and return whether they do."""
+        changed = not np.array_equal(self._model.free(echoes), self._model.free(self.left.echoes))
+        if changed:
+            self._refine(self._fit(echoes))
+        return changed
+
+    def _drop(self, shortfalls: Array, most: int) -> bool:
+        """Leave out up to `most` echoes that fall short, but of two that overlap only the worse."""
+        if most < 1 or not self.left.residual or not (shortfalls > 1).any():
+            return False
+        overlap = np.prod(self.left.residual.likeness, axis=0) > OVERLAP
+        worse = (overlap & (shortfalls > shortfalls[:, None])).any(axis=1)
+        dropped = [n for n in np.argsort(-shortfalls) if shortfalls[n] > 1 and not worse[n]]
+        if len(kept := np.delete(self.left.echoes, dropped[:most], axis=0)):
+            self._refine(self._fit(kept))
+        else:
+            self.left = Remainder(self._detector, self.left.snapshots, None)
+        return True
+
+    def _shortfalls(self) -> Array:
+        """Return what noise and the stronger echoes could give, over each echo's GLRT statistic."""
+        fit, noise = self.left.fit, self.left.noise
+        if not fit:
+            return np.zeros(0)
+        thresholds = np.where(fit.echoes[:, m.CURVATURE] == 0, *self.left.thresholds)
+        # A waveform takes the noise of each snapshot, and these were chosen for having much.
+        allowed = (thresholds + 3 * fit.spread * len(fit.snapshots.data)) * noise
+        stronger = fit.energies > fit.energies[:, None]
+        allowed += (self._detector.model_error.at(fit.units, fit) * stronger).sum(axis=1)
+        allowed += of_the_loop(fit)
+        # With its waveform free, an echo can stand in for any error in another's parameters.
+        at_peak = np.where(fit.spread, fit.distinct if fit.spread.any() else 0, fit.statistics)
+        at_peak += fit.stepped(noise)[1].clip(0, noise)
+        return np.asarray(allowed / (at_peak + 1e-300))
+
+    def _doubts(self) -> Array:
+        """Return what the residual near each echo could give, over its GLRT statistic."""
+        if not (residual := self.left.residual):
+            return np.zeros(0)
+        fit, needed = residual.fit, residual.thresholds(self._detector.false_alarm_rate)
+        # The test is of first order, and would break up a cluster of equals.
+        is_minor = (fit.energies < MINOR * fit.energies.max()) & (needed > 0) & ~fit.spread
+        statistics = np.where(is_minor, fit.distinct if is_minor.any() else 0, fit.statistics)
+        return np.asarray(needed / (statistics + 1e-300))
 
     def _choose_lobes(self, first: int) -> bool:
         """On a sparse array, settle the echoes from `first` on; return whether one has a rival."""
-        locator, sparse = self.search.locator, self._detector.model.profile.rx.positions_wavelengths
-        if not (self.fit and sparse and isinstance(locator, DictionaryLocator)):
+        fit, locator = self.left.fit, self._detector.search.locator
+        if not fit or self._model.rx.spacing or not isinstance(locator, DictionaryLocator):
             return False
-        fit, rivalled = in_best_lobes(self.fit, range(first, len(self)), locator, self.noise)
+        fit, rivalled = in_best_lobes(fit, range(first, len(fit)), locator, self.left.noise)
         self._take(fit)
         return rivalled
-
-    def _round(self) -> bool:
-        """Look for more echoes; return whether looking again could find others."""
-        search, before = self.search, len(self)
-        lines = search.lines(self._residual)
-        found: dict[Cell, Array] = {}
-        if (self._crowded and before < FEW) or not search.has_beams:
-            # As the only search, it passes on the few best cells even if they look like noise.
-            tests = 1 if search.has_beams else 0.01
-            found = self._candidates(lines, search.summed(lines, self.noise), tests)
-        if not found and search.has_beams:
-            found = self._candidates(lines, search.beams(lines, self.noise), lines.shape[2])
-        if not found:
-            return False
-        parameters = np.vstack([*([self.fit.parameters] if self.fit else []), *found.values()])
-        fit = Fit(self._detector.model, self._data, self._nuisance, parameters)
-        self._take(refine(fit, self.noise))
-        self._choose_lobes(before)
-        while self.fit and (margins := self._margins(self.fit)).min() < 1 and not self._forced:
-            kept = np.delete(self.fit.parameters, margins.argmin(), axis=0)
-            self._take(refine(self.fit.at(kept), self.noise) if len(kept) else None)
-        self.leakage |= bool(self.fit and self.fit.outside.any())
-        if len(self) <= before:
-            self._refused.update(found)
-        return len(self._refused) < self._patience
-
-    @property
-    def _patience(self) -> int:
-        """How many cells may disappoint. Each strong echo leaves a few that look promising."""
-        return 12 + 4 * len(self)  # empirical: test_twenty_four_targets_with_eight_antennas
-
-    def _candidates(self, lines: Array, scores: Array, tests: float) -> dict[Cell, Array]:
-        """Return the parameters of the echoes worth refining in the best cells.
-
-        Each score is the best of about `tests` chances for noise to look like an echo.
-        """
-        # Noise's best score is about the log of the number of chances. The margin and the cap are
-        # empirical: the detection rates of benchmarks/accuracy.py.
-        least = min(np.log(scores.size * tests) + 0.5, 0.6 * self.threshold)
-        peaks = self.search.peaks(scores, -1 if self._forced else max(least, 0))
-        ranked = list(islice((p for p in peaks if p[0] not in self._refused), self._patience))
-        while ranked:
-            room = 1 if self._forced else limits.TARGETS - len(self)
-            cells = [cell for cell, score in ranked if score >= TOGETHER * ranked[0][1]][:room]
-            del ranked[: len(cells)]
-            parameters = self.search.inspect(lines, cells, self.noise)
-            taken = [0] if self._forced else self._promising(parameters)
-            if taken:
-                return {cells[n]: parameters[n] for n in taken}
-        return {}
-
-    def _promising(self, parameters: Array) -> list[int]:
-        """Return which places stand out of noise, of model error, and of each other."""
-        places = self._detector.model.factors(parameters)
-        strengths, noise = self._listen(places)
-        needed = ON_GRID * self.threshold * noise
-        if self.fit:
-            needed += self._errors(places, self.fit).sum(axis=1)
-        alike = likeness(places, places)[1].prod(axis=0) if len(parameters) > 1 else np.ones((1, 1))
-        taken = []
-        for place in np.argsort(-strengths):
-            if strengths[place] >= needed[place]:
-                taken.append(int(place))
-                # One echo, seen from two cells. The 2 is empirical:
-                # test_targets_that_share_all_but_one_parameter.
-                needed += 2 * strengths[place] * alike[:, place]
-        if not taken:
-            return []
-        space, units = self._detector.model.space, [unit[taken] for unit in places.units]
-        snrs = strengths[taken] / self.noise
-        outside = leaked_energy(self._observed, space, units, snrs, self.noise, self.threshold)
-        leaked = outside > 0
-        if self.strict:  # a wide subspace holds much of the leakage too, in many pieces
-            frame, tx, rx, _ = (unit.conj() for unit in units)
-            steered = np.einsum("qf,qt,qr,ftrk->qk", frame, tx, rx, self._residual, optimize=True)
-            # Noise puts `space.size` in a direction; twice that is taken off.
-            leaked |= snrs < DOMINANT * (power(steered).sum(axis=1) / self.noise - 2 * space.size)
-        self.leakage |= bool(leaked.any() and (self.strict or outside.max() > self._spurs))
-        return list(compress(taken, ~leaked))
-
-    def _listen(self, places: Factors) -> tuple[Array, Array]:
-        """Return the residual's energy at each place, and the noise at its delay and angles."""
-        series = places.cuts(self._residual)[FRAME]
-        noise = np.full(len(series), self.noise)
-        if len(self._data) >= MANY_FRAMES:
-            noise = local_noise(series, self.noise)
-        return power((series * places.units[FRAME].conj()).sum(axis=1)), noise
-
-    def _errors(self, places: Factors, fit: Fit) -> Array:
-        errors = self._detector.model_error.at(
-            places, fit.factors, fit.energies, self._static_energy
-        )
-        if (
-            poor := fit.outside
-        ).any():  # such an echo leaves much behind, at every delay in its direction
-            errors += likeness(places, fit.factors)[1][:SYMBOL].prod(axis=0) * fit.energies * poor
-        return errors
-
-    def _most_error(self, fit: Fit) -> float:
-        total = fit.energies.sum()
-        return total * (self._detector.model_error.most + total / (self._static_energy or np.inf))
-
-    def _margins(self, fit: Fit) -> Array:
-        """Return each echo's GLRT statistic over what noise and the stronger echoes could give."""
-        self.local_noise = np.full(len(fit), self.noise)
-        if len(self._data) >= MANY_FRAMES:
-            self.local_noise = self._listen(fit.factors)[1]
-        allowed = self.threshold * self.local_noise
-        if fit.needed.min() < allowed.max() + self._most_error(fit):
-            stronger = fit.energies[None] > fit.energies[:, None]
-            allowed += (self._errors(fit.factors, fit) * stronger).sum(axis=1)
-        return np.where(fit.cancelled, 0, fit.needed / allowed)

@@ -1,175 +1,156 @@
-"""The default estimator: project the tensor, detect and refine there, then check the rest."""
+"""The default estimator: the pilot's slots projected, the loop run on them, and its echoes read."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from itertools import compress
 
 import numpy as np
-from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, energy
-from gr_afdm.dsp.products import project_out, touch_blas_buffer
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.products import touch_blas_buffer
 from gr_afdm.errors import Once
-from gr_afdm.estimation.ml.detection import Detection, Detector
-from gr_afdm.estimation.ml.projector import Directions, Projector
+from gr_afdm.estimation.glints import with_glints
+from gr_afdm.estimation.ml.candidates import Detector
+from gr_afdm.estimation.ml.detection import Detection
+from gr_afdm.estimation.ml.leakage import WholeSymbols, pieces_outside
 from gr_afdm.estimation.ml.readout import read_targets
-from gr_afdm.estimation.ml.still import is_any_fast, still_space_serves
-from gr_afdm.estimation.model import DOPPLER, Model
-from gr_afdm.estimation.response import guarded_doppler, searched_doppler, subspace
+from gr_afdm.estimation.ml.search import doppler_grid
+from gr_afdm.estimation.ml.slot_order import has_slipped
+from gr_afdm.estimation.model import DOPPLER
+from gr_afdm.estimation.parts import model_of
+from gr_afdm.estimation.projector import Projector
+from gr_afdm.estimation.response import (
+    DOPPLER_MARGIN,
+    Subspace,
+    fastest_doppler_hz,
+    guarded_doppler,
+    searched_doppler,
+    subspace,
+)
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.tensor import as_symbols, checked_symbols
 from gr_afdm.report import Target
 from gr_afdm.settings import limits
 from gr_afdm.settings.profile import Profile
-from gr_afdm.settings.sections import Waveform
-from gr_afdm.waveform.daft import demodulate, modulate
 
-# The CFAR's reference cells, where there are as many. They give the noise level to 1 / √6000, or
-# 1.3%.
-QUIET_VALUES = 6000
-# Subcarriers past the search, beyond which it is widened: half of `DOPPLER_MARGIN`. Empirical:
-# test_a_doppler_of_several_subcarriers.
-DOPPLER_OVERSHOOT = 0.15
-
-
-class Prepared(NamedTuple):
-    detector: Detector
-    directions: Directions  # to project on: quiet ones, then the detector's subspace
-    steered_by: Array  # see _loop_directions
-
-
-def _loop_directions(wave: Waveform, basis: Array) -> Array:
-    """Return what projects the static signal, and its derivative by delay: [M, 2 · size].
-
-    The timing and carrier loop steers by these two, so what a frame holds along them is partly
-    its own doing, and is left out of the fit.
-    """
-    spectra = fft.fft(modulate(basis.conj().T, wave.c1, wave.c2))
-    slopes = demodulate(fft.ifft(spectra * fft.fftfreq(wave.subcarriers)), wave.c1, wave.c2)
-    return np.hstack([basis, slopes.conj().T]).astype(np.complex64)
+BAND_EDGE_ERROR = 10 ** (-30 / 10)  # without oversampling, the tails of neighbouring slots
+SLOW = 0.05  # subcarriers. A slower echo has under 1% of its energy outside the still subspace
 
 
 class MaximumLikelihood:
-    """Finds the count, and fits exact spherical wavefronts to all echoes at once."""
+    """Finds the count, and fits exact spherical wavefronts to all echoes at once.
+
+    It searches the slowest Dopplers first, in the smallest subspace, and again in a larger one if
+    an echo turns out to be faster.
+    """
 
     def __init__(self, profile: Profile, targets: int | None = None) -> None:
-        self._profile, self._targets = profile, targets
-        self._once = Once()
+        self._profile, self._count = profile, targets
+        self._once, self._element_error = Once(), np.radians(profile.processing.element_error_deg)
         touch_blas_buffer()
         self.flags: set[str] = set()  # of the last interval
-        self._prepared: dict[tuple[float, bool], Prepared] = {}
-        self._tries_still = still_space_serves(profile)
-        self._prepare(searched_doppler(profile), profile.removes_static)
+        self._detectors: dict[tuple[float, bool], Detector] = {}
+        searched = searched_doppler(profile)
+        self._reaches = sorted({searched, guarded_doppler(profile)})
+        if searched and profile.frames > 2 and not doppler_grid(searched).any():
+            self._reaches.insert(0, 0.0)
+        self._detector(self._reaches[0], profile.removes_static)
 
-    def _prepare(self, most_doppler: float, zero_mean: bool) -> Prepared:
-        if (most_doppler, zero_mean) not in self._prepared:
+    def _space(self, reach: float) -> Subspace:
+        wave, searched = self._profile.waveform, searched_doppler(self._profile)
+        return subspace(wave, searched).still if reach < searched else subspace(wave, reach)
+
+    def _detector(self, reach: float, zero_mean: bool) -> Detector:
+        if (reach, zero_mean) not in self._detectors:
             profile = self._profile
-            space = subspace(profile.waveform, most_doppler or searched_doppler(profile))
-            space = space if most_doppler else space.still()
-            rows = profile.frames * profile.tx.elements * profile.rx.elements
-            extends = self._tries_still and most_doppler == searched_doppler(profile)
-            fewer = self._prepare(0, zero_mean).directions if extends else None
-            directions = Directions(space.quiet(-(-QUIET_VALUES // rows)), space.basis, fewer)
-            detector = Detector(Model(profile, space, zero_mean))
-            self._prepared[most_doppler, zero_mean] = Prepared(
-                detector, directions, _loop_directions(profile.waveform, space.basis)
+            self._detectors[reach, zero_mean] = Detector(
+                model_of(profile, self._space(reach), zero_mean),
+                profile.processing.false_alarm_rate,
+                self._element_error,
+                BAND_EDGE_ERROR * (profile.waveform.oversampling == 1),
             )
-        return self._prepared[most_doppler, zero_mean]
+        return self._detectors[reach, zero_mean]
 
     def estimate(self, tensor: Array, clutter: Array | None = None) -> list[Target]:
-        return self._warned(*self._targets_in(self._projector(tensor), clutter, limits.TARGETS))
+        return self._warned(self._targets_in(self._projector(tensor, clutter)))
 
     def estimate_observed(
         self, observed: Observation, mean: Observation | None = None
     ) -> list[Target]:
-        clutter = None if mean is None else mean.tensor()
-        return self._warned(*self._targets_in(Projector(observed, mean), clutter, limits.TARGETS))
-
-    def _begin(self, observed: Observation) -> Callable[[], list[Target]]:
-        projector = Projector(observed)
-        first_doppler = 0 if self._tries_still else searched_doppler(self._profile)
-        projector.products(self._prepare(first_doppler, False).directions)
-        return lambda: self._warned(*self._targets_in(projector, None, limits.TARGETS))
+        return self._warned(self._targets_in(Projector(observed, mean)))
 
     def survey(self, tensor: Array, most: int = limits.TARGETS) -> list[Target]:
-        """Return up to about `most` targets, without a word about what else there is."""
-        return self._targets_in(self._projector(tensor), None, most)[0]
+        """Return up to `most` echoes that explain a tensor, even those that its residual hides."""
+        return self._targets_in(self._projector(tensor), most, keeps_doubtful=True)
 
-    def _projector(self, tensor: Array) -> Projector:
-        symbols = checked_symbols(tensor, self._profile)
-        return Projector(Observation(self._profile.waveform, symbols))
+    def _projector(self, tensor: Array, clutter: Array | None = None) -> Projector:
+        wave = self._profile.waveform
+        mean = None if clutter is None else Observation(wave, as_symbols(clutter))
+        return Projector(Observation(wave, checked_symbols(tensor, self._profile)), mean, True)
 
     def _targets_in(
-        self, observed: Projector, clutter: Array | None, most: int
-    ) -> tuple[list[Target], bool]:
-        """Return the targets, strongest first, and whether signal lay outside the search."""
-        self.flags = set()
+        self, observed: Projector, most: int = limits.TARGETS, keeps_doubtful: bool = False
+    ) -> list[Target]:
+        """Return the targets, strongest first."""
+        profile, self.flags = self._profile, set()
         if not observed.scale:
-            return [], False
-        leakage, count = False, self._targets or 0
-        bodies, are_slow = None, False
-        if self._tries_still:
-            bodies = self._detection(observed, clutter, 0).bodies(count)
-            are_slow = not (bodies and is_any_fast(self._profile, bodies, observed))
-            if bodies and are_slow and not bodies.may_be_points:
-                return bodies.targets()[: self._targets or most], False
-        for most_doppler in sorted(
-            {searched_doppler(self._profile), guarded_doppler(self._profile)}
-        ):
-            detection = self._detection(observed, clutter, most_doppler)
-            detection.strict = leakage
-            bodies = bodies if are_slow else detection.bodies(count)
-            spread = detection.glinting or (bodies is not None and not bodies.may_be_points)
-            if spread or not detection.run(count, most, bodies is not None):
-                found = bodies.targets() if bodies and not detection.glinting else detection.glints
-                return found[: self._targets or most], False
-            fit, leakage = detection.fit, detection.leakage
-            fastest = np.abs(fit.parameters[:, DOPPLER]).max() if fit else 0.0
-            if not detection.leakage and fastest <= most_doppler + DOPPLER_OVERSHOOT:
+            return []
+        for reach in self._reaches:
+            space = self._space(reach)
+            measured = observed.measure(space, profile.free_running)
+            found = Detection(self._detector(reach, observed.has_mean), measured)
+            found.run(self._count or 0, most, keeps_doubtful)
+            if not found.left.residual:
+                return []
+            residual = found.left.residual
+            fit, whole = residual.fit, WholeSymbols.of(observed, residual.fit, residual.noise)
+            leaked = whole.leaked(space, found.left.thresholds.curved)
+            leaks = fit.outside.any() or leaked.max() * residual.noise > measured.spurs
+            if not (leaks or self._is_too_fast(whole, reach)):
                 break
-        if fit is None:
-            return [], detection.leakage
-        if detection.rivalled:
-            self.flags.add("ambiguous")
-            self._once.warn(
-                "rival",
-                "on this sparse array another angle and range fit a target as well, so its own "
-                "may be wrong by far more than their deviations. Raise processing.min_range_m, "
-                "or add elements.",
-            )
-        targets = read_targets(fit, detection.noise, detection.local_noise)
-        kept = [
-            targets[q] for q in np.argsort(-fit.energies) if self._targets or not fit.outside[q]
-        ]
-        return [target for target in kept if target][: self._targets], detection.leakage
+        leaks = leaks or whole.are_folded(space, searched_doppler(profile) + DOPPLER_MARGIN)
+        targets, stand_out = read_targets(
+            residual, found.left.thresholds.plane, self._element_error, fastest_doppler_hz(profile)
+        )
+        may_slip = not (leaks or profile.free_running)
+        raised = {
+            "leakage": leaks,
+            "ambiguous": found.rivalled,
+            "slot_order": may_slip and has_slipped(residual, targets, self._element_error),
+            "unexplained": not leaks and residual.unexplained > 1,
+        }
+        self.flags = {flag for flag, is_raised in raised.items() if is_raised}
+        inside = ~pieces_outside(residual) & (leaked == 0) & stand_out | bool(self._count)
+        kept = sorted(compress(targets, inside), key=lambda target: -(target.snr_db or 0))
+        return with_glints(profile, kept)[: self._count]
 
-    def _detection(
-        self, observed: Projector, clutter: Array | None, most_doppler: float
-    ) -> Detection:
-        detector, directions, along = self._prepare(most_doppler, clutter is not None)
-        projection = observed.project(directions)
-        data, nuisance, static_energy, wobble = projection.data, None, 0.0, 0.0
-        if clutter is not None and self._profile.free_running:
-            static = (as_symbols(clutter).reshape(-1, len(along)) * observed.scale) @ along
-            static = static.reshape(-1, 2, directions.size).swapaxes(0, 1).reshape(2, -1)
-            static_energy = energy(static[0]) * len(data)
-            rows = np.ascontiguousarray(np.linalg.qr(static.T)[0].T, np.complex64)
-            left = float(project_out(data.reshape(len(data), -1), rows.conj(), rows).sum())
-            wobble = max(projection.energy - left, 0) / (static_energy or np.inf)
-            projection, nuisance = (
-                projection._replace(energy=left),
-                rows.reshape(2, *data.shape[1:]),
-            )
-        return Detection(detector, observed, projection, nuisance, static_energy, wobble)
+    def _is_too_fast(self, whole: WholeSymbols, reach: float) -> bool:
+        if reach == self._reaches[-1]:
+            return False
+        if reach:
+            return bool(np.abs(whole.fit.echoes[:, DOPPLER]).max() > reach + DOPPLER_MARGIN / 2)
+        aliased = 0.5 / (self._profile.frame_s * self._profile.waveform.spacing_hz)
+        return whole.are_faster(self._space(self._reaches[1]), min(SLOW, aliased))
 
-    def _warned(self, targets: list[Target], leakage: bool) -> list[Target]:
-        if leakage:
-            self.flags.add("leakage")
-            wave = self._profile.waveform
-            self._once.warn(
-                "leakage",
-                f"some signal lies outside the delays (to {wave.prefix / wave.bandwidth_hz:.3g} s) "
-                f"and Dopplers (to {guarded_doppler(self._profile) * wave.spacing_hz:.3g} Hz) that "
-                "are searched. For an echo, raise waveform.prefix or processing.max_doppler_hz. "
-                "Otherwise check that the profile is the transmitter's.",
-            )
+    def _warned(self, targets: list[Target]) -> list[Target]:
+        for flag in sorted(self.flags):
+            self._once.warn(flag, _warning(flag, self._profile))
         return targets
+
+
+def _warning(flag: str, profile: Profile) -> str:
+    wave = profile.waveform
+    return {
+        "ambiguous": "on this sparse array another angle and range fit a target as well, so its "
+        "own may be wrong by far more than their deviations. Raise processing.min_range_m, or add "
+        "elements.",
+        "leakage": "some signal lies outside the delays (to "
+        f"{wave.prefix / wave.bandwidth_hz:.3g} s) and Dopplers (to "
+        f"{guarded_doppler(profile) * wave.spacing_hz:.3g} Hz) that are searched. For an echo, "
+        "raise waveform.prefix or processing.max_doppler_hz. Otherwise check that the profile is "
+        "the transmitter's.",
+        "slot_order": "the transmit antennas seem to come in the wrong slots, so angles of "
+        "departure are wrong. With a shared clock the stream must begin with a frame. Otherwise "
+        "check those antennas' cables.",
+        "unexplained": "the targets explain under half of the signal around the strongest one, so "
+        "their angles may be wrong. Calibrate the arrays and pass --calibration, and check the "
+        "cables' order.",
+    }[flag]

@@ -1,4 +1,4 @@
-"""The inner loops of the search: a cell's energy, summed in several ways, and the local peaks."""
+"""The inner loops of the search: each cell's best window of beams, and the local peaks."""
 
 import numpy as np
 
@@ -6,27 +6,14 @@ from gr_afdm.dsp.arrays import Array
 from gr_afdm.system.compiled import kernel, reads, writes
 
 
-@kernel(reads("c8", 3))
-def summed_powers(matched: Array) -> Array:
-    """Return the energy of [line, channel, cell] over its channels."""
-    lines, channels, cells = matched.shape
-    totals = np.zeros((lines, cells))
-    for line in range(lines):
-        for channel in range(channels):
-            for cell in range(cells):
-                value = matched[line, channel, cell]
-                totals[line, cell] += value.real**2 + value.imag**2
-    return totals
+@kernel(reads("c8", 3), "i8", reads("c8", 2), writes("f4", 3))
+def best_windows(matched: Array, count: int, tx_beams: Array, best: Array) -> None:
+    """Steer [cell, tx, rx beam] into each transmit beam, and sum the first `count` receive beams.
 
-
-@kernel(reads("c8", 3), reads("c8", 2), writes("f4", 3))
-def best_windows(matched: Array, tx_beams: Array, best: Array) -> None:
-    """Steer [cell, tx, rx beam] into each transmit beam, and sum neighbouring receive beams.
-
-    `best` [cell, width, tx beam] gets the most energy in a window of 1, 2, 4… of them. Each window
-    overlaps the next by half.
+    `best` [cell, width, tx beam] gets the most energy in a window of 1, 2, 4… neighbours. Each
+    window overlaps the next by half.
     """
-    cells, antennas, count = matched.shape
+    cells, antennas = len(best), matched.shape[1]
     heard = np.empty((antennas, 2, count), np.float32)  # I and Q apart, which vectorises better
     steered, sums = np.empty((2, count), np.float32), np.empty((2, count), np.float32)
     for cell in range(cells):

@@ -1,49 +1,37 @@
-"""Ranking cells of Doppler, delay and transmit beam by how little they look like noise.
+"""Finding places in a residual where another echo may lie.
 
-Searching every wavefront in every cell would be slow. A cell is ranked by its energy instead:
-summed over both arrays, which is quick, or within windows of neighbouring receive beams, which
-loses little because even a near target fills only a few. The best cells are then searched fully.
+A glance sums each cell of delay and Doppler over the arrays, in the residual's strongest
+components, which finds strong echoes quickly. A scan steers every cell of every Doppler line to
+every plane wave, and also sums windows of neighbouring beams, since even a near target fills only
+a few. The best cells of either are then searched for their exact wavefronts.
 """
-
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, energies, neg_log_pfa, phasor, power, quantile, unbuffered
+from gr_afdm.dsp.arrays import Array, energies, neg_log_pfa, phasor, power, quantile
 from gr_afdm.dsp.fourier import planned
-from gr_afdm.dsp.products import short_product
-from gr_afdm.estimation.ml.scores import are_peaks, best_windows, summed_powers
+from gr_afdm.estimation import model as m
+from gr_afdm.estimation.antennas import AntennaArray
+from gr_afdm.estimation.ml.scores import are_peaks, best_windows
 from gr_afdm.estimation.ml.wavefront import DenseLocator, DictionaryLocator, is_dense
-from gr_afdm.estimation.model import Model, tones
-from gr_afdm.estimation.targets import widest_sine
 from gr_afdm.system.background import shared
 
 # In samples and subcarriers. Half a step off, sinc² is 0.74 and 0.81: straddle losses of 1.3
 # and 0.9 dB.
 DELAY_STEP, DOPPLER_STEP = 0.6, 0.5
-# The share of the threshold that an echo must reach before it is refined: about the worst straddle
-# loss of the grid in delay and Doppler, 0.74 × 0.81.
-ON_GRID = 0.6
-# The next four trade time against faint targets. They are empirical: benchmarks/speed.py, and the
-# detection rates of benchmarks/accuracy.py.
-SUMMED_CHANNELS = 64  # up to here, summing all channels is the only search
-GLANCE_ELEMENTS = 32  # the most that the quick search sums
-KEPT = 0.98  # of each cell's energy: a loss of 0.09 dB
-MOST_CELLS = 2000  # looked at in one search
-# Enough to tell a line from what fills every Doppler: the median of 16 noise powers is good to
-# about a third.
-MANY_FRAMES = 16
-
-
-class Cell(NamedTuple):
-    """Indices on the search grid. `beam` is None where the transmit array was summed over."""
-
-    line: int
-    doppler: int
-    delay: int
-    beam: int | None
+ON_GRID = 0.55  # the share of its energy that an echo is taken to keep; the mean is 0.65
+KEPT = 0.98  # of each cell's energy, in the dimensions that are searched: a loss of 0.09 dB
+TOGETHER = 0.1  # of the best, down to which a glance takes cells and waves: twice a sidelobe
+# Limits of cost: the elements and components of a glance, and the waves in one of its cells.
+GLANCE_ELEMENTS, GLANCE_COMPONENTS, MOST_WAVES = 32, 3, 2
+# Neighbouring Doppler lines whose median is a cell's level. They span 16 bins, so an echo's main
+# lobe does not move it.
+REFERENCE_LINES = 24
+# A cell's energy over the median of all delays. That of a spur is exponential, and passes at one of
+# 25 delays with a chance of 25 / 2¹², or 0.6%.
+SPUR_PEAK = 12.0
+MANY_CHANNELS = 256  # whose noise deviates by as much as an echo at the threshold adds to it
 
 
 def doppler_grid(most_doppler: float) -> Array:
@@ -52,153 +40,191 @@ def doppler_grid(most_doppler: float) -> Array:
     return ((np.arange(count) + 0.5) / count * 2 - 1) * most_doppler
 
 
+def _beams(tx: AntennaArray, per_beamwidth: int) -> tuple[Array, Array]:
+    """Return sines, and the weights [sine, element] that steer the transmit array to them."""
+    if tx.spacing:  # the Doppler turns the beam, so all are searched, and not only the visible
+        sines = fft.fftfreq(per_beamwidth * (len(tx) - 1) + 1, tx.spacing)
+    else:
+        sines = np.linspace(-1, 1, int(2 * per_beamwidth / tx.beamwidth) + 1)
+    weights = tx.responses(sines, 0 * sines)[0].conj() / np.sqrt(len(tx))
+    return sines, weights.astype(np.complex64)
+
+
+def _over_spurs(excess: Array, spurs: float) -> Array | bool:
+    """Return which of [cell, line] stand out of a spur, which has at most the energy `spurs`.
+
+    A spur, such as a mixer's image, has one Doppler and fills all delays.
+    """
+    return not spurs or excess > SPUR_PEAK * np.minimum(quantile(excess.T), spurs / len(excess))
+
+
+def _medians(totals: Array) -> Array:
+    """Return the median of [cell, line] over each block of lines, or 0 if they are too few."""
+    cells, count = totals.shape
+    if count < REFERENCE_LINES:
+        return np.zeros_like(totals)
+    blocks = totals[:, : count - count % REFERENCE_LINES].reshape(cells, -1, REFERENCE_LINES)
+    return np.asarray(quantile(blocks).take(np.arange(count) // REFERENCE_LINES, 1, mode="clip"))
+
+
 class Search:
     """The grid of one model."""
 
-    def __init__(self, model: Model) -> None:
-        profile, space = model.profile, model.space
-        self._model, frames, antennas = model, profile.frames, profile.tx.elements
-        prefix = profile.waveform.prefix
-        self.delays = np.linspace(0, prefix, int(np.ceil(prefix / DELAY_STEP)) + 1)
-        self.dopplers = doppler_grid(space.most_doppler)
-        doppler, delay = np.meshgrid(self.dopplers, self.delays, indexing="ij")
-        cells = space.coordinates(delay.ravel(), doppler.ravel())[0]
-        # The grid's few Dopplers lie in the subspace's first dimensions; the rest serve the fit.
+    def __init__(self, model: m.Model) -> None:
+        self._model, sounding, rx, frames = model, model.sounding, model.rx, model.frames
+        steps = int(np.ceil(sounding.most_delay / DELAY_STEP))
+        delays = np.linspace(0, sounding.most_delay, steps + 1)
+        grid = np.meshgrid(doppler_grid(sounding.most_doppler), delays, indexing="ij")
+        self._shape, (self._dopplers, self._delays) = grid[0].shape, (a.ravel() for a in grid)
+        cells = sounding.coordinates(self._delays, self._dopplers)[0]
+        # The grid's few Dopplers lie in the first dimensions; the rest serve the fit.
         shares = np.cumsum(power(cells), axis=1) / power(cells).sum(axis=1, keepdims=True)
-        cells = cells[:, : np.argmax(shares.min(axis=0) > KEPT) + 1]
-        self._cells = (cells.conj().T / np.linalg.norm(cells, axis=1)).astype(np.complex64)
+        self._used = int(np.argmax(shares.min(axis=0) > KEPT)) + 1
+        cells = cells[:, : self._used].conj()
+        self._cells = (cells / np.linalg.norm(cells, axis=1)[:, None]).astype(np.complex64)
+        self._tx_beams, self._fine = _beams(model.tx, 2)[1], _beams(model.tx, 16)
 
-        self.slot_steps = 2 * np.pi * fft.fftfreq(2 * antennas - 1)
-        beams = tones(self.slot_steps, antennas)[0].conj() / np.sqrt(antennas)
-        self._tx_beams = beams.astype(np.complex64)
-
-        self.frame_steps = 2 * np.pi * fft.fftfreq(3 * frames // 2 + (1 < frames < 8))
-        kept = 1 - power(fft.fft(np.ones(frames) / frames, len(self.frame_steps))) * model.zero_mean
+        self._steps = 2 * np.pi * fft.fftfreq(3 * frames // 2 + (1 < frames < 8))
+        kept = 1 - power(fft.fft(np.ones(frames) / frames, len(self._steps))) * model.zero_mean
         # A line that loses over 10 dB with the mean lies in the clutter notch, and is not searched.
         self._line_scale = np.where(kept > 0.1, (frames * kept + 1e-30) ** -0.5, 0).astype("f4")
 
-        self.is_dense = is_dense(profile)
-        self.locator = (DenseLocator if self.is_dense else DictionaryLocator)(profile)
-        self.has_beams = antennas * profile.rx.elements > SUMMED_CHANNELS
-        if self.is_dense:
-            # Zero padding, here and over frames, trades straddle loss for time; it is empirical.
-            self.fft_size = fft.next_fast_len(int(1.25 * profile.rx.elements), real=True)
-            visible = widest_sine(profile) * profile.rx.spacing_wavelengths * self.fft_size
-            side = min(int(visible) + 2, self.fft_size // 2)
-            self.visible = np.arange(-side, side)
-            self._to_first_visible = phasor(side / self.fft_size, profile.rx.elements)
-
-    def lines(self, residual: Array) -> Array:
-        """Return the residual's Doppler spectrum over the CPI, [line, tx, rx, subspace]."""
-        residual = self.narrowed(residual)
-        if len(residual) == 1:
-            return residual
-        lines = fft.fft(residual, len(self.frame_steps), axis=0)
-        parts = lines.reshape(len(lines), -1).view(np.float32)
-        with unbuffered():
-            parts *= self._line_scale[:, None]
-        return lines
-
-    def narrowed(self, lines: Array) -> Array:
-        """Return values in the subspace's first dimensions, which are all that the grid needs."""
-        return lines[..., : len(self._cells)]
-
-    def energies(self, lines: Array) -> tuple[Array, int]:
-        """Return the energy [line, Doppler × delay] over the channels, and how many were summed."""
-        if self.has_beams:
-            lines = lines[:, :, :: -(-lines.shape[2] // GLANCE_ELEMENTS)]
-        channels = lines.shape[1] * lines.shape[2]
-        matched = (lines.reshape(-1, lines.shape[3]) @ self._cells).astype("c8", copy=False)
-        return summed_powers(matched.reshape(len(lines), channels, -1)), channels
-
-    def strongest(self, snapshots: Array) -> tuple[Array, Array]:
-        """Return the best cell of each of [n, tx, subspace]: its energy, and its parameters.
-
-        Those are the delay, the Doppler and the slot step.
-        """
-        rows = self.narrowed(snapshots).reshape(-1, len(self._cells))
-        matched = (rows @ self._cells).reshape(*snapshots.shape[:2], -1)
-        energies = power(self._tx_beams @ matched).reshape(len(snapshots), -1)
-        best = energies.argmax(axis=1)
-        shape = len(self._tx_beams), len(self.dopplers), len(self.delays)
-        beam, doppler, delay = np.unravel_index(best, shape)
-        found = self.delays[delay], self.dopplers[doppler], self.slot_steps[beam]
-        return energies[np.arange(len(best)), best], np.stack(found, axis=1)
-
-    def summed(self, lines: Array, noise: float) -> Array:
-        """Return each cell's neg_log_pfa, [line, Doppler, delay, 1], from all its energy."""
-        total, channels = self.energies(lines)
-        if self._model.profile.frames >= MANY_FRAMES:
-            noise = np.maximum(noise, quantile(total[:: len(total) // 64 + 1].T) / channels)
-        return self._shaped(neg_log_pfa(total / noise, channels)[:, None])
-
-    def beams(self, lines: Array, noise: float) -> Array:
-        """Return each cell's neg_log_pfa, [line, Doppler, delay, beam], from its best window."""
-        return self._shaped(np.array([self._line_beams(line, noise) for line in lines]))
-
-    def _shaped(self, scores: Array) -> Array:
-        lines, beams, _ = scores.shape
-        return scores.swapaxes(1, 2).reshape(lines, len(self.dopplers), len(self.delays), beams)
-
-    def _line_beams(self, line: Array, noise: float) -> Array:
-        antennas, elements, _ = line.shape
-        if not self.is_dense:
-            matched = (self._cells.T @ line.swapaxes(1, 2)).reshape(antennas, -1)
-            steered = (self._tx_beams @ matched).reshape(len(self._tx_beams), -1, elements)
-            return neg_log_pfa(energies(steered).astype(float) / noise, elements)
-        totals = self._best_windows(self._rx_beams(line)).astype(float) / (noise * elements)
-        widths = 2.0 ** np.arange(len(totals))[:, None, None]
-        overlap = np.where(widths > 1, self.fft_size / elements, 1)  # neighbours share noise
-        return np.asarray(neg_log_pfa(totals / overlap, widths / overlap).max(axis=0))
-
-    def _rx_beams(self, line: Array) -> Array:
-        """Return a line [tx, rx, subspace] in each cell and visible beam: [cell, tx, rx beam]."""
-        (antennas, elements, size), beams = line.shape, len(self.visible)
-        matched = np.empty((self._cells.shape[1], antennas, beams), np.complex64)
-
-        def match(some: slice) -> None:
-            with planned((size, self.fft_size), (0, 1)) as plan:
-                padded, spectra = plan.input_array, plan.output_array[:, :beams]
-                padded[:, elements:] = 0
-                for antenna in range(antennas)[some]:
-                    np.multiply(line[antenna].T, self._to_first_visible, padded[:, :elements])
-                    plan.execute()
-                    np.matmul(self._cells.T, spectra, matched[:, antenna])
-
-        shared(match, antennas, 16 * size * matched.size)
-        return matched
-
-    def _best_windows(self, matched: Array) -> Array:
-        """Return `best_windows` in each transmit beam: [width, tx beam, cell]."""
-        widths = max(matched.shape[2].bit_length() - 1, 1)
-        best = np.empty((len(matched), widths, len(self._tx_beams)), np.float32)
-        shared(
-            lambda cells: best_windows(matched[cells], self._tx_beams, best[cells]),
-            len(matched),
-            32 * len(self._tx_beams) * matched.size,
+        self.locator = (DenseLocator if is_dense(rx) else DictionaryLocator)(model)
+        self._size = fft.next_fast_len(int((1.5 if is_dense(rx) else 2) * len(rx)), real=True)
+        per_sine = (rx.spacing or 1) * self._size
+        self._visible = min(2 * int(rx.widest_sine * per_sine) + 4, self._size)
+        self._to_first = phasor(self._visible // 2 / self._size, len(rx)) / np.float32(
+            len(rx) ** 0.5
         )
-        return best.transpose(1, 2, 0)
+        blur = rx.aperture_m / model.nearest_m * per_sine  # the beams that the nearest wave fills
+        self._widths = max(int(min(blur, self._visible / 2)).bit_length(), 1)
 
-    def peaks(self, scores: Array, least: float) -> Iterator[tuple[Cell, float]]:
-        """Yield the local peaks of `summed` or `beams` above `least`, the highest first."""
-        scores = np.ascontiguousarray(scores)
-        flat = np.flatnonzero(scores > least)
-        flat = flat[np.argsort(-scores.ravel()[flat])[:MOST_CELLS]]
-        places = np.stack(np.unravel_index(flat, scores.shape), axis=1)
-        for *cell, beam in places[are_peaks(scores, places)].tolist():
-            yield Cell._make([*cell, beam if scores.shape[3] > 1 else None]), scores[(*cell, beam)]
+    def glance(
+        self, residual: Array, noise: float, spurs: float, threshold: float, most: int
+    ) -> Array:
+        """Return the signatures of the strongest echoes in snapshots [snapshot, tx, rx, size]."""
+        lines = residual[..., : self._used]
+        if len(lines) > 1:
+            flat = lines.reshape(len(lines), -1)
+            vectors = np.linalg.eigh(flat @ flat.conj().T)[1][:, -GLANCE_COMPONENTS:]
+            lines = (vectors.conj().T @ flat).reshape(-1, *lines.shape[1:])
+        matched = self._matched(lines[:, :, :: -(-lines.shape[2] // GLANCE_ELEMENTS)])
+        totals, channels = energies(matched).astype(float), matched.shape[2]
+        totals *= _over_spurs(totals - channels * noise, spurs)
+        scores = np.zeros((len(lines), 2, len(totals)))  # gaps, as components are no neighbours
+        scores[:, 0] = neg_log_pfa(totals.T / noise, channels)
+        lowest = max(ON_GRID * threshold, TOGETHER * scores.max())
+        line, cell, _ = self._peaks(scores.reshape(-1, len(totals)), lowest, most)
+        left = self._in_cells(lines, line // 2, cell)
+        channels, found = left.shape[1] * left.shape[2], [np.zeros((0, m.PARAMETERS))]
+        least = np.maximum(TOGETHER * energies(left.reshape(-1, channels)), threshold * noise)
+        least += (channels + 2 * channels**0.5) * noise
+        # CLEAN. On few channels a second wave would only take up the first one's error.
+        while len(left) and len(found) <= min(MOST_WAVES, max(channels // 8, 1)):
+            found.append(self._strongest(left, self._tx_beams, cell, noise)[0])
+            more = energies(left.reshape(-1, channels)) > least
+            left, cell, least = left[more], cell[more], least[more]
+        return np.concatenate(found)
 
-    def inspect(self, lines: Array, cells: list[Cell], noise: float) -> Array:
-        """Return the parameters, [cell, 6], of the strongest echo in each cell."""
-        line, doppler, delay = np.array([cell[:3] for cell in cells]).T
-        columns = self._cells[:, doppler * len(self.delays) + delay].T
-        rows = lines.reshape(len(lines), -1, lines.shape[3])
-        matched = np.empty((len(cells), rows.shape[1]), np.complex64)
-        for one in set(line.tolist()):
-            matched[line == one] = short_product(rows[one], columns[line == one].T).T
-        beams = np.arange(len(self._tx_beams))
-        beams = np.array([beams if cell.beam is None else [cell.beam] for cell in cells])
-        vectors = self._tx_beams[beams] @ matched.reshape(len(cells), *lines.shape[1:3])
-        best, waves = self.locator(vectors, noise)
-        phase_steps = self.slot_steps[beams[np.arange(len(cells)), best]], self.frame_steps[line]
-        return np.array([*waves, self.delays[delay], self.dopplers[doppler], *phase_steps]).T
+    def scan(
+        self, residual: Array, levels: Array, spurs: float, threshold: float, most: int
+    ) -> tuple[Array, Array]:
+        """Return the best points in all frames [frame, tx, rx, size], and their energies.
+
+        Each may reach `threshold` times the level around it: at least `levels` [cell, line].
+        """
+        lines, noise = residual[..., : self._used], float(np.min(levels))
+        if len(lines) > 1:
+            lines = fft.fft(lines, len(self._steps), axis=0)
+            lines.reshape(len(lines), -1).view(np.float32)[:] *= self._line_scale[:, None]
+        matched = self._matched(lines)
+        channels, totals = matched.shape[2], energies(matched).astype(float)
+        levels = np.maximum(_medians(totals) / (channels + 2 * channels**0.5), levels)
+        totals *= _over_spurs(totals - channels * noise, spurs)
+        # The rest of a cell holds noise, whose sum has a deviation of the root of the channels.
+        least = (channels - channels**0.5 + ON_GRID * threshold) * (channels < MANY_CHANNELS)
+        cell, line = np.nonzero(totals >= levels * least)
+        matched = matched[cell, line] if len(cell) < totals.size else matched
+        matched = matched.reshape(-1, *lines.shape[1:3])
+        scores = np.zeros((len(lines), len(self._cells), len(self._tx_beams)))
+        scores[line, cell] = self._steered(matched, levels[cell, line])
+        line, cell, beam = self._peaks(scores, ON_GRID * threshold, most)
+        if not len(line):
+            return np.zeros((0, m.PARAMETERS)), np.zeros(0)
+        left = self._in_cells(lines, line, cell)
+        echoes, strengths = self._strongest(left, self._tx_beams[beam, None], cell, noise)
+        echoes[:, m.STEP] = self._steps[line]
+        return echoes, strengths
+
+    def clutter(self, residual: Array, basis: Array, noise: float) -> Array:
+        """Return the level [cell, line] around what is left in snapshots along a `basis`.
+
+        A glance has had its turn at that. It is taken to reach the neighbouring lines too.
+        """
+        residual = residual[:, :, :: -(-residual.shape[2] // GLANCE_ELEMENTS), : self._used]
+        matched, flat = self._matched(residual), residual.reshape(len(residual), -1)
+        by_cell = energies(matched.reshape(len(matched), -1)) / matched.shape[2]
+        steering = fft.fft(basis, len(self._steps)).T
+        spectrum = ((steering @ (flat @ flat.conj().T)) * steering.conj()).sum(axis=1).real
+        near = np.arange(len(spectrum)) + np.arange(REFERENCE_LINES)[:, None] - REFERENCE_LINES // 2
+        by_line = spectrum.take(near, mode="wrap").max(axis=0) / (spectrum.max() + 1e-30)
+        return noise + np.outer(np.maximum(by_cell - 3 * noise * len(residual), 0), by_line)
+
+    def _matched(self, lines: Array) -> Array:
+        """Return lines in each cell: [Doppler × delay, line, channel]."""
+        matched = self._cells @ lines.reshape(-1, self._used).T
+        return np.asarray(matched.reshape(len(matched), len(lines), -1))
+
+    def _in_cells(self, lines: Array, line: Array, cell: Array) -> Array:
+        """Return some cells of some lines: [n, tx, rx]."""
+        rows = lines.reshape(len(lines), -1, self._used)
+        cells = [rows[one] @ self._cells[at] for one, at in zip(line, cell, strict=True)]
+        return np.array(cells, np.complex64).reshape(-1, *lines.shape[1:3])
+
+    def _steered(self, matched: Array, levels: Array) -> Array:
+        """Return the score [cell, tx beam] of the best beam or window in each of [cell, tx, rx]."""
+        count, antennas, elements = matched.shape
+        if not self._model.rx.spacing:  # its sidelobes are everywhere
+            return neg_log_pfa(energies(self._tx_beams @ matched) / levels[:, None], elements)
+        best = np.empty((count, self._widths, len(self._tx_beams)), np.float32)
+        batch = max((1 << 14) // (antennas * self._size), 1)  # which stays in the cache
+
+        def steer(some: slice) -> None:
+            with planned((batch, antennas, self._size), (0, 1, 2)) as plan:
+                plan.input_array[:] = 0
+                for at in range(some.start, some.stop, batch):
+                    cells = matched[at : min(at + batch, some.stop)]
+                    np.multiply(cells, self._to_first, plan.input_array[: len(cells), :, :elements])
+                    plan.execute()
+                    best_windows(
+                        plan.output_array, self._visible, self._tx_beams, best[at : at + len(cells)]
+                    )
+
+        shared(steer, count, 32 * len(self._tx_beams) * matched.size)
+        totals, overlap = best / levels[:, None, None], self._size / elements  # of the beams' noise
+        widths = 2.0 ** np.arange(1, self._widths)[:, None]
+        totals[:, 1:] = neg_log_pfa(totals[:, 1:] / overlap, widths / overlap)
+        return np.asarray(totals.max(axis=1))
+
+    def _peaks(self, scores: Array, least: float, most: int) -> tuple[Array, Array, Array]:
+        """Return where the highest local peaks of [line, cell, beam] over `least` are."""
+        scores, flat = scores.reshape(len(scores), *self._shape, -1), scores.ravel()
+        found = np.flatnonzero(flat > least)
+        found = found[np.argsort(-flat[found])[: 81 * most]]  # each peak has 80 neighbours
+        places = np.stack(np.unravel_index(found, scores.shape), axis=1)
+        line, doppler, delay, beam = places[are_peaks(scores, places)][:most].T
+        return line, doppler * self._shape[1] + delay, beam
+
+    def _strongest(
+        self, cells: Array, tx_beams: Array, which: Array, noise: float
+    ) -> tuple[Array, Array]:
+        """Take the strongest wave out of each of cells [n, tx, rx]. Return it, and its energy."""
+        waves, (sines, beams) = self.locator(tx_beams @ cells, noise), self._fine
+        rx = (self._model.rx.responses(*waves)[0] / cells.shape[2] ** 0.5).astype(np.complex64)
+        heard = (cells @ rx.conj()[..., None])[..., 0] @ beams.T
+        best = np.abs(heard).argmax(axis=1)
+        gains = heard[np.arange(len(best)), best]
+        cells -= (gains[:, None] * beams[best].conj())[..., None] * rx[:, None]
+        echoes = np.zeros((m.PARAMETERS, len(cells)))
+        echoes[: m.STEP] = *waves, self._delays[which], self._dopplers[which], sines[best]
+        return echoes.T, power(gains)

@@ -4,11 +4,9 @@ import numpy as np
 from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, cis, clipped, power
-from gr_afdm.dsp.geometry import steering, steering_with_slopes
 from gr_afdm.errors import AfdmError
-from gr_afdm.estimation.model import curvature_limit
-from gr_afdm.estimation.targets import widest_sine
-from gr_afdm.settings.profile import Profile
+from gr_afdm.estimation.antennas import AntennaArray, steering_with_slopes
+from gr_afdm.estimation.model import CURVATURE, Model
 from gr_afdm.system.compiled import kernel, reads
 
 # Sizes that trade time against faint targets. Empirical: benchmarks/speed.py and accuracy.py.
@@ -29,9 +27,9 @@ LARGEST_DICTIONARY = 2e7  # values: 160 MB in single precision
 LEAST_COSINE_SQUARED = 0.01  # 84° from broadside; it keeps a curvature finite at endfire
 
 
-def is_dense(profile: Profile) -> bool:
+def is_dense(array: AntennaArray) -> bool:
     """Return whether the array is uniform and long enough for an FFT to pay."""
-    return profile.rx.positions_wavelengths is None and profile.rx.elements > FEW_ELEMENTS
+    return array.spacing is not None and len(array) > FEW_ELEMENTS
 
 
 @kernel(reads("c16", 2, contiguous=False), reads("c16", 3))
@@ -66,16 +64,14 @@ def phase_step(vectors: Array, responses: Array) -> Array:
 
 
 class _Locator:
-    def __init__(self, profile: Profile) -> None:
-        self._positions = profile.rx_positions_m
-        self._wavelength = profile.waveform.wavelength_m
-        self._widest = widest_sine(profile)
-        self._most_curved = 1 / profile.min_range_m if profile.rx.elements > 2 else 0.0
-        self._limit = curvature_limit(profile) if profile.rx.elements > 2 else 0.0
+    def __init__(self, model: Model) -> None:
+        self._array, self._wavelength = model.rx, model.rx.wavelength_m
+        self._most_curved = model.knowable[CURVATURE] / model.nearest_m
+        self._limit = model.knowable[CURVATURE] * model.limits[1, CURVATURE]
 
     def _polish(self, vectors: Array, part: slice, waves: Array) -> Array:
         """Return waves [2, vector] after a Gauss-Newton step on part of the array."""
-        responses = steering_with_slopes(self._positions[part], self._wavelength, *waves)
+        responses = steering_with_slopes(self._array.positions_m[part], self._wavelength, *waves)
         sine, curvature = waves + phase_step(vectors[:, part].astype(complex), responses)
         return np.array([sine, clipped(curvature, -self._limit, self._limit)])
 
@@ -87,16 +83,16 @@ class _Locator:
 class DenseLocator(_Locator):
     """For a long uniform array: a bank of dechirped FFTs on the middle, then the fit grows."""
 
-    def __init__(self, profile: Profile) -> None:
-        super().__init__(profile)
-        count, size = profile.rx.elements, FIRST_APERTURE
-        self._spacing = profile.rx.spacing_wavelengths
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        count, size = len(model.rx), FIRST_APERTURE
+        self._spacing = model.rx.spacing or 0.0
         self._parts = []
         while 1.5 * size < count:  # no last stage that grows by less than half
             self._parts.append(slice((count - size) // 2, count - (count - size) // 2))
             size *= 2
         self._parts.append(slice(0, count))
-        self._banks = [self._bank(self._positions[part]) for part in self._parts]
+        self._banks = [self._bank(model.rx.positions_m[part, 0]) for part in self._parts]
 
     def _bank(self, positions: Array) -> tuple[Array, Array]:
         step = self._bend_step(positions[-1])
@@ -105,8 +101,8 @@ class DenseLocator(_Locator):
         chirps = cis(np.pi / self._wavelength * np.outer(bends, positions**2))
         return bends, chirps.astype(np.complex64)
 
-    def __call__(self, vectors: Array, noise: float) -> tuple[Array, Array]:
-        """Return the strongest wave of each place in [place, beam, rx]: its beam, and itself."""
+    def __call__(self, vectors: Array, noise: float) -> Array:
+        """Return the strongest wave of each place in [place, beam, rx]: its sine and curvature."""
         best = power(vectors).sum(axis=2).argmax(axis=1)
         vectors = vectors[np.arange(len(vectors)), best]
         waves, trusted = np.zeros((2, len(vectors))), np.zeros(len(vectors), bool)
@@ -115,48 +111,48 @@ class DenseLocator(_Locator):
                 size = fft.next_fast_len(2 * chirps.shape[1])
                 sines = fft.fftfreq(size, self._spacing)
                 beams = power(fft.fft(vectors[~trusted, None, part] * chirps, size))
-                beams *= np.abs(sines) <= self._widest + 1 / (size * self._spacing)
+                beams *= np.abs(sines) <= self._array.widest_sine + 1 / (size * self._spacing)
                 beams = beams.reshape(len(beams), -1)
                 bend, beam = np.divmod(beams.argmax(axis=1), size)
                 curvature = bends[bend] / np.maximum(1 - sines[beam] ** 2, LEAST_COSINE_SQUARED)
                 waves[:, ~trusted] = sines[beam], np.minimum(curvature, self._limit)
                 trusted[~trusted] = beams.max(axis=1) > TRUSTED_SNR * noise * chirps.shape[1]
             waves = self._polish(vectors, part, waves)
-        return best, waves
+        return waves
 
 
 class DictionaryLocator(_Locator):
     """For a short or a sparse array: every wavefront on a grid, and the best few polished."""
 
-    def __init__(self, profile: Profile) -> None:
-        super().__init__(profile)
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        array, widest = model.rx, model.rx.widest_sine
         # Four points per beamwidth: half a step off loses sinc²(1/8), or 0.2 dB.
-        beams = int(8 * self._widest * profile.aperture_m / self._wavelength) + 3
-        step = self._bend_step(profile.aperture_m / 2) / 2
-        if beams * (self._most_curved / step + 1) * profile.rx.elements > LARGEST_DICTIONARY:
+        beams = int(8 * widest / array.beamwidth) + 3
+        step = self._bend_step(array.aperture_m / 2) / 2
+        if beams * (self._most_curved / step + 1) * len(array) > LARGEST_DICTIONARY:
             raise AfdmError(
                 "this sparse array has too many angles and ranges to search. Raise "
                 "processing.min_range_m, or shorten rx.positions_wavelengths."
             )
         waves = [
             (sine, bend / max(1 - sine**2, LEAST_COSINE_SQUARED))
-            for sine in np.linspace(-self._widest, self._widest, beams)
+            for sine in np.linspace(-widest, widest, beams)
             for bend in np.arange(0, self._most_curved * (1 - sine**2) + step / 2, step)
         ]
         self._waves = np.minimum(np.array(waves), [1, self._most_curved]).T
-        responses = steering(self._positions, self._wavelength, *self._waves)
-        self._matched = responses.conj().T.astype(np.complex64)
-        self._sparse = profile.rx.positions_wavelengths is not None
+        phases = 2 * np.pi / self._wavelength * array.extra_paths(*self._waves)
+        self._matched = cis(phases).T.astype(np.complex64)
 
-    def __call__(self, vectors: Array, noise: float) -> tuple[Array, Array]:
-        """Return the strongest wave of each place in [place, beam, rx]: its beam, and itself."""
+    def __call__(self, vectors: Array, noise: float) -> Array:
+        """Return the strongest wave of each place in [place, beam, rx]: its sine and curvature."""
         places = np.arange(len(vectors))
         match = np.abs(vectors @ self._matched)
         best, start = np.divmod(match.reshape(len(vectors), -1).argmax(axis=1), match.shape[2])
-        if not self._sparse:  # the grid is fine enough to start a fit from
-            return best, self._waves[:, start]
+        if self._array.spacing:  # the grid is fine enough to start a fit from
+            return self._waves[:, start]
         waves, fits = self._peaks(vectors[places, best])
-        return best, waves[:, places, fits.argmax(axis=1)]
+        return waves[:, places, fits.argmax(axis=1)]
 
     def _peaks(self, vectors: Array) -> tuple[Array, Array]:
         """Return the best few waves, [2, vector, try], and the energy that each explains."""
@@ -165,14 +161,14 @@ class DictionaryLocator(_Locator):
         waves, vectors = self._waves[:, starts.ravel()], np.repeat(vectors, starts.shape[1], axis=0)
         for _ in range(5):
             waves = self._polish(vectors, slice(None), waves)
-        responses = steering(self._positions, self._wavelength, *waves)
+        responses = self._array.responses(*waves)[0]
         fits = power((responses.conj() * vectors).sum(axis=1)) / vectors.shape[1]
         return waves.reshape(2, *starts.shape), fits.reshape(starts.shape)
 
     def lobes(self, vector: Array) -> list[Array]:
         """Return the waves, each from another angle, that nearly explain a vector."""
         waves, fits = (values[..., 0, :] for values in self._peaks(vector[None]))
-        beam = self._wavelength / np.ptp(self._positions)
+        beam = self._array.beamwidth
         likely = (fits > LIKELY_SHARE * fits.max()) & (np.abs(waves[0]) < 1 + beam)
         found: list[Array] = []
         while likely.any() and len(found) < MOST_LOBES:

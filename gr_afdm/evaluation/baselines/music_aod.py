@@ -36,6 +36,11 @@ class MusicAod(Baseline):
         for peak, component in zip(peaks, unmixed, strict=True):
             (_, doppler), _ = self._br_aeg(self.space.basis.conj() @ principal(component, 1)[:, 0])
             doppler_hz = doppler * self.profile.waveform.spacing_hz
-            sine = remove_doppler(2 * np.radians(peak), doppler_hz, self.profile)
+            sine = remove_doppler(
+                2 * np.radians(peak),
+                doppler_hz,
+                self.profile.waveform.slot_s,
+                self.profile.tx.spacing_wavelengths,
+            )
             targets.append(self.target(aod_deg=np.degrees(np.arcsin(np.clip(sine, -1, 1)))))
         return targets

@@ -1,39 +1,24 @@
-"""The two products that the estimator takes of an observation. It never reads one otherwise."""
+"""From the pilot's slots to a `Measurement`, by the only two products that are taken of them."""
 
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
-from gr_afdm.dsp.arrays import Array
-from gr_afdm.dsp.products import ThinMatrix, wide_product
+from gr_afdm.dsp.arrays import Array, energy
+from gr_afdm.dsp.products import ThinMatrix, project_out, wide_product
 from gr_afdm.errors import NOT_FINITE, AfdmError
-from gr_afdm.estimation.response import unit_scale
+from gr_afdm.estimation.response import Subspace, unit_scale
+from gr_afdm.estimation.sounding import Measurement
 from gr_afdm.receiver.observation import Observation, Stage, remaining_steps
 from gr_afdm.settings.sections import Waveform
 from gr_afdm.system.background import shared
 from gr_afdm.system.compiled import kernel, reads
+from gr_afdm.waveform.daft import demodulate, modulate
 
-
-class Directions:
-    """Columns [M, count] that symbols are projected on: `quiet` ones, then a `basis`.
-
-    If they begin with the columns of `fewer`, a projection on those is not made again.
-    """
-
-    def __init__(self, quiet: Array, basis: Array, fewer: "Directions | None" = None) -> None:
-        known = fewer.columns.shape[1] if fewer else 0
-        self.columns: Array = np.hstack([quiet, basis])[:, known:]
-        self.fewer, self.size = fewer, basis.shape[1]
-
-
-class Projection(NamedTuple):
-    """An observation in a subspace, and a measure of the directions that only noise reaches."""
-
-    data: Array  # [frame, tx, rx, subspace]
-    energy: float
-    quiet_energy: float
-    quiet_values: int
+# The CFAR's reference cells, where there are as many. They give the noise level to 1 / √6000, or
+# 1.3%.
+QUIET_VALUES = 6000
 
 
 @kernel(reads("c8", 3), reads("c8", 2), "i8")
@@ -57,53 +42,76 @@ def split_off(projected: Array, mean: Array, size: int) -> tuple[Array, float, f
 
 
 @lru_cache(maxsize=8)
-def _matrix(directions: Directions, steps: tuple[Waveform, Stage, int] | None) -> ThinMatrix:
-    """Return the columns, or those that give the same products from before the last `steps`."""
-    columns = directions.columns.astype(np.complex64)
+def _matrix(space: Subspace, quiet: int, steps: tuple[Waveform, Stage, int] | None) -> ThinMatrix:
+    """Return `quiet` directions and then the basis, for values from before the last `steps`."""
+    columns = np.hstack([space.quiet(quiet), space.basis]).astype(np.complex64)
     return ThinMatrix(remaining_steps(*steps) @ columns if steps else columns)
+
+
+@lru_cache(maxsize=8)
+def _loop_directions(space: Subspace) -> Array:
+    """Return what projects the static signal, and its derivative by delay: [M, 2 · size].
+
+    The timing and carrier loop steers by these two, so what a frame holds along them is partly
+    its own doing, and is left out of the fit.
+    """
+    wave = space.wave
+    spectra = fft.fft(modulate(space.basis.conj().T, wave.c1, wave.c2))
+    slopes = demodulate(fft.ifft(spectra * fft.fftfreq(wave.subcarriers)), wave.c1, wave.c2)
+    return np.hstack([space.basis, slopes.conj().T]).astype(np.complex64)
 
 
 class Projector:
     """Products with an observation's symbols, scaled to about 1.
 
-    `mean` is subtracted from each frame, after the products, where that costs least.
+    Unless it is `subtracted` already, `mean` is taken off after the products, which costs least.
     """
 
-    def __init__(self, observed: Observation, mean: Observation | None = None) -> None:
+    def __init__(
+        self, observed: Observation, mean: Observation | None = None, subtracted: bool = False
+    ) -> None:
         folds = observed.folds
         self._steps = (observed.wave, observed.stage, observed.values.shape[3]) if folds else None
-        self._mean = None if mean is None else (mean.values if folds else mean.symbols())[0]
+        self._static, self.has_mean = mean, mean is not None
+        self._mean = None
+        if mean is not None and not subtracted:
+            self._mean = (mean.values if folds else mean.symbols())[0]
         values = observed.values if folds else observed.symbols()
         if not folds:
             values = np.ascontiguousarray(values, np.result_type(values, np.complex64))
-        self._values, self.noise_gain = values, observed.noise_gain
+        self._values, self._noise_gain = values, observed.noise_gain
         self.scale = unit_scale(values[0, 0, ::16]) if observed.stage == "windows" else 0.0
         self.scale = self.scale or unit_scale(values)
-        self._known: dict[Directions, list[Array]] = {}
 
     def _scaled(self, factor: Array) -> Array:
         return np.multiply(factor, self.scale, dtype=self._values.dtype)
 
-    def project(self, directions: Directions) -> Projection:
-        rows, mean = self.products(directions)
-        data, energy, quiet_energy = split_off(rows.reshape(-1, *mean.shape), mean, directions.size)
-        if not np.isfinite(energy + quiet_energy):
+    def measure(self, space: Subspace, locked: bool = False) -> Measurement:
+        """Return the interval in a subspace. `locked` says that the receiver followed its mean."""
+        shape = self._values.shape[:3]
+        rows, mean = self._products(_matrix(space, -(-QUIET_VALUES // np.prod(shape)), self._steps))
+        data, total, quiet_energy = split_off(rows.reshape(-1, *mean.shape), mean, space.size)
+        if not np.isfinite(total + quiet_energy):
             raise AfdmError(NOT_FINITE)
-        data = data.reshape(*self._values.shape[:3], -1)
-        return Projection(data, energy, quiet_energy, rows.size - data.size)
+        measured = Measurement(
+            data.reshape(*shape, -1), total, quiet_energy, rows.size - data.size, self._noise_gain
+        )
+        if not (locked and self._static):
+            return measured
+        along = _loop_directions(space)
+        static = (self._static.symbols().reshape(-1, len(along)) * self.scale) @ along
+        static = static.reshape(-1, 2, space.size).swapaxes(0, 1).reshape(2, -1)
+        nuisance = np.ascontiguousarray(np.linalg.qr(static.T)[0].T, np.complex64)
+        left = project_out(data.reshape(shape[0], -1), nuisance.conj(), nuisance)
+        return measured._replace(
+            energy=float(left.sum()),
+            nuisance=nuisance.reshape(2, *measured.data.shape[1:]),
+            static_energy=energy(static[0]) * shape[0],
+        )
 
-    def products(self, directions: Directions) -> list[Array]:
+    def _products(self, matrix: ThinMatrix) -> list[Array]:
         """Return the products [row, count] of all the slots, and of the mean's."""
-        if directions not in self._known:
-            products = self._own_products(directions)
-            if directions.fewer:
-                pairs = zip(self.products(directions.fewer), products, strict=True)
-                products = [np.hstack(pair) for pair in pairs]
-            self._known[directions] = products
-        return self._known[directions]
-
-    def _own_products(self, directions: Directions) -> list[Array]:
-        values, matrix, scale = self._values, _matrix(directions, self._steps), self.scale
+        values, scale = self._values, self.scale
         width, count = matrix.columns.shape
         projected = np.empty((*values.shape[:3], count), values.dtype)
         rows, operations = projected.reshape(-1, count), 8 * values.size * count

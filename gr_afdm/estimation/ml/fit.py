@@ -1,0 +1,246 @@
+"""The one solver: least squares on all echoes at once, Eq. (10), by Levenberg-Marquardt steps.
+
+The linear unknowns are solved at each step, which is variable projection. A point has one, its
+gain. An echo with a Doppler spread has one in each snapshot.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from gr_afdm.dsp.arrays import Array, energies, energy, power
+from gr_afdm.dsp.products import project_out
+from gr_afdm.estimation import model as m
+from gr_afdm.estimation.factors import inner_products, normal_table, unit_rows
+from gr_afdm.estimation.ml.algebra import step_from, sweep
+from gr_afdm.estimation.ml.snapshots import Snapshots
+
+# The likelihood, in nats, that one more step would gain. That step is 0.8 of a deviation, and the
+# readout still takes it.
+SETTLED = 0.3
+MOST_STEPS = 40  # a limit of cost
+# Nearer to zero Doppler, an echo without its mean vanishes. Here it keeps 1 - sinc²(0.1), or 3%.
+SLOWEST_BINS = 0.1
+TANGLED = 4  # times the noise in a waveform: two signatures that are a third of a beam apart
+# Of their energy, what two echoes leave that are a fifth of a beam apart and in antiphase.
+CANCELLED = 0.05
+PRIOR = 10  # resolutions: the deviation of a parameter that the data cannot give
+
+
+def without(data: Array, nuisance: Array | None) -> Array:
+    """Return data with nothing left, in any snapshot, along the orthonormal `nuisance`."""
+    if nuisance is None:
+        return data
+    left, along = data.astype(np.complex64, "C"), nuisance.reshape(len(nuisance), -1)
+    project_out(left.reshape(len(left), -1), along.conj(), along)
+    return left
+
+
+class Fit:
+    """Echoes at given parameters [echo, 8], with the waveforms that best explain the snapshots.
+
+    `gradient` and `information` are half those of the likelihood at unit noise. Both are ordered
+    by parameter, and then by echo.
+    """
+
+    def __init__(self, model: m.Model, snapshots: Snapshots, echoes: Array) -> None:
+        self.model, self.snapshots, self.echoes = model, snapshots, np.ascontiguousarray(echoes)
+        self.factors, self.spread = model.factors(self.echoes), m.is_spread(echoes)
+        count, owners = len(echoes), self.factors.owners
+        match = self.factors.correlate(snapshots.with_nuisance)
+        match, along = match[:, : len(snapshots.data)], match[:, len(snapshots.data) :]
+        self.gram, parts, terms = self.factors.gram(along), len(owners), len(match)
+
+        self.along_nuisance = along[:count]
+
+        table = np.hstack([self.gram, match])
+        spread, points = np.flatnonzero(self.spread), np.flatnonzero(~self.spread)
+        sweep(table, spread)
+        slow = self.factors.frame @ snapshots.reader
+        self.explained = float(np.vdot(match[spread], table[spread, terms:]).real)
+        self._inverse = table.diagonal()[:count].real.copy()
+
+        self.gains = np.zeros(count, complex)
+        if len(points):
+            linear = normal_table(slow, inner_products(slow[:1]), table, owners, 1)
+            heard = linear[:, -1].copy()
+            sweep(linear, points)
+            self.gains, self._inverse[points] = linear[:, -1], linear[points, points].real
+            self.explained += float(np.vdot(heard, self.gains).real)
+            slow *= self.gains[owners, None]
+            table[:, terms:] -= table[:, :parts] @ slow[0]
+        slow[0, spread] = table[spread, terms:]
+        self._mimicry = table[:count, parts:terms].reshape(count, -1, parts)[..., :count].copy()
+        table[spread] = table[:, spread] = 0  # no step or sweep changes what these explain
+        self.slow = slow  # each part's waveform, and its products with n and n² / 2
+        self.left = table[:count, terms:]  # the residual along each echo's signature
+
+        slow[1, spread] = slow[0, spread] @ snapshots.ramp
+        normal = normal_table(slow, inner_products(slow), table, owners, 1 + m.PARAMETERS)
+        sweep(normal, points)
+        self.information = np.ascontiguousarray(normal[count:, count:-1].real)
+        self._pulls = normal[:count, count:-1]
+        self.gradient = np.ascontiguousarray(normal[count:, -1].real)
+
+    def __len__(self) -> int:
+        return len(self.echoes)
+
+    def at(self, echoes: Array) -> "Fit":
+        """Return the fit of the same data with other echoes."""
+        return Fit(self.model, self.snapshots, echoes)
+
+    @cached_property
+    def norms(self) -> Array:
+        """The energy of each echo's signature."""
+        return np.abs(self.gram.diagonal()[: len(self)])
+
+    @cached_property
+    def waveforms(self) -> Array:
+        """Each echo's amplitude in each snapshot, all its parts together."""
+        waveforms = self.slow[0, : len(self)].copy()
+        np.add.at(waveforms, self.factors.owners[len(self) :], self.slow[0, len(self) :])
+        return waveforms
+
+    @cached_property
+    def units(self) -> list[Array]:
+        """The echoes' vectors at unit length: over the snapshots, tx, rx and the symbol."""
+        return [unit_rows(self.waveforms), *self.factors.units]
+
+    @cached_property
+    def energies(self) -> Array:
+        return energies(self.waveforms) * self.norms
+
+    @cached_property
+    def unweighted(self) -> Array:
+        """Each echo's energy as it was before the snapshots were whitened."""
+        return energies(self.waveforms / self.snapshots.weights) * self.norms
+
+    @cached_property
+    def statistics(self) -> Array:
+        """The energy that the others could not explain without each echo: its GLRT statistic."""
+        own = np.where(self.spread, energies(self.waveforms), power(self.gains))
+        return own / np.abs(self._inverse)
+
+    @cached_property
+    def distinct(self) -> Array:
+        """That statistic if the others may move to take an echo's place: Wald's test."""
+        count, own, (slow, *_) = len(self), range(len(self)), self.units
+        # How each echo's amplitude falls with each parameter: [echo, parameter, whose].
+        phases = self.gains.conj() / (np.abs(self.gains) + 1e-300)
+        pulls = (self._pulls * phases[:, None]).real.reshape(count, -1, count)
+        alike = (slow.conj() @ self.waveforms.T)[:, None]
+        pulls[self.spread] = 0
+        pulls[self.spread, : m.STEP] = (self._mimicry * alike).real[self.spread]
+        pulls[own, :, own] = 0
+        noises = np.full((count, m.PARAMETERS), 1e-6 * self.energies.min())
+        covariance = self.covariance(noises) * 2 / noises[0, 0]
+        moves = (pulls.reshape(count, -1) @ covariance).reshape(pulls.shape)
+        block = covariance.reshape(-1, count, m.PARAMETERS, count)[:, own, :, own]
+        block += np.eye(m.PARAMETERS) * (block.diagonal(0, 1, 2) == 0)[:, None]
+        held = moves[own, :, own]
+        held = (np.linalg.solve(block, held[..., None])[..., 0] * held).sum(axis=1)
+        more = np.maximum((moves * pulls).sum(axis=(1, 2)) - held, 0)
+        return np.asarray(self.statistics / (1 + more / np.abs(self._inverse)))
+
+    @cached_property
+    def tangled(self) -> Array:
+        """Which echoes only cancel others, and so mimic a derivative or fit the residual."""
+        tangled = self.spread & (self.norms * np.abs(self._inverse) > TANGLED)
+        if (self.statistics < 4 * CANCELLED * self.energies).any():
+            apart, own = self.energies[:, None] + self.energies, self.gram[: len(self), : len(self)]
+            together = apart + 2 * (self.waveforms.conj() @ self.waveforms.T * own).real
+            weaker = self.energies[:, None] <= self.energies
+            tangled |= ((together < CANCELLED * apart) & weaker).any(axis=1)
+        return np.asarray(tangled)
+
+    @cached_property
+    def outside(self) -> Array:
+        """Which echoes have run into the limit of the delays or the Dopplers."""
+        low, high = self.model.limits
+        at_limit = (self.echoes <= low) | (self.echoes >= high)
+        return np.asarray(at_limit[:, m.DELAY] | at_limit[:, m.DOPPLER])
+
+    def excess(self, noise: float) -> float:
+        """Return the residual beyond the noise, per channel, as if it lay all in one cell."""
+        thermal = noise * self.snapshots.data[0].size * energy(self.snapshots.weights)
+        return max(self.snapshots.total - self.explained - thermal, 0) / self.model.channels
+
+    def rebuilt(self, waveforms: Array) -> Array:
+        """Return the sum of the echoes, given their parts' waveforms in some frames."""
+        delays = None
+        if self.model.squint > 1e-6:  # which is 60 dB down, and would draw the search
+            delays = self.model.element_delays(self.echoes)[self.factors.owners]
+            delays -= delays.mean(axis=1, keepdims=True)
+        echoes = self.factors.synthesise(waveforms, delays)
+        return without(echoes, self.snapshots.measured.nuisance)
+
+    @cached_property
+    def residual(self) -> Array:
+        """What the echoes leave of the snapshots."""
+        echoes = self.rebuilt(self.slow[0])
+        return np.subtract(self.snapshots.data, echoes, out=echoes)
+
+    @cached_property
+    def in_frames(self) -> Array:
+        """Each part's waveform over the frames."""
+        tones = self.factors.frame[0] * self.gains[self.factors.owners, None]
+        spread = self.spread[self.factors.owners, None]
+        return np.where(spread, self.snapshots.in_frames(self.slow[0]), tones)
+
+    def whole_residual(self) -> Array:
+        """Return what the echoes leave of all the frames, with the snapshots' weights."""
+        if self.model.frames == 1:
+            return self.residual
+        snapshots, echoes = self.snapshots, self.rebuilt(self.in_frames)
+        left = np.subtract(snapshots.measured.data, echoes, out=echoes)
+        if snapshots.is_whitened:
+            change = (snapshots.basis.T * (1 - 1 / snapshots.weights)).astype(np.complex64)
+            left += np.tensordot(change, self.residual, 1)
+        return left
+
+    def covariance(self, noises: Array) -> Array:
+        """Return the covariance of parameters that are disturbed as by white `noises` [echo, 8]."""
+        free = np.flatnonzero(self.model.free(self.echoes).T)
+        noises, prior = noises.T.ravel()[free], PRIOR * self.model.resolution[free // len(self)]
+        normal = self.information[np.ix_(free, free)]
+        normal += np.diag(np.abs(normal.diagonal()) * 1e-13 + noises / prior**2)
+        covariance, scales = np.zeros_like(self.information), np.sqrt(noises / 2)
+        covariance[np.ix_(free, free)] = np.linalg.inv(normal) * np.outer(scales, scales)
+        return covariance
+
+    def stepped(self, noise: float, damping: float = 1e-9) -> tuple[Array, Array]:
+        """Return the echoes after one step, and the energy that each one's step should gain."""
+        model = self.model
+        ridges = noise / (PRIOR * model.resolution) ** 2
+        echoes, promise = step_from(
+            self.echoes,
+            model.free(self.echoes),
+            self.information,
+            self.gradient,
+            np.array([*model.limits, model.resolution, ridges]),
+            damping,
+        )
+        if model.zero_mean:
+            step, slowest = echoes[:, m.STEP], SLOWEST_BINS * model.resolution[m.STEP]
+            step[:] = np.copysign(np.maximum(np.abs(step), slowest), step)
+        return echoes, promise
+
+
+def refine(fit: Fit, noise: float) -> Fit:
+    """Return the fit at the nearest minimum of Eq. (10), or one negligible step short of it.
+
+    A step is negligible against the noise. It is also if it is small against the echo, and against
+    the residual's excess over the noise.
+    """
+    damping, rounding = 1e-9, 2e-6 * fit.explained  # of sums in single precision
+    for _ in range(MOST_STEPS):
+        echoes, promise = fit.stepped(noise, damping)
+        levels = np.minimum(fit.excess(noise) / 2, fit.statistics / 20)
+        if (promise < np.maximum(SETTLED * noise, levels)).all() or fit.tangled.any():
+            break
+        trial = fit.at(echoes)
+        if trial.explained > fit.explained - rounding:
+            fit, damping = trial, max(damping / 10, 1e-9)
+        else:
+            damping = max(damping * 10, 0.03)
+    return fit

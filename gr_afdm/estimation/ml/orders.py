@@ -1,0 +1,128 @@
+"""Model order: which of the parameters that a far, steady point lacks each echo needs.
+
+A curvature, a sweep, a turn or a Doppler spread is freed where it explains more than the residual
+would, and is fixed again where it no longer does.
+"""
+
+import numpy as np
+from scipy import fft
+
+from gr_afdm.dsp.arrays import Array, energies, power, wrap
+from gr_afdm.estimation import model as m
+from gr_afdm.estimation.factors import across, unit_rows
+from gr_afdm.estimation.ml.fit import PRIOR, SLOWEST_BINS, TANGLED, Fit
+from gr_afdm.estimation.ml.model_error import SMOOTH, wobble
+from gr_afdm.estimation.ml.residual import ATONAL, Residual, most_noise
+from gr_afdm.estimation.targets import RANGE_SIGMAS
+
+RESOLVED_BINS = 2  # two tones this far apart are two; a Hann window's main lobe ends there
+PADDING = 4  # of a spectrum, so that a parabola finds a tone's peak to -45 dB
+
+
+def own_steps(fit: Fit, noise: float) -> tuple[Array, Array]:
+    """Return each echo's step, were all its parameters free, and the information on each."""
+    count, model, own = len(fit), fit.model, range(len(fit))
+    normal = fit.information.reshape(-1, count, m.PARAMETERS, count)[:, own, :, own]
+    normal *= model.knowable & model.knowable[:, None]
+    ridges = noise / (PRIOR * model.resolution) ** 2 + 1e-12 * np.abs(normal.diagonal(0, 1, 2))
+    inverse = np.linalg.inv(normal + ridges[:, None] * np.eye(m.PARAMETERS))
+    steps = (inverse @ (fit.gradient.reshape(-1, count).T * model.knowable)[..., None])[..., 0]
+    return steps, 1 / np.abs(inverse.diagonal(0, 1, 2))
+
+
+def strongest_steps(model: m.Model, waveforms: Array) -> Array:
+    """Return the phase step of the strongest tone in each of waveforms [echo, frame]."""
+    if not model.knowable[m.STEP]:
+        return np.full(len(waveforms), np.pi * model.zero_mean)
+    size = PADDING * model.frames
+    matches = power(fft.fft(waveforms, size))
+    if model.zero_mean:
+        bins = np.maximum(np.abs(fft.fftfreq(size)) * model.frames, SLOWEST_BINS)
+        matches /= 1 - (np.sinc(bins) / np.sinc(bins / model.frames)) ** 2
+        matches[:, 0] = (matches[:, 1] + matches[:, -1]) / 2
+    peaks = matches.argmax(axis=1)
+    before, at, after = (matches[range(len(peaks)), (peaks + n) % size] for n in (-1, 0, 1))
+    offsets = (before - after) / (2 * (before - 2 * at + after) - 1e-300)
+    return np.asarray(wrap(2 * np.pi * (peaks + offsets) / size))
+
+
+def may_need_more(residual: Residual, threshold: float) -> bool:
+    """Return whether a fixed parameter would explain much of the residual: a score test."""
+    fit, channels = residual.fit, residual.fit.model.channels
+    level = residual.noise + fit.excess(residual.noise)
+    gains = (fit.gradient**2 / (fit.information.diagonal() + 1e-30)).reshape(-1, len(fit)).T
+    fixed = fit.model.knowable & (fit.echoes == 0)
+    return bool((gains[fixed] > min(threshold, channels / 2) * level).any())
+
+
+def with_optional(residual: Residual, threshold: float) -> Array:
+    """Return a fit's echoes with the curvatures, sweeps and turns that they need, and no others."""
+    fit, noise = residual.fit, residual.noise
+    model, echoes = fit.model, fit.echoes.copy()
+    steps, information = own_steps(fit, noise)
+    wanted = np.nan_to_num(echoes) + steps
+    allowed = wanted.clip(*model.limits)
+    gains = information * allowed * (2 * wanted - allowed)  # over holding each at zero
+    levels = noise + np.maximum(residual.at_delays[:, None] - gains, 0) / (model.channels - 1)
+    least = threshold * levels + SMOOTH * fit.energies[:, None]
+    least[:, m.SWEEP] = threshold * levels[:, m.SWEEP] + ATONAL * fit.energies
+    least[:, m.CURVATURE] = RANGE_SIGMAS**2 / 2 * levels[:, m.CURVATURE]
+    if not model.rx.spacing:  # its angle moves with the curvature, which counts in the deviation
+        least[:, m.CURVATURE] = -np.inf
+    first = np.where(echoes, echoes, allowed.clip(-model.resolution / 4, model.resolution / 4))
+    echoes[:, m.OPTIONAL] = np.where(gains > least, first, 0)[:, m.OPTIONAL]
+    if (turning := fit.spread & (echoes[:, m.TURN] != 0)).any():  # only a point can follow it
+        waveforms = fit.snapshots.in_frames(fit.waveforms[turning])
+        echoes[turning, m.STEP] = strongest_steps(model, waveforms)
+    return echoes
+
+
+def _less_tones(fit: Fit, waveforms: Array, steps: Array) -> Array:
+    """Return the energy in waveforms [echo, snapshot] that tones near steps [echo, tone] leave."""
+    tones = fit.model.tones(steps.ravel()) @ fit.snapshots.reader
+    tones = tones.reshape(3, *steps.shape, -1)
+    gram = tones[0].conj() @ tones[0].swapaxes(1, 2) + 1e-9 * np.eye(steps.shape[1])
+    gains = np.linalg.solve(gram, tones[0].conj() @ waveforms[..., None])
+    columns = np.concatenate([tones[0], 1j * tones[0], *(1j * gains * tones[1:])], axis=1)
+    if wobble(fit) > ATONAL:  # the carrier loop copies a tone to twice its Doppler
+        copies = (fit.model.tones(2 * steps[:, 0])[0] @ fit.snapshots.reader)[:, None]
+        columns = np.concatenate([columns, copies, 1j * copies], axis=1)
+    basis = np.linalg.qr(columns.view(float).swapaxes(1, 2))[0]
+    return energies(waveforms) - ((waveforms.view(float)[:, None] @ basis) ** 2).sum(axis=(1, 2))
+
+
+def _as_tones(fit: Fit, which: Array, least: Array) -> tuple[Array, Array]:
+    """Return the steps of the first and second tone that leave under `least` of some waveforms.
+
+    The second is NaN where one tone will do, and both are where two will not.
+    """
+    model, waveforms = fit.model, fit.waveforms[which]
+    frames = fit.snapshots.in_frames(waveforms)
+    first = strongest_steps(model, frames)
+    second = strongest_steps(model, across(frames, unit_rows(model.tones(first)[0])))
+    is_one = _less_tones(fit, waveforms, first[:, None]) < least
+    is_two = ~is_one & (np.abs(wrap(second - first)) > RESOLVED_BINS * model.resolution[m.STEP])
+    is_two &= _less_tones(fit, waveforms, np.transpose([first, second])) < least
+    return np.where(is_one | is_two, first, np.nan), np.where(is_two, second, np.nan)
+
+
+def with_spreads(residual: Residual) -> Array:
+    """Return a fit's echoes as points where tones explain them, and as spread ones elsewhere.
+
+    Two resolved tones at one place are two points. A spread echo takes in any other at its place.
+    """
+    fit, echoes = residual.fit, residual.fit.echoes.copy()
+    least = 2 * residual.noise * most_noise(fit.left.shape[1])
+    least = least + (ATONAL + wobble(fit)) * fit.energies
+    echoes[energies(fit.left) / fit.norms > least + SMOOTH * fit.energies, m.STEP] = np.nan
+    seconds = echoes[which := np.flatnonzero(fit.spread)]
+    if len(which):
+        steps = _as_tones(fit, which, (least / fit.norms)[which])
+        echoes[which, m.STEP], seconds[:, m.STEP] = steps
+    spread = m.is_spread(echoes)
+    echoes[spread, m.SWEEP :] = 0
+
+    _, tx, rx, symbol = residual.likeness
+    rank = np.where(spread, fit.energies, -1)
+    taken_in = ((tx * rx * symbol > 1 - 1 / TANGLED) & (rank > rank[:, None])).any(axis=1)
+    return np.vstack([echoes[~taken_in], seconds[~m.is_spread(seconds)]])
