@@ -171,6 +171,7 @@ class Residual:
         levels[[m.SINE, m.CURVATURE]] = own[[BOTH, RX, BESIDE]].max(axis=0)
         levels[m.TX_SINE] = own[[BOTH, TX]].max(axis=0)
         levels[m.DELAY], levels[m.DOPPLER] = along(slow, by_delay), along(slow, by_doppler)
+        levels[[m.DELAY, m.DOPPLER]] = np.maximum(levels[[m.DELAY, m.DOPPLER]], own[DELAYS])
         levels[m.STEP :] = along(unit_rows(across(fit.slow[1, :count], slow)), self.heard)
         beside = energies(fit.left) / fit.norms
         beside *= beside > self.noise * most_noise(fit.left.shape[1])
