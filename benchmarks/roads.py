@@ -4,7 +4,8 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from common import in_parallel, table, timed
+from common import in_parallel, table
+from release import COMMIT, Current, Released, checkout
 
 from gr_afdm import Profile, Report, Scene, load_profile
 from gr_afdm.channel.emulator import emulate, frames_to_send
@@ -58,16 +59,22 @@ def random_road(seed: int, count: int) -> tuple[Profile, Scene]:
             return profile, scene
 
 
-def drive(seed: int) -> Run:
+def drive(seed: int) -> list[Run]:
+    """Return a road's reports by this code, and by the release."""
     profile, scene = random_road(seed, 1 + seed % 3)
-    pipeline, reports, seconds = Pipeline(profile), [], []
-    front, back = pipeline.front_end(), pipeline.back_end()
+    backs, stream = (
+        [Current(profile), Released(profile)],
+        emulate(profile, scene, frames_to_send(profile, scene, REPORTS)),
+    )
     with collected_warnings():
-        for made in front.intervals(
-            emulate(profile, scene, frames_to_send(profile, scene, REPORTS))
-        ):
-            seconds.append(timed(lambda made=made: reports.append(back.report(*made[:2]))))
-    return Run(profile, scene, reports, seconds[1:])
+        made = [
+            [back.report(header, observed) for back in backs]
+            for header, observed, _ in Pipeline(profile).intervals(stream)
+        ]
+    return [
+        Run(profile, scene, [report for report, _ in own], [seconds for _, seconds in own[1:]])
+        for own in zip(*made, strict=True)
+    ]
 
 
 def ranges_hold(run: Run) -> list[bool]:
@@ -125,10 +132,12 @@ def scores(runs: list[Run]) -> dict[str, str]:
 
 
 def main(seeds: range = SEEDS) -> None:
-    runs = in_parallel(drive, [(seed,) for seed in seeds])
+    checkout()
+    runs, released = map(list, zip(*in_parallel(drive, [(seed,) for seed in seeds]), strict=True))
     groups = {"All": runs} | {
         name: [run for run in runs if len(run.scene.vehicle) == count]
         for count, name in enumerate(("One vehicle", "Two", "Three"), 1)
     }
+    groups[f"All, at {COMMIT}"] = released
     columns = [scores(group) for group in groups.values()]
     table(["", *groups], [[key, *(column[key] for column in columns)] for key in columns[0]])

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from common import Trials, table, timed
-from gr_afdm.estimation.ml.projector import Directions, Projector
+from release import COMMIT, Released
 from tensorly.decomposition import parafac
 from threadpoolctl import threadpool_limits
 
@@ -20,6 +20,7 @@ from gr_afdm.channel.emulator import emulate
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.estimation.cpd.decomposition import full_svd
 from gr_afdm.estimation.cpd.estimator import CpdEstimator
+from gr_afdm.estimation.projector import Projector
 from gr_afdm.estimation.response import searched_doppler, subspace
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.receiver.observation import Observation
@@ -76,8 +77,7 @@ def against_parafac() -> list[list[str]]:
     peer, oracle = fastest_parafac(trials.draw(0, -10))
     ml, cpd = make_estimator(PROFILE), make_estimator(PROFILE, "cpd", 3)
     space = subspace(PROFILE.waveform, searched_doppler(PROFILE))
-    directions = Directions(space.quiet(2), space.basis)
-    near, passing = close_pass()
+    (near, passing), released = close_pass(), Released(PROFILE)
     with tempfile.TemporaryDirectory() as folder:
         stem = Path(folder) / "heard"
         Writer(stem, PROFILE, PROFILE.rx.elements).write_whole(
@@ -91,8 +91,9 @@ def against_parafac() -> list[list[str]]:
             "parafac alone": lambda _: on_all_cores(peer),
             "parafac, told where to stop": lambda _: on_all_cores(oracle),
             "ml, tensor to targets": lambda tensor: timed(ml.estimate, tensor),
+            f"the same at {COMMIT}": lambda tensor: released.estimate(tensor)[1],
             "ml, its projection alone": lambda tensor: timed(
-                Projector(Observation(PROFILE.waveform, as_symbols(tensor))).project, directions
+                Projector(Observation(PROFILE.waveform, as_symbols(tensor))).measure, space
             ),
             "ml, recording to report": lambda _: per_report(stem, "ml"),
             "ml, recording to tracks of three vehicles": lambda _: per_report(

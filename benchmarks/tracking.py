@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from common import in_parallel, table
 from random_rooms import PROFILE, calibration_of, random_room
+from release import COMMIT, Current, Released, checkout
 from stonesoup.measures import Euclidean
 from stonesoup.metricgenerator.ospametric import GOSPAMetric
 from stonesoup.types.state import State
@@ -32,19 +33,29 @@ class Run(NamedTuple):
     scene: Scene
     reports: list[Report]
     warnings: list[str]
+    seconds: list[float]  # of each report, from its interval
 
 
 def walk(seed: int) -> list[Run]:
-    """Return a room's reports by each calibration. Any count of people comes with Wi-Fi too."""
+    """Return a room's reports by each calibration, and then the release's by the first.
+
+    Any count of people comes with Wi-Fi too.
+    """
     scene, count = random_room(seed, 1 + (seed + seed // 3) % 3, SECONDS + 1), reports_due()
-    pipelines = [Pipeline(PROFILE, calibration_of(scene, *pose)) for pose in POSES.values()]
-    chains = [(each.front_end(), each.back_end(), Run(scene, [], [])) for each in pipelines]
+    fronts = [Pipeline(PROFILE, calibration_of(scene, *at)).front_end() for at in POSES.values()]
+    backs = [*(Current(PROFILE) for _ in fronts), Released(PROFILE)]
+    runs = [Run(scene, [], [], []) for _ in backs]
     for piece in emulate(PROFILE, scene, frames_to_send(PROFILE, scene, count)):
-        for front, back, run in chains:
+        for front, users in zip(fronts, ([0, 2], [1]), strict=True):
             with collected_warnings() as warnings:
-                run.reports.extend(back.report(*made[:2]) for made in front.push(piece))
-            run.warnings.extend(warnings)
-    return [run._replace(reports=run.reports[:count]) for _, _, run in chains]
+                for (header, observed, _), user in (
+                    (a, b) for a in front.push(piece) for b in users
+                ):
+                    report, seconds = backs[user].report(header, observed)
+                    runs[user].reports.append(report)
+                    runs[user].seconds.append(seconds)
+            runs[users[0]].warnings.extend(warnings)
+    return [run._replace(reports=run.reports[:count]) for run in runs]
 
 
 def reports_due() -> int:
@@ -113,11 +124,14 @@ def scores(runs: list[Run]) -> dict[str, str]:
         "GOSPA, m": f"{np.mean(distances):.2f}",
         "Changes of `id`": str(renamed),
         "Reports flagged": f"{np.mean([bool(r.flags) for run in runs for r in run.reports]):.2%}",
-        "Rooms with a warning": str(sum(bool(run.warnings) for run in runs)),
+        "Rooms with a flag or a warning": str(
+            sum(bool(run.warnings) or any(r.flags for r in run.reports) for run in runs)
+        ),
+        "ms, interval to tracks": f"{1e3 * np.mean([np.mean(r.seconds[1:]) for r in runs]):.1f}",
     }
 
 
-def show(runs: list[Run]) -> None:
+def show(runs: list[Run], beside: dict[str, list[Run]]) -> None:
     groups = {
         "All": runs,
         **{
@@ -125,13 +139,17 @@ def show(runs: list[Run]) -> None:
             for count, name in enumerate(("One person", "Two", "Three"), 1)
         },
         "With Wi-Fi": [run for run in runs if run.scene.wifi],
+        **beside,
     }
     columns = [scores(group) for group in groups.values()]
     table(["", *groups], [[key, *(column[key] for column in columns)] for key in columns[0]])
 
 
-def main() -> None:
-    rooms = in_parallel(walk, [(seed,) for seed in SEEDS])
-    for name, runs in zip(POSES, zip(*rooms, strict=True), strict=True):
+def main(seeds: range = SEEDS) -> None:
+    checkout()
+    *by_pose, released = map(list, zip(*in_parallel(walk, [(s,) for s in seeds]), strict=True))
+    for name, runs, beside in zip(
+        POSES, by_pose, ({f"All, at {COMMIT}": released}, {}), strict=True
+    ):
         print(f"\nCalibrated {name}:")
-        show(list(runs))
+        show(runs, beside)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import fft
 
+from gr_afdm.channel.diffuse import Tail
 from gr_afdm.channel.front_end import FrontEnd
 from gr_afdm.channel.grid import Grid, faded
 from gr_afdm.channel.propagation import Propagation
@@ -21,7 +22,7 @@ NOTABLE_TURN = 0.03
 
 
 class PathEchoes:
-    """Paths, targets with a `gain_db`, vehicles, and the direct path unless it is traced."""
+    """Paths, targets with a `gain_db`, vehicles, dense multipath, and an untraced direct path."""
 
     def __init__(
         self,
@@ -47,10 +48,13 @@ class PathEchoes:
             *range(direct if needs_ray_tracing(scene) else 0, self._first_target),
             *(n for n, mover in enumerate(scene.target, self._first_target) if not mover.rcs_m2),
         ]
-        self._phases = np.random.default_rng(seed).random(len(paths))
+        self._phases = (rng := np.random.default_rng(seed)).random(len(paths))
+        self._tails = [Tail(scene.diffuse, rng) for _ in paths] if scene.diffuse else []
         self._echoes(0.0)  # which checks them
-        self.is_empty = not (self._numbers or scene.vehicle)
+        self.is_empty = not (self._numbers or scene.vehicle or scene.diffuse)
         self.power = sum(10 ** (paths[number].gain_db / 10) for number in self._numbers)
+        if scene.diffuse:
+            self.power += sum(10 ** ((path.gain_db + scene.diffuse.gain_db) / 10) for path in paths)
         for vehicle in scene.vehicle:  # each where it is loudest
             alone = scene.model_copy(update={"vehicle": (vehicle,)})
             times_s = np.linspace(vehicle.waypoints[0][0], vehicle.waypoints[-1][0], 32)
@@ -76,11 +80,14 @@ class PathEchoes:
                 )
             if abs(path.doppler_hz) > wave.bandwidth_hz / 2:
                 raise AfdmError(f"scene: {name} has a doppler_hz outside the profile's bandwidth.")
-        listed = [(paths[n], self._phases[n], n >= self._first_target) for n in self._numbers]
-        return [
-            (path, drawn if path.phase_deg is None else path.phase_deg / 360, placed)
-            for path, drawn, placed in (*listed, *((path, 0.0, True) for _, path in glints))
+        phases = [
+            drawn if path.phase_deg is None else path.phase_deg / 360
+            for path, drawn in zip(paths, self._phases, strict=True)
         ]
+        echoes = [(paths[n], phases[n], n >= self._first_target) for n in self._numbers]
+        for n, tail in enumerate(self._tails):
+            echoes += [(ray, phases[n] + turn, False) for ray, turn in tail.rays(paths[n], latest)]
+        return echoes + [(path, (path.phase_deg or 0) / 360, True) for _, path in glints]
 
     def _spectra(self, sent: Array) -> Array:
         """Return the FFT of a span, its ends faded and its time axis on the receiver's clock."""

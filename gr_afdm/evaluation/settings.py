@@ -12,7 +12,18 @@ from gr_afdm.settings.tables import Count, Real, Table, Version, validate
 
 Source = Literal["paper", "sphere", "emulator"]
 DATA_SLOTS = "link.data_slots"
-_SCENE_TABLES = ("path", "target", "room", "wall", "furniture", "person", "wifi", "tone", "faults")
+_SCENE_TABLES = (
+    "path",
+    "target",
+    "diffuse",
+    "room",
+    "wall",
+    "furniture",
+    "person",
+    "wifi",
+    "tone",
+    "faults",
+)
 
 
 class Point(NamedTuple):
@@ -56,7 +67,8 @@ class Settings(Table):
             raise AfdmError("a sweep takes no rail. Leave rx.subarray out of the profile.")
         if self.source != "emulator" and needs_emulator(profile, scene):
             raise AfdmError(
-                "rooms, interferers, faults and a free-running receiver need --source emulator."
+                "rooms, dense multipath, interferers, faults and a free-running receiver need "
+                "--source emulator."
             )
         if self.source != "emulator" and self.calibration:
             raise AfdmError(
@@ -101,5 +113,5 @@ def needs_emulator(profile: Profile, scene: Scene) -> bool:
         profile.free_running
         or scene.faults.model_dump() != Faults().model_dump()
         or needs_ray_tracing(scene)
-        or bool(scene.wifi or scene.tone)
+        or bool(scene.wifi or scene.tone or scene.diffuse)
     )

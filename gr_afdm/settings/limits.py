@@ -7,6 +7,7 @@ PREFIX = 128
 INTERVAL_BYTES = 1 << 30  # the complex64 samples of one coherent interval, on every channel
 PATHS = 1_000  # in a scene
 TARGETS = 64  # in a report
+DIFFUSE_ECHOES = 25  # whose rays are as many as PATHS
 WALLS = 32
 FURNITURE = 200
 PEOPLE = 16

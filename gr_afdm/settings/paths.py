@@ -28,6 +28,14 @@ class Path(Table):
     phase_deg: Real | None = None  # at time zero; drawn from the seed if absent
 
 
+class Diffuse(Table):
+    """A tail of dense multipath after each echo: exponential in delay, and Gaussian in angle."""
+
+    gain_db: Decibels = -5.0  # against its echo
+    delay_spread_s: Real = Field(20e-9, ge=0, le=1e-3)
+    angle_spread_deg: Real = Field(30.0, ge=0, le=180)
+
+
 class Mover(Table):
     """A point target at constant velocity, in the plane of the profile's two sites."""
 

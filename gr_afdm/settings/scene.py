@@ -8,7 +8,7 @@ from gr_afdm.settings import limits
 from gr_afdm.settings.faults import Faults
 from gr_afdm.settings.interferers import Bursts, Tone
 from gr_afdm.settings.link_budget import echo_db
-from gr_afdm.settings.paths import Decibels, Mover, Path, direct_path, point_echo
+from gr_afdm.settings.paths import Decibels, Diffuse, Mover, Path, direct_path, point_echo
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.road import Lane, Vehicle
 from gr_afdm.settings.room import TORSO_HEIGHT_M, TORSO_SHARE, Furniture, Person, Room, Wall
@@ -35,6 +35,7 @@ class Scene(Table):
     direct_path_db: Decibels | None = None  # adds the path between the profile's two sites
     path: tuple[Path, ...] = ()
     target: tuple[Mover, ...] = ()
+    diffuse: Diffuse | None = None
     room: Room = Field(default_factory=Room)
     wall: tuple[Wall, ...] = ()
     furniture: tuple[Furniture, ...] = ()
@@ -59,6 +60,11 @@ class Scene(Table):
         ):
             if count > most:
                 raise ValueError(f"has {count} {what}, over the limit of {most}")
+        if self.diffuse and not 0 < len(self.names()) <= limits.DIFFUSE_ECHOES:
+            raise ValueError(
+                f"has [diffuse] and {len(self.names())} paths, targets and people for it to "
+                f"follow. Give 1 to {limits.DIFFUSE_ECHOES}"
+            )
         for number, piece in enumerate(self.furniture, 1):
             if self.room.ceiling_m is not None and piece.height_m > self.room.ceiling_m:
                 raise ValueError(f"furniture[{number}].height_m is above room.ceiling_m")
@@ -143,7 +149,8 @@ def wall_segments(scene: Scene) -> list[list[tuple[float, float]]]:
 def in_open_space(scene: Scene, **keys: object) -> Scene:
     """Return the scene's radios and noise with no echo and no interferer, then `keys` changed."""
     lists = ("path", "target", "wall", "furniture", "person", "lane", "vehicle", "wifi", "tone")
-    empty: dict[str, object] = {"direct_path_db": None, "room": {}, **dict.fromkeys(lists, ())}
+    empty: dict[str, object] = {"direct_path_db": None, "diffuse": None, "room": {}}
+    empty |= dict.fromkeys(lists, ())
     return scene.changed(**empty | keys)
 
 

@@ -92,7 +92,8 @@ class Formatter:
             pairs = truth.pair(self._world[0], list(report.targets), paths)
             # The truth lists no glint, nor what comes by way of a wall. Those are no false alarms.
             scene = self._world[1]
-            unpaired = "? other" if needs_ray_tracing(scene) or scene.vehicle else "? false"
+            has_others = needs_ray_tracing(scene) or scene.vehicle or scene.diffuse
+            unpaired = "? other" if has_others else "? false"
         for number, path in enumerate(paths):
             rows.append([f"{number + 1} truth", *cells(path)])
             found = number in pairs

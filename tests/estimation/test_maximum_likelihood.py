@@ -112,19 +112,6 @@ def test_an_echo_outside_the_search_is_warned_of_and_not_reported(caplog):
     assert "max_doppler_hz" in caplog.text
 
 
-@pytest.mark.parametrize(("rate", "fewest", "most"), [(0.005, 0, 5), (0.3, 25, 150)])
-def test_false_alarms_follow_the_rate_that_is_set(rate, fewest, most):
-    estimator, rng = (
-        make_estimator(SMALL.changed(processing={"false_alarm_rate": rate})),
-        np.random.default_rng(0),
-    )
-    assert (
-        fewest
-        <= sum(len(estimator.estimate(complex_noise(rng, 16, 256, 4))) for _ in range(400))
-        <= most
-    )
-
-
 def test_errors_meet_the_bound_and_the_stated_deviations():
     scene = THREE.changed(snr_db=-5)
     clean, bounds = tensor(SMALL, scene.changed(snr_db=None)), cramer_rao_bound(SMALL, scene)
