@@ -125,12 +125,17 @@ class Draw:
         )
 
     def best_windows(self):
-        matched = self.complex(self.count, self.tx, self.rx + 2, dtype="c8")
+        matched = self.complex(self.count, self.tx, self.rx, dtype="c8")
         best = np.zeros((self.count, self.rx.bit_length() - 1, self.frames), "f4")
-        return matched, self.rx, self.complex(self.frames, self.tx, dtype="c8"), best
+        return matched, self.complex(self.frames, self.tx, dtype="c8"), best
+
+    def window_energies(self):
+        heard, _, _ = self.across_arrays()
+        slow, tx, rx = self.outer_products()
+        return heard, np.array([slow, slow**2]), tx, rx, self.real(self.rx, 3)
 
     def are_peaks(self):
-        scores = self.real(self.frames, self.count, 4, self.tx).round(1)
+        scores = self.real(self.frames, self.count, 4, self.tx).round(1).astype("f4")
         return scores, np.ascontiguousarray(np.argwhere(scores > 0))
 
     def normalised(self):

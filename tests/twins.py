@@ -146,12 +146,23 @@ def step_from(echoes, free, information, gradient, scales, damping):
     return np.clip(echoes + step / np.maximum(reach / 0.4, 1), low, high), (step * pull).sum(axis=1)
 
 
-def best_windows(matched, count, tx_beams, best):
-    energies = np.abs(tx_beams @ matched[..., :count]) ** 2
+def best_windows(matched, tx_beams, best):
+    energies = np.abs(tx_beams @ matched) ** 2
     best[:, 0] = energies.max(axis=2)
     for width in range(1, best.shape[1]):
         windows = energies[..., :-1] + energies[..., 1:]
         best[:, width], energies = windows.max(axis=2), windows[..., ::2]
+
+
+def window_energies(heard, slow, tx, rx, ripples):
+    both = np.einsum("pqs,strpq->pqtr", slow[[0, 0, 0, 1]].conj(), heard[..., [0, 1, 2, 0], :])
+    on_tx, on_rx = (
+        np.einsum("pqtr,qr->pqt", both, rx.conj()),
+        np.einsum("pqtr,qt->pqr", both, tx.conj()),
+    )
+    beside = on_rx * rx.conj() @ ripples * np.sqrt(len(ripples))
+    windows = both.reshape(4, len(tx), -1), on_tx, on_rx, beside
+    return np.stack([(np.abs(window) ** 2).sum(axis=2) for window in windows], axis=1)
 
 
 def are_peaks(scores, places):

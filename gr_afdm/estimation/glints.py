@@ -17,9 +17,10 @@ LEAST_APERTURE = 16  # wavelengths. A shorter array's beam is wider than a body 
 
 def with_glints(profile: Profile, targets: list[Target]) -> list[Target]:
     """Return targets with the glints among them marked. The sites must be placed to size a body."""
-    if len(targets) < FEWEST or profile.baseline_m is None:
-        return targets
     wave, tx = profile.waveform, profile.tx
+    is_long = profile.aperture_m > LEAST_APERTURE * wave.wavelength_m
+    if len(targets) < FEWEST or profile.baseline_m is None or not is_long:
+        return targets
     keys = "aoa_deg", "aod_deg", "delay_s", "doppler_hz", "doppler_std_hz"
     aoa, aod, delay_s, doppler_hz, std_hz = np.array(
         [[getattr(target, key) or 0.0 for target in targets] for key in keys]
@@ -33,9 +34,8 @@ def with_glints(profile: Profile, targets: list[Target]) -> list[Target]:
     distance_m = (delay_s * LIGHT_MPS + profile.free_running * profile.baseline_m) / 2
     near = np.prod([np.sinc(value[:, None] - value) ** 2 for value in cell], axis=0) > ONE_CELL
     near &= np.abs(sine[:, None] - sine) * distance_m < BODY_M
-    resolved = profile.aperture_m > LEAST_APERTURE * wave.wavelength_m
     moves = np.abs(doppler_hz) > MOVING_SIGMAS * std_hz
-    are_glints = near[(near.sum(axis=1) >= FEWEST) & moves & resolved].any(axis=0)
+    are_glints = near[(near.sum(axis=1) >= FEWEST) & moves].any(axis=0)
     return [
         replace(target, glint=True, range_m=None, range_std_m=None, near_field=False)
         if is_glint

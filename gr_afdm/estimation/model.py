@@ -21,6 +21,7 @@ PARAMETERS = 8
 # An echo has these three only where they are not zero. One whose STEP is NaN has a Doppler spread:
 # it is no tone, but any waveform over the frames.
 OPTIONAL = [CURVATURE, SWEEP, TURN]
+_ABSENT = np.where(np.isin(range(PARAMETERS), OPTIONAL), 0.0, -1.0)  # which NaN is not over either
 WIDEST_TURN = 4  # beamwidths in an interval: a limit of cost, as such an echo has 13 parts
 
 
@@ -120,9 +121,7 @@ class Model:
 
     def free(self, echoes: Array) -> Array:
         """Return which of its parameters each echo has."""
-        free = self.knowable & ~np.isnan(echoes)
-        free[:, OPTIONAL] &= echoes[:, OPTIONAL] != 0
-        return free
+        return np.asarray(self.knowable & (np.abs(echoes) > _ABSENT))
 
     def element_delays(self, echoes: Array) -> Array:
         """Return how much later, in samples, each echo reaches each element than the origin."""

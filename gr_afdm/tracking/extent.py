@@ -17,6 +17,9 @@ WIDEST = 1.5  # widths: between one vehicle's, and the 2.5 of two in neighbourin
 # Lengths from centre to centre, and a difference of speed. Two tracks within both are on one
 # vehicle's two ends: no driver follows by half a length. Empirical: benchmarks/roads.py.
 HEADWAY, ALIKE_MPS = 1.5, 10.0
+# The end that faces the sites is the brighter. Its glints lie up to half a length before the
+# centre, and those of a body that is bright all round lie about it. This errs toward the second.
+NEAR_END = 0.1
 TURNING_MPS = 0.3  # of a car's ends about its centre, at the 0.15 rad/s of a lane change
 
 
@@ -32,6 +35,13 @@ def vehicle(profile: Profile, state: Gaussian) -> Array:
     extent = np.eye(4) * TURNING_MPS**2
     extent[:2, :2] = length * along + width * (np.eye(2) - along)
     return extent
+
+
+def to_centre(profile: Profile, state: Gaussian) -> Array:
+    """Return the way from the mean of a vehicle's glints to its centre."""
+    away = state.mean[:2] - np.array([profile.rx.position_m, profile.tx.position_m]).mean(axis=0)
+    along = _axes(state) @ away / max(np.hypot(*away), 1e-9)
+    return np.asarray(NEAR_END * profile.tracking.vehicle_m[0] * along)
 
 
 def fit_across(profile: Profile, state: Gaussian, places: Array, covariances: Array) -> bool:

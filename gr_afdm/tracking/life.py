@@ -75,11 +75,12 @@ class Life:
         return self.score < 0 or (bool(self.id) and self._missed_s > patience_s)
 
     def track(self) -> Track:
-        covariance = self.state.covariance.copy()
+        mean, covariance = self.state.mean.copy(), self.state.covariance.copy()
         covariance[:2, :2] += self._lasting
         if self.is_vehicle:  # the glints that face the radios are not centred on it
             covariance[:2, :2] += LASTING_ERROR * extent.vehicle(self._profile, self.state)[:2, :2]
-        (x, y, vx, vy), deviations = self.state.mean.tolist(), np.sqrt(np.diag(covariance)).tolist()
+            mean[:2] += extent.to_centre(self._profile, self.state)
+        (x, y, vx, vy), deviations = mean.tolist(), np.sqrt(np.diag(covariance)).tolist()
         return Track(
             id=self.id,
             x_m=x,

@@ -25,7 +25,7 @@ CREDIBLE_MISFIT, LARGEST_MISFIT = 3.0, 3.5**2
 # An angle's deviation, in beamwidths, at which a body is as likely as a copy of one: that of an
 # echo that just stands out of a room's residual. Each halving of the variance is one more unit of
 # evidence.
-SHARP = 1 / 8
+SHARP = 1 / 7
 VAGUE = 0.2  # an echo's deviation over its distance from the receiver, past which it starts nothing
 GHOSTLY = -1.0  # the evidence of an echo that may have come by way of a wall
 STILL_MPS = 0.1  # of the path's length. A walker nearby pulls a wall's own by less

@@ -8,12 +8,14 @@ from gr_afdm.estimation.factors import Factors, matched, unit_rows
 from gr_afdm.estimation.ml.fit import Fit
 from gr_afdm.estimation.ml.model_error import ModelError, shares_along
 from gr_afdm.estimation.ml.orders import strongest_steps
-from gr_afdm.estimation.ml.residual import MINOR, Residual
+from gr_afdm.estimation.ml.residual import MINOR, NEIGHBOURS, Residual
 from gr_afdm.estimation.ml.search import ON_GRID, Search
 from gr_afdm.estimation.ml.snapshots import Snapshots
-from gr_afdm.estimation.ml.thresholds import thresholds
+from gr_afdm.estimation.ml.thresholds import Thresholds, thresholds
 
 LEAST_NOISE = 1e-12  # of the data's energy: single precision gives no more
+IN_CELL = 0.65  # of its energy, what an echo is taken to keep once its angles are found
+INEXACT = 0.3  # of a wave, what is left along its slopes if it is two, half a beam apart
 
 
 class Detector:
@@ -66,6 +68,8 @@ class Remainder:
         """Return the strong echoes that are worth fitting. Whitened snapshots give spread ones."""
         snapshots, threshold, channels = self.snapshots, self.thresholds.plane, self._model.channels
         left = self.fit.residual if self.fit else snapshots.data
+        if self.fit and self.fit.excess(self.noise) < 2 * self.noise * left.size**0.5:
+            return self.echoes[:0]  # what is left is within two deviations of the noise
         echoes = self._search.glance(left, self.noise, self._spurs, threshold, self._cells)
         if not len(echoes):
             return echoes
@@ -76,52 +80,58 @@ class Remainder:
         strengths = energies(waveforms)
         needed = np.full(len(echoes), (ON_GRID * threshold + len(left)) * self.noise)
         if not snapshots.is_whitened:
-            echoes[:, m.STEP] = strongest_steps(self._model, snapshots.in_frames(waveforms))
+            steps = strongest_steps(self._model, snapshots.in_frames(waveforms))
+            echoes[:, m.STEP], factors.frame = steps, self._model.tones(steps)
         elif self.fit:
             # With any waveform, a signature takes its share of all that is left at its delay.
             levels = (power(heard).sum(axis=(0, 1, 2)) - strengths) / (channels - 1)
             nats = np.log(channels / self._detector.false_alarm_rate)
             needed += np.minimum(nats * levels, MINOR * self.fit.energies.max())
-        return echoes[self._promising(unit_rows(waveforms), 1.0, factors, strengths, needed)]
+        return self._promising(echoes, factors, unit_rows(waveforms), strengths, needed)
 
     def scanned(self) -> Array:
         """Return the weak points that are worth fitting."""
-        basis, threshold, levels = self.snapshots.basis, self.thresholds.plane, np.array(self.noise)
+        basis, levels = self.snapshots.basis, np.array(self.noise)
         if self.fit:
             levels = self._search.clutter(self.fit.residual, basis, self.noise)
         echoes, strengths = self._search.scan(
-            self._in_frames(), levels, self._spurs, threshold, self._cells
+            self._in_frames(), levels, self._spurs, self.thresholds, self._cells
         )
         if not len(echoes):
             return echoes
         factors = self._model.factors(echoes)
-        tones = unit_rows(factors.frame[0])
-        needed = np.full(len(echoes), ON_GRID * threshold * self.noise)
-        near = shares_along(tones, factors.frame[:2])[1]
-        return echoes[self._promising(tones @ basis.conj().T, near, factors, strengths, needed)]
+        slow = unit_rows(factors.frame[0]) @ basis.conj().T
+        needed = np.full(len(echoes), IN_CELL * self.thresholds.plane * self.noise)
+        return self._promising(echoes, factors, slow, strengths, needed)
 
     def best(self) -> Array:
         """Return the strongest point, however weak."""
-        return self._search.scan(self._in_frames(), np.array(self.noise), 0, -1, 1)[0]
+        return self._search.scan(self._in_frames(), np.array(self.noise), 0, Thresholds(-1, -1), 1)[
+            0
+        ]
 
     def _promising(
-        self, slow: Array, near: Array | float, factors: Factors, strengths: Array, needed: Array
-    ) -> list[int]:
-        """Return which places have the energy `needed`, beyond model error and each other's.
+        self, echoes: Array, factors: Factors, slow: Array, strengths: Array, needed: Array
+    ) -> Array:
+        """Return the echoes that have the energy `needed`, beyond the fit's and each other's.
 
-        `slow` are their unit waveforms over the snapshots, and `near` is how alike those are.
+        `slow` are their unit waveforms over the snapshots.
         """
         if (strengths < needed).all():
-            return []
-        if self.fit:
-            errors = self._detector.model_error.at([slow, *factors.units], self.fit)
-            needed = needed + errors.sum(axis=1)
-        tx, rx, symbol = factors.units
-        near = near * shares_along(symbol, factors.symbol)[1]
-        shares = 2 * near * power(tx.conj() @ tx.T) * power(rx.conj() @ rx.T)  # seen from two cells
+            return echoes[:0]
+        (tx, rx, symbol), places = factors.units, [slow, *factors.units]
+        is_long = len(self._model.rx) > NEIGHBOURS
+        if self.residual:
+            needed = needed + self._detector.model_error.at(places, self.residual.fit).sum(axis=1)
+            needed += self.residual.beside(places, echoes[:, m.SINE]) if is_long else 0
+        # A wave may be seen from two cells, or be what is left where a stronger one is not exact.
+        shares = 2 * power(rx.conj() @ rx.T) + is_long * INEXACT * shares_along(rx, factors.rx)[1]
+        shares *= shares_along(symbol, factors.symbol)[1] * power(tx.conj() @ tx.T)
+        if not m.is_spread(echoes).any():
+            shares *= shares_along(unit_rows(factors.frame[0]), factors.frame[:2])[1]
         taken = []
         for one in np.argsort(-strengths).tolist():
             if strengths[one] >= needed[one]:
                 taken.append(one)
                 needed = np.maximum(needed, strengths[one] * shares[:, one])
-        return taken
+        return np.asarray(echoes[taken])

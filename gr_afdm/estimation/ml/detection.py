@@ -9,7 +9,7 @@ from gr_afdm.estimation.ml.fit import Fit, refine
 from gr_afdm.estimation.ml.lobes import in_best_lobes
 from gr_afdm.estimation.ml.model_error import of_the_loop
 from gr_afdm.estimation.ml.orders import may_need_more, own_steps, with_optional, with_spreads
-from gr_afdm.estimation.ml.residual import MINOR
+from gr_afdm.estimation.ml.residual import MINOR, Residual
 from gr_afdm.estimation.ml.snapshots import Snapshots
 from gr_afdm.estimation.ml.wavefront import DictionaryLocator
 from gr_afdm.estimation.sounding import Measurement
@@ -40,7 +40,9 @@ class Detection:
         for _ in range(most):  # a limit of cost
             if glancing:
                 more = self._grow(min(len(self) + unjudged, most))
-            elif not (more := self._add(self.left.scanned()[: most - len(self)])):
+            elif not (
+                more := self._add(self.left.scanned()[: most - len(self)], not keeps_doubtful)
+            ):
                 break
             changed = self._review()
             now = len(self) if keeps_doubtful else int(np.count_nonzero(self._doubts() < 1))
@@ -60,19 +62,25 @@ class Detection:
                 return False
         return True
 
-    def _add(self, found: Array) -> bool:
-        """Fit more echoes, and return whether any is left."""
+    def _add(self, found: Array, judged: bool = False) -> bool:
+        """Fit more echoes, and return whether any is left.
+
+        Most of what noise gives is not worth refining. Nor is what the residual gives, if `judged`.
+        """
         if not len(found):
             return False
-        before, fit = len(self), self._fit(self.left.echoes, found)
-        least = ONE_STEP * self.left.thresholds.plane * self.left.noise
-        if (fit.statistics[before:] < least).any():  # what noise gives is seldom worth refining
-            gains = own_steps(fit, self.left.noise)[0] * fit.gradient.reshape(-1, len(fit)).T
-            kept = (fit.statistics + gains.sum(axis=1) > least) | (np.arange(len(fit)) < before)
-            if not kept[before:].any():
-                return False
-            fit = fit if kept.all() else fit.at(fit.echoes[kept])
-        self._refine(fit)
+        before, fit, noise = len(self), self._fit(self.left.echoes, found), self.left.noise
+        is_old, least = np.arange(len(fit)) < before, ONE_STEP * self.left.thresholds.plane * noise
+        kept = is_old | (fit.statistics > least)
+        if not kept.all():
+            gains = own_steps(fit, noise)[0] * fit.gradient.reshape(-1, len(fit)).T
+            kept |= fit.statistics + gains.sum(axis=1) > least
+        if judged and before and kept[before:].any():
+            needed = Residual(fit, noise).thresholds(self._detector.false_alarm_rate)
+            kept &= is_old | (fit.statistics > needed)
+        if not kept[before:].any():
+            return False
+        self._refine(fit if kept.all() else fit.at(fit.echoes[kept]))
         self._choose_lobes(before)
         residual, threshold = self.left.residual, self.left.thresholds.plane
         if residual and may_need_more(residual, threshold):

@@ -115,7 +115,7 @@ class MaximumLikelihood:
             "leakage": leaks,
             "ambiguous": found.rivalled,
             "slot_order": may_slip and has_slipped(residual, targets, self._element_error),
-            "unexplained": not leaks and residual.unexplained > 1,
+            "unexplained": not leaks and residual.unexplained,
         }
         self.flags = {flag for flag, is_raised in raised.items() if is_raised}
         inside = ~pieces_outside(residual) & (leaked == 0) & stand_out | bool(self._count)
@@ -150,7 +150,7 @@ def _warning(flag: str, profile: Profile) -> str:
         "slot_order": "the transmit antennas seem to come in the wrong slots, so angles of "
         "departure are wrong. With a shared clock the stream must begin with a frame. Otherwise "
         "check those antennas' cables.",
-        "unexplained": "the targets explain under half of the signal around the strongest one, so "
+        "unexplained": "the targets explain little of the signal around the strongest one, so "
         "their angles may be wrong. Calibrate the arrays and pass --calibration, and check the "
         "cables' order.",
     }[flag]

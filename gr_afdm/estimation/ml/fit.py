@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array, energies, energy, power
-from gr_afdm.dsp.products import project_out
+from gr_afdm.dsp.products import project_out, short_product
 from gr_afdm.estimation import model as m
 from gr_afdm.estimation.factors import inner_products, normal_table, unit_rows
 from gr_afdm.estimation.ml.algebra import step_from, sweep
@@ -18,7 +18,10 @@ from gr_afdm.estimation.ml.snapshots import Snapshots
 # The likelihood, in nats, that one more step would gain. That step is 0.8 of a deviation, and the
 # readout still takes it.
 SETTLED = 0.3
-MOST_STEPS = 40  # a limit of cost
+
+MOST_STEPS = 8  # a limit of cost. Only unresolved echoes take more, and the next round goes on
+ROUGH = 1 / 32  # of the residual, or of its echo, what a step must gain beyond the noise
+
 # Nearer to zero Doppler, an echo without its mean vanishes. Here it keeps 1 - sinc²(0.1), or 3%.
 SLOWEST_BINS = 0.1
 TANGLED = 4  # times the noise in a waveform: two signatures that are a third of a beam apart
@@ -161,9 +164,9 @@ class Fit:
         return np.asarray(at_limit[:, m.DELAY] | at_limit[:, m.DOPPLER])
 
     def excess(self, noise: float) -> float:
-        """Return the residual beyond the noise, per channel, as if it lay all in one cell."""
+        """Return the residual's energy beyond the noise's."""
         thermal = noise * self.snapshots.data[0].size * energy(self.snapshots.weights)
-        return max(self.snapshots.total - self.explained - thermal, 0) / self.model.channels
+        return max(self.snapshots.total - self.explained - thermal, 0)
 
     def rebuilt(self, waveforms: Array) -> Array:
         """Return the sum of the echoes, given their parts' waveforms in some frames."""
@@ -194,8 +197,10 @@ class Fit:
         snapshots, echoes = self.snapshots, self.rebuilt(self.in_frames)
         left = np.subtract(snapshots.measured.data, echoes, out=echoes)
         if snapshots.is_whitened:
-            change = (snapshots.basis.T * (1 - 1 / snapshots.weights)).astype(np.complex64)
-            left += np.tensordot(change, self.residual, 1)
+            change = snapshots.basis.T * (1 - 1 / snapshots.weights)
+            left += short_product(change, self.residual.reshape(len(change.T), -1)).reshape(
+                left.shape
+            )
         return left
 
     def covariance(self, noises: Array) -> Array:
@@ -235,7 +240,7 @@ def refine(fit: Fit, noise: float) -> Fit:
     damping, rounding = 1e-9, 2e-6 * fit.explained  # of sums in single precision
     for _ in range(MOST_STEPS):
         echoes, promise = fit.stepped(noise, damping)
-        levels = np.minimum(fit.excess(noise) / 2, fit.statistics / 20)
+        levels = ROUGH * np.minimum(fit.excess(noise), fit.statistics)
         if (promise < np.maximum(SETTLED * noise, levels)).all() or fit.tangled.any():
             break
         trial = fit.at(echoes)

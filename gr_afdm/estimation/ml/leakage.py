@@ -70,10 +70,10 @@ class WholeSymbols(NamedTuple):
     def are_folded(self, space: Subspace, least: float) -> bool:
         """Return whether an echo over `least` subcarriers is the image of one past the guard."""
         echoes, allowed = self.fit.echoes, np.full(len(self.fit), 1e9)
-        for n in np.flatnonzero(np.abs(echoes[:, m.DOPPLER]) > least):
+        for n in (fast := np.flatnonzero(np.abs(echoes[:, m.DOPPLER]) > least)):
             exact = responses(space.wave, echoes[n, [m.DELAY]], echoes[n, [m.DOPPLER]])
             allowed[n] = energy(exact) / energy(exact @ space.basis) - 1 + FOLDED
-        return bool((self._outside(space, allowed)[1] > 0).any())
+        return bool(len(fast) and (self._outside(space, allowed)[1] > 0).any())
 
     def are_faster(self, space: Subspace, least: float) -> bool:
         """Return whether a Doppler within the symbol is clearly over `least` subcarriers."""

@@ -4,6 +4,8 @@ A curvature, a sweep, a turn or a Doppler spread is freed where it explains more
 would, and is fixed again where it no longer does.
 """
 
+from functools import cache
+
 import numpy as np
 from scipy import fft
 
@@ -17,6 +19,7 @@ from gr_afdm.estimation.targets import RANGE_SIGMAS
 
 RESOLVED_BINS = 2  # two tones this far apart are two; a Hann window's main lobe ends there
 PADDING = 4  # of a spectrum, so that a parabola finds a tone's peak to -45 dB
+_NEIGHBOURS = np.array([[-1], [0], [1]])
 
 
 def own_steps(fit: Fit, noise: float) -> tuple[Array, Array]:
@@ -30,26 +33,32 @@ def own_steps(fit: Fit, noise: float) -> tuple[Array, Array]:
     return steps, 1 / np.abs(inverse.diagonal(0, 1, 2))
 
 
+@cache
+def _without_mean(frames: int) -> Array:
+    """Return the share of a tone that is left without its mean, at each padded bin."""
+    bins = np.maximum(np.abs(fft.fftfreq(PADDING * frames)) * frames, SLOWEST_BINS)
+    return np.asarray(1 - (np.sinc(bins) / np.sinc(bins / frames)) ** 2)
+
+
 def strongest_steps(model: m.Model, waveforms: Array) -> Array:
     """Return the phase step of the strongest tone in each of waveforms [echo, frame]."""
     if not model.knowable[m.STEP]:
         return np.full(len(waveforms), np.pi * model.zero_mean)
     size = PADDING * model.frames
-    matches = power(fft.fft(waveforms, size))
+    matches = power(fft.fft(waveforms.astype(np.complex64), size))
     if model.zero_mean:
-        bins = np.maximum(np.abs(fft.fftfreq(size)) * model.frames, SLOWEST_BINS)
-        matches /= 1 - (np.sinc(bins) / np.sinc(bins / model.frames)) ** 2
+        matches = matches / _without_mean(model.frames)
         matches[:, 0] = (matches[:, 1] + matches[:, -1]) / 2
     peaks = matches.argmax(axis=1)
-    before, at, after = (matches[range(len(peaks)), (peaks + n) % size] for n in (-1, 0, 1))
+    before, at, after = matches[np.arange(len(peaks)), (peaks + _NEIGHBOURS) % size].astype(float)
     offsets = (before - after) / (2 * (before - 2 * at + after) - 1e-300)
-    return np.asarray(wrap(2 * np.pi * (peaks + offsets) / size))
+    return np.asarray(wrap(2 * np.pi / size * (peaks + offsets)))
 
 
 def may_need_more(residual: Residual, threshold: float) -> bool:
     """Return whether a fixed parameter would explain much of the residual: a score test."""
     fit, channels = residual.fit, residual.fit.model.channels
-    level = residual.noise + fit.excess(residual.noise)
+    level = residual.noise + fit.excess(residual.noise) / channels
     gains = (fit.gradient**2 / (fit.information.diagonal() + 1e-30)).reshape(-1, len(fit)).T
     fixed = fit.model.knowable & (fit.echoes == 0)
     return bool((gains[fixed] > min(threshold, channels / 2) * level).any())
@@ -77,18 +86,21 @@ def with_optional(residual: Residual, threshold: float) -> Array:
     return echoes
 
 
-def _less_tones(fit: Fit, waveforms: Array, steps: Array) -> Array:
-    """Return the energy in waveforms [echo, snapshot] that tones near steps [echo, tone] leave."""
+def _less_tones(fit: Fit, waveforms: Array, steps: Array) -> tuple[Array, Array]:
+    """Return what a tone near the first of steps [2, echo] leaves of waveforms, and both."""
+    if has_copies := wobble(fit) > ATONAL:  # the carrier loop copies a tone to twice its Doppler
+        steps = np.array([steps[0], 2 * steps[0], steps[1]])
     tones = fit.model.tones(steps.ravel()) @ fit.snapshots.reader
     tones = tones.reshape(3, *steps.shape, -1)
-    gram = tones[0].conj() @ tones[0].swapaxes(1, 2) + 1e-9 * np.eye(steps.shape[1])
-    gains = np.linalg.solve(gram, tones[0].conj() @ waveforms[..., None])
-    columns = np.concatenate([tones[0], 1j * tones[0], *(1j * gains * tones[1:])], axis=1)
-    if wobble(fit) > ATONAL:  # the carrier loop copies a tone to twice its Doppler
-        copies = (fit.model.tones(2 * steps[:, 0])[0] @ fit.snapshots.reader)[:, None]
-        columns = np.concatenate([columns, copies, 1j * copies], axis=1)
-    basis = np.linalg.qr(columns.view(float).swapaxes(1, 2))[0]
-    return energies(waveforms) - ((waveforms.view(float)[:, None] @ basis) ** 2).sum(axis=(1, 2))
+    slopes = 1j * tones[1:] * (tones[0].conj() * waveforms).sum(axis=2, keepdims=True)
+    slopes[:, 1] *= not has_copies
+    # Each tone has a complex gain, and its step and its sweep may move: [echo, value, column].
+    columns = np.concatenate([[tones[0], 1j * tones[0]], slopes]).view(float).transpose(2, 3, 1, 0)
+    columns = columns.reshape(*columns.shape[:2], -1)
+    basis = np.linalg.qr(columns[..., columns.any(axis=(0, 1))])[0]
+    parts = (waveforms.view(float)[:, None] @ basis)[:, 0] ** 2
+    left = energies(waveforms) - parts[:, : 4 + 2 * has_copies].sum(axis=1)
+    return left, energies(waveforms) - parts.sum(axis=1)
 
 
 def _as_tones(fit: Fit, which: Array, least: Array) -> tuple[Array, Array]:
@@ -100,9 +112,8 @@ def _as_tones(fit: Fit, which: Array, least: Array) -> tuple[Array, Array]:
     frames = fit.snapshots.in_frames(waveforms)
     first = strongest_steps(model, frames)
     second = strongest_steps(model, across(frames, unit_rows(model.tones(first)[0])))
-    is_one = _less_tones(fit, waveforms, first[:, None]) < least
-    is_two = ~is_one & (np.abs(wrap(second - first)) > RESOLVED_BINS * model.resolution[m.STEP])
-    is_two &= _less_tones(fit, waveforms, np.transpose([first, second])) < least
+    is_one, is_two = np.array(_less_tones(fit, waveforms, np.array([first, second]))) < least
+    is_two &= ~is_one & (np.abs(wrap(second - first)) > RESOLVED_BINS * model.resolution[m.STEP])
     return np.where(is_one | is_two, first, np.nan), np.where(is_two, second, np.nan)
 
 

@@ -13,7 +13,7 @@ from gr_afdm.estimation.ml.residual import MINOR, Residual
 from gr_afdm.estimation.targets import Echo, make_target, resolve_doppler
 from gr_afdm.report import Target
 
-# An angle's deviation in resolutions, at which two either way fill the half-power beam. A minor
+# A deviation, in resolutions, at which two either way fill the half-power width. A minor
 # echo that is vaguer only stands for the residual of stronger ones.
 VAGUE = 0.22
 
@@ -91,5 +91,6 @@ def read_targets(
         targets.append(replace(target, doppler_spread_hz=spread_hz if spread[n] else None))
     hidden = (spectra.floors > noise) & (peaks < threshold * spectra.floors)
     beams = [array.beamwidth * (1 - 1 / len(array) or 1) for array in (model.rx, model.tx)]
-    vague = (deviations[:, [0, 2]] > VAGUE * np.array(beams)).any(axis=1)
+    resolutions = np.array([*beams, 1 / model.sounding.bandwidth_hz])
+    vague = (deviations[:, [0, 2, 3]] > VAGUE * resolutions).any(axis=1)
     return targets, ~(hidden | vague & (fit.unweighted < MINOR * fit.unweighted.max()))

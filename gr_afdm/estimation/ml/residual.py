@@ -12,9 +12,11 @@ from numpy.polynomial import legendre
 
 from gr_afdm.dsp.arrays import Array, energies, power
 from gr_afdm.estimation import model as m
-from gr_afdm.estimation.factors import across, matched, unit_rows
+from gr_afdm.estimation.factors import across, matched, outer_products, unit_rows
 from gr_afdm.estimation.ml.fit import Fit
+from gr_afdm.estimation.ml.model_error import shares_along
 from gr_afdm.estimation.ml.thresholds import cfar_factor
+from gr_afdm.system.compiled import kernel, reads
 
 # The windows. All lie at the echo's Doppler. The first four lie at its delay too: over both
 # arrays, over one of them, and over the receive beams next to its own. The last runs over delay.
@@ -27,6 +29,7 @@ MOST_UNSEEN = 10
 # Of an echo's energy, the most that is no tone in a point. A turn or a sweep that is too small to
 # be freed leaves the square of its own share, and a walker's limbs have far more.
 ATONAL = 1e-3
+BODY, MOST = 10, 0.7  # beams that count as near, and a share. Empirical: benchmarks/roads.py
 MINOR = 0.1  # of an echo's energy, the most that a wall sends after it: a loss of 10 dB
 
 
@@ -34,12 +37,45 @@ MINOR = 0.1  # of an echo's energy, the most that a wall sends after it: a loss 
 def _slow_ripples(elements: int) -> Array:
     """Return orthonormal polynomials along an array, [element, order], which span a few beams."""
     orders = min(NEIGHBOURS, elements)
-    return np.linalg.qr(legendre.legvander(np.linspace(-1, 1, elements), orders - 1))[0]
+    return np.linalg.qr(legendre.legvander(np.linspace(-1, 1, elements), orders - 1))[0].copy()
 
 
 def most_noise(count: Array | float) -> Array:
     """Return the sum that `count` unit noise powers seldom pass (Wilson and Hilferty, 1931)."""
     return np.asarray(count * (1 - 1 / (9 * count) + SIGMAS / (3 * np.sqrt(count))) ** 3)
+
+
+@kernel(reads("c8", 5), reads("c16", 3), reads("c16", 2), reads("c16", 2), reads("f8", 2))
+def window_energies(heard: Array, slow: Array, tx: Array, rx: Array, ripples: Array) -> Array:
+    """Return the energy in the first four windows, [probe, window, echo].
+
+    `heard` [snapshot, tx, rx, 3, echo] is the residual along the symbol's vector and its slopes.
+    The probes are these three under the waveform `slow[0]`, and the first under `slow[1]`.
+    """
+    snapshots, antennas, elements, _, count = heard.shape
+    totals, on_rx = np.zeros((4, 4, count)), np.empty(elements, np.complex128)
+    for echo in range(count):
+        for probe in range(4):
+            own, weights, on_rx[:] = totals[probe, :, echo], slow[probe // 3, echo], 0
+            for t in range(antennas):
+                on_tx = 0j
+                for r in range(elements):
+                    value = 0j
+                    for s in range(snapshots):
+                        value += weights[s].conjugate() * heard[s, t, r, probe % 3, echo]
+                    own[BOTH] += value.real**2 + value.imag**2
+                    on_tx += rx[echo, r].conjugate() * value
+                    on_rx[r] += tx[echo, t].conjugate() * value
+                own[TX] += on_tx.real**2 + on_tx.imag**2
+            for r in range(elements):
+                own[RX] += on_rx[r].real ** 2 + on_rx[r].imag ** 2
+                on_rx[r] *= rx[echo, r].conjugate()
+            for order in range(ripples.shape[1]):
+                value = 0j
+                for r in range(elements):
+                    value += on_rx[r] * ripples[r, order]
+                own[BESIDE] += elements * (value.real**2 + value.imag**2)
+    return totals
 
 
 class Windows(NamedTuple):
@@ -60,14 +96,15 @@ class Residual:
 
     @cached_property
     def heard(self) -> Array:
-        """The residual at each echo's delay: [echo, snapshot, tx, rx]."""
-        heard = matched(self.fit.residual, self.fit.units[3])
-        return np.ascontiguousarray(heard.transpose(3, 0, 1, 2))
+        """The residual at each echo's delay, and along its slopes: [snapshot, tx, rx, 3, echo]."""
+        count, unit = len(self.fit), self.fit.units[3]
+        slopes = (unit_rows(across(each[:count], unit)) for each in self.fit.factors.symbol[1:])
+        return matched(self.fit.residual, np.array([unit, *slopes]))
 
     @cached_property
     def at_delays(self) -> Array:
         """The residual's energy at each echo's delay, in all snapshots, beyond the noise's."""
-        heard = self.heard.reshape(len(self.fit), -1)
+        heard = self.heard.reshape(-1, 3, len(self.fit))[:, 0].T.copy()
         return energies(heard) - self.noise * heard.shape[1]
 
     @cached_property
@@ -96,28 +133,24 @@ class Residual:
         used[:DELAYS] *= symbol
         return self._sizes - used.sum(axis=2)
 
-    def _across_arrays(self, slow: Array, heard: Array) -> Array:
-        """Return the energy in the first four windows, given unit vectors over the snapshots."""
-        _, tx, rx, _ = self.fit.units
-        both = np.einsum("qs,qstr->qtr", slow.conj(), heard) * rx.conj()[:, None]
-        on_rx = np.einsum("qt,qtr->qr", tx.conj(), both)
-        beside = on_rx @ _slow_ripples(rx.shape[1])
-        parts = both.reshape(len(both), -1), both.sum(axis=2), on_rx, beside
-        scales = np.array([rx.shape[1], 1, rx.shape[1], rx.shape[1]])[:, None]
-        return np.array([power(part).sum(axis=1) for part in parts]) * scales
+    @cached_property
+    def _probed(self) -> Array:
+        """`window_energies` at the echo, and along its slopes by delay, Doppler and step."""
+        slow, tx, rx, _ = self.fit.units
+        waveforms = np.array([slow, unit_rows(across(self.fit.slow[1, : len(slow)], slow))])
+        return window_energies(self.heard, waveforms, tx, rx, _slow_ripples(rx.shape[1]))
 
     def _windows(self, totals: Array, freedom: Array) -> Windows:
-        counts = totals > self.noise * most_noise(self._sizes[: len(totals)])
+        counts = totals > self.noise * most_noise(self._sizes[: totals.shape[-2]])
         freedom = np.maximum(freedom, 0.5)
         return Windows(totals / freedom * counts, freedom)
 
     @cached_property
     def windows(self) -> Windows:
         slow, tx, rx, _ = self.fit.units
-        steering = slow[:, :, None, None] * tx[:, None, :, None] * rx[:, None, None]
-        left = self.fit.residual.reshape(steering[0].size, -1)
-        delays = energies(steering.reshape(len(slow), -1).conj().astype(np.complex64) @ left)
-        totals = np.vstack([self._across_arrays(slow, self.heard), delays])
+        steering = outer_products(slow.conj(), tx.conj(), rx.conj()).reshape(-1, len(slow))
+        delays = energies(steering.T @ self.fit.residual.reshape(len(steering), -1))
+        totals = np.vstack([self._probed[0], delays])
         return self._windows(totals, self._freedom)
 
     def thresholds(self, false_alarm_rate: float) -> Array:
@@ -135,17 +168,38 @@ class Residual:
         most = sources.sum(axis=2) / self._sizes
         levels = np.where(self._freedom < -0.5, np.inf, levels)  # more unknowns than values
         needed = np.minimum(cfar_factor(nats, freedom) * levels, nats * most)
+        # Within 20 dB of its neighbour, an echo is rather another glint of the same body.
+        needed[BESIDE] = np.minimum(needed[BESIDE], MINOR**2 * sources[BESIDE].max(axis=1))
         wide = self._sizes[:, 0] >= NEIGHBOURS
         wide[BOTH] = True
         return np.asarray(needed[wide].max(axis=0))
 
+    def beside(self, places: list[Array], sines: Array) -> Array:
+        """Return the energy that a wave needs at unit vectors in each mode, to be tried at all.
+
+        Near a stronger echo, that is most of what is left in the beams beside it. Or else the
+        glints of a vehicle would be fitted down to the last, at ten times the cost.
+        """
+        fit, (levels, freedom), array = self.fit, self.windows, self.fit.model.rx
+        near = np.abs(array.folded(sines[:, None] - fit.echoes[:, m.SINE])) < BODY * array.beamwidth
+        modes = {0: fit.slow[:2], 1: fit.factors.tx, 3: fit.factors.symbol}
+        for at, mode in modes.items():
+            near = near * shares_along(places[at], mode)[1, :, : len(fit)]
+        left = np.minimum(MOST * levels[BESIDE] * freedom[BESIDE], MINOR * fit.energies)
+        return np.asarray((near * left).max(axis=1))
+
     @property
-    def unexplained(self) -> float:
-        """The residual at the strongest echo's delay and Doppler, over the echoes' energy there."""
+    def unexplained(self) -> bool:
+        """Whether more is left at the strongest echo's delay and Doppler than a room would leave.
+
+        A room leaves a quarter of what is explained there, and N elements of random phase leave
+        N / ln N times as much. The limit is the geometric mean of the two, and at least 1.
+        """
         (levels, freedom), (frame, _, _, symbol) = self.windows, self.likeness
-        best = self.fit.energies.argmax()
+        best, elements = self.fit.energies.argmax(), len(self.fit.model.rx)
         left = (levels[BOTH, best] - self.noise) * freedom[BOTH, best]
-        return float(left / (frame[best] * symbol[best] @ self.fit.energies))
+        most = max(np.sqrt(elements / np.log(elements)) / 2, 1)
+        return bool(left > most * (frame[best] * symbol[best] @ self.fit.energies))
 
     def disturbances(self, element_error: float) -> Array:
         """Return the white noise that would disturb each parameter as much: [echo, 8].
@@ -154,25 +208,13 @@ class Residual:
         values is itself unsure, so it is raised as the variance of Student's t is. The part of
         an error that looks like another angle or Doppler leaves no residual, and is added.
         """
-        fit = self.fit
-        slow, count = fit.units[0], len(fit)
-
-        def raised(windows: Windows) -> Array:
-            return windows.levels * (1 + 1 / windows.freedom)
-
-        def along(slow: Array, heard: Array) -> Array:
-            totals = self._across_arrays(slow, heard)
-            freedom = np.broadcast_to(self._sizes[:DELAYS] - 0.5, totals.shape)
-            return np.asarray(raised(self._windows(totals, freedom)).max(axis=0))
-
-        slopes = [unit_rows(across(each[:count], fit.units[3])) for each in fit.factors.symbol[1:]]
-        by_delay, by_doppler = matched(fit.residual, np.array(slopes)).transpose(3, 4, 0, 1, 2)
-        own, levels = raised(self.windows), np.empty((m.PARAMETERS, count))
+        fit, levels = self.fit, np.empty((m.PARAMETERS, len(self.fit)))
+        slopes = self._windows(self._probed[1:], self._sizes[:DELAYS] - 0.5)
+        own, along = (each.levels * (1 + 1 / each.freedom) for each in (self.windows, slopes))
         levels[[m.SINE, m.CURVATURE]] = own[[BOTH, RX, BESIDE]].max(axis=0)
         levels[m.TX_SINE] = own[[BOTH, TX]].max(axis=0)
-        levels[m.DELAY], levels[m.DOPPLER] = along(slow, by_delay), along(slow, by_doppler)
-        levels[[m.DELAY, m.DOPPLER]] = np.maximum(levels[[m.DELAY, m.DOPPLER]], own[DELAYS])
-        levels[m.STEP :] = along(unit_rows(across(fit.slow[1, :count], slow)), self.heard)
+        levels[[m.DELAY, m.DOPPLER]] = np.maximum(along[:2].max(axis=1), own[DELAYS])
+        levels[m.STEP :] = along[2].max(axis=0)
         beside = energies(fit.left) / fit.norms
         beside *= beside > self.noise * most_noise(fit.left.shape[1])
         levels[m.STEP :] = np.maximum(levels[m.STEP :], beside)

@@ -6,14 +6,14 @@ from gr_afdm.dsp.arrays import Array
 from gr_afdm.system.compiled import kernel, reads, writes
 
 
-@kernel(reads("c8", 3), "i8", reads("c8", 2), writes("f4", 3))
-def best_windows(matched: Array, count: int, tx_beams: Array, best: Array) -> None:
-    """Steer [cell, tx, rx beam] into each transmit beam, and sum the first `count` receive beams.
+@kernel(reads("c8", 3), reads("c8", 2), writes("f4", 3))
+def best_windows(matched: Array, tx_beams: Array, best: Array) -> None:
+    """Steer [cell, tx, rx beam] into each transmit beam, and sum neighbouring receive beams.
 
     `best` [cell, width, tx beam] gets the most energy in a window of 1, 2, 4… neighbours. Each
     window overlaps the next by half.
     """
-    cells, antennas = len(best), matched.shape[1]
+    cells, antennas, count = matched.shape
     heard = np.empty((antennas, 2, count), np.float32)  # I and Q apart, which vectorises better
     steered, sums = np.empty((2, count), np.float32), np.empty((2, count), np.float32)
     for cell in range(cells):
@@ -46,7 +46,7 @@ def best_windows(matched: Array, count: int, tx_beams: Array, best: Array) -> No
                 best[cell, width, beam] = np.int32(most).view(np.float32)
 
 
-@kernel(reads("f8", 4), reads("i8", 2))
+@kernel(reads("f4", 4), reads("i8", 2))
 def are_peaks(scores: Array, places: Array) -> Array:
     """Return which places [n, 4] have no higher neighbour. The first and last axes are circular."""
     lines, dopplers, delays, beams = scores.shape

@@ -11,9 +11,11 @@ from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, energies, neg_log_pfa, phasor, power, quantile
 from gr_afdm.dsp.fourier import planned
+from gr_afdm.dsp.products import short_product, wide_product
 from gr_afdm.estimation import model as m
 from gr_afdm.estimation.antennas import AntennaArray
 from gr_afdm.estimation.ml.scores import are_peaks, best_windows
+from gr_afdm.estimation.ml.thresholds import Thresholds
 from gr_afdm.estimation.ml.wavefront import DenseLocator, DictionaryLocator, is_dense
 from gr_afdm.system.background import shared
 
@@ -31,7 +33,6 @@ REFERENCE_LINES = 24
 # A cell's energy over the median of all delays. That of a spur is exponential, and passes at one of
 # 25 delays with a chance of 25 / 2¹², or 0.6%.
 SPUR_PEAK = 12.0
-MANY_CHANNELS = 256  # whose noise deviates by as much as an echo at the threshold adds to it
 
 
 def doppler_grid(most_doppler: float) -> Array:
@@ -50,12 +51,17 @@ def _beams(tx: AntennaArray, per_beamwidth: int) -> tuple[Array, Array]:
     return sines, weights.astype(np.complex64)
 
 
-def _over_spurs(excess: Array, spurs: float) -> Array | bool:
+def _over_spurs(totals: Array, channels: int, noise: float, spurs: float) -> Array | bool:
     """Return which of [cell, line] stand out of a spur, which has at most the energy `spurs`.
 
     A spur, such as a mixer's image, has one Doppler and fills all delays.
     """
-    return not spurs or excess > SPUR_PEAK * np.minimum(quantile(excess.T), spurs / len(excess))
+    if not spurs:
+        return True
+    excess = totals - channels * noise
+    floors = np.minimum(quantile(excess.T), spurs / len(excess))
+    # The median of noise alone has a deviation of about a quarter of the root of the channels.
+    return np.asarray((excess > SPUR_PEAK * floors) | (floors < noise * channels**0.5 / 2))
 
 
 def _medians(totals: Array) -> Array:
@@ -96,6 +102,8 @@ class Search:
         self._to_first = phasor(self._visible // 2 / self._size, len(rx)) / np.float32(
             len(rx) ** 0.5
         )
+        few = np.diag(self._to_first[:GLANCE_ELEMENTS])
+        self._dft = fft.fft(few, self._size)[:, : self._visible]
         blur = rx.aperture_m / model.nearest_m * per_sine  # the beams that the nearest wave fills
         self._widths = max(int(min(blur, self._visible / 2)).bit_length(), 1)
 
@@ -108,10 +116,12 @@ class Search:
             flat = lines.reshape(len(lines), -1)
             vectors = np.linalg.eigh(flat @ flat.conj().T)[1][:, -GLANCE_COMPONENTS:]
             lines = (vectors.conj().T @ flat).reshape(-1, *lines.shape[1:])
-        matched = self._matched(lines[:, :, :: -(-lines.shape[2] // GLANCE_ELEMENTS)])
+        matched = self._matched(self._thinned(lines))
         totals, channels = energies(matched).astype(float), matched.shape[2]
-        totals *= _over_spurs(totals - channels * noise, spurs)
-        scores = np.zeros((len(lines), 2, len(totals)))  # gaps, as components are no neighbours
+        totals *= _over_spurs(totals, channels, noise, spurs)
+        scores = np.zeros(
+            (len(lines), 2, len(totals)), "f4"
+        )  # gaps, as components are no neighbours
         scores[:, 0] = neg_log_pfa(totals.T / noise, channels)
         lowest = max(ON_GRID * threshold, TOGETHER * scores.max())
         line, cell, _ = self._peaks(scores.reshape(-1, len(totals)), lowest, most)
@@ -127,41 +137,57 @@ class Search:
         return np.concatenate(found)
 
     def scan(
-        self, residual: Array, levels: Array, spurs: float, threshold: float, most: int
+        self, residual: Array, levels: Array, spurs: float, thresholds: Thresholds, most: int
     ) -> tuple[Array, Array]:
         """Return the best points in all frames [frame, tx, rx, size], and their energies.
 
-        Each may reach `threshold` times the level around it: at least `levels` [cell, line].
+        Each may reach its threshold times the level around it: at least `levels` [cell, line].
         """
-        lines, noise = residual[..., : self._used], float(np.min(levels))
-        if len(lines) > 1:
-            lines = fft.fft(lines, len(self._steps), axis=0)
-            lines.reshape(len(lines), -1).view(np.float32)[:] *= self._line_scale[:, None]
-        matched = self._matched(lines)
-        channels, totals = matched.shape[2], energies(matched).astype(float)
+        lines, noise = self._lines(residual[..., : self._used]), float(np.min(levels))
+        matched = self._matched(self._thinned(lines))
+        channels, totals = matched.shape[2], energies(matched)
         levels = np.maximum(_medians(totals) / (channels + 2 * channels**0.5), levels)
-        totals *= _over_spurs(totals - channels * noise, spurs)
         # The rest of a cell holds noise, whose sum has a deviation of the root of the channels.
-        least = (channels - channels**0.5 + ON_GRID * threshold) * (channels < MANY_CHANNELS)
-        cell, line = np.nonzero(totals >= levels * least)
-        matched = matched[cell, line] if len(cell) < totals.size else matched
-        matched = matched.reshape(-1, *lines.shape[1:3])
-        scores = np.zeros((len(lines), len(self._cells), len(self._tx_beams)))
-        scores[line, cell] = self._steered(matched, levels[cell, line])
-        line, cell, beam = self._peaks(scores, ON_GRID * threshold, most)
+        least = channels - channels**0.5 + ON_GRID * thresholds.plane
+        may_hold = (totals > levels * least) | (is_long := len(self._model.rx) > GLANCE_ELEMENTS)
+        some = may_hold.any(axis=0)
+        may_hold[:, some] &= _over_spurs(totals[:, some], channels, noise, spurs)
+        line, cell = np.nonzero(may_hold.T)
+        if is_long:
+            steered = np.concatenate(
+                [
+                    self._steered(self._long_beams(lines[n], own), levels[own, n])
+                    for n, own in enumerate(may_hold.T)
+                ]
+            )
+        else:
+            beams = self._short_beams(matched[cell, line].reshape(-1, *lines.shape[1:3]))
+            steered = self._steered(beams, levels[cell, line])
+        steered -= ON_GRID * np.array(thresholds)[:, None]
+        scores = np.zeros((len(lines), len(self._cells), len(self._tx_beams)), np.float32)
+        scores[line, cell] = np.maximum(steered[:, 0], steered[:, 1])
+        line, cell, beam = self._peaks(scores, 0, most)
         if not len(line):
             return np.zeros((0, m.PARAMETERS)), np.zeros(0)
-        left = self._in_cells(lines, line, cell)
-        echoes, strengths = self._strongest(left, self._tx_beams[beam, None], cell, noise)
+        left, curved = self._in_cells(lines, line, cell), bool(steered[:, 1].max() > 0)
+        echoes, strengths = self._strongest(left, self._tx_beams[beam, None], cell, noise, curved)
         echoes[:, m.STEP] = self._steps[line]
         return echoes, strengths
+
+    def _lines(self, frames: Array) -> Array:
+        """Return the Doppler spectrum [line, tx, rx, size] of frames. A tone keeps its SNR."""
+        if len(frames) == 1:
+            return frames
+        lines = fft.fft(frames, len(self._steps), axis=0)
+        lines.reshape(len(lines), -1).view(np.float32)[:] *= self._line_scale[:, None]
+        return np.asarray(lines)
 
     def clutter(self, residual: Array, basis: Array, noise: float) -> Array:
         """Return the level [cell, line] around what is left in snapshots along a `basis`.
 
         A glance has had its turn at that. It is taken to reach the neighbouring lines too.
         """
-        residual = residual[:, :, :: -(-residual.shape[2] // GLANCE_ELEMENTS), : self._used]
+        residual = self._thinned(residual)
         matched, flat = self._matched(residual), residual.reshape(len(residual), -1)
         by_cell = energies(matched.reshape(len(matched), -1)) / matched.shape[2]
         steering = fft.fft(basis, len(self._steps)).T
@@ -181,30 +207,46 @@ class Search:
         cells = [rows[one] @ self._cells[at] for one, at in zip(line, cell, strict=True)]
         return np.array(cells, np.complex64).reshape(-1, *lines.shape[1:3])
 
-    def _steered(self, matched: Array, levels: Array) -> Array:
-        """Return the score [cell, tx beam] of the best beam or window in each of [cell, tx, rx]."""
-        count, antennas, elements = matched.shape
-        if not self._model.rx.spacing:  # its sidelobes are everywhere
-            return neg_log_pfa(energies(self._tx_beams @ matched) / levels[:, None], elements)
-        best = np.empty((count, self._widths, len(self._tx_beams)), np.float32)
-        batch = max((1 << 14) // (antennas * self._size), 1)  # which stays in the cache
+    def _thinned(self, lines: Array) -> Array:
+        return lines[:, :, :: -(-lines.shape[2] // GLANCE_ELEMENTS), : self._used]
 
-        def steer(some: slice) -> None:
-            with planned((batch, antennas, self._size), (0, 1, 2)) as plan:
-                plan.input_array[:] = 0
-                for at in range(some.start, some.stop, batch):
-                    cells = matched[at : min(at + batch, some.stop)]
-                    np.multiply(cells, self._to_first, plan.input_array[: len(cells), :, :elements])
+    def _short_beams(self, cells: Array) -> Array:
+        """Return cells [n, tx, rx] in the visible beams. A sparse array's are left as they are."""
+        if not self._model.rx.spacing:
+            return cells
+        beams = short_product(cells.reshape(-1, cells.shape[2]), self._dft)
+        return beams.reshape(*cells.shape[:2], self._visible)
+
+    def _long_beams(self, line: Array, cells: Array) -> Array:
+        """Do the same for some cells of a line [tx, rx, size], which has fewer values than they."""
+        (antennas, elements, size), beams = line.shape, line.transpose(2, 0, 1)
+        if self._model.rx.spacing:
+            beams = np.empty((size, antennas, self._visible), np.complex64)
+            with planned((size, self._size), (0, 1)) as plan:
+                plan.input_array[:, elements:] = 0
+                for antenna in range(antennas):
+                    np.multiply(line[antenna].T, self._to_first, plan.input_array[:, :elements])
                     plan.execute()
-                    best_windows(
-                        plan.output_array, self._visible, self._tx_beams, best[at : at + len(cells)]
-                    )
+                    beams[:, antenna] = plan.output_array[:, : self._visible]
+        matched = wide_product(self._cells[cells], beams.reshape(size, -1))
+        return matched.reshape(-1, *beams.shape[1:])
 
-        shared(steer, count, 32 * len(self._tx_beams) * matched.size)
+    def _steered(self, beams: Array, levels: Array) -> Array:
+        """Return the scores [cell, 2, tx beam] of the best receive beam, and of the best window."""
+        count, elements = len(beams), len(self._model.rx)
+        if not self._model.rx.spacing:  # its sidelobes are everywhere
+            totals = energies(self._tx_beams @ beams) / levels[:, None]
+            return np.stack([neg_log_pfa(totals, elements)] * 2, axis=1)
+        best = np.empty((count, self._widths, len(self._tx_beams)), np.float32)
+        shared(
+            lambda some: best_windows(beams[some], self._tx_beams, best[some]),
+            count,
+            32 * len(self._tx_beams) * beams.size,
+        )
         totals, overlap = best / levels[:, None, None], self._size / elements  # of the beams' noise
         widths = 2.0 ** np.arange(1, self._widths)[:, None]
-        totals[:, 1:] = neg_log_pfa(totals[:, 1:] / overlap, widths / overlap)
-        return np.asarray(totals.max(axis=1))
+        windows = neg_log_pfa(totals[:, 1:] / overlap, widths / overlap)
+        return np.stack([totals[:, 0], windows.max(axis=1, initial=0)], axis=1)
 
     def _peaks(self, scores: Array, least: float, most: int) -> tuple[Array, Array, Array]:
         """Return where the highest local peaks of [line, cell, beam] over `least` are."""
@@ -216,10 +258,10 @@ class Search:
         return line, doppler * self._shape[1] + delay, beam
 
     def _strongest(
-        self, cells: Array, tx_beams: Array, which: Array, noise: float
+        self, cells: Array, tx_beams: Array, which: Array, noise: float, curved: bool = True
     ) -> tuple[Array, Array]:
         """Take the strongest wave out of each of cells [n, tx, rx]. Return it, and its energy."""
-        waves, (sines, beams) = self.locator(tx_beams @ cells, noise), self._fine
+        waves, (sines, beams) = self.locator(tx_beams @ cells, noise, curved), self._fine
         rx = (self._model.rx.responses(*waves)[0] / cells.shape[2] ** 0.5).astype(np.complex64)
         heard = (cells @ rx.conj()[..., None])[..., 0] @ beams.T
         best = np.abs(heard).argmax(axis=1)

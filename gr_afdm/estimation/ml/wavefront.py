@@ -101,12 +101,15 @@ class DenseLocator(_Locator):
         chirps = cis(np.pi / self._wavelength * np.outer(bends, positions**2))
         return bends, chirps.astype(np.complex64)
 
-    def __call__(self, vectors: Array, noise: float) -> Array:
+    def __call__(self, vectors: Array, noise: float, curved: bool) -> Array:
         """Return the strongest wave of each place in [place, beam, rx]: its sine and curvature."""
         best = power(vectors).sum(axis=2).argmax(axis=1)
         vectors = vectors[np.arange(len(vectors)), best]
         waves, trusted = np.zeros((2, len(vectors))), np.zeros(len(vectors), bool)
-        for part, (bends, chirps) in zip(self._parts, self._banks, strict=True):
+        stages = list(zip(self._parts, self._banks, strict=True))
+        if not curved:  # each fills one beam, so it is within a step of plane on the whole array
+            stages = [(part, (bends[:2], chirps[:2])) for part, (bends, chirps) in stages[-1:]]
+        for part, (bends, chirps) in stages:
             if not trusted.all():
                 size = fft.next_fast_len(2 * chirps.shape[1])
                 sines = fft.fftfreq(size, self._spacing)
@@ -144,7 +147,7 @@ class DictionaryLocator(_Locator):
         phases = 2 * np.pi / self._wavelength * array.extra_paths(*self._waves)
         self._matched = cis(phases).T.astype(np.complex64)
 
-    def __call__(self, vectors: Array, noise: float) -> Array:
+    def __call__(self, vectors: Array, noise: float, curved: bool) -> Array:
         """Return the strongest wave of each place in [place, beam, rx]: its sine and curvature."""
         places = np.arange(len(vectors))
         match = np.abs(vectors @ self._matched)
