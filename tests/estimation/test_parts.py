@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from gr_afdm.dsp.arrays import complex_noise, energy
 from gr_afdm.estimation.antennas import AntennaArray
-from gr_afdm.estimation.ml.candidates import Detector
 from gr_afdm.estimation.ml.detection import Detection
 from gr_afdm.estimation.ml.readout import read_targets
+from gr_afdm.estimation.ml.remainder import Detector
 from gr_afdm.estimation.model import Model
 from gr_afdm.estimation.sounding import Measurement
 

@@ -4,12 +4,11 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.estimation import model as m
-from gr_afdm.estimation.ml.candidates import Detector, Remainder
 from gr_afdm.estimation.ml.fit import Fit, refine
 from gr_afdm.estimation.ml.lobes import in_best_lobes
-from gr_afdm.estimation.ml.model_error import of_the_loop
 from gr_afdm.estimation.ml.orders import may_need_more, own_steps, with_optional, with_spreads
-from gr_afdm.estimation.ml.residual import MINOR, Residual
+from gr_afdm.estimation.ml.remainder import Detector, Remainder
+from gr_afdm.estimation.ml.residual import Residual
 from gr_afdm.estimation.ml.snapshots import Snapshots
 from gr_afdm.estimation.ml.wavefront import DictionaryLocator
 from gr_afdm.estimation.sounding import Measurement
@@ -45,11 +44,11 @@ class Detection:
             ):
                 break
             changed = self._review()
-            now = len(self) if keeps_doubtful else int(np.count_nonzero(self._doubts() < 1))
+            now = len(self) if keeps_doubtful else int(np.count_nonzero(self.left.doubts < 1))
             if now <= sure and not glancing:
                 break
             glancing, sure = (more or changed) and now > sure, max(now, sure)
-        while not keeps_doubtful and self._drop(self._doubts(), len(self) - at_least):
+        while not keeps_doubtful and self._drop(self.left.doubts, len(self) - at_least):
             pass
         while len(self) < at_least:
             self._take(refine(self._fit(self.left.echoes, self.left.best()), self.left.noise))
@@ -97,7 +96,7 @@ class Detection:
             changed = self._change(with_spreads(self.left.residual))
         if self.left.residual:
             self._change(with_optional(self.left.residual, self.left.thresholds.plane))
-        while self._drop(self._shortfalls(), len(self)):
+        while self._drop(self.left.shortfalls, len(self)):
             pass
         return changed
 
@@ -139,32 +138,6 @@ class Detection:
         else:
             self.left = Remainder(self._detector, self.left.snapshots, None)
         return True
-
-    def _shortfalls(self) -> Array:
-        """Return what noise and the stronger echoes could give, over each echo's GLRT statistic."""
-        fit, noise = self.left.fit, self.left.noise
-        if not fit:
-            return np.zeros(0)
-        thresholds = np.where(fit.echoes[:, m.CURVATURE] == 0, *self.left.thresholds)
-        # A waveform takes the noise of each snapshot, and these were chosen for having much.
-        allowed = (thresholds + 3 * fit.spread * len(fit.snapshots.data)) * noise
-        stronger = fit.energies > fit.energies[:, None]
-        allowed += (self._detector.model_error.at(fit.units, fit) * stronger).sum(axis=1)
-        allowed += of_the_loop(fit)
-        # With its waveform free, an echo can stand in for any error in another's parameters.
-        at_peak = np.where(fit.spread, fit.distinct if fit.spread.any() else 0, fit.statistics)
-        at_peak += fit.stepped(noise)[1].clip(0, noise)
-        return np.asarray(allowed / (at_peak + 1e-300))
-
-    def _doubts(self) -> Array:
-        """Return what the residual near each echo could give, over its GLRT statistic."""
-        if not (residual := self.left.residual):
-            return np.zeros(0)
-        fit, needed = residual.fit, residual.thresholds(self._detector.false_alarm_rate)
-        # The test is of first order, and would break up a cluster of equals.
-        is_minor = (fit.energies < MINOR * fit.energies.max()) & (needed > 0) & ~fit.spread
-        statistics = np.where(is_minor, fit.distinct if is_minor.any() else 0, fit.statistics)
-        return np.asarray(needed / (statistics + 1e-300))
 
     def _choose_lobes(self, first: int) -> bool:
         """On a sparse array, settle the echoes from `first` on; return whether one has a rival."""

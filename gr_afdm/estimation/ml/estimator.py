@@ -8,10 +8,10 @@ from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.products import touch_blas_buffer
 from gr_afdm.errors import Once
 from gr_afdm.estimation.glints import with_glints
-from gr_afdm.estimation.ml.candidates import Detector
 from gr_afdm.estimation.ml.detection import Detection
 from gr_afdm.estimation.ml.leakage import WholeSymbols, pieces_outside
 from gr_afdm.estimation.ml.readout import read_targets
+from gr_afdm.estimation.ml.remainder import Detector
 from gr_afdm.estimation.ml.search import doppler_grid
 from gr_afdm.estimation.ml.slot_order import has_slipped
 from gr_afdm.estimation.model import DOPPLER

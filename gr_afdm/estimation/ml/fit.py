@@ -194,13 +194,13 @@ class Fit:
         """Return what the echoes leave of all the frames, with the snapshots' weights."""
         if self.model.frames == 1:
             return self.residual
-        snapshots, echoes = self.snapshots, self.rebuilt(self.in_frames)
-        left = np.subtract(snapshots.measured.data, echoes, out=echoes)
-        if snapshots.is_whitened:
-            change = snapshots.basis.T * (1 - 1 / snapshots.weights)
-            left += short_product(change, self.residual.reshape(len(change.T), -1)).reshape(
-                left.shape
-            )
+        snapshots, data = self.snapshots, self.snapshots.measured.data
+        explained = snapshots.data / snapshots.weights.astype("f4")[:, None, None, None]
+        explained = (explained - self.residual).reshape(len(explained), -1)
+        left = short_product(-snapshots.basis.T, explained).reshape(data.shape)
+        left += data
+        if not self.spread.all():  # the snapshots miss a little of a tone
+            left -= self.rebuilt(self.in_frames - snapshots.in_frames(self.slow[0]))
         return left
 
     def covariance(self, noises: Array) -> Array:

@@ -53,28 +53,30 @@ def window_energies(heard: Array, slow: Array, tx: Array, rx: Array, ripples: Ar
     The probes are these three under the waveform `slow[0]`, and the first under `slow[1]`.
     """
     snapshots, antennas, elements, _, count = heard.shape
-    totals, on_rx = np.zeros((4, 4, count)), np.empty(elements, np.complex128)
+    totals, both = np.zeros((4, 4, count)), np.empty(elements, np.complex128)
+    on_rx, ripples = np.empty(elements, np.complex128), np.ascontiguousarray(ripples.T)
     for echo in range(count):
         for probe in range(4):
-            own, weights, on_rx[:] = totals[probe, :, echo], slow[probe // 3, echo], 0
+            own, on_rx[:] = totals[probe, :, echo], 0
             for t in range(antennas):
-                on_tx = 0j
+                both[:], on_tx, total, back = 0, 0j, 0.0, tx[echo, t].conjugate()
+                for s in range(snapshots):
+                    weight = slow[probe // 3, echo, s].conjugate()
+                    for r in range(elements):
+                        both[r] += weight * heard[s, t, r, probe % 3, echo]
                 for r in range(elements):
-                    value = 0j
-                    for s in range(snapshots):
-                        value += weights[s].conjugate() * heard[s, t, r, probe % 3, echo]
-                    own[BOTH] += value.real**2 + value.imag**2
-                    on_tx += rx[echo, r].conjugate() * value
-                    on_rx[r] += tx[echo, t].conjugate() * value
-                own[TX] += on_tx.real**2 + on_tx.imag**2
+                    total += both[r].real ** 2 + both[r].imag ** 2
+                    on_tx += rx[echo, r].conjugate() * both[r]
+                    on_rx[r] += back * both[r]
+                own[BOTH], own[TX] = own[BOTH] + total, own[TX] + abs(on_tx) ** 2
             for r in range(elements):
                 own[RX] += on_rx[r].real ** 2 + on_rx[r].imag ** 2
                 on_rx[r] *= rx[echo, r].conjugate()
-            for order in range(ripples.shape[1]):
-                value = 0j
+            for ripple in ripples:
+                along = 0j
                 for r in range(elements):
-                    value += on_rx[r] * ripples[r, order]
-                own[BESIDE] += elements * (value.real**2 + value.imag**2)
+                    along += on_rx[r] * ripple[r]
+                own[BESIDE] += elements * abs(along) ** 2
     return totals
 
 
@@ -197,7 +199,8 @@ class Residual:
         """
         (levels, freedom), (frame, _, _, symbol) = self.windows, self.likeness
         best, elements = self.fit.energies.argmax(), len(self.fit.model.rx)
-        left = (levels[BOTH, best] - self.noise) * freedom[BOTH, best]
+        left = levels[BOTH, best] * freedom[BOTH, best]
+        left -= self.noise * 2 * self.fit.model.channels  # which noise alone never reaches
         most = max(np.sqrt(elements / np.log(elements)) / 2, 1)
         return bool(left > most * (frame[best] * symbol[best] @ self.fit.energies))
 

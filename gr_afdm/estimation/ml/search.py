@@ -11,11 +11,10 @@ from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, energies, neg_log_pfa, phasor, power, quantile
 from gr_afdm.dsp.fourier import planned
-from gr_afdm.dsp.products import short_product, wide_product
+from gr_afdm.dsp.products import short_product
 from gr_afdm.estimation import model as m
 from gr_afdm.estimation.antennas import AntennaArray
 from gr_afdm.estimation.ml.scores import are_peaks, best_windows
-from gr_afdm.estimation.ml.thresholds import Thresholds
 from gr_afdm.estimation.ml.wavefront import DenseLocator, DictionaryLocator, is_dense
 from gr_afdm.system.background import shared
 
@@ -96,7 +95,7 @@ class Search:
         self._line_scale = np.where(kept > 0.1, (frames * kept + 1e-30) ** -0.5, 0).astype("f4")
 
         self.locator = (DenseLocator if is_dense(rx) else DictionaryLocator)(model)
-        self._size = fft.next_fast_len(int((1.5 if is_dense(rx) else 2) * len(rx)), real=True)
+        self._size = fft.next_fast_len(int((1.25 if is_dense(rx) else 2) * len(rx)), real=True)
         per_sine = (rx.spacing or 1) * self._size
         self._visible = min(2 * int(rx.widest_sine * per_sine) + 4, self._size)
         self._to_first = phasor(self._visible // 2 / self._size, len(rx)) / np.float32(
@@ -137,18 +136,18 @@ class Search:
         return np.concatenate(found)
 
     def scan(
-        self, residual: Array, levels: Array, spurs: float, thresholds: Thresholds, most: int
+        self, residual: Array, levels: Array, spurs: float, threshold: float, most: int
     ) -> tuple[Array, Array]:
         """Return the best points in all frames [frame, tx, rx, size], and their energies.
 
-        Each may reach its threshold times the level around it: at least `levels` [cell, line].
+        Each may reach `threshold` times the level around it: at least `levels` [cell, line].
         """
         lines, noise = self._lines(residual[..., : self._used]), float(np.min(levels))
         matched = self._matched(self._thinned(lines))
         channels, totals = matched.shape[2], energies(matched)
         levels = np.maximum(_medians(totals) / (channels + 2 * channels**0.5), levels)
         # The rest of a cell holds noise, whose sum has a deviation of the root of the channels.
-        least = channels - channels**0.5 + ON_GRID * thresholds.plane
+        least = channels - channels**0.5 + ON_GRID * threshold
         may_hold = (totals > levels * least) | (is_long := len(self._model.rx) > GLANCE_ELEMENTS)
         some = may_hold.any(axis=0)
         may_hold[:, some] &= _over_spurs(totals[:, some], channels, noise, spurs)
@@ -163,7 +162,7 @@ class Search:
         else:
             beams = self._short_beams(matched[cell, line].reshape(-1, *lines.shape[1:3]))
             steered = self._steered(beams, levels[cell, line])
-        steered -= ON_GRID * np.array(thresholds)[:, None]
+        steered -= ON_GRID * threshold
         scores = np.zeros((len(lines), len(self._cells), len(self._tx_beams)), np.float32)
         scores[line, cell] = np.maximum(steered[:, 0], steered[:, 1])
         line, cell, beam = self._peaks(scores, 0, most)
@@ -219,17 +218,21 @@ class Search:
 
     def _long_beams(self, line: Array, cells: Array) -> Array:
         """Do the same for some cells of a line [tx, rx, size], which has fewer values than they."""
-        (antennas, elements, size), beams = line.shape, line.transpose(2, 0, 1)
-        if self._model.rx.spacing:
-            beams = np.empty((size, antennas, self._visible), np.complex64)
+        (antennas, elements, size), weights = line.shape, self._cells[cells]
+        if not self._model.rx.spacing:
+            return (weights @ line.reshape(-1, size).T).reshape(-1, antennas, elements)
+        beams = np.empty((len(weights), antennas, self._visible), np.complex64)
+
+        def steer(some: slice) -> None:
             with planned((size, self._size), (0, 1)) as plan:
                 plan.input_array[:, elements:] = 0
-                for antenna in range(antennas):
+                for antenna in range(antennas)[some]:
                     np.multiply(line[antenna].T, self._to_first, plan.input_array[:, :elements])
                     plan.execute()
-                    beams[:, antenna] = plan.output_array[:, : self._visible]
-        matched = wide_product(self._cells[cells], beams.reshape(size, -1))
-        return matched.reshape(-1, *beams.shape[1:])
+                    np.matmul(weights, plan.output_array[:, : self._visible], beams[:, antenna])
+
+        shared(steer, antennas, 16 * size * beams.size)
+        return beams
 
     def _steered(self, beams: Array, levels: Array) -> Array:
         """Return the scores [cell, 2, tx beam] of the best receive beam, and of the best window."""

@@ -11,10 +11,11 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array, centred, energies, energy
 from gr_afdm.dsp.fourier import transform
+from gr_afdm.dsp.products import wide_product
 from gr_afdm.estimation.sounding import Measurement
 
 # A limit of cost. Whatever lies outside is found by the scan of all frames, and then included.
-COMPONENTS = 12
+COMPONENTS = 8
 MISSED = 1e-3  # of a vector that is included, the most that is left out: 0.004 dB
 # What walls and coupled antennas make of a body has its waveform too, some 20 dB down. Components
 # that are weaker than that are all disturbed alike.
@@ -53,7 +54,7 @@ class Snapshots:
             by_part = np.einsum("vl,vl->l", *[lines.view(np.float32)] * 2)
             start = lines.take(np.argsort(-by_part[::2] - by_part[1::2])[:COMPONENTS], axis=1)
             basis = np.linalg.qr((rows @ _principal(start.T)[1].conj().T).astype(complex))[0].T
-            rows = basis.conj().astype(np.complex64) @ rows
+            rows = wide_product(basis.conj(), rows)
         if frames > 1:
             vectors, rows = _principal(rows)
             basis = vectors @ basis

@@ -1,4 +1,6 @@
-"""What a fit leaves of a measurement: its noise, and the places in it that are worth fitting."""
+"""What a fit leaves: its noise, which echoes stand out, and where to try next."""
+
+from functools import cached_property
 
 import numpy as np
 
@@ -6,12 +8,12 @@ from gr_afdm.dsp.arrays import Array, energies, power
 from gr_afdm.estimation import model as m
 from gr_afdm.estimation.factors import Factors, matched, unit_rows
 from gr_afdm.estimation.ml.fit import Fit
-from gr_afdm.estimation.ml.model_error import ModelError, shares_along
+from gr_afdm.estimation.ml.model_error import ModelError, of_the_loop, shares_along
 from gr_afdm.estimation.ml.orders import strongest_steps
 from gr_afdm.estimation.ml.residual import MINOR, NEIGHBOURS, Residual
 from gr_afdm.estimation.ml.search import ON_GRID, Search
 from gr_afdm.estimation.ml.snapshots import Snapshots
-from gr_afdm.estimation.ml.thresholds import Thresholds, thresholds
+from gr_afdm.estimation.ml.thresholds import thresholds
 
 LEAST_NOISE = 1e-12  # of the data's energy: single precision gives no more
 IN_CELL = 0.65  # of its energy, what an echo is taken to keep once its angles are found
@@ -61,6 +63,34 @@ class Remainder:
         least = LEAST_NOISE * (measured.energy + measured.static_energy) + 1e-30
         return max(noise * measured.noise_gain, least), count
 
+    @cached_property
+    def shortfalls(self) -> Array:
+        """What noise and stronger echoes' errors could give, over each echo's GLRT statistic."""
+        if not (fit := self.fit):
+            return np.zeros(0)
+        thresholds = np.where(fit.echoes[:, m.CURVATURE] == 0, *self.thresholds)
+        # A waveform takes the noise of each snapshot, and these were chosen for having much.
+        allowed = (thresholds + 3 * fit.spread * len(fit.snapshots.data)) * self.noise
+        stronger = fit.energies > fit.energies[:, None]
+        allowed += (self._detector.model_error.at(fit.units, fit) * stronger).sum(axis=1)
+        allowed += of_the_loop(fit)
+        # With its waveform free, an echo can stand in for any error in another's parameters.
+        statistics = np.where(fit.spread, fit.distinct if fit.spread.any() else 0, fit.statistics)
+        if (statistics < allowed).any():  # the fit may be a step short of its peak
+            statistics = statistics + fit.stepped(self.noise)[1].clip(0, self.noise)
+        return np.asarray(allowed / (statistics + 1e-300))
+
+    @cached_property
+    def doubts(self) -> Array:
+        """What the residual near each echo could give, over its GLRT statistic."""
+        if not self.residual:
+            return np.zeros(0)
+        fit, needed = self.residual.fit, self.residual.thresholds(self._detector.false_alarm_rate)
+        # The stricter statistic is of first order, and would break up a cluster of equals.
+        is_minor = (fit.energies < MINOR * fit.energies.max()) & (needed > 0) & ~fit.spread
+        statistics = np.where(is_minor, fit.distinct if is_minor.any() else 0, fit.statistics)
+        return np.asarray(needed / (statistics + 1e-300))
+
     def _in_frames(self) -> Array:
         return self.fit.whole_residual() if self.fit else self.snapshots.measured.data
 
@@ -95,7 +125,7 @@ class Remainder:
         if self.fit:
             levels = self._search.clutter(self.fit.residual, basis, self.noise)
         echoes, strengths = self._search.scan(
-            self._in_frames(), levels, self._spurs, self.thresholds, self._cells
+            self._in_frames(), levels, self._spurs, self.thresholds.plane, self._cells
         )
         if not len(echoes):
             return echoes
@@ -106,9 +136,7 @@ class Remainder:
 
     def best(self) -> Array:
         """Return the strongest point, however weak."""
-        return self._search.scan(self._in_frames(), np.array(self.noise), 0, Thresholds(-1, -1), 1)[
-            0
-        ]
+        return self._search.scan(self._in_frames(), np.array(self.noise), 0, -1, 1)[0]
 
     def _promising(
         self, echoes: Array, factors: Factors, slow: Array, strengths: Array, needed: Array
