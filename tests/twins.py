@@ -38,7 +38,7 @@ def thin_product(rows, which, scale, columns, out):
 
 def split_off(projected, mean, size):
     quiet, data = np.split(projected - mean, [mean.shape[1] - size], axis=2)
-    return data, (abs(data) ** 2).sum(), (abs(quiet) ** 2).sum()
+    return data, (abs(data) ** 2).sum(), quiet.swapaxes(1, 2)
 
 
 def align(spectra, delays, cycles, by_channel):

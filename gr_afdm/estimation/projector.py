@@ -22,23 +22,27 @@ QUIET_VALUES = 6000
 
 
 @kernel(reads("c8", 3), reads("c8", 2), "i8")
-def split_off(projected: Array, mean: Array, size: int) -> tuple[Array, float, float]:
-    """Return the last `size` columns of `projected` - `mean`, their energy, and the others'."""
-    frames, rows, _ = projected.shape
+def split_off(projected: Array, mean: Array, size: int) -> tuple[Array, float, Array]:
+    """Return the last `size` columns of `projected` - `mean`, their energy, and the other columns.
+
+    Those are [frame, column, row].
+    """
+    frames, rows, count = projected.shape
     data = np.empty((frames, rows, size), np.complex64)
+    quiet, energy = np.empty((frames, count - size, rows), np.complex64), 0.0
     values, means, kept = projected.view(np.float32), mean.view(np.float32), data.view(np.float32)
-    energy, quiet_energy, first = 0.0, 0.0, values.shape[2] - 2 * size
     for frame in range(frames):
         for row in range(rows):
-            for n in range(first):
-                quiet_energy += (values[frame, row, n] - means[row, n]) ** 2
-            heard, static, total = values[frame, row, first:], means[row, first:], np.float32(0)
+            for n in range(count - size):
+                quiet[frame, n, row] = projected[frame, row, n] - mean[row, n]
+            heard, static = values[frame, row, -2 * size :], means[row, -2 * size :]
+            total = np.float32(0)
             for n in range(2 * size):
                 value = heard[n] - static[n]
                 kept[frame, row, n] = value
                 total += value * value
             energy += float(total)
-    return data, energy, quiet_energy
+    return data, energy, quiet
 
 
 @lru_cache(maxsize=8)
@@ -90,12 +94,11 @@ class Projector:
         """Return the interval in a subspace. `locked` says that the receiver followed its mean."""
         shape = self._values.shape[:3]
         rows, mean = self._products(_matrix(space, -(-QUIET_VALUES // np.prod(shape)), self._steps))
-        data, total, quiet_energy = split_off(rows.reshape(-1, *mean.shape), mean, space.size)
-        if not np.isfinite(total + quiet_energy):
+        data, total, quiet = split_off(rows.reshape(-1, *mean.shape), mean, space.size)
+        if not np.isfinite(total + energy(quiet)):
             raise AfdmError(NOT_FINITE)
-        measured = Measurement(
-            data.reshape(*shape, -1), total, quiet_energy, rows.size - data.size, self._noise_gain
-        )
+        quiet = quiet.reshape(-1, *shape[1:])
+        measured = Measurement(data.reshape(*shape, -1), total, quiet, self._noise_gain)
         if not (locked and self._static):
             return measured
         along = _loop_directions(space)
@@ -126,7 +129,7 @@ class Projector:
                     projected[slot] = wide_product(weights, values[slot].T).T
 
             shared(project, len(slots), operations)
-        mean = np.zeros_like(rows[:1])
+        mean = np.zeros_like(projected[0])
         if self._mean is not None:
             mean = self._mean @ self._scaled(matrix.columns)
         return [

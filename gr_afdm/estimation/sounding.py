@@ -35,8 +35,7 @@ class Measurement(NamedTuple):
 
     data: Array  # [frame, tx, rx, size], in single precision
     energy: float  # of the data
-    quiet_energy: float = 0.0  # in other values, which only noise reaches
-    quiet_values: int = 0
+    quiet: Array | None = None  # [n, tx, rx]: other values, which only noise reaches
     noise_gain: float = 1.0  # on an echo, over that in the quiet values
     nuisance: Array | None = None
     static_energy: float = 0.0  # of the channel that the receiver locked to

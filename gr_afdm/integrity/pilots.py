@@ -186,12 +186,13 @@ class Pilots:
         sure = abs(shifts) >= np.maximum(least, FADING_SIGMAS * _fading(look, usable))
         # A fault of timing leaves a profile's shape, or changes it alike on a device's channels.
         keeps_shape = shifted - 2 * np.median(shifted) < (shifts / FADING_SIGMAS) ** 2
-        has_twin = (units @ units.T > 1 - LEAST_MISMATCH).sum(axis=1) > 1
+        twins = (units @ units.T > 1 - LEAST_MISMATCH).sum(axis=1) - 1
+        keeps_shape |= twins >= LONG_ARRAY
         clear = sure & keeps_shape & (shifted < np.minimum(BETTER * unshifted, LARGEST_MISMATCH))
         late = np.zeros(len(excess))
         late[usable] = np.where(clear, shifts * oversampling, 0)
         channels = look.channels[usable]
-        unlike = sure & (keeps_shape | has_twin) & (unshifted > UNLIKE)
+        unlike = sure & (keeps_shape | (twins > 0)) & (unshifted > UNLIKE)
         if np.abs(late).max() > 0.5 and _has_edges(units, channels, clear, unshifted):
             yield skewed(self._profile, late)
         elif unlike.sum() > over and _has_edges(units, channels, unlike, unshifted):

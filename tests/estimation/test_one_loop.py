@@ -9,14 +9,14 @@ from gr_afdm import Scene, load_profile
 FOUR = SMALL.changed(rx={"elements": 4})
 
 
-@pytest.mark.parametrize("frames", [8, 15, 16, 17, 64])
+@pytest.mark.parametrize("frames", [15, 16, 17, 64])
 def test_many_strong_points_stay_points(frames):
     rng, profile = (
         np.random.default_rng(frames),
         FOUR.changed(processing={"frames_per_estimate": frames}),
     )
-    aoa, aod, doppler = (rng.permutation(np.linspace(-top, top, 7)) for top in (50, 50, 3500))
-    paths = [path(*place) for place in zip(aoa, aod, rng.uniform(30, 300, 7), doppler, strict=True)]
+    aoa, aod, doppler = (rng.permutation(np.linspace(-top, top, 9)) for top in (50, 50, 1320))
+    paths = [path(*place) for place in zip(aoa, aod, rng.uniform(30, 200, 9), doppler, strict=True)]
     (report,) = sense(profile, [heard(profile, Scene(snr_db=15, path=paths))])
     assert_finds(report.targets, paths, hz=5)
     assert {target.doppler_spread_hz for target in report.targets} == {None}

@@ -95,3 +95,17 @@ def test_noise_gives_between_a_third_of_the_false_alarm_rate_and_all_of_it(
     shape = (frames,) * (frames > 1) + (elements, 256, antennas)
     count = sum(len(estimator.estimate(complex_noise(rng, *shape))) for _ in range(int(60 / rate)))
     assert 20 <= count <= 60
+
+
+def test_noise_that_is_louder_from_one_side_gives_no_more_false_alarms():
+    """Undoing a coupling of -14 dB between neighbours colours it so."""
+    processing = {"false_alarm_rate": 0.05, "frames_per_estimate": 8}
+    estimator = make_estimator(SMALL.changed(rx={"elements": 4}, processing=processing))
+    rng, undoing = (
+        np.random.default_rng(0),
+        np.linalg.inv(np.eye(4) + 0.2 * (np.eye(4, k=1) + np.eye(4, k=-1))),
+    )
+    noises = (
+        np.einsum("rs,fsmt->frmt", undoing, complex_noise(rng, 8, 4, 256, 4)) for _ in range(300)
+    )
+    assert sum(len(estimator.estimate(noise)) for noise in noises) <= 15

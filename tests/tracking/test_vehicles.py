@@ -77,10 +77,13 @@ def test_a_range_that_the_geometry_belies_gets_a_deviation_that_covers_it():
     assert glint(rng, (6, 42), (0, 20), range_m=distance, range_std_m=0.4).range_std_m == 0.4
 
 
-def report_of(points, seed):
+def report_of(points, seed, gains=None):
     """The points move at 25 m/s along y. `scatter` counts its elements from right to left."""
     rng, sent = np.random.default_rng(seed), pilot_frame(ROAD)[::-1]
     echoes = [scatter(ROAD, sent, point, (0, 25), (18, 0))[:, ::-1] for point in points]
+    echoes = (
+        echoes if gains is None else [echo * gain for echo, gain in zip(echoes, gains, strict=True)]
+    )
     samples = sum(echo * np.exp(2j * np.pi * rng.random()) for echo in echoes)
     (report,) = sense(ROAD, [(samples + 8 * complex_noise(rng, *samples.shape)).astype("c8")])
     return report
@@ -107,6 +110,26 @@ def test_two_movers_at_one_place_each_get_a_range_that_their_deviation_covers(ra
     for target, truth in zip(targets, (first, second), strict=True):
         assert target.aoa_deg == pytest.approx(truth["aoa_deg"], abs=0.02)
         assert abs(target.range_m - truth["range_m"]) < 3 * target.range_std_m
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_near_vehicle_does_not_hide_a_far_one(seed):
+    points = np.vstack([centre + CORNERS for centre in [(7, 18), (4, 75)]])
+    targets = report_of(points, seed, [4] * 6 + [0.4] * 6).targets
+    assert any(abs(target.y_m - 75) < 8 for target in targets)
+
+
+@pytest.mark.parametrize("cycles", [0.2, 0.8, 1.15, 1.5])
+def test_removing_the_static_clutter_from_four_frames_blinds_no_vehicle(cycles):
+    """Its glints turn by so many cycles from frame to frame."""
+    profile = ROAD.changed(processing={"frames_per_estimate": 4, "remove_static": True})
+    speed = cycles / profile.frame_s * profile.waveform.wavelength_m / 2
+    scene = Scene(snr_db=5, vehicle=[{"waypoints": [[0, 7, 25], [1, 7, 25 + speed]]}])
+    (report,) = sense(profile, emulate(profile, scene, 4))
+    assert len(report.targets) >= 2
+    for target in report.targets:
+        assert (target.x_m, target.y_m) == pytest.approx((7, 25), abs=4)
+        assert target.path_rate_mps == pytest.approx(1.87 * speed, rel=0.1)
 
 
 def test_one_point_keeps_its_wavefront_range():

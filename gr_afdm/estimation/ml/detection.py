@@ -75,7 +75,7 @@ class Detection:
             gains = own_steps(fit, noise)[0] * fit.gradient.reshape(-1, len(fit)).T
             kept |= fit.statistics + gains.sum(axis=1) > least
         if judged and before and kept[before:].any():
-            needed = Residual(fit, noise).thresholds(self._detector.false_alarm_rate)
+            needed = Residual(fit, noise).thresholds(self._detector.rates(fit))
             kept &= is_old | (fit.statistics > needed)
         if not kept[before:].any():
             return False

@@ -101,21 +101,23 @@ class MaximumLikelihood:
             if not found.left.residual:
                 return []
             residual = found.left.residual
-            fit, whole = residual.fit, WholeSymbols.of(observed, residual.fit, residual.noise)
+            fit, whole = residual.fit, WholeSymbols.of(observed, residual.fit, residual.noises)
             leaked = whole.leaked(space, found.left.thresholds.curved)
-            leaks = fit.outside.any() or leaked.max() * residual.noise > measured.spurs
-            if not (leaks or self._is_too_fast(whole, reach)):
+            leaking = fit.outside | (leaked * residual.noise > measured.spurs)
+            if not (leaking.any() or self._is_too_fast(whole, reach)):
                 break
-        leaks = leaks or whole.are_folded(space, searched_doppler(profile) + DOPPLER_MARGIN)
         targets, stand_out = read_targets(
             residual, found.left.thresholds.plane, self._element_error, fastest_doppler_hz(profile)
         )
-        may_slip = not (leaks or profile.free_running)
+        leaks = bool((leaking & stand_out).any())
+        leaks = leaks or whole.are_folded(space, searched_doppler(profile) + DOPPLER_MARGIN)
+        is_clear = not leaks and stand_out[fit.energies.argmax()]
+        may_slip = is_clear and not profile.free_running
         raised = {
             "leakage": leaks,
             "ambiguous": found.rivalled,
             "slot_order": may_slip and has_slipped(residual, targets, self._element_error),
-            "unexplained": not leaks and residual.unexplained,
+            "unexplained": is_clear and residual.unexplained,
         }
         self.flags = {flag for flag, is_raised in raised.items() if is_raised}
         inside = ~pieces_outside(residual) & (leaked == 0) & stand_out | bool(self._count)

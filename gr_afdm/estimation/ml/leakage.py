@@ -43,15 +43,15 @@ class WholeSymbols(NamedTuple):
     symbols: Array  # [echo, M]
 
     @classmethod
-    def of(cls, observed: Projector, fit: Fit, noise: float) -> "WholeSymbols":
+    def of(cls, observed: Projector, fit: Fit, noises: Array) -> "WholeSymbols":
         slow, tx, rx, _ = fit.units
-        slow, snrs = unit_rows(fit.snapshots.in_frames(slow)), fit.unweighted / noise
+        slow, snrs = unit_rows(fit.snapshots.in_frames(slow)), fit.unweighted / noises
         so_far = (np.cumsum(power(slow), axis=1) * snrs[:, None]).min(axis=0)
         frames = np.searchsorted(so_far, PLAIN_SNR) + 1
         antennas = int(PLAIN_SNR * tx.shape[1] / so_far[0]) + 1 if frames == 1 else None
         slow, tx = unit_rows(slow[:, :frames].copy()), unit_rows(tx[:, :antennas].copy())
         weights = slow[:, :, None, None] * (tx[:, :, None] * rx[:, None])[:, None]
-        return cls(fit, observed.steer(weights.conj()) / np.sqrt(noise))
+        return cls(fit, observed.steer(weights.conj()) / np.sqrt(noises)[:, None])
 
     def _outside(self, space: Subspace, allowed: Array | float) -> tuple[Array, Array]:
         """Return the SNR outside the subspace beyond a share `allowed`, and that less the noise."""

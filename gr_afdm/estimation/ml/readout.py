@@ -9,7 +9,7 @@ from gr_afdm.dsp.geometry import LIGHT_MPS
 from gr_afdm.estimation import model as m
 from gr_afdm.estimation.ml.doppler_spectra import DopplerSpectra
 from gr_afdm.estimation.ml.fit import SLOWEST_BINS, Fit
-from gr_afdm.estimation.ml.residual import MINOR, Residual
+from gr_afdm.estimation.ml.residual import Residual
 from gr_afdm.estimation.targets import Echo, make_target, resolve_doppler
 from gr_afdm.report import Target
 
@@ -89,8 +89,8 @@ def read_targets(
         snr, spread_hz = fit.unweighted[n] / noise, float(spreads[n] / (2 * np.pi * model.frame_s))
         target = make_target(model.tx, model.rx, Echo(*values[n]), Echo(*deviations[n]), snr)
         targets.append(replace(target, doppler_spread_hz=spread_hz if spread[n] else None))
-    hidden = (spectra.floors > noise) & (peaks < threshold * spectra.floors)
+    hidden = (spread | (spectra.floors > noise)) & (peaks < threshold * spectra.floors)
     beams = [array.beamwidth * (1 - 1 / len(array) or 1) for array in (model.rx, model.tx)]
     resolutions = np.array([*beams, 1 / model.sounding.bandwidth_hz])
     vague = (deviations[:, [0, 2, 3]] > VAGUE * resolutions).any(axis=1)
-    return targets, ~(hidden | vague & (fit.unweighted < MINOR * fit.unweighted.max()))
+    return targets, ~(hidden | vague & residual.are_minor)

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, energies, power
+from gr_afdm.dsp.arrays import Array, energies, energy, power
 from gr_afdm.estimation import model as m
 from gr_afdm.estimation.factors import Factors, matched, unit_rows
 from gr_afdm.estimation.ml.fit import Fit
@@ -34,6 +34,11 @@ class Detector:
         self.thresholds = thresholds(model, false_alarm_rate)
         self.model_error = ModelError(model, element_error, sounding_error, false_alarm_rate)
 
+    def rates(self, fit: Fit) -> Array:
+        """Return each echo's false-alarm rate for one direction. A curved one had more tries."""
+        plane, curved = self.thresholds
+        return self.false_alarm_rate * np.exp((plane - curved) * (fit.echoes[:, m.CURVATURE] != 0))
+
 
 class Remainder:
     """Snapshots less a fit, if there is one."""
@@ -57,20 +62,23 @@ class Remainder:
         if self.fit:
             left = snapshots.energy(self.fit.residual) + snapshots.energy_outside
         count = max(kept * measured.data.size - 4 * len(self.echoes), 1)  # a point has 8 reals
-        noise, quiet = left / count, kept * measured.quiet_values
-        if quiet and measured.quiet_energy / quiet < noise * (1 + 4 / quiet**0.5):  # deviations
-            noise, count = measured.quiet_energy / quiet, quiet
+        noise = left / count
+        if measured.quiet is not None and (quiet := kept * measured.quiet.size):
+            level = energy(measured.quiet) / quiet
+            if level < noise * (1 + 4 / quiet**0.5):  # four of its deviations
+                noise, count = level, quiet
         least = LEAST_NOISE * (measured.energy + measured.static_energy) + 1e-30
         return max(noise * measured.noise_gain, least), count
 
     @cached_property
     def shortfalls(self) -> Array:
         """What noise and stronger echoes' errors could give, over each echo's GLRT statistic."""
-        if not (fit := self.fit):
+        if not self.residual:
             return np.zeros(0)
+        fit = self.residual.fit
         thresholds = np.where(fit.echoes[:, m.CURVATURE] == 0, *self.thresholds)
         # A waveform takes the noise of each snapshot, and these were chosen for having much.
-        allowed = (thresholds + 3 * fit.spread * len(fit.snapshots.data)) * self.noise
+        allowed = (thresholds + 3 * fit.spread * len(fit.snapshots.data)) * self.residual.noises
         stronger = fit.energies > fit.energies[:, None]
         allowed += (self._detector.model_error.at(fit.units, fit) * stronger).sum(axis=1)
         allowed += of_the_loop(fit)
@@ -85,9 +93,10 @@ class Remainder:
         """What the residual near each echo could give, over its GLRT statistic."""
         if not self.residual:
             return np.zeros(0)
-        fit, needed = self.residual.fit, self.residual.thresholds(self._detector.false_alarm_rate)
+        fit = self.residual.fit
+        needed = self.residual.thresholds(self._detector.rates(fit))
         # The stricter statistic is of first order, and would break up a cluster of equals.
-        is_minor = (fit.energies < MINOR * fit.energies.max()) & (needed > 0) & ~fit.spread
+        is_minor = self.residual.are_minor & (needed > 0) & ~fit.spread
         statistics = np.where(is_minor, fit.distinct if is_minor.any() else 0, fit.statistics)
         return np.asarray(needed / (statistics + 1e-300))
 

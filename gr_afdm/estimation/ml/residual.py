@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from gr_afdm.dsp.arrays import Array, energies, power
+from gr_afdm.dsp.arrays import Array, energies, energy, power
 from gr_afdm.estimation import model as m
 from gr_afdm.estimation.factors import across, matched, outer_products, unit_rows
 from gr_afdm.estimation.ml.fit import Fit
@@ -22,6 +22,7 @@ from gr_afdm.system.compiled import kernel, reads
 # arrays, over one of them, and over the receive beams next to its own. The last runs over delay.
 BOTH, TX, RX, BESIDE, DELAYS = range(5)
 NEIGHBOURS = 8  # beams beside it: with fewer, the CFAR factor is over twice the threshold
+FEWEST_QUIET = 100  # values on each channel, which give its noise to 10%
 SIGMAS = 3.1  # of the noise in a window, which noise passes about once in a thousand times
 # One direction holds ten times the mean of the others with a chance of 0.16%. So arrays that leave
 # no residual are taken as exact.
@@ -29,6 +30,7 @@ MOST_UNSEEN = 10
 # Of an echo's energy, the most that is no tone in a point. A turn or a sweep that is too small to
 # be freed leaves the square of its own share, and a walker's limbs have far more.
 ATONAL = 1e-3
+SIDELOBE = 0.05  # the first of an untapered aperture
 BODY, MOST = 10, 0.7  # beams that count as near, and a share. Empirical: benchmarks/roads.py
 MINOR = 0.1  # of an echo's energy, the most that a wall sends after it: a loss of 10 dB
 
@@ -97,6 +99,20 @@ class Residual:
         self._sizes = np.array([antennas * elements, antennas, elements, beside, size])[:, None]
 
     @cached_property
+    def noises(self) -> Array:
+        """The noise from each echo's direction, where that is over two deviations above the mean.
+
+        Undoing the antennas' coupling colours it across the arrays, and so does an interferer.
+        """
+        (_, tx, rx, _), quiet = self.fit.units, self.fit.snapshots.measured.quiet
+        if quiet is None or len(quiet) < FEWEST_QUIET:
+            return np.full(len(self.fit), self.noise)
+        steering = (tx[:, :, None] * rx[:, None]).reshape(len(tx), -1).conj().astype(np.complex64)
+        gains = energies(steering @ quiet.reshape(len(quiet), -1).T)
+        gains = gains * (len(steering.T) / (energy(quiet) + 1e-30))
+        return np.asarray(self.noise * np.where(gains > 1 + 2 / len(quiet) ** 0.5, gains, 1))
+
+    @cached_property
     def heard(self) -> Array:
         """The residual at each echo's delay, and along its slopes: [snapshot, tx, rx, 3, echo]."""
         count, unit = len(self.fit), self.fit.units[3]
@@ -114,14 +130,27 @@ class Residual:
         """The squared correlations [echo, echo] in each mode."""
         return [power(unit.conj() @ unit.T) for unit in self.fit.units]
 
+    def _beams_from(self, sines: Array) -> Array:
+        """Return how many beams some directions are from each echo's."""
+        array = self.fit.model.rx
+        return np.abs(array.folded(sines[:, None] - self.fit.echoes[:, m.SINE])) / array.beamwidth
+
+    @cached_property
+    def are_minor(self) -> Array:
+        """Which echoes lie at the delay or the angles of a far stronger one."""
+        (_, tx, rx, symbol), own = self.likeness, self.fit.unweighted
+        near = (np.maximum(symbol, tx * rx) > 0.25) & (
+            self._beams_from(self.fit.echoes[:, m.SINE]) < BODY
+        )
+        return np.asarray((near & (MINOR * own > own[:, None])).any(axis=1))
+
     @cached_property
     def _shared(self) -> Array:
         """How much of each other echo's angles lies in each window: [window, echo, other]."""
         _, tx, rx, _ = self.likeness
-        fit, array = self.fit, self.fit.model.rx
-        beams = array.folded(fit.echoes[:, [m.SINE]] - fit.echoes[:, m.SINE]) / array.beamwidth
+        beams = self._beams_from(self.fit.echoes[:, m.SINE])
         # Polynomials up to order n follow a wave to about n / π beams from the echo's own.
-        beside = (np.abs(beams) < NEIGHBOURS / np.pi) | (len(array) <= NEIGHBOURS)
+        beside = (beams < NEIGHBOURS / np.pi) | (len(self.fit.model.rx) <= NEIGHBOURS)
         return np.array([np.ones_like(tx), rx, tx, tx * beside, tx * rx])
 
     @cached_property
@@ -155,14 +184,14 @@ class Residual:
         totals = np.vstack([self._probed[0], delays])
         return self._windows(totals, self._freedom)
 
-    def thresholds(self, false_alarm_rate: float) -> Array:
+    def thresholds(self, false_alarm_rates: Array) -> Array:
         """Return the energy that each echo needs to stand out of the residual around it.
 
         A residual is what a stronger echo leaves, at its own Doppler and from its own delay on. So
         it holds no more than that echo does, and the strongest of a cluster has only noise to pass.
         """
         fit, (levels, freedom) = self.fit, self.windows
-        nats = np.log(self._sizes / false_alarm_rate)
+        nats = np.log(self._sizes / false_alarm_rates)
         delays = fit.echoes[:, m.DELAY]
         stronger = (fit.energies > fit.energies[:, None]) * fit.energies
         sources = self._shared * (stronger * self.likeness[0])
@@ -182,11 +211,10 @@ class Residual:
         Near a stronger echo, that is most of what is left in the beams beside it. Or else the
         glints of a vehicle would be fitted down to the last, at ten times the cost.
         """
-        fit, (levels, freedom), array = self.fit, self.windows, self.fit.model.rx
-        near = np.abs(array.folded(sines[:, None] - fit.echoes[:, m.SINE])) < BODY * array.beamwidth
+        fit, (levels, freedom), near = self.fit, self.windows, self._beams_from(sines) < BODY
         modes = {0: fit.slow[:2], 1: fit.factors.tx, 3: fit.factors.symbol}
         for at, mode in modes.items():
-            near = near * shares_along(places[at], mode)[1, :, : len(fit)]
+            near = near * np.maximum(shares_along(places[at], mode)[1, :, : len(fit)], SIDELOBE)
         left = np.minimum(MOST * levels[BESIDE] * freedom[BESIDE], MINOR * fit.energies)
         return np.asarray((near * left).max(axis=1))
 
@@ -223,4 +251,4 @@ class Residual:
         levels[m.STEP :] = np.maximum(levels[m.STEP :], beside)
         unseen = np.vstack([element_error**2 / self._sizes[[RX, TX]], ATONAL]) * fit.energies
         levels[[m.SINE, m.TX_SINE, m.STEP]] += np.minimum(unseen, MOST_UNSEEN * own.max(axis=0))
-        return np.maximum(levels.T, self.noise)
+        return np.maximum(levels, self.noises).T
