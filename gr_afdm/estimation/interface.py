@@ -1,6 +1,6 @@
 """The one interface behind which every estimator stands."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, Protocol
 
 from gr_afdm.dsp.arrays import Array
@@ -54,7 +54,11 @@ def found_by(estimator: Any, observed: Observation, mean: Observation | None = N
     else:
         clutter = mean.tensor()
         targets = estimator.estimate(observed.tensor() - clutter, clutter.copy(order="K"))
-    return Found(targets, frozenset(getattr(estimator, "flags", ())))
+    flags = getattr(estimator, "flags", None) or ()
+    flags = [flags] if isinstance(flags, str) else flags
+    if not (isinstance(flags, Collection) and all(isinstance(flag, str) for flag in flags)):
+        raise AfdmError(f"{type(estimator).__name__}.flags must be a set or a list of strings.")
+    return Found(targets, frozenset(flags))
 
 
 Method = str | Callable[[Profile, int | None], Estimator]

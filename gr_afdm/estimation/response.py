@@ -27,6 +27,9 @@ from gr_afdm.waveform.prefix import add_prefix
 # test_an_echo_outside_the_search_is_warned_of_and_not_reported.
 DELAY_MARGIN = 1.5
 DOPPLER_MARGIN = 0.3
+# Subcarriers that a basis spans, however slow the targets are. A narrower one would lose the
+# dimensions in which the Doppler is measured.
+LEAST_REACH = 1 / 3
 PIECE_SAMPLES = 4  # of delay in one series, whose 19 terms then stay in the cache
 
 
@@ -166,7 +169,8 @@ class Subspace:
             wave.slot_s,
         )
         delays = np.linspace(-0.5, wave.prefix + 0.5, 2 * wave.prefix + 3)
-        dopplers = np.linspace(-most_doppler, most_doppler, int(4 * most_doppler) + 3)
+        reach = most_doppler and max(most_doppler, LEAST_REACH)
+        dopplers = np.linspace(-reach, reach, int(4 * reach) + 3)
         samples = responses(wave, delays, dopplers).reshape(-1, wave.subcarriers)
         _, values, rows = np.linalg.svd(samples, full_matrices=False)
         self.size = int(np.count_nonzero(values**2 > tolerance * values[0] ** 2))

@@ -112,6 +112,24 @@ def test_an_echo_outside_the_search_is_warned_of_and_not_reported(caplog):
     assert "max_doppler_hz" in caplog.text
 
 
+@pytest.mark.parametrize("limit_hz", [500, 2000])
+def test_a_low_limit_on_the_doppler_costs_no_precision(limit_hz):
+    profile = SMALL.changed(processing={"max_doppler_hz": limit_hz})
+    scene = Scene(snr_db=10, path=[path(20, -25, 220, 300)])
+    (target,) = make_estimator(profile).estimate(tensor(profile, scene))
+    (bound,) = cramer_rao_bound(SMALL, scene)
+    assert target.doppler_std_hz == pytest.approx(bound.doppler_hz, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_on_the_papers_scene_the_stated_deviations_are_the_bound(seed):
+    scene = load_scene("paper").changed(seed=seed)
+    (report,) = sense(PAPER, [heard(PAPER, scene)])
+    for truth, bound in zip(scene.path, cramer_rao_bound(PAPER, scene), strict=True):
+        stated = [getattr(nearest(report.targets, truth.aoa_deg), name) for name in DEVIATIONS]
+        assert stated == pytest.approx([getattr(bound, name) for name in NAMES], rel=0.1)
+
+
 def test_errors_meet_the_bound_and_the_stated_deviations():
     scene = THREE.changed(snr_db=-5)
     clean, bounds = tensor(SMALL, scene.changed(snr_db=None)), cramer_rao_bound(SMALL, scene)

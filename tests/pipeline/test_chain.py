@@ -22,7 +22,7 @@ from helpers import (
 )
 
 import gr_afdm
-from gr_afdm import Report, Scene, blocks, make_estimator
+from gr_afdm import AfdmError, Report, Scene, blocks, make_estimator
 from gr_afdm.blocks.graphs import Graph
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.simulation.rehearsal import cable_calibration
@@ -136,6 +136,26 @@ def test_the_fast_path_never_bypasses_a_users_estimate(profile, kind):
     )
     assert sense(profile, [samples], method=base)[0].targets
     assert not sense(profile, [samples], method=method)[0].targets
+
+
+@pytest.mark.parametrize(
+    ("flags", "wanted"),
+    [(None, None), ("mine", ("mine",)), ({"b", "a"}, ("a", "b")), ([1], AfdmError)],
+)
+def test_a_users_flags_reach_the_report_as_words(flags, wanted):
+    class Flagging:
+        def __init__(self, profile, targets):
+            self.flags = flags
+
+        def estimate(self, tensor, clutter=None):
+            return []
+
+    samples = [heard(SMALL, THREE)]
+    if wanted is AfdmError:
+        with pytest.raises(AfdmError, match=r"Flagging\.flags must be"):
+            sense(SMALL, samples, method=Flagging)
+    else:
+        assert sense(SMALL, samples, method=Flagging)[0].flags == wanted
 
 
 def test_a_users_estimator_may_offer_the_fast_path():

@@ -34,15 +34,18 @@ class Detection:
         return len(self.left.echoes)
 
     def run(self, at_least: int, most: int, keeps_doubtful: bool = False) -> None:
-        """Add echoes until none stands out or there are `most`, then until there are `at_least`."""
+        """Add echoes until none stands out or there are `most`, then until there are `at_least`.
+
+        Quick glances go on while they add an echo that stands out, and a scan of all cells follows.
+        """
         sure, glancing, unjudged = 0, True, min(UNJUDGED, self._model.channels // 2 + 1)
         for _ in range(most):  # a limit of cost
             if glancing:
                 more = self._grow(min(len(self) + unjudged, most))
-            elif not (
-                more := self._add(self.left.scanned()[: most - len(self)], not keeps_doubtful)
-            ):
-                break
+            else:
+                more = self._add(self.left.scanned()[: most - len(self)], not keeps_doubtful)
+                if not more:
+                    break
             changed = self._review()
             now = len(self) if keeps_doubtful else int(np.count_nonzero(self.left.doubts < 1))
             if now <= sure and not glancing:

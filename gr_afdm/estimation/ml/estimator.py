@@ -151,7 +151,7 @@ def _warning(flag: str, profile: Profile) -> str:
         "the transmitter's.",
         "slot_order": "the transmit antennas seem to come in the wrong slots, so angles of "
         "departure are wrong. With a shared clock the stream must begin with a frame. Otherwise "
-        "check those antennas' cables.",
+        "calibrate, and check those antennas' cables.",
         "unexplained": "the targets explain little of the signal around the strongest one, so "
         "their angles may be wrong. Calibrate the arrays and pass --calibration, and check the "
         "cables' order.",

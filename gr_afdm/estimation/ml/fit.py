@@ -164,8 +164,8 @@ class Fit:
         return np.asarray(at_limit[:, m.DELAY] | at_limit[:, m.DOPPLER])
 
     def excess(self, noise: float) -> float:
-        """Return the residual's energy beyond the noise's."""
-        thermal = noise * self.snapshots.data[0].size * energy(self.snapshots.weights)
+        """Return the residual's energy beyond the noise's, whose level may be 5% too low."""
+        thermal = 1.05 * noise * self.snapshots.data[0].size * energy(self.snapshots.weights)
         return max(self.snapshots.total - self.explained - thermal, 0)
 
     def rebuilt(self, waveforms: Array) -> Array:

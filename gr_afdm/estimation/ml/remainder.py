@@ -107,8 +107,8 @@ class Remainder:
         """Return the strong echoes that are worth fitting. Whitened snapshots give spread ones."""
         snapshots, threshold, channels = self.snapshots, self.thresholds.plane, self._model.channels
         left = self.fit.residual if self.fit else snapshots.data
-        if self.fit and self.fit.excess(self.noise) < 2 * self.noise * left.size**0.5:
-            return self.echoes[:0]  # what is left is within two deviations of the noise
+        if self.fit and not self.fit.excess(self.noise):
+            return self.echoes[:0]  # what is left may be noise alone
         echoes = self._search.glance(left, self.noise, self._spurs, threshold, self._cells)
         if not len(echoes):
             return echoes

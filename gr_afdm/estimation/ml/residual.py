@@ -139,9 +139,8 @@ class Residual:
     def are_minor(self) -> Array:
         """Which echoes lie at the delay or the angles of a far stronger one."""
         (_, tx, rx, symbol), own = self.likeness, self.fit.unweighted
-        near = (np.maximum(symbol, tx * rx) > 0.25) & (
-            self._beams_from(self.fit.echoes[:, m.SINE]) < BODY
-        )
+        near = np.maximum(symbol, tx * rx) > 0.25  # under 0.6 of a resolution apart
+        near &= self._beams_from(self.fit.echoes[:, m.SINE]) < BODY
         return np.asarray((near & (MINOR * own > own[:, None])).any(axis=1))
 
     @cached_property
