@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import DIRECT, LAB, ROOM, SMALL, assert_walker, heard, path, sense
 
-from gr_afdm import AfdmError, Scene, load_calibration
+from gr_afdm import AfdmError, Scene, load_calibration, load_profile
 from gr_afdm.calibration.reference import calibrate_snapshot
 from gr_afdm.channel.channel import Channel
 from gr_afdm.channel.emulator import Emulator
@@ -142,3 +142,16 @@ def test_two_elements_are_calibrated_under_a_wall_that_could_pass_for_their_erro
         scene = Scene(snr_db=25, seed=seed, path=[path(-8, 12, 16.7, range_m=5), wall])
         result = calibrated(profile, heard(profile, scene), -8, 12, 5)
         assert [e.phase_deg for e in result.tx + result.rx] == pytest.approx([0] * 4, abs=0.3)
+
+
+def test_two_elements_are_seldom_spoiled_by_one_echo_at_another_delay():
+    profile = load_profile("b210-2x2").changed(processing={"frames_per_estimate": 16})
+    echoes, stated = (
+        np.random.default_rng(0).uniform([-60, -60, 60, -18], [60, 60, 150, -7], (12, 4)),
+        [],
+    )
+    for *place, gain_db in echoes:
+        scene = Scene(snr_db=25, path=[path(0, 0, 17, range_m=5), path(*place, gain_db=gain_db)])
+        snapshot = Pipeline(profile).snapshot([heard(profile, scene)])
+        stated.append(calibrate_snapshot(profile, snapshot, known_path(0, 0, 5)).phase_std_deg)
+    assert np.mean(np.array(stated) < 2) > 2 / 3  # some echoes pass for errors of the elements

@@ -107,7 +107,11 @@ class MaximumLikelihood:
             if not (leaking.any() or self._is_too_fast(whole, reach)):
                 break
         targets, stand_out = read_targets(
-            residual, found.left.thresholds.plane, self._element_error, fastest_doppler_hz(profile)
+            residual,
+            found.left.thresholds.plane,
+            self._element_error,
+            fastest_doppler_hz(profile),
+            keeps_doubtful,
         )
         leaks = bool((leaking & stand_out).any())
         leaks = leaks or whole.are_folded(space, searched_doppler(profile) + DOPPLER_MARGIN)

@@ -64,9 +64,16 @@ def _in_units(fit: Fit, echoes: Array, covariance: Array) -> tuple[Array, Array]
 
 
 def read_targets(
-    residual: Residual, threshold: float, element_error: float, fastest_hz: float
+    residual: Residual,
+    threshold: float,
+    element_error: float,
+    fastest_hz: float,
+    any_angle: bool = False,
 ) -> tuple[list[Target], Array]:
-    """Return a target for each echo, and which are neither vague nor under a floor of Doppler."""
+    """Return a target for each echo, and which are neither vague nor under a floor of Doppler.
+
+    With `any_angle` only the delay must be sharp: a calibration needs the rest to rebuild a scene.
+    """
     fit, noise = residual.fit, residual.noise
     model, count, spectra = fit.model, len(fit), DopplerSpectra(fit, noise)
     weights, peaks, spreads = fit.energies / fit.unweighted, fit.unweighted.copy(), np.zeros(count)
@@ -92,5 +99,5 @@ def read_targets(
     hidden = (spread | (spectra.floors > noise)) & (peaks < threshold * spectra.floors)
     beams = [array.beamwidth * (1 - 1 / len(array) or 1) for array in (model.rx, model.tx)]
     resolutions = np.array([*beams, 1 / model.sounding.bandwidth_hz])
-    vague = (deviations[:, [0, 2, 3]] > VAGUE * resolutions).any(axis=1)
+    vague = (deviations[:, [0, 2, 3]] > VAGUE * resolutions)[:, 2 * any_angle :].any(axis=1)
     return targets, ~(hidden | vague & residual.are_minor)
