@@ -30,9 +30,8 @@ def _information(model: m.Model, echoes: Array, gains: Array) -> Array:
     """Return half the Fisher information at unit noise, by parameter and echo. Gains are free."""
     factors, count = model.factors(echoes), len(echoes)
     slow = factors.frame * gains[:, None]
-    table = np.pad(
-        factors.gram(np.empty((6 * count, 0), complex)), ((0, 0), (0, model.frames))
-    )  # which matches no data
+    gram = factors.gram(np.empty((6 * count, 0), complex))
+    table = np.pad(gram, ((0, 0), (0, model.frames)))  # which matches no data
     normal = normal_table(slow, inner_products(slow), table, factors.owners, 1 + m.PARAMETERS)
     own, cross = normal[:count, :count], normal[count:, :count]
     return (normal[count:, count:-1] - cross @ np.linalg.solve(own, cross.conj().T)).real

@@ -95,7 +95,7 @@ class BackEnd:
         origin = self._finder.found if self._finder else direct_path(profile, found.targets)
         counted = from_direct_path(profile, origin, found.targets)
         targets = tuple(with_position(profile, target) for target in counted)
-        return replace(flagged(header, sorted(found.flags)), targets=targets)
+        return replace(flagged(header, found.flags), targets=targets)
 
     def close(self) -> None:
         """There is nothing to release here, unlike in a `BackEndProcess`."""

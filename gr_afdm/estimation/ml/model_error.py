@@ -28,7 +28,7 @@ class ModelError:
     def __init__(
         self, model: Model, element_error: float, sounding_error: float, false_alarm_rate: float
     ) -> None:
-        self.element_error, self._smooth = element_error, max(SMOOTH, 2 * model.squint)
+        self._smooth = max(SMOOTH, 2 * model.squint)
         self._rough = max(ROUGH, model.squint**2) + sounding_error
         # Element errors scatter evenly over an array's N beams. The highest of those is over
         # ln(N / rate) times their mean at that rate.

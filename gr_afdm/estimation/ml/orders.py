@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, energies, power, wrap
+from gr_afdm.dsp.arrays import Array, energies, parabola_peak, power, wrap
 from gr_afdm.estimation import model as m
 from gr_afdm.estimation.factors import across, unit_rows
 from gr_afdm.estimation.ml.fit import PRIOR, SLOWEST_BINS, TANGLED, Fit
@@ -19,7 +19,6 @@ from gr_afdm.estimation.targets import RANGE_SIGMAS
 
 RESOLVED_BINS = 2  # two tones this far apart are two; a Hann window's main lobe ends there
 PADDING = 4  # of a spectrum, so that a parabola finds a tone's peak to -45 dB
-_NEIGHBOURS = np.array([[-1], [0], [1]])
 
 
 def own_steps(fit: Fit, noise: float) -> tuple[Array, Array]:
@@ -49,10 +48,13 @@ def strongest_steps(model: m.Model, waveforms: Array) -> Array:
     if model.zero_mean:
         matches = matches / _without_mean(model.frames)
         matches[:, 0] = (matches[:, 1] + matches[:, -1]) / 2
-    peaks = matches.argmax(axis=1)
-    before, at, after = matches[np.arange(len(peaks)), (peaks + _NEIGHBOURS) % size].astype(float)
-    offsets = (before - after) / (2 * (before - 2 * at + after) - 1e-300)
-    return np.asarray(wrap(2 * np.pi / size * (peaks + offsets)))
+    peaks = [
+        peak
+        + parabola_peak(match.take([peak - 1, peak, peak + 1], mode="wrap").astype(float), 1)
+        - 1
+        for match, peak in zip(matches, matches.argmax(axis=1), strict=True)
+    ]
+    return np.asarray(wrap(2 * np.pi / size * np.array(peaks)))
 
 
 def may_need_more(residual: Residual, threshold: float) -> bool:

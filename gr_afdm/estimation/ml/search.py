@@ -118,9 +118,8 @@ class Search:
         matched = self._matched(self._thinned(lines))
         totals, channels = energies(matched).astype(float), matched.shape[2]
         totals *= _over_spurs(totals, channels, noise, spurs)
-        scores = np.zeros(
-            (len(lines), 2, len(totals)), "f4"
-        )  # gaps, as components are no neighbours
+        # With gaps, as components are no neighbours.
+        scores = np.zeros((len(lines), 2, len(totals)), np.float32)
         scores[:, 0] = neg_log_pfa(totals.T / noise, channels)
         lowest = max(ON_GRID * threshold, TOGETHER * scores.max())
         line, cell, _ = self._peaks(scores.reshape(-1, len(totals)), lowest, most)
