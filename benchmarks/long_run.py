@@ -22,7 +22,7 @@ PEOPLE, SEEDS, REPORTS, SIGMAS = 2, (2002, 2003), 2000, 3  # no threshold was se
 
 def wrong_tracks(scene: Scene, report: Report) -> int:
     """Return how many tracks lie outside both the gate and their own 3σ, from every person."""
-    people = np.array(true_tracks(ROOM, scene, report.time_s))[:, :2]
+    people = np.array([body[:2] for body in true_tracks(ROOM, scene, report.time_s)])
     wrong = 0
     for track in report.tracks:
         across = track.x_std_m * track.y_std_m * track.xy_correlation

@@ -81,7 +81,7 @@ def ranges_hold(run: Run) -> list[bool]:
     """Return, for each wavefront range, whether it is within 3σ of the nearest vehicle's body."""
     held = []
     for report in run.reports:
-        places = np.array(true_tracks(run.profile, run.scene, report.time_s))[:, :2]
+        places = np.array([body[:2] for body in true_tracks(run.profile, run.scene, report.time_s)])
         distances = np.linalg.norm(places - run.profile.rx.position_m, axis=1)
         held += [
             np.abs(distances - t.range_m).min() < VEHICLE_GATE_M + 3 * t.range_std_m
@@ -98,7 +98,7 @@ def scores(runs: list[Run]) -> dict[str, str]:
         vehicles += len(scene.vehicle)
         for count, report in enumerate(reports):
             tracks, bodies = report.tracks or (), true_tracks(profile, scene, report.time_s)
-            pairs = pair_tracks(tracks, bodies, VEHICLE_GATE_M)
+            pairs = pair_tracks(tracks, [body._replace(length_m=1) for body in bodies])
             false, settled = (
                 false + len(tracks) - len(pairs),
                 settled + len(pairs) * (count >= SETTLE),
@@ -108,7 +108,7 @@ def scores(runs: list[Run]) -> dict[str, str]:
                 renamed += names.get(number, track.id) != track.id
                 names[number] = track.id
                 apart = np.subtract(
-                    (track.x_m, track.y_m, track.vx_mps, track.vy_mps), bodies[number]
+                    (track.x_m, track.y_m, track.vx_mps, track.vy_mps), bodies[number][:4]
                 )
                 errors.append([*apart, track.x_std_m, track.y_std_m])
     position, velocity, deviations = np.split(np.array(errors), 3, axis=1)

@@ -15,6 +15,7 @@ PARTS = {
     "latency": "latency.main",
     "tracking": "tracking.main",
     "roads": "roads.main",
+    "streets": "streets.main",
     "link": "link.main",
     "monitors": "monitors.main",
     "faults": "faults.main",

@@ -105,7 +105,7 @@ def scores(runs: list[Run]) -> dict[str, str]:
                 track, body = tracks[own], bodies[number]
                 renamed += names.get(number, track.id) != track.id
                 names[number] = track.id
-                apart = np.subtract((track.x_m, track.y_m, track.vx_mps, track.vy_mps), body)
+                apart = np.subtract((track.x_m, track.y_m, track.vx_mps, track.vy_mps), body[:4])
                 errors.append([*apart, track.x_std_m, track.y_std_m])
                 times.append(report.time_s)
     position, velocity, deviations = np.split(np.array(errors), 3, axis=1)

@@ -46,6 +46,9 @@ class Track:
     vx_std_mps: float | None = None
     vy_std_mps: float | None = None
     unseen_s: float = 0.0  # since its last echo; meanwhile it is predicted
+    length_m: float | None = None
+    width_m: float | None = None
+    heading_deg: float | None = None  # of its length, anticlockwise from x; kept while it stands
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -91,9 +91,9 @@ class Draw:
     def inner_products(self):
         return (self.complex(self.tx, self.count, self.rx),)
 
-    def across_arrays(self):
-        heard = self.complex(self.frames, self.tx, self.rx, 3, self.count, dtype="c8")
-        return heard, self.complex(2, self.count, self.tx), self.complex(3, self.count, self.rx)
+    def term_matches(self):
+        steered = self.complex(self.frames, self.tx, 3, self.count, self.rx, dtype="c8")
+        return steered, self.complex(2, self.count, self.tx), self.complex(3, self.count, self.rx)
 
     def outer_products(self):
         return tuple(self.complex(self.count, size) for size in (self.frames, self.tx, self.rx))
@@ -130,7 +130,7 @@ class Draw:
         return matched, self.complex(self.frames, self.tx, dtype="c8"), best
 
     def window_energies(self):
-        heard, _, _ = self.across_arrays()
+        heard = self.complex(self.frames, self.tx, self.rx, 3, self.count, dtype="c8")
         slow, tx, rx = self.outer_products()
         return heard, np.array([slow, slow**2]), tx, rx, self.real(self.rx, 3)
 
@@ -138,29 +138,21 @@ class Draw:
         scores = self.real(self.frames, self.count, 4, self.tx).round(1).astype("f4")
         return scores, np.ascontiguousarray(np.argwhere(scores > 0))
 
-    def normalised(self):
-        errors, deviations = self.real(2, self.count, 5)
-        missing = self.real(self.count, 5) > 0.5
-        errors[missing] = deviations[missing] = np.nan
-        return errors, deviations, self.real(5, 4), self.gram(4).real / 80
-
     def phase_step(self):
         responses = twins.steering_with_slopes(*self.steering_with_slopes())
         noise = self.complex(self.count, self.rx) * 10 * self.rng.random() ** 4
         return responses[0] * self.complex(self.count, 1) + noise, responses
 
+    def updated(self):
+        spots, echo = self.real(self.count, self.tx, 6), self.real(3, 7)
+        spots[..., [2, 4, 5]] = 1 + spots[..., [2, 4, 5]] ** 2
+        spots[..., 3] = np.tanh(spots[..., 3])
+        echo[:2, 1:3], echo[2, 3] = self.gram(2).real / 80, self.rng.random()
+        covariances = np.array([self.gram(4).real / 80 for _ in spots])
+        return self.real(self.count, 4), covariances, spots, self.rng.random(spots.shape[:2]), echo
+
     def shares_along(self):
         return self.complex(self.frames, self.rx), self.complex(3, self.count, self.rx)
-
-    def seen_by(self):
-        return self.real(2, 3) * [5, 5, 100], 5 * self.real(4)
-
-    def step_toward(self):
-        sites, state = self.seen_by()
-        expected, jacobian = twins.seen_by(sites, state)
-        values = expected + self.real(5) * 30 * self.rng.random() ** 3
-        values[self.rng.choice([1, 3, 4])] = np.nan
-        return state, values, 0.5 + self.rng.random(5), expected, np.ascontiguousarray(jacobian)
 
 
 def results(function, arguments):

@@ -93,9 +93,9 @@ def inner_products(mode):
     return np.vstack(mode).conj() @ np.vstack(mode).T
 
 
-def across_arrays(heard, tx, rx):
-    match = np.einsum("ftrkq,kqt,kqr->kqf", heard[..., SYMBOL, :], tx[TX].conj(), rx[RX].conj())
-    return match.reshape(-1, len(heard))
+def term_matches(steered, tx, symbol):
+    match = np.einsum("ftkqn,kqt,kqn->kqf", steered[:, :, RX], tx[TX].conj(), symbol[SYMBOL].conj())
+    return match.reshape(-1, len(steered))
 
 
 def outer_products(frame, tx, rx):
@@ -188,35 +188,25 @@ def shares_along(units, mode):
     return np.array([shares[..., 0].T, shares.sum(axis=2).T])
 
 
-def seen_by(sites, state):
-    def measurement(state):
-        toward = state[:2] - sites[:, :2]
-        distances = np.hypot(*toward.T)
-        bearings = np.arctan2(toward[:, 1], toward[:, 0]) - np.radians(sites[:, 2])
-        angles = np.degrees(np.arcsin(np.sin(bearings)))
-        rate = (toward @ state[2:] / distances).sum()
-        return np.array([*angles, distances.sum(), 1 / distances[0], rate])
-
-    slopes = [(measurement(state + h) - measurement(state - h)) / 2e-6 for h in 1e-6 * np.eye(4)]
-    return measurement(state), np.array(slopes).T
-
-
-def normalised(errors, deviations, jacobian, spread):
-    products, logs = [], []
-    for error, deviation in zip(errors, deviations, strict=True):
-        used = np.isfinite(error)
-        covariance = np.diag(deviation[used] ** 2) + jacobian[used] @ spread @ jacobian[used].T
-        columns = np.column_stack([error, jacobian[:, :2]])[used]
-        products.append(columns.T @ np.linalg.solve(covariance, columns))
-        logs.append(np.linalg.slogdet(covariance)[1])
-    return np.array(products), np.array(logs)
-
-
-def step_toward(state, values, deviations, expected, jacobian):
-    used = np.flatnonzero(np.isfinite(values[:4]))
-    slopes = jacobian[used, :2] / deviations[used, None]
-    errors = (values - expected)[used] / deviations[used]
-    step = np.linalg.lstsq(slopes, errors, rcond=None)[0]
-    nearest_m = min(1 / expected[3], expected[2] - 1 / expected[3])
-    state[:2] += step / max(2 * np.hypot(*step) / nearest_m, 1)
-    return np.linalg.inv(slopes.T @ slopes), errors @ errors, np.linalg.norm(slopes @ step)
+def updated(means, covariances, spots, shares, echo):
+    value, place, gradient, hessian = echo[:, 0], echo[:2, 1:3], echo[:2, 4], echo[:2, 5:]
+    jacobian, states = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, *gradient]]), []
+    for mean, covariance, own, chances in zip(means, covariances, spots, shares, strict=True):
+        by_place, outcomes = np.vstack([np.eye(2), -hessian @ mean[2:]]), []
+        for (x, y, xx, xy, yy, wobble), chance in zip(own, chances, strict=True):
+            noise = np.array([[xx, xy, 0], [xy, yy, 0], [0, 0, wobble + echo[2, 3]]])
+            noise += by_place @ place @ by_place.T
+            error, seen = value - jacobian @ mean - [x, y, 0], jacobian @ covariance @ jacobian.T
+            squares = error @ np.linalg.solve(seen + noise, error)
+            weight = chance * np.linalg.det(seen + noise) ** -0.5 * (1 + squares / 4) ** -3.5
+            gain = covariance @ jacobian.T @ np.linalg.inv(seen + noise * max(squares / 3, 1))
+            after = mean + gain @ error
+            moment = covariance - gain @ jacobian @ covariance + np.outer(after, after)
+            outcomes.append(
+                (weight, chance * np.exp(-squares / 2), weight * after, weight * moment)
+            )
+        total, closeness, after, moment = map(sum, zip(*outcomes, strict=True))
+        after = after / total
+        states.append((after, moment / total - np.outer(after, after), (total, closeness)))
+    means, covariances, agreement = map(np.array, zip(*states, strict=True))
+    return means, covariances, agreement.T

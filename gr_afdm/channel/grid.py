@@ -6,8 +6,11 @@ import numpy as np
 from scipy import fft
 
 from gr_afdm.dsp.arrays import Array
+from gr_afdm.errors import AfdmError
+from gr_afdm.settings import limits
 from gr_afdm.settings.faults import Faults
 from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.sections import Waveform
 
 CHUNK_SAMPLES = 8192  # at least, where an interval is as long
 MARGIN = 128  # samples each side of a chunk for the tails of a fractional delay, half of it a ramp
@@ -42,6 +45,20 @@ class Grid:
     def advance(self, index: int, sample: float) -> float:
         """Return by how much of a sample the transmitter is ahead, at a sample of a chunk."""
         return index * self.chunk * self.pace % 1 + (self.pace - 1) * sample
+
+
+def late_echo(wave: Waveform, what: str, delay_s: float) -> AfdmError:
+    """Return the refusal of an echo past the prefix. It offers only a remedy that is allowed."""
+    prefix = math.ceil(delay_s * wave.bandwidth_hz)
+    remedy = f"raise the profile's waveform.prefix to {prefix}"
+    if prefix > limits.PREFIX:
+        remedy = f"lower the profile's bandwidth_hz: no prefix may be over {limits.PREFIX}"
+    elif prefix > min(wave.subcarriers // 2, wave.slot - wave.subcarriers):
+        remedy += ", with subcarriers of twice that and a slot that holds both"
+    return AfdmError(
+        f"scene: {what}, later than the prefix ({wave.prefix / wave.bandwidth_hz:.4g} s). "
+        f"Bring it closer, or {remedy}."
+    )
 
 
 def faded(span: Array) -> Array:

@@ -1,24 +1,37 @@
 """The echoes that a scene gives one by one, with their levels: each costs a few FFTs a chunk."""
 
+import math
+from collections.abc import Iterator
+from itertools import chain, islice
+
 import numpy as np
 from scipy import fft
 
 from gr_afdm.channel.diffuse import Tail
 from gr_afdm.channel.front_end import FrontEnd
-from gr_afdm.channel.grid import Grid, faded
-from gr_afdm.channel.propagation import Propagation
-from gr_afdm.dsp.arrays import Array, phasor
+from gr_afdm.channel.grid import Grid, faded, late_echo
+from gr_afdm.channel.propagation import Echo, Leg, Propagation
+from gr_afdm.channel.traffic import Traffic
+from gr_afdm.dsp.arrays import Array, cis, phasor
 from gr_afdm.dsp.fourier import transform
 from gr_afdm.dsp.geometry import LIGHT_MPS
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Path, Scene, needs_ray_tracing
 
-TOGETHER = 32  # echoes that are spread over the elements by one product: a limit of memory
-MOMENT_S = 1e-6  # over which the rate of an angle is taken
+TOGETHER = 64  # rays that are spread over the elements by one product: a limit of memory
 # Radians at an array's end over one chunk. From here on, where leaving it out would err by -45 dB,
 # a target's angle follows it through the chunk, to first order.
 NOTABLE_TURN = 0.03
+
+
+def _as_echo(path: Path, cycles: float, turn: float | None = None) -> Echo:
+    """Return a path's two legs. Only a point on the floor plan has a `turn`, and a near source."""
+    arrives, leaves = (math.sin(math.radians(angle)) for angle in (path.aoa_deg, path.aod_deg))
+    out_m = None if turn is None else max(path.delay_s * LIGHT_MPS - (path.range_m or 0), 1e-3)
+    gain = complex(10 ** (path.gain_db / 20) * cis(2 * np.pi * cycles))
+    back = Leg(arrives, path.range_m, path.delay_s, path.doppler_hz, gain, turn or 0.0)
+    return Echo([Leg(leaves, out_m)], [back])
 
 
 class PathEchoes:
@@ -50,44 +63,43 @@ class PathEchoes:
         ]
         self._phases = (rng := np.random.default_rng(seed)).random(len(paths))
         self._tails = [Tail(scene.diffuse, rng) for _ in paths] if scene.diffuse else []
+        self._traffic = Traffic(profile, scene, rx.positions_m) if scene.vehicle else None
         self._echoes(0.0)  # which checks them
         self.is_empty = not (self._numbers or scene.vehicle or scene.diffuse)
         self.power = sum(10 ** (paths[number].gain_db / 10) for number in self._numbers)
         if scene.diffuse:
             self.power += sum(10 ** ((path.gain_db + scene.diffuse.gain_db) / 10) for path in paths)
-        for vehicle in scene.vehicle:  # each where it is loudest
-            alone = scene.model_copy(update={"vehicle": (vehicle,)})
-            times_s = np.linspace(vehicle.waypoints[0][0], vehicle.waypoints[-1][0], 32)
-            self.power += max(
-                sum(10 ** (path.gain_db / 10) for _, path in alone.glints_at(profile, time_s))
-                for time_s in times_s
-            )
+        self.power += self._traffic.power() if self._traffic else 0
 
-    def _echoes(self, time_s: float) -> list[tuple[Path, float, bool]]:
-        """Return each echo, its phase in cycles, and whether it is a point on the floor plan."""
-        wave, scene = self._profile.waveform, self._scene
-        paths, glints = (
-            scene.paths_at(self._profile, time_s),
-            scene.glints_at(self._profile, time_s),
-        )
-        latest = wave.prefix / wave.bandwidth_hz
-        for name, path in (*zip(scene.names(), paths, strict=True), *glints):
+    def _check(self, name: str, delay_s: float, doppler_hz: float, time_s: float) -> None:
+        wave = self._profile.waveform
+        if delay_s * wave.bandwidth_hz > wave.prefix * (1 + 1e-12):
             when = f" after {time_s:.3g} s" if time_s else ""
-            if path.delay_s > latest:
-                raise AfdmError(
-                    f"scene: {name} has delay_s {path.delay_s:.4g}{when}, later than the prefix "
-                    f"({latest:.4g} s). Bring it closer, or raise the profile's waveform.prefix."
-                )
-            if abs(path.doppler_hz) > wave.bandwidth_hz / 2:
-                raise AfdmError(f"scene: {name} has a doppler_hz outside the profile's bandwidth.")
+            raise late_echo(wave, f"{name} has delay_s {delay_s:.4g}{when}", delay_s)
+        if abs(doppler_hz) > wave.bandwidth_hz / 2:
+            raise AfdmError(f"scene: {name} has a doppler_hz outside the profile's bandwidth.")
+
+    def _echoes(self, time_s: float) -> list[Echo]:
+        profile, scene, wave = self._profile, self._scene, self._profile.waveform
+        paths = scene.paths_at(profile, time_s)
+        for name, path in zip(scene.names(), paths, strict=True):
+            self._check(name, path.delay_s, path.doppler_hz, time_s)
         phases = [
             drawn if path.phase_deg is None else path.phase_deg / 360
             for path, drawn in zip(paths, self._phases, strict=True)
         ]
-        echoes = [(paths[n], phases[n], n >= self._first_target) for n in self._numbers]
+        turns: list[float | None] = [None] * self._first_target
+        for at, velocity, _ in scene.points_at(profile, time_s):
+            turns.append(float(scene.poses(profile)[1].rates(at, velocity)[0]))
+        echoes = [_as_echo(paths[n], phases[n], turns[n]) for n in self._numbers]
         for n, tail in enumerate(self._tails):
-            echoes += [(ray, phases[n] + turn, False) for ray, turn in tail.rays(paths[n], latest)]
-        return echoes + [(path, (path.phase_deg or 0) / 360, True) for _, path in glints]
+            rays = tail.rays(paths[n], wave.prefix / wave.bandwidth_hz)
+            echoes += [_as_echo(ray, phases[n] + cycles) for ray, cycles in rays]
+        for name, echo in self._traffic.echoes(time_s) if self._traffic else ():
+            delay_s = sum(max(leg.delay_s for leg in legs) for legs in (echo.out, echo.back))
+            self._check(name, delay_s, echo.out[0].doppler_hz + echo.back[0].doppler_hz, time_s)
+            echoes.append(echo)
+        return echoes
 
     def _spectra(self, sent: Array) -> Array:
         """Return the FFT of a span, its ends faded and its time axis on the receiver's clock."""
@@ -110,34 +122,25 @@ class PathEchoes:
         grid, first = self._grid, self._grid.history - before
         advance = grid.advance(index, grid.size / 2 - grid.history)
         start_s = grid.time_s(index * grid.chunk - before)
-        echoes = self._echoes(middle_s := grid.time_s((index + 0.5) * grid.chunk))
-        moves = self._scene.vehicle or any(placed for _, _, placed in echoes)
-        later = self._echoes(middle_s + MOMENT_S) if moves else echoes
-        later = later if len(later) == len(echoes) else echoes  # a vehicle is just coming or going
+        echoes = self._echoes(grid.time_s((index + 0.5) * grid.chunk))
         per_sine = 2 * np.pi / self._profile.waveform.wavelength_m * self._rx.positions_m.real
+        ramp = (np.arange(count) - before - grid.chunk / 2).astype(np.float32)
 
-        def factors(path: Path, cycles: float, placed: bool, then: Path) -> tuple[Array, Array]:
-            tx_range = None
-            if placed and path.range_m:
-                tx_range = max(path.delay_s * LIGHT_MPS - path.range_m, 1e-3)
-            waves, weights = self._propagation.echo(spectra, path, tx_range, advance)
-            shift_hz = path.doppler_hz + grid.cfo_hz
-            cycles += grid.carrier_cycles + shift_hz * start_s % 1
-            shift = phasor(shift_hz * grid.pace / grid.rate_hz, count, cycles)
-            gains = (weights * 10 ** (path.gain_db / 20)).astype(np.complex64)
-            waves = waves[:, first : first + count] * shift
-            sines = np.sin(np.radians([path.aoa_deg, then.aoa_deg]))
-            turns = per_sine * (sines[1] - sines[0]) / (MOMENT_S * grid.rate_hz)  # radians a sample
-            if np.abs(turns).max() * grid.chunk < NOTABLE_TURN:
-                return waves, gains
-            ramp = (np.arange(count) - before - grid.chunk / 2).astype(np.float32)
-            slopes = gains * (1j * turns).astype(np.complex64)
-            return np.vstack([waves, waves * ramp]), np.vstack([gains, slopes])
+        def factors(echo: Echo) -> Iterator[tuple[Array, Array]]:
+            lit = self._propagation.lit(spectra, echo.out, start_s - first / grid.rate_hz)
+            for leg in echo.back:
+                waves, gains = self._propagation.heard(lit, leg, advance, echo.accuracy)
+                shift_hz = echo.out[0].doppler_hz + leg.doppler_hz + grid.cfo_hz
+                cycles = grid.carrier_cycles + shift_hz * start_s % 1
+                shift = phasor(shift_hz * grid.pace / grid.rate_hz, count, cycles)
+                yield (waves := waves[:, first : first + count] * shift), gains
+                turns = per_sine * leg.turn / grid.rate_hz  # radians a sample
+                if np.abs(turns).max() * grid.chunk >= NOTABLE_TURN:
+                    yield waves * ramp, gains * (1j * turns).astype(np.complex64)
 
         heard = np.zeros((count, len(self._rx.positions_m)), np.complex64)
-        moving = [(*echo, then) for echo, (then, _, _) in zip(echoes, later, strict=True)]
-        for at in range(0, len(moving), TOGETHER):
-            some = [factors(*echo) for echo in moving[at : at + TOGETHER]]
+        parts = chain.from_iterable(map(factors, echoes))
+        while some := list(islice(parts, TOGETHER)):
             waves, gains = map(np.concatenate, zip(*some, strict=True))
             heard += waves.T @ gains
         return heard

@@ -4,30 +4,29 @@ import numpy as np
 
 from gr_afdm.channel import gait
 from gr_afdm.dsp.arrays import Array, cis
-from gr_afdm.dsp.geometry import direction
-from gr_afdm.settings.link_budget import free_space, scattering, spreading
+from gr_afdm.dsp.geometry import Pose
+from gr_afdm.settings.link_budget import (
+    EDGE_M,
+    SKIN_M,
+    Obstacles,
+    fade,
+    free_space,
+    scattering,
+    spreading,
+)
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
-from gr_afdm.settings.sections import Site
 
-EDGE_M = 0.3  # a reflection fades over this much at a wall's end: a Fresnel zone's radius indoors
-SKIN_M = 0.1  # and over this much as a point comes up to the surface: a wall's thickness
 BODY_M = 0.25  # half the width of the shoulders
 SHADOW_RAD_PER_DB = 0.07  # a choice: 40° of lag in a shadow of 10 dB, for the way round the body
-
-
-def _fade(share: Array) -> Array:
-    """Rise smoothly from 0 to 1 as `share` does."""
-    share = np.clip(share, 0, 1)
-    return share * share * (3 - 2 * share)
 
 
 class Surfaces:
     """The walls, floor and ceiling, as planes."""
 
-    def __init__(self, scene: Scene) -> None:
-        room, rows = scene.room, []
-        for wall in (*room.walls, *scene.wall):
+    def __init__(self, scene: Scene, carrier_hz: float) -> None:
+        room, rows, self._obstacles = scene.room, [], Obstacles(scene.walls, carrier_hz)
+        for wall in scene.walls:
             start, end = np.append(wall.from_m, 0), np.append(wall.to_m, 0)
             length = np.linalg.norm(end - start)
             x, y, _ = (end - start) / length
@@ -50,25 +49,26 @@ class Surfaces:
         points = points[..., None, :]
         return np.concatenate([points, points - 2 * off * self._normals], axis=-2)
 
-    def reflections(self, source: Array, points: Array) -> Array:
-        """Return each ray's coefficient [..., ray]: 1 if straight, 0 if it misses its surface."""
+    def coefficients(self, source: Array, points: Array) -> Array:
+        """Return what each ray [..., ray] keeps at its surface, and through walls on its way."""
         near, far = (self._coordinate(end, self._normals) for end in (source, points))
-        first, last = (self._coordinate(end, self._alongs) for end in (source, points))
-        hit_m = first + (last - first) * abs(near) / np.maximum(abs(near) + abs(far), 1e-9)
-        seen = _fade(far * np.sign(near) / SKIN_M)
-        seen *= _fade((self._halves_m - abs(hit_m)) / EDGE_M + 0.5)
-        straight = np.ones((*seen.shape[:-1], 1))
-        return np.concatenate([straight, seen * self._coefficients], axis=-1)
+        share = (abs(near) / np.maximum(abs(near) + abs(far), 1e-9))[..., None]
+        hits = source + share * (self.images(points)[..., 1:, :] - source)
+        aside_m = ((hits - self._middles) * self._alongs).sum(axis=-1)
+        kept = self._coefficients * fade(far * np.sign(near) / SKIN_M)
+        kept *= fade((self._halves_m - abs(aside_m)) / EDGE_M + 0.5)
+        passed, points = self._obstacles.passed, points[..., None, :]
+        hits = np.where(kept[..., None] != 0, hits, source)  # those that miss need no test
+        kept *= passed(source, hits) * passed(hits, points)
+        return np.concatenate([passed(source, points), kept], axis=-1)
 
 
 class Antennas:
     """An array in the room. A position is complex: along it, and off its line toward broadside."""
 
-    def __init__(self, site: Site, positions_m: Array, height_m: float) -> None:
-        self.site = site
-        self.centre = np.append(np.array(site.position_m), height_m)
-        along, ahead = (np.append(direction(site.facing_deg + turn), 0) for turn in (90, 0))
-        self.offsets = np.outer(positions_m.real, along) + np.outer(positions_m.imag, ahead)
+    def __init__(self, pose: Pose, positions_m: Array) -> None:
+        self.pose, self.centre = pose, pose.centre_m
+        self.offsets = np.column_stack([positions_m.real, positions_m.imag]) @ pose.axes
 
     def distances_m(self, points: Array) -> Array:
         """Return how far points [..., 3] are from each element, [..., element]."""
@@ -84,13 +84,14 @@ class Rays:
     def __init__(self, profile: Profile, scene: Scene, rx_positions_m: Array) -> None:
         self._scene, self._wavelength_m = scene, profile.waveform.wavelength_m
         self._targets = [mover for mover in scene.target if mover.rcs_m2]
-        self._free_space = free_space(profile)
-        self.surfaces = Surfaces(scene)
-        self.tx = Antennas(profile.tx, profile.tx_positions_m, scene.room.array_height_m)
-        self.rx = Antennas(profile.rx, rx_positions_m, scene.room.array_height_m)
+        self._heights_m = [scene.height_of(mover, profile) for mover in self._targets]
+        tx, rx = scene.poses(profile)
+        self._free_space = free_space(tx, rx)
+        self.surfaces = Surfaces(scene, profile.waveform.carrier_hz)
+        self.tx, self.rx = Antennas(tx, profile.tx_positions_m), Antennas(rx, rx_positions_m)
         self.furniture = np.reshape([(*f.position_m, f.height_m) for f in scene.furniture], (-1, 3))
-        self.furniture_strengths = self._strengths([piece.rcs_m2 for piece in scene.furniture])
-        self.mover_strengths = self._strengths(
+        self.furniture_strengths = self.strengths([piece.rcs_m2 for piece in scene.furniture])
+        self.mover_strengths = self.strengths(
             [
                 *(mover.rcs_m2 for mover in self._targets),
                 *(part for person in scene.person for part in gait.cross_sections_m2(person)),
@@ -99,21 +100,21 @@ class Rays:
         speeds = [float(np.hypot(*mover.velocity_mps)) for mover in self._targets]
         self.fastest_mps = max([0.0, *speeds, *map(gait.fastest_mps, scene.person)])
 
-    def _strengths(self, cross_sections_m2: list[float | None]) -> Array:
+    def strengths(self, cross_sections_m2: Array | list[float | None]) -> Array:
         return scattering(np.array(cross_sections_m2, float)) / self._free_space
 
     def movers(self, times_s: Array) -> Array:
         """Return where the targets and the parts of each body are, [time, point, 3]."""
-        height_m = self._scene.room.array_height_m
-        points = [[(*m.state(time_s)[0], height_m) for m in self._targets] for time_s in times_s]
+        targets = list(zip(self._targets, self._heights_m, strict=True))
+        points = [[(*m.state(time_s)[0], z) for m, z in targets] for time_s in times_s]
         bodies = (gait.body(person, times_s) for person in self._scene.person)
         return np.concatenate([np.reshape(points, (len(times_s), -1, 3)), *bodies], axis=1)
 
     def amplitudes(self, array: Antennas, points: Array) -> tuple[Array, Array]:
         """Return each leg's amplitude [..., ray], and the image [..., ray, 3] that it aims at."""
         images = self.surfaces.images(points)
-        reflections = self.surfaces.reflections(array.centre, points)
-        return reflections * spreading(array.site, images - array.centre), images
+        coefficients = self.surfaces.coefficients(array.centre, points)
+        return coefficients * spreading(array.pose, images), images
 
     def between_sites(self) -> tuple[Array, Array]:
         """Return the amplitudes [ray] and lengths [tx, ray, rx] of the rays that meet no scatterer.
@@ -121,7 +122,7 @@ class Rays:
         The first is the direct path, without its shadows.
         """
         leaving, images = self.amplitudes(self.tx, self.rx.centre)
-        arriving = spreading(self.rx.site, self.surfaces.images(self.tx.centre) - self.rx.centre)
+        arriving = spreading(self.rx.pose, self.surfaces.images(self.tx.centre))
         amplitudes = leaving * arriving * np.linalg.norm(images - self.tx.centre, axis=-1)
         partition_db = self._scene.direct_path_db
         amplitudes[0] *= 0 if partition_db is None else 10 ** (partition_db / 20)
@@ -134,13 +135,14 @@ class Rays:
         The loss in decibels is a Gaussian in the distance from the path, as wide as a body and the
         first Fresnel zone together.
         """
-        start, line = self.tx.centre[:2], (self.rx.centre - self.tx.centre)[:2]
+        start, (line, rise_m) = self.tx.centre, np.split(self.rx.centre - self.tx.centre, [2])
         loss_db = np.zeros(len(times_s))
-        for person in self._scene.person if self.tx.centre[2] < gait.STATURE_M else ():
-            at = person.route.state(times_s)[0] - start
-            share = np.clip(at @ line / (line @ line), 0, 1)
+        for person in self._scene.person:
+            at = person.route.state(times_s)[0] - start[:2]
+            share = np.clip(at @ line / max(line @ line, 1e-9), 0, 1)
             zone_m2 = self._wavelength_m * np.linalg.norm(line) * share * (1 - share)
             off_m2 = ((at - share[:, None] * line) ** 2).sum(axis=1)
+            off_m2 += np.maximum(start[2] + share * rise_m - gait.STATURE_M, 0) ** 2
             loss_db += person.shadow_db * np.exp(-off_m2 / (BODY_M**2 + zone_m2))
         return 10 ** (-loss_db / 20) * cis(-SHADOW_RAD_PER_DB * loss_db)
 

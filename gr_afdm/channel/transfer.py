@@ -10,11 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gr_afdm.channel import chebyshev
-from gr_afdm.channel.rays import SKIN_M, Antennas, Rays
+from gr_afdm.channel.grid import late_echo
+from gr_afdm.channel.rays import Antennas, Rays
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.geometry import LIGHT_MPS
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings import limits
+from gr_afdm.settings.link_budget import SKIN_M
 from gr_afdm.settings.sections import Waveform
 from gr_afdm.system.files import byte_size
 
@@ -93,12 +95,9 @@ def transfer(rays: Rays, wave: Waveform, start_s: float, end_s: float) -> Transf
 
     ways_m = [lengths_m[:, 0].min(), lengths_m[:, amplitudes != 0].max(initial=lengths_m.min())]
     ways_m += _reach_m(rays, movers) + _reach_m(rays, rays.furniture)
-    if max(ways_m) / LIGHT_MPS > (latest_s := wave.prefix / wave.bandwidth_hz):
+    if (latest_s := max(ways_m) / LIGHT_MPS) > wave.prefix / wave.bandwidth_hz:
         when = f" after {start_s:.3g} s" if start_s > 0 else ""
-        raise AfdmError(
-            f"scene: a ray is {max(ways_m):.4g} m long{when}, and so later than the prefix "
-            f"({latest_s:.4g} s). Bring things closer, or raise the profile's waveform.prefix."
-        )
+        raise late_echo(wave, f"a ray is {max(ways_m):.4g} m long{when}", latest_s)
     apertures_m = sum(np.linalg.norm(a.offsets, axis=1).max() for a in (rays.tx, rays.rx))
     per_m = wave.sample_rate_hz / LIGHT_MPS
     # In half samples, so that the nodes, and with them the error on still rays, seldom change.

@@ -92,6 +92,11 @@ def wrap(value: Any, period: float = 2 * np.pi) -> Any:
     return (value + period / 2) % period - period / 2
 
 
+def flipped(matrices: Array) -> Array:
+    """Return the transpose of each matrix in a stack."""
+    return matrices.swapaxes(-1, -2)
+
+
 def power(values: Array) -> Array:
     """Return |values|², element by element."""
     return values.real**2 + values.imag**2

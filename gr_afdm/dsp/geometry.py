@@ -1,8 +1,12 @@
-"""Wavefronts on a linear array, and positions in the plane of the two sites.
+"""Wavefronts on a linear array, and how an array that stands somewhere sees a point.
 
 Angles are from broadside, positive toward the higher element index. A wavefront is described by
 the sine of its angle and its curvature, 1 / range, which is zero in the far field.
 """
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -37,8 +41,33 @@ def direction(bearing_deg: Array | float) -> Array:
     return np.stack([np.cos(np.radians(bearing_deg)), np.sin(np.radians(bearing_deg))], axis=-1)
 
 
-def seen_from(site_m: Array, facing_deg: float, point_m: Array) -> tuple[float, float]:
-    """Return the angle from broadside, in degrees within ±180, and the distance to a point."""
-    x, y = point_m - site_m
-    angle = (np.degrees(np.arctan2(y, x)) - facing_deg + 180) % 360 - 180
-    return float(angle), float(np.hypot(x, y))
+@dataclass(frozen=True, eq=False)
+class Pose:
+    """Where a level line array stands, as x, y and height, and the bearing of its broadside."""
+
+    centre_m: Array
+    facing_deg: float
+
+    @cached_property
+    def axes(self) -> Array:
+        """The unit vectors [2, 3] toward its higher indices, and toward its broadside."""
+        cosine, sine = (part(math.radians(self.facing_deg)) for part in (math.cos, math.sin))
+        return np.array([[-sine, cosine, 0], [cosine, sine, 0]])
+
+    def seen(self, points_m: Array) -> tuple[Array, Array]:
+        """Return the sine of the angle to points [..., 3], and their distance.
+
+        A line measures a cone about itself, so a point behind it looks like one in front.
+        """
+        toward = points_m - self.centre_m
+        distances = np.maximum(np.linalg.norm(toward, axis=-1), 1e-3)
+        return np.clip(toward @ self.axes[0] / distances, -1, 1), distances
+
+    def rates(self, points_m: Array, velocities_mps: Array) -> tuple[Array, Array]:
+        """Return how fast both of those change, per second."""
+        sines, distances = self.seen(points_m)
+        outward = ((points_m - self.centre_m) * velocities_mps).sum(axis=-1) / distances
+        return (velocities_mps @ self.axes[0] - sines * outward) / distances, outward
+
+    def angle_deg(self, point_m: Array) -> float:
+        return float(np.degrees(np.arcsin(self.seen(point_m)[0])))

@@ -1,99 +1,184 @@
-"""What two placed sites measure of a point that moves in their plane, and its derivatives."""
+"""What two placed sites measure of a point, and the point that best explains a measurement."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array
-from gr_afdm.dsp.geometry import LIGHT_MPS
+from gr_afdm.dsp.arrays import Array, flipped
+from gr_afdm.dsp.geometry import LIGHT_MPS, Pose
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
-from gr_afdm.system.compiled import kernel, reads
 
-# A measurement's entries: degrees, metres, 1 / metres and metres a second.
-AOA, AOD, LENGTH, CURVATURE, RATE = range(5)
-_LEAST_DEVIATIONS = np.array([1e-6, 1e-6, 1e-6, 1e-9, 1e-6])
-
-
-@kernel(reads("f8", 2), reads("f8", 1, contiguous=False))
-def seen_by(sites: Array, state: Array) -> tuple[Array, Array]:
-    """Return `predicted` for sites [rx and tx, 3], each an x, a y and a facing in degrees."""
-    values, jacobian = np.zeros(5), np.zeros((5, 4))
-    for angle in (AOA, AOD):
-        x, y, vx, vy = state[0] - sites[angle, 0], state[1] - sites[angle, 1], state[2], state[3]
-        distance = max(math.hypot(x, y), 1e-3)
-        x, y, across = x / distance, y / distance, (x * vy - y * vx) / distance**2
-        bearing = math.atan2(y, x) - math.radians(sites[angle, 2])
-        per_m = math.degrees(math.copysign(1, math.cos(bearing))) / distance  # mirrored behind
-        values[angle] = math.degrees(math.asin(math.sin(bearing)))
-        jacobian[angle, 0], jacobian[angle, 1] = -y * per_m, x * per_m
-        values[LENGTH] += distance
-        values[RATE] += x * vx + y * vy
-        for axis, (along, turned) in enumerate(((x, -y), (y, x))):
-            jacobian[LENGTH, axis] += along
-            jacobian[RATE, axis] += turned * across
-            jacobian[RATE, 2 + axis] += along
-            if angle == AOA:
-                values[CURVATURE], jacobian[CURVATURE, axis] = 1 / distance, -along / distance**2
-    return values, jacobian
+# A measurement's entries: the sines of both angles, the path's length, and 1 / wavefront range.
+AOA, AOD, LENGTH, CURVATURE = range(4)
+# What it depends on, after x and y: the target's height, and the survey's three errors. Those are
+# the receiver's and the transmitter's facing, in radians, and a length that all paths share.
+HEIGHT, SURVEY = 2, slice(3, 6)
+HEIGHT_STD_M = 0.5  # two of these reach from a bumper to a van's roof
+_KEYS: tuple[str, ...] = ("aoa_deg", "aod_deg", "path_length_m", "range_m")
+_KEYS += ("aoa_std_deg", "aod_std_deg", "delay_std_s", "range_std_m")
+_LEAST_DEVIATIONS = np.array([1e-8, 1e-8, 1e-6, 1e-9])
+SETTLED = 0.1  # of χ², what the last step gains. The next would gain far less
+_UNMEASURED = 1e9  # the deviation of an entry that a target lacks
 
 
-@kernel(reads("f8", 2), reads("f8", 2), reads("f8", 2), reads("f8", 2))
-def normalised(
-    errors: Array, deviations: Array, jacobian: Array, spread: Array
-) -> tuple[Array, Array]:
-    """Weigh several measurements' errors [n, entry] at once. Entries that are NaN are left out.
+class Measurements(NamedTuple):
+    """Targets' entries [target, 4]. One that is lacking is 0, with a vast deviation."""
 
-    Each has the covariance S = diag(deviations²) + jacobian @ spread @ jacobian.T. Return Aᵀ S⁻¹ A,
-    where A's columns are the errors and the slopes by x and by y, and the log of S's determinant.
-    """
-    count, entries = errors.shape
-    products, logs = np.zeros((count, 3, 3)), np.zeros(count)
-    common, table = np.zeros((entries, entries)), np.empty((entries, entries + 3))  # [S A]
-    for i, j, a, b in np.ndindex(entries, entries, len(spread), len(spread)):
-        common[i, j] += jacobian[i, a] * spread[a, b] * jacobian[j, b]
-    for n in range(count):
-        for i in range(entries):
-            for j in range(entries):
-                table[i, j] = common[i, j] + (deviations[n, i] ** 2 if i == j else 0.0)
-            table[i, -3], table[i, -2], table[i, -1] = errors[n, i], jacobian[i, 0], jacobian[i, 1]
-        for i in range(entries):  # Gaussian elimination, which leaves the rows independent
-            if not np.isfinite(errors[n, i]):
-                continue
-            logs[n] += np.log(table[i, i])
-            for a, b in np.ndindex(3, 3):
-                products[n, a, b] += table[i, entries + a] * table[i, entries + b] / table[i, i]
-            for row in range(i + 1, entries):
-                for column in range(i + 1, entries + 3):
-                    table[row, column] -= table[row, i] / table[i, i] * table[i, column]
-    return products, logs
+    values: Array
+    deviations: Array
+
+    @classmethod
+    def of(cls, targets: Sequence[Target]) -> "Measurements":
+        rows = [[getattr(target, key) for key in _KEYS] for target in targets]
+        given, stated = np.array(rows, float).reshape(-1, 2, 4).swapaxes(0, 1)
+        stated[:, [AOA, LENGTH]] = np.nan_to_num(stated[:, [AOA, LENGTH]])  # exact, if not stated
+        angles, spreads = np.radians(given[:, :LENGTH]), np.radians(stated[:, :LENGTH])
+        values = np.column_stack([np.sin(angles), given[:, LENGTH], 1 / given[:, CURVATURE]])
+        stated[:, :LENGTH] = spreads * np.maximum(np.cos(angles), spreads / 2)
+        stated[:, LENGTH] *= LIGHT_MPS
+        stated[:, CURVATURE] *= values[:, CURVATURE] ** 2
+        known = np.isfinite(values + stated)
+        stated = np.where(known, np.maximum(stated, _LEAST_DEVIATIONS), _UNMEASURED)
+        return cls(np.where(known, values, 0), stated)
+
+    @property
+    def known(self) -> Array:
+        return self.deviations < _UNMEASURED
+
+    def without_range(self) -> "Measurements":
+        return self._replace(deviations=np.maximum(self.deviations, [0, 0, 0, _UNMEASURED]))
 
 
-def predicted(profile: Profile, state: Array) -> tuple[Array, Array]:
-    """Return the measurement of a state (x, y, vx, vy), and its Jacobian."""
-    rx, tx = profile.rx, profile.tx
-    assert rx.position_m is not None
-    assert tx.position_m is not None
-    sites = np.array([(*rx.position_m, rx.facing_deg), (*tx.position_m, tx.facing_deg)], float)
-    return seen_by(sites, np.asarray(state, float))
+class Placed(NamedTuple):
+    """For each measurement, the place on the ground that fits best. It is NaN where none does."""
+
+    places_m: Array  # [n, 2]
+    covariances: Array  # [n, 2, 2], from the measurement's own errors and the unknown height
+    by_survey: Array  # [n, 2, 3]: how the place moves with the survey's errors
+    misfits: Array  # χ²: how far the entries are from naming one place
+    spare: Array  # its degrees of freedom
 
 
-def measured(profile: Profile, target: Target) -> tuple[Array, Array]:
-    """Return a target's measurement, NaN where it has none, and the deviations that it states."""
-    range_m = target.range_m or math.nan
-    values = [
-        target.aoa_deg,
-        target.aod_deg,
-        target.path_length_m,
-        1 / range_m,
-        target.path_rate_mps,
-    ]
-    deviations = [
-        target.aoa_std_deg or 0,
-        target.aod_std_deg or math.nan,
-        (target.delay_std_s or 0) * LIGHT_MPS,
-        (target.range_std_m or math.nan) / range_m**2,
-        (target.doppler_std_hz or 0) * profile.waveform.wavelength_m,
-    ]
-    stated = np.maximum(deviations, _LEAST_DEVIATIONS)
-    return np.where(np.isnan(stated), np.nan, np.array(values, float)), stated
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Both arrays as they are believed to stand, and the height at which targets are expected."""
+
+    tx: Pose
+    rx: Pose
+    height_m: float
+    height_std_m: float
+    shared_m: float = 0.0  # by how much every path seems too long
+    survey: Array = field(default_factory=lambda: np.zeros((3, 3)))  # the covariance of its errors
+
+    @classmethod
+    def of(cls, profile: Profile) -> "Sites":
+        height_m = profile.tracking.target_height_m
+        return cls(*profile.poses(), height_m, HEIGHT_STD_M * profile.has_heights)
+
+    def corrected(self, errors: Array, covariance: Array) -> "Sites":
+        """Return the sites, were the survey off by these three errors."""
+        rx, tx = (
+            Pose(pose.centre_m, pose.facing_deg + math.degrees(error))
+            for pose, error in zip((self.rx, self.tx), errors, strict=False)
+        )
+        return Sites(tx, rx, self.height_m, self.height_std_m, errors[2], covariance)
+
+    def legs(self, places_m: Array) -> tuple[Array, Array]:
+        """Return unit vectors [n, 2, 3] and distances [n, 2] to places, from the rx and the tx."""
+        toward = np.empty((len(places_m), 2, 3))
+        toward[..., :2], toward[..., 2] = places_m[:, None], self.height_m
+        toward -= [self.rx.centre_m, self.tx.centre_m]
+        distances = np.maximum(np.sqrt((toward**2).sum(axis=2)), 1e-3)
+        return toward / distances[..., None], distances
+
+    def gradients(self, places_m: Array) -> tuple[Array, Array]:
+        """Return the gradient of the path's length over the ground, and its Hessian.
+
+        The gradient times a velocity is the path's rate.
+        """
+        units, distances = self.legs(places_m)
+        bends = np.eye(2) - units[..., :2, None] * units[..., None, :2]
+        return units[..., :2].sum(axis=1), (bends / distances[..., None, None]).sum(axis=1)
+
+    def predicted(self, places_m: Array) -> tuple[Array, Array]:
+        """Return the measurements of places [n, 2], and their Jacobians [n, 4, 6]."""
+        (units, distances), axes = self.legs(places_m), np.array([self.rx.axes, self.tx.axes])
+        along, ahead = np.einsum("nsk,sak->ans", units, axes)
+        values = np.column_stack(
+            [along, distances.sum(axis=1) + self.shared_m, 1 / distances[:, 0]]
+        )
+        slopes = np.zeros((len(values), 4, 6))
+        slopes[:, :LENGTH, :3] = (axes[:, 0] - along[..., None] * units) / distances[..., None]
+        slopes[:, LENGTH, :3] = units.sum(axis=1)
+        slopes[:, CURVATURE, :3] = -units[:, 0] / distances[:, :1] ** 2
+        slopes[:, AOA, 3], slopes[:, AOD, 4], slopes[:, LENGTH, 5] = -ahead[:, 0], -ahead[:, 1], 1
+        return values, slopes
+
+    def _first_guess(self, values: Array, deviations: Array) -> Array:
+        """Return where the AoA's cone meets the path's ellipsoid, or else the AoD's ray.
+
+        A target that may lie on the line between the sites has no such point.
+        """
+        (aoa, aod, length, _), rx, tx = values.tolist(), self.rx, self.tx
+        line = tx.centre_m - rx.centre_m
+        baseline, (along, ahead) = math.hypot(*line), rx.axes @ line
+        length, rise, slope = length - self.shared_m, self.height_m - rx.centre_m[2], 0.0
+        # An excess under 2σ, or under the thousandth to which sites are surveyed, may be none.
+        if length - baseline > max(2 * deviations[LENGTH], 1e-3 * baseline):
+            for _ in range(1 + 2 * bool(rise)):
+                level = math.sqrt(max(1 - aoa**2 - slope**2, (1 - aoa**2) / 100))
+                toward_tx = min(aoa * along + level * ahead + slope * line[2], baseline)
+                distance = (length**2 - baseline**2) / (2 * (length - toward_tx))
+                slope = min(max(rise / distance, -1), 1)
+            return np.asarray(rx.centre_m + distance * (np.array([aoa, level]) @ rx.axes))[:2]
+        if deviations[AOD] == _UNMEASURED or baseline - length > 3 * deviations[LENGTH]:
+            return np.full(2, np.nan)
+        ray, leaving = (
+            complex(*([sine, math.sqrt(1 - sine**2)] @ site.axes)[:2])
+            for sine, site in ((aoa, rx), (aod, tx))
+        )
+        # The rays must cross at more than three deviations of their angles, ahead of both sites.
+        crossing = (ray / leaving).imag
+        if abs(crossing) < 3 * math.hypot(*deviations[:LENGTH]) + math.radians(1):
+            return np.full(2, np.nan)
+        back, out = ((complex(*line[:2]) / other).imag / crossing for other in (leaving, ray))
+        return rx.centre_m[:2] + np.array([ray.real, ray.imag]) * (
+            back if min(back, out) > 0 else np.nan
+        )
+
+    def place(self, heard: Measurements) -> Placed:
+        """Fit places by generalised least squares, in steps of at most half way to a site."""
+        places = np.reshape([*map(self._first_guess, *heard)], (-1, 2))
+        nowhere = np.isnan(places).any(axis=1) | ~heard.known[:, [AOA, LENGTH]].all(axis=1)
+        places[nowhere] = (self.rx.centre_m + self.rx.axes.sum(axis=0))[:2]
+        for _ in range(6):
+            expected, slopes = self.predicted(places)
+            # In each entry's own deviations, which keeps the matrices well conditioned.
+            errors = ((heard.values - expected) / heard.deviations)[..., None]
+            slopes /= heard.deviations[..., None]
+            plan, rise, survey = (
+                slopes[..., :HEIGHT],
+                slopes[..., HEIGHT, None],
+                slopes[..., SURVEY],
+            )
+            own = np.eye(4) + self.height_std_m**2 * rise @ flipped(rise)
+            weights = np.linalg.inv(own + survey @ self.survey @ flipped(survey))
+            normal = flipped(plan) @ weights @ plan
+            normal[:, [0, 1], [0, 1]] *= 1 + 1e-13
+            gains = np.linalg.solve(normal, flipped(plan) @ weights)
+            steps = gains @ errors
+            nearest_m = self.legs(places)[1].min(axis=1, keepdims=True)
+            places += steps[..., 0] / np.maximum(2 * np.linalg.norm(steps, axis=1) / nearest_m, 1)
+            misfits, gained = (
+                (flipped(errors) @ weights @ errors).ravel(),
+                (flipped(steps) @ normal @ steps).ravel(),
+            )
+            if ((gained < SETTLED * np.maximum(misfits, 1)) | nowhere).all():
+                break
+        places[nowhere] = np.nan
+        spare = heard.known.sum(axis=1) - 2
+        return Placed(places, gains @ own @ flipped(gains), gains @ survey, misfits, spare)

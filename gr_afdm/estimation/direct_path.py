@@ -11,7 +11,6 @@ import numpy as np
 
 from gr_afdm.dsp.alignment import match
 from gr_afdm.dsp.arrays import Array
-from gr_afdm.dsp.geometry import seen_from
 from gr_afdm.estimation.ml.estimator import MaximumLikelihood
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.replicas import LEAD
@@ -70,10 +69,8 @@ def surveyed_angles(profile: Profile) -> Array | None:
         return np.array([profile.direct_path.aoa_deg, profile.direct_path.aod_deg])
     if profile.rx.position_m is None:
         return None
-    rx, tx = np.array(profile.rx.position_m), np.array(profile.tx.position_m)
-    return np.array(
-        [seen_from(rx, profile.rx.facing_deg, tx)[0], seen_from(tx, profile.tx.facing_deg, rx)[0]]
-    )
+    tx, rx = profile.poses()
+    return np.array([rx.angle_deg(tx.centre_m), tx.angle_deg(rx.centre_m)])
 
 
 def _off_baseline(target: Target, surveyed: Array) -> Array:

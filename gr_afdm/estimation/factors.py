@@ -39,25 +39,25 @@ def unit_rows(rows: Array) -> Array:
 
 
 @kernel(reads("c8", 5), reads("c16", 3), reads("c16", 3))
-def across_arrays(heard: Array, tx: Array, rx: Array) -> Array:
+def term_matches(steered: Array, tx: Array, symbol: Array) -> Array:
     """Return each term's match with each snapshot, [6 · part, snapshot].
 
-    `heard` [snapshot, tx, rx, 3, part] is the data's match with the vectors of the last mode.
+    `steered` [snapshot, tx, 3, part, size] is the data's match with the receive array's vectors.
     """
-    snapshots, antennas, elements, _, count = heard.shape
+    snapshots, antennas, _, count, size = steered.shape
     match = np.zeros((6 * count, snapshots), np.complex128)
-    for part in range(count):
-        for snapshot in range(snapshots):
-            for antenna in range(antennas):
+    for snapshot in range(snapshots):
+        for antenna in range(antennas):
+            values = steered[snapshot, antenna]
+            for part in range(count):
                 own = by_sine = by_curvature = by_delay = by_doppler = 0j
-                for element in range(elements):
-                    values = heard[snapshot, antenna, element]
-                    response = rx[0, part, element].conjugate()
-                    own += response * values[0, part]
-                    by_sine += rx[1, part, element].conjugate() * values[0, part]
-                    by_curvature += rx[2, part, element].conjugate() * values[0, part]
-                    by_delay += response * values[1, part]
-                    by_doppler += response * values[2, part]
+                for n in range(size):
+                    response = symbol[0, part, n].conjugate()
+                    own += response * values[0, part, n]
+                    by_sine += response * values[1, part, n]
+                    by_curvature += response * values[2, part, n]
+                    by_delay += symbol[1, part, n].conjugate() * values[0, part, n]
+                    by_doppler += symbol[2, part, n].conjugate() * values[0, part, n]
                 totals = own, by_sine, by_curvature, by_delay, by_doppler, own
                 for kind, total in enumerate(totals):
                     on_tx = tx[TERMS[0, kind], part, antenna].conjugate()
@@ -160,6 +160,7 @@ class Factors:
     """For each mode, the parts' vectors and their derivatives: [1 + derivatives, part, length].
 
     `owners` is each part's echo. The first parts are the echoes' own, and most have no other.
+    `places` are the parameters that make each part's signature.
     """
 
     frame: Array
@@ -167,6 +168,7 @@ class Factors:
     rx: Array
     symbol: Array
     owners: Array
+    places: Array
 
     @cached_property
     def units(self) -> list[Array]:
@@ -174,13 +176,24 @@ class Factors:
         count = self.owners.max() + 1
         return [unit_rows(mode[0, :count]) for mode in (self.tx, self.rx, self.symbol)]
 
-    def correlate(self, data: Array) -> Array:
-        """Return each term's inner product with each snapshot of data: [6 · part, snapshot]."""
-        return across_arrays(matched(data, self.symbol), self.tx, self.rx)
+    def correlate(self, data: Array, known: dict[bytes, Array]) -> Array:
+        """Return each term's inner product with each snapshot of data: [6 · part, snapshot].
+
+        Those of places that are `known` for this data are not worked out again, and others join it.
+        """
+        keys = [place.tobytes() for place in self.places]
+        if new := [part for part, key in enumerate(keys) if key not in known]:
+            tx, rx, symbol = (mode.take(new, axis=1) for mode in (self.tx, self.rx, self.symbol))
+            steered = rx.reshape(-1, data.shape[2]).conj().astype(np.complex64) @ data
+            steered = steered.astype(np.complex64, copy=False)
+            match = term_matches(steered.reshape(*data.shape[:2], 3, len(new), -1), tx, symbol)
+            known |= {keys[part]: match[at :: len(new), None] for at, part in enumerate(new)}
+        return np.concatenate([known[key] for key in keys], axis=1).reshape(-1, len(data))
 
     def gram(self, along: Array) -> Array:
         """Return the inner products of all terms, less their parts `along` orthonormal vectors."""
-        tx, rx, symbol = map(inner_products, (self.tx, self.rx, self.symbol))
+        rows = self.rx.reshape(-1, self.rx.shape[2])  # the long ones, on which BLAS is quicker
+        tx, rx, symbol = inner_products(self.tx), rows.conj() @ rows.T, inner_products(self.symbol)
         return term_products(tx, rx, symbol, along)
 
     def synthesise(self, waveforms: Array, element_delays: Array | None = None) -> Array:

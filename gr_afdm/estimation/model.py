@@ -155,6 +155,7 @@ class Model:
             self.rx.responses(sine, curvature),
             self.sounding.coordinates(delay, doppler),
             owners,
+            np.array([sine, curvature, delay, doppler, tx_sine]).T,
         )
 
     def _parts(self, echoes: Array) -> tuple[Array, Array, Array]:

@@ -147,9 +147,10 @@ def interpolate(table: Array, delays: Array, dopplers: Array, spans: Array) -> A
 
 def _strongest_first(basis: Array, samples: Array) -> Array:
     """Turn a basis, in place, to the principal axes of some samples. Return their powers."""
-    coordinates = samples @ basis
+    own = np.ascontiguousarray(basis)  # or NumPy's product would not use BLAS
+    coordinates = np.ascontiguousarray(samples) @ own
     powers, axes = np.linalg.eigh(coordinates.conj().T @ coordinates)
-    basis[:] = basis @ axes[:, ::-1]
+    basis[:] = own @ axes[:, ::-1].copy()
     return np.asarray(powers[::-1])
 
 

@@ -9,7 +9,7 @@ from gr_afdm.estimation.ambiguities import ambiguities
 from gr_afdm.estimation.clutter import with_static
 from gr_afdm.estimation.direct_path import DirectPathFinder, direct_path, from_direct_path
 from gr_afdm.estimation.interface import Found, Method, found_by, make_estimator
-from gr_afdm.estimation.position import with_position
+from gr_afdm.estimation.position import with_positions
 from gr_afdm.integrity.bursts import drowned
 from gr_afdm.integrity.evidence import Evidence
 from gr_afdm.integrity.monitor import Monitors, flagged
@@ -47,7 +47,7 @@ class BackEnd:
         self._reports = 0
         for message in ambiguities(profile):
             log.warning(message)
-        self._splits = profile.frames > 1 and (profile.free_running or profile.removes_static)
+        self._splits = profile.separates_static
         keeps_static = self._splits and not profile.removes_static
         self._estimator = make_estimator(profile, method, targets)
         self._static = make_estimator(profile.frozen(), method, targets) if keeps_static else None
@@ -94,7 +94,7 @@ class BackEnd:
         profile = self._profile
         origin = self._finder.found if self._finder else direct_path(profile, found.targets)
         counted = from_direct_path(profile, origin, found.targets)
-        targets = tuple(with_position(profile, target) for target in counted)
+        targets = tuple(with_positions(profile, counted))
         return replace(flagged(header, found.flags), targets=targets)
 
     def close(self) -> None:

@@ -1,15 +1,14 @@
 """Echoes by their parameters, and the parameters of the direct path and of a point target."""
 
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from gr_afdm.dsp.arrays import Array
-from gr_afdm.dsp.geometry import LIGHT_MPS, direction, seen_from
+from gr_afdm.dsp.geometry import LIGHT_MPS, Pose
 from gr_afdm.settings import limits
-from gr_afdm.settings.profile import Profile
-from gr_afdm.settings.sections import Angle, Metres, Range
+from gr_afdm.settings.sections import Angle, Height, Metres, Range
 from gr_afdm.settings.tables import Real, Table
 
 Decibels = Annotated[Real, Field(ge=-200, le=200)]
@@ -37,9 +36,10 @@ class Diffuse(Table):
 
 
 class Mover(Table):
-    """A point target at constant velocity, in the plane of the profile's two sites."""
+    """A point target at constant velocity and height."""
 
     position_m: tuple[Metres, Metres]
+    height_m: Height | None = None  # by default, where the profile expects targets
     velocity_mps: tuple[Metres, Metres] = (0.0, 0.0)
     turn_s: Real | None = Field(None, gt=0)  # it turns round each time this has passed
     gain_db: Decibels = 0.0
@@ -67,55 +67,35 @@ class Mover(Table):
         return at, velocity * (-1 if from_turn >= 0 else 1)
 
 
-def _front(angle_deg: float) -> float:
-    """A linear array sees a point behind it as that point's mirror image in front."""
-    return float(np.degrees(np.arcsin(np.sin(np.radians(angle_deg)))))
-
-
-def direct_path(profile: Profile, gain_db: float) -> Path:
-    """Return the path between the profile's two sites."""
-    tx, rx = np.array(profile.tx.position_m), np.array(profile.rx.position_m)
-    aoa, length = seen_from(rx, profile.rx.facing_deg, tx)
-    aod, _ = seen_from(tx, profile.tx.facing_deg, rx)
+def direct_path(tx: Pose, rx: Pose, gain_db: float) -> Path:
+    """Return the path between two sites."""
+    length = float(rx.seen(tx.centre_m)[1])
     return Path(
-        aoa_deg=_front(aoa),
-        range_m=max(length, 1e-3),
-        aod_deg=_front(aod),
+        aoa_deg=rx.angle_deg(tx.centre_m),
+        range_m=length,
+        aod_deg=tx.angle_deg(rx.centre_m),
         delay_s=length / LIGHT_MPS,
         gain_db=gain_db,
     )
 
 
-def point_echo(
-    profile: Profile, at: Array, velocity: Array, time_s: float, gain_db: float, above_m: float = 0
-) -> Path:
-    """Return the straight echo of a point that is `above_m` higher than the arrays."""
-    aoa, back = seen_from(np.array(profile.rx.position_m), profile.rx.facing_deg, at)
-    aod, out = seen_from(np.array(profile.tx.position_m), profile.tx.facing_deg, at)
-    from_rx, from_tx = (
-        direction(profile.rx.facing_deg + aoa),
-        direction(profile.tx.facing_deg + aod),
-    )
-    if above_m:
-        aoa, back, from_rx = _slanted(aoa, back, from_rx, above_m)
-        aod, out, from_tx = _slanted(aod, out, from_tx, above_m)
-    wavelength = profile.waveform.wavelength_m
-    doppler = -float((from_rx + from_tx) @ velocity) / wavelength
-    return Path(
-        aoa_deg=_front(aoa),
-        range_m=max(back, 1e-3),
-        aod_deg=_front(aod),
-        delay_s=(out + back) / LIGHT_MPS,
-        doppler_hz=doppler,
-        gain_db=gain_db,
-        phase_deg=-360 * (((out + back) / wavelength + doppler * time_s) % 1),
-    )
+class Scatterer(NamedTuple):
+    """A point at one moment. Its position and velocity are in three dimensions."""
 
+    at_m: Array
+    velocity_mps: Array
+    time_s: float
 
-def _slanted(
-    angle_deg: float, ground_m: float, outward: Array, above_m: float
-) -> tuple[float, float, Array]:
-    """Return the cone angle, the slant range and its gradient, from those on the floor plan."""
-    slant = float(np.hypot(ground_m, above_m))
-    sine = np.sin(np.radians(angle_deg)) * ground_m / slant
-    return float(np.degrees(np.arcsin(sine))), slant, outward * ground_m / slant
+    def echo(self, tx: Pose, rx: Pose, wavelength_m: float, gain_db: float) -> Path:
+        """Return its straight echo."""
+        out, back = (float(site.seen(self.at_m)[1]) for site in (tx, rx))
+        rate_mps = sum(float(site.rates(self.at_m, self.velocity_mps)[1]) for site in (tx, rx))
+        return Path(
+            aoa_deg=rx.angle_deg(self.at_m),
+            range_m=back,
+            aod_deg=tx.angle_deg(self.at_m),
+            delay_s=(out + back) / LIGHT_MPS,
+            doppler_hz=-rate_mps / wavelength_m,
+            gain_db=gain_db,
+            phase_deg=-360 * ((out + back - rate_mps * self.time_s) / wavelength_m % 1),
+        )

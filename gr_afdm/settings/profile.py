@@ -1,16 +1,18 @@
 """A profile: the waveform, the two arrays and the processing that both ends agree on."""
 
+import math
 from typing import Any
 
-import numpy as np
 from pydantic import Field, PrivateAttr, model_validator
 
 from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.geometry import Pose
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings import limits
 from gr_afdm.settings.devices import DEVICES, SPARE_FRAMES, End, Radios
 from gr_afdm.settings.link import LEAST_PACKET_BYTES, Link
 from gr_afdm.settings.sections import (
+    TARGET_HEIGHT_M,
     DirectPath,
     Processing,
     RxSite,
@@ -21,6 +23,8 @@ from gr_afdm.settings.sections import (
 )
 from gr_afdm.settings.tables import PROFILES, Table, Version, read_toml, validate
 from gr_afdm.system.files import PathLike, byte_size
+
+WALKER_MPS = 1.0
 
 
 class Profile(Table):
@@ -52,6 +56,11 @@ class Profile(Table):
         ):
             if value > most:
                 raise ValueError(f"{name} is {value}, over the limit of {most}; {cost}")
+        if (prefix := self.waveform.prefix) * self.waveform.subcarriers > limits.DELAY_TABLE:
+            raise ValueError(
+                f"waveform.prefix times subcarriers is over the limit of {limits.DELAY_TABLE}. "
+                f"With a prefix of {prefix}, give up to {limits.DELAY_TABLE // prefix} subcarriers"
+            )
         if needed > limits.INTERVAL_BYTES:
             raise ValueError(
                 f"{cost}, over the limit of {byte_size(limits.INTERVAL_BYTES)}. Lower "
@@ -86,10 +95,6 @@ class Profile(Table):
             )
         if self.free_running and wave.prefix < 4:
             raise ValueError('processing.sync = "direct_path" needs a waveform.prefix of 4 or more')
-        if (self.tx.position_m is None) != (self.rx.position_m is None):
-            raise ValueError("position_m is given for one of tx and rx. Give both or neither")
-        if self.rx.position_m is None and self.tracking.model_dump() != Tracking().model_dump():
-            raise ValueError("[tracking] needs the two sites. Give position_m under [tx] and [rx]")
         if self.period_samples is not None and self.period_samples <= self.burst_samples:
             least_s = (self.burst_samples + self.frame_samples) / wave.sample_rate_hz
             raise ValueError(
@@ -104,6 +109,29 @@ class Profile(Table):
             channels: dict[End, int] = {"tx": self.channels("tx"), "rx": self.rx.channels}
             self.radio.check(channels, self.tx.elements, wave, self.burst_samples)
         return self
+
+    @model_validator(mode="after")
+    def _placed(self) -> "Profile":
+        for key in ("position_m", "height_m"):
+            if (getattr(self.tx, key) is None) != (getattr(self.rx, key) is None):
+                raise ValueError(f"{key} is given for one of tx and rx. Give both or neither")
+        if self.rx.position_m is None and (
+            self.has_heights or self.tracking.model_dump() != Tracking().model_dump()
+        ):
+            what = "height_m" if self.has_heights else "[tracking]"
+            raise ValueError(f"{what} needs the two sites. Give position_m under [tx] and [rx]")
+        if self.tracking.target_height_m != TARGET_HEIGHT_M and not self.has_heights:
+            raise ValueError("tracking.target_height_m needs height_m under [tx] and [rx]")
+        return self
+
+    @property
+    def has_heights(self) -> bool:
+        return self.rx.height_m is not None
+
+    def poses(self, flat_m: float | None = None) -> tuple[Pose, Pose]:
+        """Return the placed tx and rx. Without heights they are at `flat_m`, or the targets'."""
+        flat_m = self.tracking.target_height_m if flat_m is None else flat_m
+        return self.tx.pose(flat_m), self.rx.pose(flat_m)
 
     @property
     def free_running(self) -> bool:
@@ -189,6 +217,16 @@ class Profile(Table):
         return self.free_running and self.frames > 1 if chosen is None else chosen
 
     @property
+    def separates_static(self) -> bool:
+        """Whether movers are sought without the static part, which would else outshine them.
+
+        Between placed sites they are, if a walker's path changes by a wavelength in an interval.
+        """
+        resolves_a_walk = 2 * WALKER_MPS * self.interval_s >= self.waveform.wavelength_m
+        is_wanted = self.rx.position_m is not None and resolves_a_walk
+        return self.frames > 1 and (self.free_running or self.removes_static or is_wanted)
+
+    @property
     def rx_positions_m(self) -> Array:
         return self.rx.offsets_wavelengths * self.waveform.wavelength_m
 
@@ -215,7 +253,8 @@ class Profile(Table):
     def baseline_m(self) -> float | None:
         """The length of the direct path, if the profile states it."""
         if self.tx.position_m is not None and self.rx.position_m is not None:
-            return float(np.hypot(*np.subtract(self.tx.position_m, self.rx.position_m)))
+            rise_m = (self.tx.height_m or 0) - (self.rx.height_m or 0)
+            return math.hypot(math.dist(self.tx.position_m, self.rx.position_m), rise_m)
         return self.direct_path.range_m if self.direct_path else None
 
     def changed(self, **tables: dict[str, Any] | None) -> "Profile":

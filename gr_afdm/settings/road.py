@@ -17,19 +17,19 @@ from gr_afdm.settings.sections import Size
 from gr_afdm.settings.tables import Real, Table
 
 # Where measured cars reflect: corners, wheel arches and number plates. The rows are in half
-# lengths ahead and half widths to the left, then the direction that each spot faces.
+# lengths ahead and half widths to the left, then the direction that each spot faces, and its share
+# of the height.
 _SPOTS = np.array(
     [
         *(
-            [x, y, x * math.sqrt(0.5), y * math.sqrt(0.5)]
+            [x, y, x * math.sqrt(0.5), y * math.sqrt(0.5), 0.6]
             for x in (-0.96, 0.96)
             for y in (-0.9, 0.9)
         ),
-        *([x, y, 0, y] for x in (-0.58, 0.62) for y in (-1, 1)),
-        *([x, 0, x, 0] for x in (-1, 1)),
+        *([x, y, 0, y, 0.45] for x in (-0.58, 0.62) for y in (-1, 1)),
+        *([x, 0, x, 0, 0.35] for x in (-1, 1)),
     ]
 )
-GLINTS = len(_SPOTS)
 HIDDEN = 0.3  # of a glint's amplitude, where it faces away: a choice, for what passes underneath
 
 
@@ -60,6 +60,7 @@ class Vehicle(Table):
     every_s: Real | None = Field(None, gt=0)  # another like it comes so much later, without end
     length_m: Size = 4.5
     width_m: Size = 1.8
+    height_m: Size = 1.5
     rcs_m2: CrossSection = 10.0  # of all its glints, were each to face the radios
 
     @model_validator(mode="after")
@@ -83,10 +84,10 @@ class Vehicle(Table):
         own_s, course = self._own_time_s(time_s), _course(self.waypoints)
         return None if own_s is None else (course(own_s), course(own_s, 1))
 
-    def glints(self, time_s: float, sites_m: Array) -> list[tuple[Array, Array, float]]:
-        """Return each glint's position, velocity and cross-section toward two sites [2, 2]."""
+    def glints(self, time_s: float, sites_m: Array) -> Array:
+        """Return rows of each glint's position, velocity and cross-section toward sites [2, 2]."""
         if (own_s := self._own_time_s(time_s)) is None or not (state := self.state(time_s)):
-            return []
+            return np.zeros((0, 7))
         centre, velocity = state
         ahead = velocity
         if np.hypot(*ahead) < 1e-3:  # standing, it faces as on the nearest leg that it drives
@@ -97,6 +98,9 @@ class Vehicle(Table):
         places = centre + _SPOTS[:, :2] * [self.length_m / 2, self.width_m / 2] @ axes
         toward = sites_m[:, None] - places
         toward /= np.maximum(np.linalg.norm(toward, axis=2, keepdims=True), 1e-9)
-        facing = np.maximum((toward.mean(axis=0) * (_SPOTS[:, 2:] @ axes)).sum(axis=1), 0)
-        shares = (HIDDEN + (1 - HIDDEN) * facing) ** 2 / GLINTS
-        return [(at, velocity, self.rcs_m2 * own) for at, own in zip(places, shares, strict=True)]
+        facing = np.maximum((toward.mean(axis=0) * (_SPOTS[:, 2:4] @ axes)).sum(axis=1), 0)
+        shares = (HIDDEN + (1 - HIDDEN) * facing) ** 2 / len(_SPOTS)
+        velocities = np.tile([*velocity, 0], (len(_SPOTS), 1))
+        return np.column_stack(
+            [places, self.height_m * _SPOTS[:, 4], velocities, self.rcs_m2 * shares]
+        )

@@ -9,11 +9,10 @@ from pydantic import Field, model_validator
 from gr_afdm.settings import limits
 from gr_afdm.settings.paths import CrossSection
 from gr_afdm.settings.route import Route, Waypoints, check_waypoints, route_through
-from gr_afdm.settings.sections import Metres
+from gr_afdm.settings.sections import Height, Metres
 from gr_afdm.settings.tables import Real, Table
 
 Point = tuple[Metres, Metres]
-Height = Annotated[Real, Field(ge=0, le=1000)]
 Loss = Annotated[Real, Field(ge=0, le=200)]
 
 # Fresnel's (√ε − 1) / (√ε + 1) at normal incidence is -9 dB for ε = 4.4, about that of brick.
@@ -35,9 +34,10 @@ class Segment(Table):
 
 
 class Wall(Segment):
-    """A vertical reflector between two points. It blocks nothing."""
+    """A vertical reflector between two points, higher than all else."""
 
     loss_db: Loss = LOSS_DB
+    through_db: Loss | None = None  # of what passes through it; by default, that of concrete
 
 
 class Room(Table):

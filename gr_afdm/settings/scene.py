@@ -3,12 +3,14 @@
 import numpy as np
 from pydantic import Field, model_validator
 
+from gr_afdm.dsp.arrays import decibels
+from gr_afdm.dsp.geometry import Pose
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings import limits
 from gr_afdm.settings.faults import Faults
 from gr_afdm.settings.interferers import Bursts, Tone
-from gr_afdm.settings.link_budget import echo_db
-from gr_afdm.settings.paths import Decibels, Diffuse, Mover, Path, direct_path, point_echo
+from gr_afdm.settings.link_budget import Obstacles, straight_echo
+from gr_afdm.settings.paths import Decibels, Diffuse, Mover, Path, Scatterer, direct_path
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.road import Lane, Vehicle
 from gr_afdm.settings.room import TORSO_HEIGHT_M, TORSO_SHARE, Furniture, Person, Room, Wall
@@ -50,7 +52,7 @@ class Scene(Table):
     def _within_limits(self) -> "Scene":
         for what, count, most in (
             ("paths and targets", len(self.path) + len(self.target), limits.PATHS),
-            ("walls", len(self.room.walls) + len(self.wall), limits.WALLS),
+            ("walls", len(self.walls), limits.WALLS),
             ("pieces of furniture", len(self.furniture), limits.FURNITURE),
             ("people", len(self.person), limits.PEOPLE),
             ("lanes", len(self.lane), limits.LANES),
@@ -87,30 +89,60 @@ class Scene(Table):
                 f"the scene's {key} needs the two sites. Give position_m under [tx] and [rx] in "
                 "the profile, or describe the scene by [[path]] tables."
             )
-        paths = [] if self.direct_path_db is None else [direct_path(profile, self.direct_path_db)]
-        paths += self.path
-        for mover in self.target:
-            at, velocity = mover.state(time_s)
-            gain_db = echo_db(profile, at, mover.rcs_m2) if mover.rcs_m2 else mover.gain_db
-            paths.append(point_echo(profile, at, velocity, time_s, gain_db))
-        above_m = TORSO_HEIGHT_M - self.room.array_height_m
-        for person in self.person:
-            at, velocity = person.route.state(time_s)
-            gain_db = echo_db(profile, at, TORSO_SHARE * person.rcs_m2, above_m)
-            paths.append(point_echo(profile, at, velocity, time_s, gain_db, above_m))
+        if not self._placed():
+            return list(self.path)
+        (tx, rx), wave = self.poses(profile), profile.waveform
+        walls = Obstacles(self.walls, wave.carrier_hz)
+
+        def level_db(amplitude: float) -> float:
+            return min(max(decibels(amplitude**2), -200), 200)
+
+        paths = list(self.path)
+        if self.direct_path_db is not None:
+            passed = float(walls.passed(tx.centre_m, rx.centre_m))
+            paths.insert(
+                0, direct_path(tx, rx, level_db(10 ** (self.direct_path_db / 20) * passed))
+            )
+        levels = [(mover.rcs_m2, mover.gain_db) for mover in self.target]
+        levels += [(TORSO_SHARE * person.rcs_m2, 0.0) for person in self.person]
+        for point, (rcs_m2, gain_db) in zip(self.points_at(profile, time_s), levels, strict=True):
+            free = straight_echo(tx, rx, point.at_m, rcs_m2) if rcs_m2 else 10 ** (gain_db / 20)
+            passed = float(walls.passed(np.array([tx.centre_m, rx.centre_m]), point.at_m).prod())
+            paths.append(point.echo(tx, rx, wave.wavelength_m, level_db(free * passed)))
         return paths
 
-    def glints_at(self, profile: Profile, time_s: float) -> list[tuple[str, Path]]:
-        """Return the straight echo of each glint of the vehicles that are there, with its name."""
-        sites_m = np.array([profile.tx.position_m, profile.rx.position_m])
+    def points_at(self, profile: Profile, time_s: float) -> list[Scatterer]:
+        """Return the targets, and then each person's torso."""
+        states = [(*mover.state(time_s), self.height_of(mover, profile)) for mover in self.target]
+        states += [(*person.route.state(time_s), TORSO_HEIGHT_M) for person in self.person]
         return [
-            (
-                f"vehicle[{number}]",
-                point_echo(profile, at, velocity, time_s, echo_db(profile, at, rcs_m2)),
-            )
-            for number, vehicle in enumerate(self.vehicle, 1)
-            for at, velocity, rcs_m2 in vehicle.glints(time_s, sites_m)
+            Scatterer(np.array([*at, height_m]), np.array([*velocity, 0]), time_s)
+            for at, velocity, height_m in states
         ]
+
+    def height_of(self, mover: Mover, profile: Profile) -> float:
+        if mover.height_m is not None:
+            return mover.height_m
+        return profile.tracking.target_height_m if profile.has_heights else self.room.array_height_m
+
+    def poses(self, profile: Profile) -> tuple[Pose, Pose]:
+        """Return the transmitter and the receiver as they stand in this scene."""
+        poses, room = profile.poses(self.room.array_height_m), self.room
+        heights_m = {pose.centre_m[2] for pose in poses}
+        if "array_height_m" in room.model_fields_set and heights_m != {room.array_height_m}:
+            raise AfdmError(
+                "the scene's room.array_height_m differs from the profile's height_m. Leave it out."
+            )
+        if room.ceiling_m is not None and room.ceiling_m <= max(heights_m):
+            raise AfdmError(
+                f"the scene's room.ceiling_m is under an array, at {max(heights_m):g} m."
+            )
+        return poses
+
+    @property
+    def walls(self) -> list[Wall]:
+        """The room's four, and then the others."""
+        return [*self.room.walls, *self.wall]
 
     def names(self) -> list[str]:
         """Return what to call each of `paths_at` in a message."""
@@ -139,11 +171,6 @@ def needs_ray_tracing(scene: Scene) -> bool:
         or bool(scene.wall or scene.furniture or scene.person)
         or any(mover.rcs_m2 for mover in scene.target)
     )
-
-
-def wall_segments(scene: Scene) -> list[list[tuple[float, float]]]:
-    """Return each wall as [(x1, y1), (x2, y2)]: the room's four, then the others."""
-    return [[wall.from_m, wall.to_m] for wall in (*scene.room.walls, *scene.wall)]
 
 
 def in_open_space(scene: Scene, **keys: object) -> Scene:

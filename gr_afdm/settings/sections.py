@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from gr_afdm.dsp.arrays import Array, centred
-from gr_afdm.dsp.geometry import LIGHT_MPS
+from gr_afdm.dsp.geometry import LIGHT_MPS, Pose
 from gr_afdm.settings import limits
 from gr_afdm.settings.tables import Count, Real, Table, lower_case
 
@@ -14,6 +14,9 @@ Angle = Annotated[Real, Field(ge=-90, le=90)]
 Metres = Annotated[Real, Field(ge=-1e7, le=1e7)]
 Range = Annotated[Real, Field(ge=1e-3, le=1e12)]
 Size = Annotated[Real, Field(ge=0.1, le=100)]
+Height = Annotated[Real, Field(ge=0, le=1000)]
+
+TARGET_HEIGHT_M = 1.0  # between a car's lamps and a walker's chest
 
 
 class Waveform(Table):
@@ -91,7 +94,14 @@ class Site(Table):
     elements: Count = Field(ge=1)
     spacing_wavelengths: Real = Field(0.5, ge=1e-3, le=1e4)
     position_m: tuple[Metres, Metres] | None = None
+    height_m: Height | None = None
     facing_deg: Real = Field(90.0, ge=-360, le=360)
+
+    def pose(self, flat_m: float) -> Pose:
+        """Return where it stands. Without a height of its own, it is at `flat_m`."""
+        assert self.position_m is not None
+        height_m = flat_m if self.height_m is None else self.height_m
+        return Pose(np.array([*self.position_m, height_m]), self.facing_deg)
 
     @property
     def offsets_wavelengths(self) -> Array:
@@ -205,7 +215,8 @@ class Tracking(Table):
     area_m: tuple[tuple[Metres, Metres], tuple[Metres, Metres]] | None = None  # two corners
     acceleration_mps2: Real = Field(1.5, gt=0, le=1e3)
     hold_s: Real = Field(3.0, ge=0, le=3600)
-    vehicle_m: tuple[Size, Size] = (5.0, 2.0)  # length and width: a large car's
+    vehicle_m: tuple[Size, Size] = (4.5, 1.8)  # the length and width that are expected: a car's
+    target_height_m: Height = TARGET_HEIGHT_M
 
     @field_validator("area_m")
     @classmethod

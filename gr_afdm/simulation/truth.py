@@ -12,7 +12,7 @@ from gr_afdm.report import Target, Track
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Path, Scene
 
-# A track this near a body is that body's: a stride, or half a car.
+# A track this near a body is that body's: a stride, or half a car, or half its own length.
 TRACK_GATE_M, VEHICLE_GATE_M = 1.0, 2.5
 
 
@@ -23,6 +23,8 @@ class Body(NamedTuple):
     y_m: float
     vx_mps: float
     vy_mps: float
+    length_m: float | None = None  # of a vehicle
+    width_m: float | None = None
 
 
 def _from_direct(profile: Profile, paths: list[Path]) -> list[Path]:
@@ -64,8 +66,11 @@ def true_tracks(profile: Profile, scene: Scene, time_s: float) -> list[Body]:
     middle_s = _middle_s(profile, scene, time_s)
     states = [person.route.state(middle_s) for person in scene.person]
     states += [mover.state(middle_s) for mover in scene.target if any(mover.velocity_mps)]
-    states += filter(None, (vehicle.state(middle_s) for vehicle in scene.vehicle))
-    return [Body(*map(float, (*place, *velocity))) for place, velocity in states]
+    rows = [(*place, *velocity) for place, velocity in states]
+    for vehicle in scene.vehicle:
+        if state := vehicle.state(middle_s):
+            rows.append((*state[0], *state[1], vehicle.length_m, vehicle.width_m))
+    return [Body(*map(float, row)) for row in rows]
 
 
 def _assigned(costs: Array, inside: Array) -> dict[int, int]:
@@ -76,17 +81,14 @@ def _assigned(costs: Array, inside: Array) -> dict[int, int]:
     return {int(r): int(c) for r, c in zip(rows, columns, strict=True) if inside[r, c]}
 
 
-def track_gate_m(scene: Scene) -> float:
-    return VEHICLE_GATE_M if scene.vehicle else TRACK_GATE_M
-
-
 def pair_tracks(
-    tracks: Sequence[Track], bodies: Sequence[Body], gate_m: float = TRACK_GATE_M
+    tracks: Sequence[Track] | Sequence[Target], bodies: Sequence[Body]
 ) -> dict[int, int]:
-    """Return the index of each body's track: the best assignment within `gate_m`."""
+    """Return the index of each body's track: the best assignment of those that are on it."""
     true, seen = (np.reshape([(b.x_m, b.y_m) for b in side], (-1, 2)) for side in (bodies, tracks))
     apart = np.linalg.norm(true[:, None] - seen, axis=2)
-    return _assigned(apart, apart <= gate_m)
+    gates_m = [max(b.length_m / 2, VEHICLE_GATE_M) if b.length_m else TRACK_GATE_M for b in bodies]
+    return _assigned(apart, apart <= np.reshape(gates_m, (-1, 1)))
 
 
 def pair(

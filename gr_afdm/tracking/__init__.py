@@ -1,1 +1,1 @@
-"""From targets to tracks: the filter, association, and a track's life."""
+"""From targets to tracks: the survey, detections, a body's filter, and a track's score."""

@@ -1,54 +1,103 @@
-"""Telling a body's echoes by way of a wall, with no knowledge of where the walls are."""
+"""The odds that an echo is no body's of its own, but a ghost of another. No wall need be known."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
-from gr_afdm.estimation.bistatic import LENGTH, RATE, predicted
-from gr_afdm.settings.profile import Profile
-from gr_afdm.tracking.association import Echo
-from gr_afdm.tracking.life import Life
+from gr_afdm.estimation.bistatic import Sites
+from gr_afdm.tracking.body import Body
+from gr_afdm.tracking.detections import BY_A_BODY, Detection
 
-WALL_LOSS_DB = 4.0  # the least that a wall of brick, glass or plaster takes, with the longer way
-# A ghost's least misfit, and its angle from the body's in beamwidths. Both are empirical:
-# benchmarks/tracking.py.
-LEAST_MISFIT, SAME_LEG = 2.0, 0.15
-NEAREST_IMAGE_M = 1.0  # a body keeps an arm's length from a wall
-SAME_RATE_MPS = 1.0  # of a path: twice what a track's velocity and a body's limbs leave in doubt
+# Prior odds, set on the benchmarks' rooms and streets with other seeds. Ghosts for each straight
+# echo, and how much likelier one is where it has a stronger and earlier echo's angle.
+GHOSTS, SHARED_LEG = 0.4, 3.0
+# The same for a second echo of a person, who has one as a rule, and of a vehicle, which has many.
+TWINS = 20.0, 150.0
+ALIKE_MPS = 0.6  # the deviation between the velocities of two tracks on one person
+WALL_LOSS_DB = 2.0  # the least that a wall takes, with the longer way: one of metal
+# An AoA's deviation under which a ghost is told from its body, and the chance that it fades then.
+RESOLVED_SINE, FADED = 0.01, 0.15
+NEAREST_IMAGE_M = 0.8  # a body keeps an arm's length from a wall
+RATE_MPS = 0.3  # what a body's limbs and its filter's lag leave in doubt of its image's path rate
+RATES_MPS = 4.0  # the width of the path rates that another body might have, at least
 
 
-def has_a_leg_off_a_wall(echo: Echo, echoes: list[Echo], beams: Array) -> bool:
-    """Return whether an echo may be a stronger one's, with one of its two legs off a wall.
+def _rates_mps(echo: Detection) -> float:
+    return max(RATES_MPS, 2 * abs(echo.rate_mps))
 
-    It is then later, fits no one place, and shares the straight leg's angle.
-    """
-    if echo.misfit < LEAST_MISFIT * echo.spare:
-        return False
+
+def _shared_legs(echo: Detection, echoes: Sequence[Detection]) -> Array:
+    """Return, for its AoA and its AoD, how nearly a stronger and earlier echo has the same."""
+    level_db, delay_s = (echo.target.snr_db or 0) + WALL_LOSS_DB, echo.target.delay_s
+    shared = np.zeros(2)
     for other in echoes:
-        sines = np.sin(np.radians([echo.values[:LENGTH], other.values[:LENGTH]]))
-        shares = (np.abs(sines[0] - sines[1]) < SAME_LEG * beams).any() or not echo.spare
-        weaker = (other.target.snr_db or 0) > (echo.target.snr_db or 0) + WALL_LOSS_DB
-        if shares and weaker and other.values[LENGTH] < echo.values[LENGTH]:
-            return True
-    return False
+        if (other.target.snr_db or 0) > level_db and other.target.delay_s < delay_s:
+            variances = echo.sine_deviations**2 + other.sine_deviations**2 + BY_A_BODY[:2] ** 2
+            shared = np.maximum(
+                shared, np.exp(-((echo.sines - other.sines) ** 2) / (2 * variances))
+            )
+    return shared
 
 
-def is_mirror_image(profile: Profile, echo: Echo, body: Life) -> bool:
-    """Return whether an echo may be a person's, with both legs off one wall.
+def odds_of_one_bounce(echo: Detection, echoes: Sequence[Detection]) -> float:
+    """Return the odds that one of an echo's legs has come by way of a wall.
 
-    It then fits one place, the image in a wall midway between the two. Both sites are on the
+    Its path is then longer than its angles say, and its other leg is that of the straight echo.
+    """
+    shared = _shared_legs(echo, echoes)
+    if echo.check is None:  # and any earlier echo may have its unknown AoD
+        return float(GHOSTS + SHARED_LEG * shared.max())
+    unfit = echo.check.variance**0.5 * np.exp(min(echo.misfit, 50) / 2)
+    return float(GHOSTS * unfit * (1 + SHARED_LEG * shared.max()))
+
+
+def room_for_an_image(echo: Detection, echoes: Sequence[Detection]) -> float:
+    """Return the share of an image's odds that is left if its companion is missing.
+
+    That ray meets the wall on its last leg alone. It is earlier, stronger, and of the same AoA.
+    """
+    unresolved = min(echo.sine_deviations[0] / RESOLVED_SINE, 1)
+    return float(max(_shared_legs(echo, echoes)[0], unresolved, FADED))
+
+
+def odds_of_chance(sites: Sites, echo: Detection, body: Body) -> float:
+    """Return the odds that a body's echo is a stray one, of which a report has about one.
+
+    That might lie anywhere at such a distance, and have any such rate.
+    """
+    area_m2 = ((echo.place_m - sites.rx.centre_m[:2]) ** 2).sum() + 1
+    return float(1 / (area_m2 * _rates_mps(echo) * body.likelihood + 1e-9))
+
+
+def odds_of_a_twin(echo: Detection, own: Body, other: Body) -> float:
+    """Return the odds that a body's echo is one more of another's. Two that cross move apart."""
+    apart_mps = 0.0 if other.is_vehicle else np.hypot(*(own.mean - other.mean)[2:])
+    alike = np.exp(-((apart_mps / ALIKE_MPS) ** 2) / 2)
+    return float(TWINS[other.is_vehicle] * other.agreement(echo)[1] * alike)
+
+
+def odds_of_an_image(sites: Sites, echo: Detection, body: Body) -> float:
+    """Return the odds that an echo is a body's, with both legs by way of one wall.
+
+    It then fits one place, the body's image in a wall midway between the two. Both sites are on the
     body's side of that, the image moves as in a mirror, and the wall has taken its loss twice.
     """
-    if echo.of_vehicle or body.is_vehicle or echo.size_db > body.size_db - 2 * WALL_LOSS_DB:
-        return False
-    (place, velocity), image = body.state.mean.reshape(2, 2), echo.place[:2]
-    if (apart_m := np.linalg.norm(image - place)) < NEAREST_IMAGE_M:
-        return False
-    normal, sites = (image - place) / apart_m, [profile.rx.position_m, profile.tx.position_m]
-    if ((np.array(sites) - place) @ normal > apart_m / 2).any():
-        return False
-    mirror = np.eye(2) - 2 * np.outer(normal, normal)
-    expected, jacobian = predicted(profile, np.concatenate([image, mirror @ velocity]))
-    slopes, doubt_mps = jacobian[RATE, 2:] @ mirror, 0.0
-    if body.in_notch:  # its velocity is then mostly a guess, above all near the baseline
-        doubt_mps = np.sqrt(slopes @ body.state.covariance[2:, 2:] @ slopes)
-    return not abs(echo.values[RATE] - expected[RATE]) > max(SAME_RATE_MPS, 3 * doubt_mps)
+    if body.size_db - echo.cluster_db < 2 * WALL_LOSS_DB:
+        return 0.0
+    place, velocity = body.bright_spot_m, body.mean[2:]
+    if (apart_m := np.hypot(*(echo.place_m - place))) < NEAREST_IMAGE_M:
+        return 0.0
+    normal = (echo.place_m - place) / apart_m
+    along = np.array([-normal[1], normal[0]])
+    # The variance of the wall's direction, which is as unsure as the two places are.
+    tilt = (along @ echo.covariance @ along + body.size_m[0] ** 2 / 25) / apart_m**2
+    for site in (sites.tx, sites.rx):
+        toward = site.centre_m[:2] - place
+        if toward @ normal - 2 * abs(toward @ along) * tilt**0.5 > apart_m / 2:
+            return 0.0
+    slopes = echo.gradient - 2 * (echo.gradient @ normal) * normal
+    turned = 4 * tilt * (slopes[0] * velocity[1] - slopes[1] * velocity[0]) ** 2
+    variance = echo.rate_variance + slopes @ body.covariance[2:, 2:] @ slopes + turned + RATE_MPS**2
+    density = np.exp(-((echo.rate_mps - slopes @ velocity) ** 2) / (2 * variance))
+    return float(density * _rates_mps(echo) / (2 * np.pi * variance) ** 0.5)

@@ -1,71 +1,109 @@
-"""The extended Kalman filter (EKF) of a state (x, y, vx, vy) at nearly constant velocity."""
-
-from collections.abc import Sequence
-from typing import NamedTuple
+"""A bank of Kalman filters, each of a state (x, y, vx, vy) at nearly constant velocity."""
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.arrays import Array, flipped
+from gr_afdm.system.compiled import kernel, reads
 
-
-class Gaussian(NamedTuple):
-    mean: Array
-    covariance: Array
+DEGREES = 4.0  # of Student's t: an echo far off is more often a blend than a sudden move
 
 
-class Innovation(NamedTuple):
-    """A measurement less its prediction, and the measurement model linearised there."""
+def predicted(
+    means: Array, covariances: Array, seconds: float, densities: Array, travels: Array, kept: float
+) -> tuple[Array, Array]:
+    """Return states later on, under white acceleration of spectral `densities` [n, 2, 2].
 
-    error: Array
-    jacobian: Array
-    noise: Array  # the measurement's covariance
-
-    def covariance(self, state: Gaussian) -> Array:
-        return self.jacobian @ state.covariance @ self.jacobian.T + self.noise
-
-    def distance(self, state: Gaussian) -> float:
-        """Return the squared Mahalanobis distance: χ², with a degree for each entry."""
-        return float(self.error @ np.linalg.solve(self.covariance(state), self.error))
-
-
-def discounted(state: Gaussian, innovation: Innovation) -> Innovation:
-    """Return an innovation with its noise raised by as much as its χ² exceeds its degrees.
-
-    That treats the errors as heavy-tailed, as Student's t would: an echo at the gate's edge is more
-    often a blend with a wall's than a sudden move.
+    The share `kept` of the velocity remains. It moves the place only where `travels` is 1.
     """
-    excess = innovation.distance(state) / len(innovation.error)
-    return innovation._replace(noise=innovation.noise * max(excess, 1))
+    motion, way = np.zeros((len(means), 4, 4)), seconds * travels
+    motion[:, [0, 1, 2, 3], [0, 1, 2, 3]] = 1, 1, kept, kept
+    motion[:, 0, 2] = motion[:, 1, 3] = way * (1 + kept) / 2
+    times = seconds * np.array([[way**2 / 3, way / 2], [way / 2, np.ones_like(way)]])
+    noise = np.einsum("abn,nij->naibj", times, densities).reshape(-1, 4, 4)
+    return (motion @ means[..., None])[..., 0], motion @ covariances @ flipped(motion) + noise
 
 
-def together(innovations: Sequence[Innovation]) -> Innovation:
-    """Return independent measurements of one state as one."""
-    if len(innovations) == 1:
-        return innovations[0]
-    errors, jacobians, noises = zip(*innovations, strict=True)
-    return Innovation(np.concatenate(errors), np.concatenate(jacobians), block_diag(*noises))
+@kernel(reads("f8", 2), reads("f8", 3), reads("f8", 3), reads("f8", 2), reads("f8", 2))
+def updated(
+    means: Array, covariances: Array, spots: Array, shares: Array, echo: Array
+) -> tuple[Array, Array, Array]:
+    """Return each state given an echo from one of its body's spots, and how well the two agree.
 
-
-def _on_both_axes(a: float, b: float, c: float, d: float) -> Array:
-    return np.array([[a, 0, b, 0], [0, a, 0, b], [c, 0, d, 0], [0, c, 0, d]])
-
-
-def predict(state: Gaussian, seconds: float, density: float, damping_s: float = np.inf) -> Gaussian:
-    """Return a state later on, under white acceleration of spectral `density`, in m²/s³.
-
-    With `damping_s` the velocity decays with that time constant.
+    A spot has a chance in `shares` [n, spot]. Its row of `spots` is its offset x and y from the
+    centre, that offset's covariance xx, xy and yy, and the variance of its own path rate. The
+    outcomes of all spots are merged into one Gaussian. The rows of `echo` [3, 7] are x, y and the
+    path's rate. Its columns are their values, their covariance, the path's gradient, and its
+    Hessian. The agreement [2, n] is the likelihood, and the mean of exp(-χ² / 2).
     """
-    kept = np.exp(-seconds / damping_s)
-    motion = _on_both_axes(1, seconds * (1 + kept) / 2, 0, kept)
-    noise = _on_both_axes(seconds**3 / 3, seconds**2 / 2, seconds**2 / 2, seconds)
-    return Gaussian(motion @ state.mean, motion @ state.covariance @ motion.T + density * noise)
 
+    def invert(s: Array, out: Array) -> float:
+        for i in range(3):
+            for j in range(3):
+                a, b, c, d = (j + 1) % 3, (j + 2) % 3, (i + 1) % 3, (i + 2) % 3
+                out[i, j] = s[a, c] * s[b, d] - s[a, d] * s[b, c]
+        determinant = s[0, 0] * out[0, 0] + s[0, 1] * out[1, 0] + s[0, 2] * out[2, 0]
+        out /= determinant
+        return determinant
 
-def update(state: Gaussian, innovation: Innovation) -> Gaussian:
-    """Return a state given a measurement. Joseph's form keeps the covariance positive."""
-    error, jacobian, noise = innovation
-    gain = np.linalg.solve(innovation.covariance(state), jacobian @ state.covariance).T
-    kept = np.eye(len(state.mean)) - gain @ jacobian
-    covariance = kept @ state.covariance @ kept.T + gain @ noise @ gain.T
-    return Gaussian(state.mean + gain @ error, covariance)
+    means, covariances, agreement = means.copy(), covariances.copy(), np.zeros((2, len(means)))
+    cross, gain, moments = np.empty((4, 3)), np.empty((4, 3)), np.empty((4, 5))
+    own, noise, total, inverse = (
+        np.empty((3, 3)),
+        np.empty((3, 3)),
+        np.empty((3, 3)),
+        np.empty((3, 3)),
+    )
+    error, step, gx, gy = np.empty(3), np.empty(4), echo[0, 4], echo[1, 4]
+    for n in range(len(means)):
+        mean, covariance = means[n], covariances[n]
+        for i in range(4):
+            cross[i, 0], cross[i, 1] = covariance[i, 0], covariance[i, 1]
+            cross[i, 2] = covariance[i, 2] * gx + covariance[i, 3] * gy
+        for j in range(3):
+            own[0, j], own[1, j] = cross[0, j], cross[1, j]
+            own[2, j] = cross[2, j] * gx + cross[3, j] * gy
+        # The gradient was taken at the echo's place, so an error of that place is one of the rate.
+        bx, by = (
+            echo[0, 5] * mean[2] + echo[0, 6] * mean[3],
+            echo[1, 5] * mean[2] + echo[1, 6] * mean[3],
+        )
+        rx, ry = echo[0, 1] * bx + echo[0, 2] * by, echo[1, 1] * bx + echo[1, 2] * by
+        noise[0, 2] = noise[2, 0] = -rx
+        noise[1, 2] = noise[2, 1] = -ry
+        moments[:] = 0
+        for spot in range(shares.shape[1]):
+            if not shares[n, spot]:
+                continue
+            x, y, xx, xy, yy, wobble = spots[n, spot]
+            noise[0, 0], noise[1, 1] = echo[0, 1] + xx, echo[1, 2] + yy
+            noise[0, 1] = noise[1, 0] = echo[0, 2] + xy
+            noise[2, 2] = echo[2, 3] + wobble + bx * rx + by * ry
+            error[0], error[1] = echo[0, 0] - mean[0] - x, echo[1, 0] - mean[1] - y
+            error[2], squares = echo[2, 0] - gx * mean[2] - gy * mean[3], 0.0
+            np.add(own, noise, total)
+            weight = shares[n, spot] / np.sqrt(invert(total, inverse))
+            for i, j in np.ndindex(3, 3):
+                squares += error[i] * inverse[i, j] * error[j]
+            weight *= (1 + squares / DEGREES) ** (-(DEGREES + 3) / 2)
+            agreement[0, n] += weight
+            agreement[1, n] += shares[n, spot] * np.exp(-squares / 2)
+            for i, j in np.ndindex(3, 3):  # an outlier's noise is raised until it is none
+                total[i, j] = own[i, j] + noise[i, j] * max(squares / 3, 1)
+            invert(total, inverse)
+            for i in range(4):
+                for j in range(3):
+                    gain[i, j] = cross[i, 0] * inverse[0, j] + cross[i, 1] * inverse[1, j]
+                    gain[i, j] += cross[i, 2] * inverse[2, j]
+                step[i] = gain[i, 0] * error[0] + gain[i, 1] * error[1] + gain[i, 2] * error[2]
+            for i in range(4):
+                moments[i, 4] += weight * step[i]
+                for j in range(4):
+                    known = gain[i, 0] * cross[j, 0] + gain[i, 1] * cross[j, 1]
+                    moments[i, j] += weight * (step[i] * step[j] - known - gain[i, 2] * cross[j, 2])
+        moments /= agreement[0, n] + 1e-300
+        for i in range(4):
+            mean[i] += moments[i, 4]
+            for j in range(4):
+                change = (moments[i, j] + moments[j, i]) / 2 - moments[i, 4] * moments[j, 4]
+                covariance[i, j] += change
+    return means, covariances, agreement

@@ -104,10 +104,10 @@ class Formatter:
         return render(["", *HEADINGS[:columns]], rows) if rows else ""
 
     def _tracks(self, tracks: Sequence[Track], bodies: list[truth.Body]) -> str:
-        gate_m = truth.track_gate_m(self._world[1]) if self._world else 0.0
-        pairs, rows = truth.pair_tracks(tracks, bodies, gate_m), []
+        pairs, rows = truth.pair_tracks(tracks, bodies), []
         for number, body in enumerate(bodies):
-            rows.append(["truth", *(f"{round(value, 2) + 0:.2f}" for value in body)])
+            size = [f"{body.length_m:.1f} × {body.width_m:.1f}"] if body.length_m else []
+            rows.append(["truth", *(f"{round(value, 2) + 0:.2f}" for value in body[:4]), *size])
             own = tracks[pairs[number]] if number in pairs else None
             rows.append([f"  track {own.id}", *track_cells(own)] if own else ["  no track"])
         for number, track in enumerate(tracks):

@@ -9,7 +9,7 @@ from scipy import fft, ndimage
 from scipy.signal.windows import chebwin
 
 from gr_afdm.dsp.arrays import Array, centred, cis, power
-from gr_afdm.dsp.geometry import LIGHT_MPS, direction, steering
+from gr_afdm.dsp.geometry import LIGHT_MPS, steering
 from gr_afdm.estimation.response import guarded_doppler, responses
 from gr_afdm.receiver.replicas import LEAD
 from gr_afdm.receiver.tensor import as_symbols
@@ -108,8 +108,8 @@ class Mapper:
         least_db = max((target.snr_db or 0 for target in targets), default=0) - FRAMED_DB
         delays_s = [target.delay_s for target in targets if (target.snr_db or 0) >= least_db]
         if profile.rx.position_m is not None:
-            sites = np.array([profile.rx.position_m, profile.tx.position_m])[:, None]
-            length_m = np.linalg.norm([*product(*corners.T)] - sites, axis=2).sum(axis=0).max()
+            places = np.array([*product(*corners.T, [profile.tracking.target_height_m])])
+            length_m = np.add(*(site.seen(places)[1] for site in profile.poses())).max()
             delays_s.append(
                 (length_m - profile.free_running * (profile.baseline_m or 0)) / LIGHT_MPS
             )
@@ -201,14 +201,11 @@ class Mapper:
         cube = cube.reshape(*cube.shape[:2], len(sines), -1).sum(axis=3)  # [delay, AoA, AoD]
 
         x, y = np.linspace(corners[0], corners[1], PIXELS).T
-        places, legs = np.stack(np.meshgrid(x, y, indexing="ij"), axis=2), []
-        for site in (profile.rx, profile.tx):
-            toward = places - site.position_m
-            distance = np.maximum(np.linalg.norm(toward, axis=2), 1e-9)
-            ahead, sine = (
-                toward @ direction(site.facing_deg + turn) / distance for turn in (0, 90)
-            )
-            legs.append((distance, sine.clip(-1, 1), ahead > 0))
+        grid = np.meshgrid(x, y, profile.tracking.target_height_m, indexing="ij")
+        places, legs = np.concatenate(grid, axis=2), []
+        for site in profile.poses()[::-1]:
+            sine, distance = site.seen(places)
+            legs.append((distance, sine, (places - site.centre_m) @ site.axes[1] > 0))
         (back, arrives, seen), (out, leaves, lit) = legs
         delay_s = (back + out - profile.free_running * (profile.baseline_m or 0)) / LIGHT_MPS
         at = [

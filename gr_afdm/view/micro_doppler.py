@@ -11,7 +11,7 @@ from scipy import fft
 from gr_afdm.dsp.arrays import Array, centred, cis, delay_ramp, energy, power
 from gr_afdm.dsp.geometry import LIGHT_MPS, steering
 from gr_afdm.errors import NO_SITES, AfdmError
-from gr_afdm.estimation.bistatic import predicted
+from gr_afdm.estimation.bistatic import Sites
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.replicas import LEAD
 from gr_afdm.report import Track
@@ -50,10 +50,11 @@ class Beam:
     def _signature(self, track: Track) -> tuple[Array, float]:
         """Return a track's steering vector [tx × rx], and its delay in samples."""
         profile, wave = self._profile, self._profile.waveform
-        state = np.array([track.x_m, track.y_m, track.vx_mps, track.vy_mps])
-        aoa, aod, length_m, curvature, rate_mps = predicted(profile, state)[0]
-        rx = steering(profile.rx_positions_m, wave.wavelength_m, np.sin(np.radians(aoa)), curvature)
-        tx = steering(profile.tx_positions_m, wave.wavelength_m, np.sin(np.radians(aod)))
+        place, sites = np.array([[track.x_m, track.y_m]]), Sites.of(profile)
+        arrives, leaves, length_m, curvature = sites.predicted(place)[0][0]
+        rate_mps = sites.gradients(place)[0][0] @ [track.vx_mps, track.vy_mps]
+        rx = steering(profile.rx_positions_m, wave.wavelength_m, arrives, curvature)
+        tx = steering(profile.tx_positions_m, wave.wavelength_m, leaves)
         tx *= cis(-2 * np.pi * rate_mps / wave.wavelength_m * wave.slot_s * centred(len(tx)))
         length_m -= profile.free_running * (profile.baseline_m or 0)
         delay = length_m / LIGHT_MPS * wave.bandwidth_hz + LEAD * profile.free_running

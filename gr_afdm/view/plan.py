@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.arrays import Array, cis
 from gr_afdm.dsp.geometry import direction
 from gr_afdm.report import Report, Target, Track
 from gr_afdm.settings.profile import Profile
-from gr_afdm.settings.scene import Scene, wall_segments
+from gr_afdm.settings.scene import Scene
 from gr_afdm.simulation.truth import expected, true_tracks
 from gr_afdm.view import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SILVER, SKY
 
@@ -19,6 +19,7 @@ AHEAD_S = 1.0  # a velocity is drawn as the way made in this time
 SIGMAS = 2
 NARROWEST = 0.4  # of the box, against its longer side
 _CIRCLE = direction(np.linspace(0, 360, 49))
+_SQUARE = np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j, 1 + 1j]) / 2
 _BREAK = np.full((1, 2), np.nan)
 
 
@@ -62,6 +63,12 @@ def _arrow(track: Track) -> Array:
     return np.column_stack([corners.real, corners.imag])
 
 
+def _outline(track: Track) -> Array:
+    corners = (track.length_m or 0) * _SQUARE.real + 1j * (track.width_m or 0) * _SQUARE.imag
+    corners = complex(track.x_m, track.y_m) + corners * cis(np.radians(track.heading_deg or 0))
+    return np.column_stack([corners.real, corners.imag])
+
+
 class Plan:
     """Remembers where things have been. Without placed sites, the receiver is the origin."""
 
@@ -69,7 +76,7 @@ class Plan:
         self._profile, self._scene = profile, scene
         self._rx = np.array(profile.rx.position_m or (0.0, 0.0))
         self._sites = _points([self._rx, *filter(None, [profile.tx.position_m])])
-        self._walls = [np.array(wall) for wall in wall_segments(scene)] if scene else []
+        self._walls = [np.array([w.from_m, w.to_m]) for w in scene.walls] if scene else []
         lanes = scene.lane if scene else ()
         self._lanes = [np.array(edge) for lane in lanes for edge in lane.edges]
         self._area = _points([])
@@ -116,9 +123,11 @@ class Plan:
         profile, scene = self._profile, self._scene
         if scene is None:
             return _points([])
-        paths = expected(profile, scene.model_copy(update={"person": ()}), time_s)
-        bodies = true_tracks(profile, scene.model_copy(update={"target": ()}), time_s)
+        paths = expected(profile, scene.model_copy(update={"person": (), "target": ()}), time_s)
+        bodies = true_tracks(profile, scene, time_s)
         points = [self._along(path.aoa_deg, path.range_m) for path in paths if path.range_m]
+        if not profile.removes_static:
+            points += [np.array(m.position_m) for m in scene.target if not any(m.velocity_mps)]
         return _points([*points, *(body[:2] for body in bodies)])
 
     def _arrays(self) -> Array:
@@ -169,6 +178,7 @@ class Plan:
             Layer("", _joined([] if raw else [place.outline() for place in placed]), RED),
             Layer(f"target, {SIGMAS}σ ellipse", nothing if raw else centres, RED, "o"),
             Layer("target", centres if raw else nothing, ORANGE, "x"),
+            Layer("outline", _joined([*map(_outline, tracks)]), BLUE),
             Layer("", _joined([np.array(trail)[:, 1:] for trail in self._trails.values()]), PURPLE),
             Layer("", _joined([*ellipses, *map(_arrow, tracks)]), RED),
             Layer(

@@ -25,7 +25,7 @@ _COLUMNS = (  # heading, value, deviation, scale
     ("Doppler Hz", "doppler_hz", "doppler_std_hz", 1),
 )
 HEADINGS = [*(column[0] for column in _COLUMNS), "SNR dB", "x m", "y m"]
-TRACK_HEADINGS = ["x m", "y m", "vx m/s", "vy m/s", "Unseen s"]
+TRACK_HEADINGS = ["x m", "y m", "vx m/s", "vy m/s", "Size m", "Unseen s"]
 
 
 def render(headings: Iterable[str], rows: Iterable[Iterable[str]], left: int = 1) -> str:
@@ -85,6 +85,7 @@ def track_cells(track: Track) -> list[str]:
         measured(track.y_m, track.y_std_m),
         measured(track.vx_mps, track.vx_std_mps),
         measured(track.vy_mps, track.vy_std_mps),
+        f"{track.length_m:.1f} × {track.width_m:.1f}" if track.length_m else "-",
         f"{track.unseen_s:.2f}" if track.unseen_s else "-",
     ]
 

@@ -14,7 +14,7 @@ from gr_afdm import AfdmError, load_scene
 from gr_afdm.channel.channel import Channel
 from gr_afdm.evaluation.settings import needs_emulator
 from gr_afdm.settings import interferers, room
-from gr_afdm.settings.scene import namesake_scene, wall_segments
+from gr_afdm.settings.scene import namesake_scene
 
 ROOT = Path(__file__).parents[2]
 
@@ -83,7 +83,7 @@ def test_people_in_the_shipped_room_and_in_random_ones_keep_their_distances():
     spec.loader.exec_module(rooms)
     for world in (load_scene("room"), *(rooms.random_room(seed, 3, 10) for seed in range(4))):
         states = [person.route.state(np.arange(0, 10, 0.02)) for person in world.person]
-        ends = np.reshape(wall_segments(world), (8, 2))
+        ends = np.array([wall.from_m for wall in world.walls])
         for at, velocity in states:
             assert ((ends.min(axis=0) < at) & (at < ends.max(axis=0))).all()
             assert at[:, 1].min() >= 1.5

@@ -142,7 +142,9 @@ def test_true_tracks_are_those_in_the_middle_of_the_interval():
     world = scene(person=[AWAY], target=targets, faults={"start_sample": 2_000_000})
     time_s = 1.1 + LAB.interval_s / 2
     wanted = [(3, 3 + SPEED * (time_s + 0.75), 0, SPEED), (1 + 2 * time_s, 2, 2, 0)]
-    assert np.array(true_tracks(LAB, world, 1.0)) == pytest.approx(np.array(wanted))
+    assert np.array([body[:4] for body in true_tracks(LAB, world, 1.0)]) == pytest.approx(
+        np.array(wanted)
+    )
 
 
 def test_a_person_who_crosses_the_direct_path_shadows_it_smoothly():

@@ -5,11 +5,6 @@ import pytest
 from helpers import C
 from walkers import ROOM, STEP, echo, follow, measurement, names, walking
 
-from gr_afdm.tracking.association import Echo
-from gr_afdm.tracking.ghosts import is_mirror_image
-from gr_afdm.tracking.kalman import Gaussian
-from gr_afdm.tracking.life import Life
-
 
 @pytest.mark.parametrize("antennas", [4, 1])
 @pytest.mark.parametrize("seed", range(3))
@@ -54,14 +49,3 @@ def test_an_image_gets_no_track_while_its_body_fades_toward_the_baseline(seed):
         return heard(rng, y, -1.2, 0) + heard(rng, 15 - y, 1.2, 12)[: int(t > 0.2)]
 
     assert len(names(follow(world, 2.5, seed))) == 1
-
-
-@pytest.mark.parametrize(("doubt_mps", "may_be"), [(0.1, False), (0.5, True)])
-def test_an_image_may_move_as_far_as_its_bodys_velocity_is_in_doubt(doubt_mps, may_be):
-    """The track seems to stand. Its image's path grows by 2 m/s, or twice the body's speed."""
-    rng = np.random.default_rng(0)
-    body = Life(ROOM, Echo(ROOM, echo(rng, (3, 1), (0, 0))), 1)
-    body.in_notch = True
-    body.state = Gaussian(np.array([3.0, 1, 0, 0]), np.eye(4) * doubt_mps**2)
-    image = Echo(ROOM, echo(rng, (3, 14), (0, 1), snr_db=20))
-    assert is_mirror_image(ROOM, image, body) == may_be

@@ -4,7 +4,7 @@ import numpy as np
 from helpers import C
 
 from gr_afdm import Report, Target, Tracker, load_profile
-from gr_afdm.estimation.position import with_position
+from gr_afdm.estimation.position import with_positions
 
 ROOM = load_profile("room")  # rx at the origin, facing 45°; tx at (6, 0), facing 135°
 STEP = ROOM.interval_s
@@ -36,7 +36,7 @@ def echo(rng, place, velocity, profile=ROOM, snr_db=60, **more):
         doppler_std_hz=STD[3] * per_m,
         doppler_spread_hz=5.0,
     )
-    return with_position(profile, target)
+    return with_positions(profile, [target])[0]
 
 
 def follow(world, seconds, seed, profile=ROOM, skipped=()):

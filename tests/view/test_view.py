@@ -280,3 +280,11 @@ def test_a_spectrogram_that_cannot_be_had_is_refused(tmp_path):
     assert_refused(cli(*wanted, "road"), "needs 16 frames")
     assert_refused(cli(*wanted, "lab", "--reports", 1), "no track")
     assert not os.listdir(tmp_path)
+
+
+def test_the_plan_outlines_a_body_along_its_heading():
+    report = tracked(0)
+    lorry = replace(report.tracks[0], x_m=3, y_m=4, length_m=12, width_m=2.5, heading_deg=90)
+    layers, _ = Plan(load_profile("room")).layers(replace(report, tracks=(lorry,)))
+    (corners,) = (layer.points[:4] for layer in layers if layer.name == "outline")
+    np.testing.assert_allclose([corners.min(axis=0), corners.max(axis=0)], [[1.75, -2], [4.25, 10]])

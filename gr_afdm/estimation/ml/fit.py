@@ -21,6 +21,7 @@ SETTLED = 0.3
 
 MOST_STEPS = 8  # a limit of cost. Only unresolved echoes take more, and the next round goes on
 ROUGH = 1 / 32  # of the residual, or of its echo, what a step must gain beyond the noise
+STAYS = 0.1  # of a negligible step. An echo that would move by less stays, and costs nothing
 
 # Nearer to zero Doppler, an echo without its mean vanishes. Here it keeps 1 - sinc²(0.1), or 3%.
 SLOWEST_BINS = 0.1
@@ -50,7 +51,7 @@ class Fit:
         self.model, self.snapshots, self.echoes = model, snapshots, np.ascontiguousarray(echoes)
         self.factors, self.spread = model.factors(self.echoes), m.is_spread(echoes)
         count, owners = len(echoes), self.factors.owners
-        match = self.factors.correlate(snapshots.with_nuisance)
+        match = self.factors.correlate(snapshots.with_nuisance, snapshots.matches)
         match, along = match[:, : len(snapshots.data)], match[:, len(snapshots.data) :]
         self.gram, parts, terms = self.factors.gram(along), len(owners), len(match)
 
@@ -80,10 +81,10 @@ class Fit:
 
         slow[1, spread] = slow[0, spread] @ snapshots.ramp
         normal = normal_table(slow, inner_products(slow), table, owners, 1 + m.PARAMETERS)
-        sweep(normal, points)
-        self.information = np.ascontiguousarray(normal[count:, count:-1].real)
+        sweep(normal[:count], points)  # which solves for the gains; their Schur complement follows
         self._pulls = normal[:count, count:-1]
-        self.gradient = np.ascontiguousarray(normal[count:, -1].real)
+        left = normal[count:, count:].real - (normal[count:, points] @ normal[points, count:]).real
+        self.information, self.gradient = left[:, :-1].copy(), left[:, -1].copy()
 
     def __len__(self) -> int:
         return len(self.echoes)
@@ -240,10 +241,12 @@ def refine(fit: Fit, noise: float) -> Fit:
     damping, rounding = 1e-9, 2e-6 * fit.explained  # of sums in single precision
     for _ in range(MOST_STEPS):
         echoes, promise = fit.stepped(noise, damping)
-        levels = ROUGH * np.minimum(fit.excess(noise), fit.statistics)
-        if (promise < np.maximum(SETTLED * noise, levels)).all() or fit.tangled.any():
+        levels = np.maximum(SETTLED * noise, ROUGH * np.minimum(fit.excess(noise), fit.statistics))
+        if (promise < levels).all() or fit.tangled.any():
             break
-        trial = fit.at(echoes)
+        moves = (echoes - fit.echoes).T ** 2 * fit.information.diagonal().reshape(-1, len(fit))
+        stays = np.maximum(np.nansum(moves, axis=0), promise) < STAYS * levels
+        trial = fit.at(np.where(stays[:, None], fit.echoes, echoes))
         if trial.explained > fit.explained - rounding:
             fit, damping = trial, max(damping / 10, 1e-9)
         else:

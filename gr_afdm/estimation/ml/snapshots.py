@@ -84,6 +84,11 @@ class Snapshots:
         nuisance = self.measured.nuisance
         return self.data if nuisance is None else np.concatenate([self.data, nuisance])
 
+    @cached_property
+    def matches(self) -> dict[bytes, Array]:
+        """What `Factors.correlate` has found of `with_nuisance`."""
+        return {}
+
     def whitened(self, noise: float) -> "Snapshots":
         """Return the snapshots weighted for a residual that grows with their power.
 

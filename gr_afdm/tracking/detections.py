@@ -1,0 +1,116 @@
+"""A report's targets as the filter takes them: a place and a path's rate, with their covariance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.estimation.bistatic import CURVATURE, HEIGHT, SURVEY, Measurements, Sites
+from gr_afdm.report import Target
+
+LARGEST_MISFIT = 3.5**2  # χ², which 99.95% of straight echoes stay under
+# By how much a wall moves an echo's two sines and its path's length: a few metres, from a few
+# times as far.
+BY_A_WALL = np.array([0.2, 0.2, 4.0])
+# What a body's own parts and their echoes off the floor add to those, whatever their deviations.
+BY_A_BODY = np.array([0.003, 0.003, 0.2])
+# A ghost that only the longer array resolves still pulls the shorter one's angle, and leaves it
+# little residual. That is up to so many beams, or deviations. Empirical: benchmarks/streets.py.
+BLEND_BEAMS, BLEND_DEVIATIONS = 0.05, 2.5
+# A vehicle's glints lie within a lorry's width, have rates within this share of each other, and
+# are faster than a walker's path changes.
+CLUSTER_M, ALIKE, DRIVING_MPS = 2.5, 0.15, 4.5
+
+
+class Check(NamedTuple):
+    """An echo's path against the one that its angles give, in units of what a wall would do."""
+
+    excess: float
+    slopes: Array  # by the survey's errors
+    variance: float
+
+
+@dataclass(eq=False)
+class Detection:
+    """One echo, and its measurement model: the path's rate is `gradient` times a velocity."""
+
+    target: Target
+    sines: Array  # of the AoA and the AoD
+    sine_deviations: Array
+    place_m: Array  # NaN where its angles and its path name none
+    covariance: Array
+    by_survey: Array  # how the place moves with the survey's errors
+    gradient: Array
+    hessian: Array  # of the path's length, which is how `gradient` changes with the place
+    rate_mps: float
+    rate_variance: float
+    size_db: float  # its cross-section by the radar equation, but for a constant
+    cluster_db: float  # the same, with those of a vehicle's other glints around it
+    misfit: float  # the χ² of its check
+    check: Check | None  # None with one transmit antenna
+
+    @property
+    def is_placed(self) -> bool:
+        return bool(np.isfinite(self.place_m[0]))
+
+
+def _checks(sites: Sites, heard: Measurements, places_m: Array) -> tuple[list[Check], Array]:
+    """Return each echo's check, and its χ² with what is in doubt of the survey."""
+    expected, slopes = (part[:, :CURVATURE] for part in sites.predicted(places_m))
+    sums = np.cross(slopes[..., 0], slopes[..., 1])  # which no move over the ground changes
+    sums /= np.linalg.norm(sums * BY_A_WALL, axis=1, keepdims=True) + 1e-30
+    excesses = (sums * (heard.values[:, :CURVATURE] - expected)).sum(axis=1)
+    slopes = np.einsum("ne,nek->nk", sums, slopes)
+    variances = (sums**2 * (heard.deviations[:, :CURVATURE] ** 2 + BY_A_BODY**2)).sum(axis=1)
+    variances += (slopes[:, HEIGHT] * sites.height_std_m) ** 2
+    doubts = ((slopes[:, SURVEY] @ sites.survey) * slopes[:, SURVEY]).sum(axis=1)
+    return [*map(Check, excesses, slopes[:, SURVEY], variances)], excesses**2 / (variances + doubts)
+
+
+def detections(
+    sites: Sites, wavelength_m: float, beams: Array, targets: Sequence[Target]
+) -> list[Detection]:
+    """Return each target's detection. Its wavefront's range is left out, as glints bend that."""
+    if not targets:
+        return []
+    heard = Measurements.of(targets).without_range()
+    angles = heard.deviations[:, :2]
+    blends = np.minimum(BLEND_BEAMS * (beams - beams.min()), BLEND_DEVIATIONS * angles)
+    angles[:] = np.where(heard.known[:, :2], np.maximum(angles, blends), angles)
+    places_m, covariances, by_survey, _, spare = sites.place(heard)
+    checks, misfits = _checks(sites, heard, places_m)
+    gradients, hessians = sites.gradients(places_m)
+
+    keys = [(t.snr_db or 0, -t.doppler_hz, t.doppler_std_hz or 0) for t in targets]
+    snrs_db, rates, deviations = (np.array(keys) * [1, wavelength_m, wavelength_m]).T
+    units, distances_m = sites.legs(places_m)
+    # Under a pole, a glint's height changes its rate, and as much again by moving its place.
+    by_height = 2 * rates * (units[..., 2] / distances_m).mean(axis=1)
+    variances = deviations**2 + np.nan_to_num(by_height * sites.height_std_m) ** 2
+    sizes = 10 ** (snrs_db / 10) * distances_m.prod(axis=1) ** 2
+    near = np.linalg.norm(places_m[:, None] - places_m, axis=2) < CLUSTER_M
+    doubts = 3 * np.hypot(deviations[:, None], deviations)
+    near &= np.abs(rates[:, None] - rates) < ALIKE * np.abs(rates) + doubts
+    near &= np.abs(rates) + deviations > DRIVING_MPS
+    clusters = np.maximum(near @ np.where(misfits < LARGEST_MISFIT, sizes, 0), sizes)
+    return [
+        Detection(
+            target=target,
+            sines=heard.values[n, :2],
+            sine_deviations=angles[n],
+            place_m=places_m[n],
+            covariance=covariances[n],
+            by_survey=by_survey[n],
+            gradient=gradients[n],
+            hessian=hessians[n],
+            rate_mps=rates[n],
+            rate_variance=variances[n],
+            size_db=10 * np.log10(sizes[n]),
+            cluster_db=10 * np.log10(clusters[n]),
+            misfit=misfits[n],
+            check=checks[n] if spare[n] else None,
+        )
+        for n, target in enumerate(targets)
+    ]

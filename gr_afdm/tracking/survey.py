@@ -1,0 +1,75 @@
+"""How far the sites' survey is off: both facings, and a delay that all paths share.
+
+Two angles fix a place, and the path's length checks it. So each straight echo measures one sum of
+the three errors, and echoes from different places tell them apart. The posterior is kept on a grid.
+"""
+
+import numpy as np
+
+from gr_afdm.dsp.arrays import Array
+from gr_afdm.tracking.detections import LARGEST_MISFIT, Detection
+
+# Each error is small, rough or gross, with these chances and deviations. A facing is found with a
+# theodolite, with a compass, or by eye. A delay is calibrated, or that of filters, or of cables.
+CHANCES = np.array([0.5, 0.4, 0.1])
+FACING_RAD = np.radians([0.15, 2.5, 8])
+SHARED_M = np.array([0.1, 1.2, 4])
+ALIKE = 0.1  # the chance that one compass has put both facings off by as much, which hardly shows
+# A body's echoes err alike for about a step, and all echoes never count for more than so many.
+# Fewer than four reports count for less than one.
+ALIKE_S, MOST_ECHOES, FEWEST_REPORTS = 0.3, 12.0, 4
+MEMORY = 1000  # reports. A site may be turned while it runs
+GHOSTS = 0.2  # the chance that the strongest mover's echo has come by way of a wall
+HOPELESS = 12  # such echoes in a row that fit no place. The clutter notch lets fewer through
+
+
+def _axis(deviations: Array, count: int) -> tuple[Array, Array]:
+    """Return values that lie closer near zero, and the prior's mass at each."""
+    steps = np.linspace(-3, 3, count)
+    values = np.sinh(steps) * deviations[-1] / 4
+    density = np.exp(-((values[:, None] / deviations) ** 2) / 2) @ (CHANCES / deviations)
+    return values, density * np.cosh(steps) / (density @ np.cosh(steps))
+
+
+class Survey:
+    """`errors` is the estimate of the three, and `covariance` what is still in doubt."""
+
+    def __init__(self, shares_a_clock: bool) -> None:
+        # Free-running radios count from the direct path, which has the same delay.
+        shared = _axis(SHARED_M, 21) if shares_a_clock else (np.zeros(1), np.ones(1))
+        (turns, masses), (lengths, length_masses) = _axis(FACING_RAD, 41), shared
+        rough = np.exp(-((turns / FACING_RAD[1]) ** 2) / 2) * np.gradient(turns)
+        both = (1 - ALIKE) * np.outer(masses, masses) + ALIKE * np.diag(rough / rough.sum())
+        self._grid = np.reshape(np.meshgrid(turns, turns, lengths), (3, -1)).astype(np.float32)
+        self._prior = np.log(np.outer(both, length_masses)).ravel().astype(np.float32)
+        self._likelihood = np.zeros_like(self._prior)  # the mean of its logarithm, over the echoes
+        self._reports, self._seconds, self._unfit = 0, 0.0, 0
+        self._summarise(0)
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether no errors on the grid make the strongest mover's echoes fit a place."""
+        return self._unfit >= HOPELESS
+
+    def update(self, echo: Detection, seconds: float) -> None:
+        """Take the strongest mover's echo, so long after the last."""
+        if echo.check is None or not echo.is_placed:
+            return
+        self._unfit = 0 if echo.misfit < LARGEST_MISFIT else self._unfit + 1
+        excess, slopes, variance = echo.check
+        left = np.float32(excess + slopes @ self.errors) - slopes.astype(np.float32) @ self._grid
+        straight = np.exp(left**2 * np.float32(-0.5 / variance))
+        likelihood = np.log(straight + np.float32(GHOSTS * variance**0.5))
+        self._reports, self._seconds = self._reports + 1, self._seconds + min(seconds, ALIKE_S)
+        self._likelihood += (likelihood - self._likelihood) / min(self._reports, MEMORY)
+        count = min(self._reports / FEWEST_REPORTS, 1 + self._seconds / ALIKE_S, MOST_ECHOES)
+        self._summarise(count)
+
+    def _summarise(self, count: float) -> None:
+        logs = self._prior + np.float32(count) * self._likelihood
+        weights = np.exp(logs - logs.max())
+        # Squared, they favour the mode, so that faint evidence does not move a good survey.
+        errors = self._grid @ weights**2 / (weights @ weights)
+        apart, self.errors = self._grid - errors[:, None], errors.astype(float)
+        self.covariance = (apart * (weights / weights.sum()) @ apart.T).astype(float)
+        self.covariance += np.diag((self.errors / 10) ** 2)  # the grid's own step
