@@ -67,9 +67,10 @@ class Scene(Table):
                 f"has [diffuse] and {len(self.names())} paths, targets and people for it to "
                 f"follow. Give 1 to {limits.DIFFUSE_ECHOES}"
             )
-        for number, piece in enumerate(self.furniture, 1):
-            if self.room.ceiling_m is not None and piece.height_m > self.room.ceiling_m:
-                raise ValueError(f"furniture[{number}].height_m is above room.ceiling_m")
+        for key in ("furniture", "target", "vehicle"):
+            for number, item in enumerate(getattr(self, key), 1):
+                if self.room.ceiling_m is not None and (item.height_m or 0) > self.room.ceiling_m:
+                    raise ValueError(f"{key}[{number}].height_m is above room.ceiling_m")
         return self
 
     def changed(self, **keys: object) -> "Scene":
@@ -135,7 +136,8 @@ class Scene(Table):
             )
         if room.ceiling_m is not None and room.ceiling_m <= max(heights_m):
             raise AfdmError(
-                f"the scene's room.ceiling_m is under an array, at {max(heights_m):g} m."
+                f"the scene's room.ceiling_m is {room.ceiling_m:g}, but the profile has a "
+                f"height_m of {max(heights_m):g}. Raise the ceiling, or lower the array."
             )
         return poses
 

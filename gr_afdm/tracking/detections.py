@@ -46,6 +46,7 @@ class Detection:
     hessian: Array  # of the path's length, which is how `gradient` changes with the place
     rate_mps: float
     rate_variance: float
+    snr_db: float
     size_db: float  # its cross-section by the radar equation, but for a constant
     cluster_db: float  # the same, with those of a vehicle's other glints around it
     misfit: float  # the χ² of its check
@@ -84,7 +85,7 @@ def detections(
     gradients, hessians = sites.gradients(places_m)
 
     keys = [(t.snr_db or 0, -t.doppler_hz, t.doppler_std_hz or 0) for t in targets]
-    snrs_db, rates, deviations = (np.array(keys) * [1, wavelength_m, wavelength_m]).T
+    snrs_db, rates, deviations = (np.nan_to_num(keys, posinf=0) * [1, wavelength_m, wavelength_m]).T
     units, distances_m = sites.legs(places_m)
     # Under a pole, a glint's height changes its rate, and as much again by moving its place.
     by_height = 2 * rates * (units[..., 2] / distances_m).mean(axis=1)
@@ -107,6 +108,7 @@ def detections(
             hessian=hessians[n],
             rate_mps=rates[n],
             rate_variance=variances[n],
+            snr_db=snrs_db[n],
             size_db=10 * np.log10(sizes[n]),
             cluster_db=10 * np.log10(clusters[n]),
             misfit=misfits[n],

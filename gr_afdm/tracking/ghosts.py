@@ -29,10 +29,10 @@ def _rates_mps(echo: Detection) -> float:
 
 def _shared_legs(echo: Detection, echoes: Sequence[Detection]) -> Array:
     """Return, for its AoA and its AoD, how nearly a stronger and earlier echo has the same."""
-    level_db, delay_s = (echo.target.snr_db or 0) + WALL_LOSS_DB, echo.target.delay_s
+    level_db, delay_s = echo.snr_db + WALL_LOSS_DB, echo.target.delay_s
     shared = np.zeros(2)
     for other in echoes:
-        if (other.target.snr_db or 0) > level_db and other.target.delay_s < delay_s:
+        if other.snr_db > level_db and other.target.delay_s < delay_s:
             variances = echo.sine_deviations**2 + other.sine_deviations**2 + BY_A_BODY[:2] ** 2
             shared = np.maximum(
                 shared, np.exp(-((echo.sines - other.sines) ** 2) / (2 * variances))

@@ -14,13 +14,16 @@ from gr_afdm.tracking.detections import LARGEST_MISFIT, Detection
 CHANCES = np.array([0.5, 0.4, 0.1])
 FACING_RAD = np.radians([0.15, 2.5, 8])
 SHARED_M = np.array([0.1, 1.2, 4])
+# Long cables, and their chance. They are told, and not corrected: far off they look like a turn.
+CABLES_M, CABLES = (10, 100), 0.03
 ALIKE = 0.1  # the chance that one compass has put both facings off by as much, which hardly shows
 # A body's echoes err alike for about a step, and all echoes never count for more than so many.
 # Fewer than four reports count for less than one.
 ALIKE_S, MOST_ECHOES, FEWEST_REPORTS = 0.3, 12.0, 4
 MEMORY = 1000  # reports. A site may be turned while it runs
 GHOSTS = 0.2  # the chance that the strongest mover's echo has come by way of a wall
-HOPELESS = 12  # such echoes in a row that fit no place. The clutter notch lets fewer through
+HOPELESS = 12  # more such echoes that fit no place than that do. The clutter notch gives fewer
+GROSS = 1.5  # of the largest deviations
 
 
 def _axis(deviations: Array, count: int) -> tuple[Array, Array]:
@@ -42,20 +45,35 @@ class Survey:
         both = (1 - ALIKE) * np.outer(masses, masses) + ALIKE * np.diag(rough / rough.sum())
         self._grid = np.reshape(np.meshgrid(turns, turns, lengths), (3, -1)).astype(np.float32)
         self._prior = np.log(np.outer(both, length_masses)).ravel().astype(np.float32)
+        self._ordinary = len(self._prior)
+        if shares_a_clock:
+            cables = np.outer([0, 0, 1], np.geomspace(*CABLES_M, 100))
+            self._grid = np.hstack([self._grid, cables], dtype=np.float32)
+            self._prior = np.append(self._prior, np.full(100, np.log(CABLES / 100), np.float32))
         self._likelihood = np.zeros_like(self._prior)  # the mean of its logarithm, over the echoes
         self._reports, self._seconds, self._unfit = 0, 0.0, 0
         self._summarise(0)
 
     @property
+    def is_gross(self) -> bool:
+        """Whether an error seems so large that its true size may lie beyond the grid."""
+        limits = GROSS * np.array([FACING_RAD[-1], FACING_RAD[-1], SHARED_M[-1]])
+        return bool(self._has_cables or (np.abs(self.errors) > limits).any())
+
+    @property
     def is_hopeless(self) -> bool:
-        """Whether no errors on the grid make the strongest mover's echoes fit a place."""
+        """Whether the strongest mover's echoes have long fitted no place."""
         return self._unfit >= HOPELESS
 
-    def update(self, echo: Detection, seconds: float) -> None:
-        """Take the strongest mover's echo, so long after the last."""
-        if echo.check is None or not echo.is_placed:
+    def update(self, echo: Detection | None, seconds: float) -> None:
+        """Take the strongest mover's echo, if there is one, so long after the last report."""
+        if echo is None or echo.check is None:
+            self._unfit = max(self._unfit - 1, 0)
             return
-        self._unfit = 0 if echo.misfit < LARGEST_MISFIT else self._unfit + 1
+        fits = echo.misfit < LARGEST_MISFIT  # which NaN is not
+        self._unfit = min(max(self._unfit + (-1 if fits else 1), 0), HOPELESS + 2)
+        if not echo.is_placed:
+            return
         excess, slopes, variance = echo.check
         left = np.float32(excess + slopes @ self.errors) - slopes.astype(np.float32) @ self._grid
         straight = np.exp(left**2 * np.float32(-0.5 / variance))
@@ -67,9 +85,11 @@ class Survey:
 
     def _summarise(self, count: float) -> None:
         logs = self._prior + np.float32(count) * self._likelihood
-        weights = np.exp(logs - logs.max())
+        chances, ordinary = np.exp(logs - logs.max()), slice(self._ordinary)
+        self._has_cables = chances[ordinary].sum() < chances.sum() / 2
+        grid, weights = self._grid[:, ordinary], np.exp(logs[ordinary] - logs[ordinary].max())
         # Squared, they favour the mode, so that faint evidence does not move a good survey.
-        errors = self._grid @ weights**2 / (weights @ weights)
-        apart, self.errors = self._grid - errors[:, None], errors.astype(float)
+        errors = grid @ weights**2 / (weights @ weights)
+        apart, self.errors = grid - errors[:, None], errors.astype(float)
         self.covariance = (apart * (weights / weights.sum()) @ apart.T).astype(float)
         self.covariance += np.diag((self.errors / 10) ** 2)  # the grid's own step

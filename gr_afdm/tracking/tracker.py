@@ -27,9 +27,9 @@ LONGEST_GAP_S = 10.0  # without reports, beyond which no prediction is of use
 LONGEST_MISS_S = 0.4
 REMEMBERED = 16  # reports that are known again if they come twice
 NO_FIT = (
-    "the strongest mover's angles and path name no one place, so it gets no track. Check both "
-    "sites' position_m, height_m and facing_deg, and with a shared clock the cables' delay. It may "
-    "also be out of sight, and heard only by way of a wall."
+    "the strongest mover's angles and path name no one place, so tracks are missing or misplaced. "
+    "Check both sites' position_m, height_m and facing_deg, and with a shared clock the cables' "
+    "delay. The mover may also be behind an array, or heard only by way of a wall."
 )
 
 
@@ -51,19 +51,24 @@ class Tracker:
         """Return the report with its tracks."""
         if not isinstance(report, Report):
             raise AfdmError("a Tracker takes a Report. Report.from_dict makes one of a dictionary.")
-        for known in self._latest:
-            if known.time_s == report.time_s and known.targets == report.targets:
-                return replace(report, tracks=known.tracks, flags=known.flags)
+        known = [
+            k for k in self._latest if (k.time_s, k.targets) == (report.time_s, report.targets)
+        ]
+        own = known[0] if known else self._followed(report)
+        flags = {*(report.flags or ())} - {"survey"} | {*(own.flags or ())}
+        return replace(report, tracks=own.tracks, flags=tuple(sorted(flags)) or None)
+
+    def _followed(self, report: Report) -> Report:
+        """Return a new report with its tracks, and with the tracker's flag alone."""
         seconds = report.time_s - self._latest[-1].time_s if self._latest else np.inf
         if not 0 <= seconds <= LONGEST_GAP_S + self._profile.interval_s:
             self._candidates, seconds = [], self._profile.interval_s
-        report = replace(report, tracks=self._tracks(report, seconds))
+        tracks, survey = self._tracks(report, seconds), self._survey
         self._resurvey(seconds)
-        if self._survey.is_hopeless and not report.tracks:
+        if is_off := bool(self._heard) and (survey.is_gross or (survey.is_hopeless and not tracks)):
             self._once.warn("survey", NO_FIT)
-            report = replace(report, flags=tuple(sorted({*(report.flags or ()), "survey"})))
-        self._latest.append(report)
-        return report
+        self._latest.append(replace(report, tracks=tracks, flags=("survey",) if is_off else None))
+        return self._latest[-1]
 
     def _tracks(self, report: Report, seconds: float) -> tuple[Track, ...]:
         profile, survey = self._profile, self._survey
@@ -135,8 +140,7 @@ class Tracker:
     def _resurvey(self, seconds: float) -> None:
         """Learn from the strongest mover, which is seldom a ghost, and move the bodies to suit."""
         movers = [e for e in self._heard if e.rate_mps**2 > 9 * e.rate_variance + STILL_MPS**2]
-        if movers:
-            before = self._survey.errors
-            self._survey.update(max(movers, key=lambda echo: echo.target.snr_db or 0), seconds)
-            for candidate in self._candidates:
-                candidate.body.shift(candidate.echo.by_survey @ (before - self._survey.errors))
+        before = self._survey.errors
+        self._survey.update(max(movers, key=lambda echo: echo.snr_db, default=None), seconds)
+        for candidate in self._candidates:
+            candidate.body.shift(candidate.echo.by_survey @ (before - self._survey.errors))

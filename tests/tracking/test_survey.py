@@ -58,9 +58,11 @@ def test_a_track_survives_an_inexact_survey_and_covers_its_error(tx_deg, rx_deg,
             assert errors.max() < 0.1
 
 
-def test_a_survey_that_nothing_can_mend_is_flagged_and_explained(caplog):
-    *_, (_, report) = sharp_walk(0, SHARED, late_s=200e-9)
-    assert (report.tracks, report.flags) == ((), ("survey",))
+@pytest.mark.parametrize("late_s", [-50e-9, 30e-9, 200e-9])
+def test_a_survey_that_is_far_off_is_flagged_and_explained(late_s, caplog):
+    *_, (_, report) = sharp_walk(0, SHARED, late_s)
+    assert report.flags == ("survey",)
+    assert Tracker(SHARED)(report).flags is None  # another tracker judges afresh
     assert caplog.text.count("facing_deg") == 1
 
 

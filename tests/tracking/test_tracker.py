@@ -212,6 +212,17 @@ def test_a_report_that_comes_twice_changes_nothing(again):
     twice = [*map(Tracker(ROOM), [*reports[:8], reports[again], *reports[8:]])]
     assert once[again].tracks
     assert twice == [*once[:8], once[again], *once[8:]]
+    (tracker := Tracker(ROOM))(reports[0])
+    assert tracker(replace(reports[0], flags=("clipped",))).flags == ("clipped",)
+
+
+@pytest.mark.parametrize("key", ["snr_db", "doppler_std_hz"])
+@pytest.mark.parametrize("unknown", [None, np.nan])
+def test_a_users_estimator_need_not_state_all(key, unknown):
+    def world(rng, t):
+        return [replace(echo(rng, (3, 3 + t), (0, 1)), **{key: unknown})]
+
+    assert names(follow(world, 1, 0)) == {1}
 
 
 @pytest.mark.parametrize("seed", range(3))
