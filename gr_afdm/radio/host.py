@@ -7,9 +7,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gr_afdm.radio.usrp.address import LEAST_SOCKET_BYTES
+from gr_afdm.radio.usrp.address import BUFFER_S, LEAST_SOCKET_BYTES, USBFS, usbfs_mb
 
-CURRENT_UHD = (4, 5)  # the first that speaks MPM 5 (MPM_COMPAT_NUM in mpmd_impl.cpp)
+# From this release on, a `MultiUSRP` and an `RfnocGraph` share one session (rfnoc_graph.cpp).
+ONE_SESSION = (4, 5)
+# The first release that speaks each major version of MPM (MPM_COMPAT_NUM in mpmd_impl.cpp).
+MPM_SINCE = {4: (4, 1), 5: (4, 5), 6: (4, 10)}
+FULL_USBFS_MB = 128  # holds the buffers of both directions, at all that USB 3 carries
 B210_IMAGES = ("usrp_b200_fw.hex", "usrp_b210_fpga.bin")  # loaded at each start; others keep theirs
 JUMBO_MTU = 8000  # UHD's frames on 10 GbE are about so long
 UDEV = (  # the device, what its rule holds, and where to get that
@@ -24,11 +28,24 @@ class Check(NamedTuple):
     note: str  # what it is for and, if it falls short, the remedy
 
 
-def _uhd_version(uhd: Any) -> str:
+def uhd_version(uhd: Any) -> str:
     """Return libuhd's own, which Python's module tells only in later versions."""
     text = ctypes.create_string_buffer(128)
     ctypes.CDLL(uhd.libpyuhd.__file__).uhd_get_version_string(text, ctypes.c_size_t(len(text)))
     return text.value.decode()
+
+
+def release_of(version: str) -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d+", version)[:2]))
+
+
+def firmware_rule(release: tuple[int, ...]) -> str:
+    """Return which firmware of an N310 or an X410 a release of UHD talks to."""
+    mpm = max((major for major, since in MPM_SINCE.items() if since <= release), default=3)
+    return (
+        f"this UHD speaks MPM {mpm}, and the firmware must have that major version and be no "
+        f"older. Load the image of UHD {'.'.join(map(str, release))}, or use the firmware's own UHD"
+    )
 
 
 def _lacks_image(uhd: Any, name: str) -> bool:
@@ -43,10 +60,10 @@ def drivers() -> Iterator[Check]:
     except Exception:  # a missing shared library raises all kinds
         yield Check("UHD", "missing", "USRPs: apt install python3-uhd uhd-host")
     else:
-        version = _uhd_version(uhd)
-        is_old = tuple(map(int, re.findall(r"\d+", version)[:2])) < CURRENT_UHD
-        more = "; too old for a current N310 or X410: use environment.yml (docs/install.md)"
-        yield Check("UHD", version, "USRPs" + more * is_old)
+        release = release_of(version := uhd_version(uhd))
+        more = "; before 4.5, networked ones cannot loop the pilot: see docs/install.md"
+        yield Check("UHD", version, "USRPs" + more * (release < ONE_SESSION))
+        yield Check("MPM firmware", "not read", f"N310, X410: {firmware_rule(release)}")
         if any(_lacks_image(uhd, name) for name in B210_IMAGES):
             yield Check("UHD images", "missing", "B210: sudo uhd_images_downloader -t b2xx")
         else:
@@ -79,6 +96,11 @@ def system(socket_bytes: int = LEAST_SOCKET_BYTES, root: Path = Path("/")) -> It
             yield Check(f"udev rule, {device}", "found", "USB without root")
         else:
             yield Check(f"udev rule, {device}", "missing", f"USB without root: {remedy}")
+    limit_mb = usbfs_mb(root / USBFS.relative_to("/"))
+    remedy = f": for {BUFFER_S:g} s, echo {FULL_USBFS_MB} | sudo tee {USBFS}"
+    yield Check(
+        "usbfs memory", f"{limit_mb:g} MB", "B210's buffers" + remedy * (limit_mb < FULL_USBFS_MB)
+    )
     for name, least in (("rmem_max", socket_bytes), ("wmem_max", LEAST_SOCKET_BYTES)):
         most = _number(root / "proc/sys/net/core" / name)
         remedy = f": sudo sysctl -w net.core.{name}={least}" * (most < least)

@@ -15,6 +15,7 @@ from gr_afdm.waveform.frame import DATA_PEAK, pilot_frame
 
 DRIVERS = {"usrp": "gr_afdm.radio.usrp.driver:Usrp", "pluto": "gr_afdm.radio.pluto:Pluto"}
 LOOPED_FRAMES = 4  # a Pluto's buffer holds a multiple of so many, which keeps its DMA's alignment
+SETTLE_S = 0.1  # for an AD936x's DC and I/Q loops. A generous choice, not measured
 PEAK = 0.7  # of full scale; the rest is room for the radio's own filters
 
 

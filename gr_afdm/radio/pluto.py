@@ -18,7 +18,7 @@ import numpy as np
 from gr_afdm.dsp.arrays import Array, phasor
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError
-from gr_afdm.radio.interface import LOOPED_FRAMES, confirm, first_line, pause_until
+from gr_afdm.radio.interface import LOOPED_FRAMES, SETTLE_S, confirm, first_line, pause_until
 from gr_afdm.settings.devices import DEVICES, End
 from gr_afdm.settings.profile import Profile
 
@@ -36,6 +36,7 @@ STATUS_REGISTER, UNDERFLOW = 0x80000088, 1
 KERNEL_BUFFERS = 4  # libiio's default. The count outlives this program, and cannot be read
 # These loops are on by default, and move the channels' phases as they adapt.
 TRACKING = ("quadrature_tracking_en", "rf_dc_offset_tracking_en", "bb_dc_offset_tracking_en")
+OSCILLATORS = {"rx": "altvoltage0", "tx": "altvoltage1"}
 PORTS = {"tx": "A", "rx": "A_BALANCED"}  # the ones at the connectors
 TIMEOUT_MS = 8000  # a generous choice, not measured on a real device
 CHECK_EVERY_S = 1.0  # a choice: each check reads a register over the link
@@ -54,6 +55,11 @@ def uri_of(address: str) -> str:
     return address
 
 
+def _write(attribute: Any, value: str) -> None:
+    attribute.value = value
+    confirm(attribute.name, value, attribute.value)
+
+
 class Pluto:
     """One AD936x device, at either end or both."""
 
@@ -63,7 +69,8 @@ class Pluto:
         self._profile, self._ends, self._uri = profile, ends, uri_of(address)
         self._gains = {end: getattr(profile.radio, end).gain_db for end in ends}
         name = getattr(profile.radio, ends[0]).device
-        self._quietest_db = DEVICES[name].gain_db["tx"][0]
+        self._device = DEVICES[name]
+        self._found: list[tuple[Any, str]] = []  # the tracking's attributes, as they were
         self._chips = ("", "_chip_b")[: 1 + (name == "fmcomms5")]
         self._sending, self._checked = False, 0.0
         self._offsets_hz = {end: getattr(profile.radio, end).lo_offset_hz for end in ends}
@@ -111,12 +118,12 @@ class Pluto:
         setattr(self._sdr, name, value)
         confirm(name, value, getattr(self._sdr, name), within)
 
-    def _set_on(self, chip: str, end: End, name: str, value: str) -> None:
-        """Set an attribute that a chip's channels share, for which pyadi-iio has no property."""
-        device = self._sdr._ctrl_b if chip else self._sdr._ctrl
-        attribute = device.find_channel("voltage0", end == "tx").attrs[name]
-        attribute.value = value
-        confirm(f"{end} {name}", value, attribute.value)
+    def _chip(self, chip: str) -> Any:
+        return self._sdr._ctrl_b if chip else self._sdr._ctrl
+
+    def _shared(self, chip: str, end: End, name: str) -> Any:
+        """Return an attribute of all a chip's channels, for which pyadi-iio has no property."""
+        return self._chip(chip).find_channel("voltage0", end == "tx").attrs[name]
 
     def _shifted(self, samples: Array, shift_hz: float) -> Array:
         """Return [channel, sample] moved in frequency: the chip has no mixer but its LO's."""
@@ -141,12 +148,17 @@ class Pluto:
         self._set("sample_rate", round(wave.sample_rate_hz), 1e-6 * wave.sample_rate_hz)
         for chip in self._chips:  # whatever the last program left
             self._set(f"loopback{chip}", 0)
+        for end in self._ends:
+            self._bypass_filters(end)
+        tracking = [self._shared(chip, "rx", loop) for chip in self._chips for loop in TRACKING]
+        self._found = [(loop, loop.value) for loop in tracking if "rx" in self._ends]
         for end, offset_hz in self._offsets_hz.items():
             width_hz = 1.5 * wave.bandwidth_hz + 2 * abs(offset_hz)
+            width_hz = min(width_hz, self._device.widest_filter_hz)
             for chip in self._chips:
-                self._set_on(chip, end, "rf_port_select", PORTS[end])
-                for loop in TRACKING * (end == "rx"):
-                    self._set_on(chip, end, loop, "0")
+                _write(self._shared(chip, end, "rf_port_select"), PORTS[end])
+                oscillator = self._chip(chip).find_channel(OSCILLATORS[end], True)
+                _write(oscillator.attrs["powerdown"], "0")
                 self._set(f"{end}_lo{chip}", round(wave.carrier_hz + offset_hz), 100)
                 self._set(f"{end}_rf_bandwidth{chip}", round(width_hz), 1e3)
         if "rx" in self._ends:
@@ -155,10 +167,23 @@ class Pluto:
             for name in self._each("rx_hardwaregain", "rx"):
                 self._set(name, self._gains["rx"], 1.0)  # the AD936x receives in 1 dB steps
             sdr.rx_buffer_size = self._profile.burst_samples
+            for state, wait_s in (("1", SETTLE_S), ("0", 0)):  # so that it suits this carrier
+                for loop in tracking:
+                    _write(loop, state)
+                time.sleep(wait_s)
+
+    def _bypass_filters(self, end: End) -> None:
+        """Another program may have left on the FPGA's filter, which changes the rate by eight."""
+        core = self._sdr._txdac if end == "tx" else self._sdr._rxadc
+        rate = core.find_channel("voltage0", end == "tx").attrs["sampling_frequency"]
+        wanted_hz = self._sdr.sample_rate
+        if int(rate.value) < wanted_hz / 2:
+            rate.value = str(wanted_hz)
+        confirm(f"its {end} core's rate", wanted_hz, int(rate.value), 1e-6 * wanted_hz)
 
     def _silence(self) -> None:
         for name in self._each("tx_hardwaregain", "tx"):
-            setattr(self._sdr, name, self._quietest_db)
+            setattr(self._sdr, name, self._device.gain_db["tx"][0])
 
     def transmit(self, frame: Array) -> None:
         with self._talking("refused to transmit"):
@@ -217,3 +242,7 @@ class Pluto:
             with suppress(Exception):
                 self._silence()
             self._sdr.tx_destroy_buffer()
+        with suppress(OSError):
+            for loop, state in self._found:
+                loop.value = state
+        self._found = []

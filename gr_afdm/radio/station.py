@@ -100,6 +100,11 @@ class Station:
                 f"the profile's transmitter is a separate {radio.tx.device}. Give its address with "
                 "--tx-address, or run it from another host and pass --only rx."
             )
+        if radio and not (together or self.profile.free_running):
+            raise AfdmError(
+                'with processing.sync = "shared_clock", one USRP sends and receives. Give one '
+                "--address, without --tx-address or --only."
+            )
         if together:
             return [(["tx", "rx"], addresses["rx"])]
         return [([end], address) for end, address in addresses.items()]

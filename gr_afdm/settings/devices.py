@@ -39,6 +39,8 @@ class Device:
     gpio_pins: int = 0
     gpio_source: str = ""  # gives a pin to the first radio block
     phases_repeat: bool = True  # between its channels, from one start to the next
+    tracks_offsets: bool = False  # a USRP whose DC and I/Q loops run unless they are stopped
+    widest_filter_hz: float = 56e6  # an AD9361's. Its driver clips a wider one
 
 
 # The radio block's FIFO has 512 words (noc_shell_radio.v), and a timed write takes 6. UHD counts 5
@@ -59,6 +61,7 @@ DEVICES = {
         uhd_type="b200",
         subdevs={"tx": "A:A A:B", "rx": "A:A A:B"},
         queue=3,  # UHD waits for an answer at so many (b200_radio_ctrl_core.cpp)
+        tracks_offsets=True,
     ),
     "x310-ubx": Device(
         driver="usrp",
@@ -131,6 +134,7 @@ DEVICES = {
         gain_db={"tx": (-89.75, 0), "rx": (0, 71)},
         clock_range_hz=(2.1e6, 30.72e6),
         burst_bytes=16 << 20,
+        widest_filter_hz=20e6,  # of its AD9363
     ),
     "fmcomms5": Device(
         driver="pluto",
@@ -247,6 +251,12 @@ class Radios(Table):
     def one_device(self) -> bool:
         return not self.separate and self.tx.device == self.rx.device
 
+    @property
+    def start_together(self) -> bool:
+        """Whether both ends count one clock, and can start at a set time of it."""
+        device = DEVICES.get(self.rx.device)
+        return bool(self.one_device and device and device.driver == "usrp")
+
     def _check_switch(self, switch: Switch, antennas: int, wave: Waveform) -> None:
         name, device = self.tx.device, DEVICES.get(self.tx.device)
         if device is None or device.driver != "usrp":
@@ -277,4 +287,4 @@ class Radios(Table):
         if device.half_duplex:
             self.rx.check_link(sum(channels.values()) * wave.sample_rate_hz)
         if self.rx.device == "b210" and channels["tx"] != channels["rx"]:
-            raise ValueError("one b210 refuses unequal tx and rx channels. Use 2 and 2")
+            raise ValueError("one b210 refuses unequal tx and rx channels. Use 2 and 2, or 1 and 1")

@@ -104,8 +104,11 @@ class Profile(Table):
         if self.wiring:
             self.wiring.check(self.rx.channels)
         if self.radio:
-            if not self.free_running:
-                raise ValueError('radios start at any time, so they need sync = "direct_path"')
+            if not (self.free_running or self.radio.start_together):
+                raise ValueError(
+                    "only one USRP starts both ends at a set time. These radios need "
+                    'processing.sync = "direct_path"'
+                )
             channels: dict[End, int] = {"tx": self.channels("tx"), "rx": self.rx.channels}
             self.radio.check(channels, self.tx.elements, wave, self.burst_samples)
         return self
@@ -176,7 +179,8 @@ class Profile(Table):
     @property
     def burst_samples(self) -> int:
         """What a receiver that starts anywhere must hear for one report."""
-        return self.interval_samples + self.free_running * SPARE_FRAMES * self.frame_samples
+        spare = SPARE_FRAMES if self.free_running else bool(self.radio)  # one, for its latency
+        return self.interval_samples + spare * self.frame_samples
 
     @property
     def period_samples(self) -> int | None:

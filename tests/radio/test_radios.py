@@ -21,6 +21,7 @@ from gr_afdm.radio.emulated.air import Air
 from gr_afdm.radio.emulated.iiod import Server
 from gr_afdm.radio.relay import Relay
 from gr_afdm.radio.usrp import driver as usrp
+from gr_afdm.radio.usrp import listener
 from gr_afdm.radio.usrp.address import device_arguments
 
 kinds = pytest.mark.parametrize("name", ["b210-2x2", "pluto-2x2"])
@@ -107,7 +108,7 @@ def test_a_pluto_that_cannot_do_the_profile_is_refused(change, words):
 
 @kinds
 def test_a_lost_connection_ends_the_stream_with_advice(name, monkeypatch):
-    monkeypatch.setattr(usrp, "SILENT_S", 0.3)
+    monkeypatch.setattr(listener, "SILENT_S", 0.3)
     with started(quick(name)) as station:
         stream = station.receive(float("inf"))
         next(stream)
@@ -134,7 +135,7 @@ def test_an_address_that_would_start_a_search_is_refused(address):
     with pytest.raises(AfdmError, match="no discovery"):
         pluto.uri_of(address)
     with pytest.raises(AfdmError, match="no discovery"):
-        device_arguments(address, quick("b210-2x2").radio.rx, 10e6, 2)
+        device_arguments(address, quick("b210-2x2").radio.rx, 10e6, {"rx": 2})
 
 
 def test_twinrx_channels_share_an_lo_and_are_tuned_at_one_instant():
@@ -190,7 +191,7 @@ def test_the_stand_in_has_the_real_bindings_signatures():
                 assert mine in signatures(getattr(real, name)), name
                 checked += 1
     assert checked > 50
-    for name in ("issue_stream_cmd", "stop"):
+    for name in ("issue_stream_cmd", "stop", "get_play_async_metadata"):
         mine = list(inspect.signature(getattr(rfnoc.ReplayBlock, name)).parameters)[1:]
         assert len(mine) == len(signatures(getattr(uhd.rfnoc.ReplayBlockControl, name))[0])
     assert {"src_blockid", "src_port"} <= set(dir(uhd.rfnoc.GraphEdge))

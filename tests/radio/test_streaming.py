@@ -165,7 +165,8 @@ def test_a_process_that_a_blocks_thread_started_closes_in_good_order():
     assert sink._station.rack._child.returncode == 0
 
 
-def test_a_loop_that_cannot_be_stopped_is_warned_of(caplog):
+def test_a_loop_that_cannot_be_stopped_is_warned_of(caplog, monkeypatch):
+    monkeypatch.setattr(stand_in, "RELEASE", (4, 5))
     with started(quick("n310-4x4")) as station:
         station.rack.radios["tx"]._usrp.connected = False
     assert "may still transmit. Switch it off" in caplog.text

@@ -33,6 +33,14 @@ def test_the_shipped_profile_finds_the_walker_and_its_angle_of_departure():
     assert (report.radio.late, report.flags) == (0, None)
 
 
+def test_the_receiver_starts_after_the_last_queued_command():
+    with started(SWITCHED, WALK) as station:
+        queued_to = device_of(station).radio.busy_until
+        next(station.receive(1))
+        assert station.rack.air._origin > queued_to
+        assert station.rack.radios["rx"].counts["late"] == 0
+
+
 @pytest.mark.slow
 def test_any_pins_and_codes_serve_and_the_queue_is_never_overfilled():
     profile = with_switch(pins=[7, 2, 11, 4], codes=[9, 3, 0, 14, 5, 1, 8, 15])

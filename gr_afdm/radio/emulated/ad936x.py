@@ -2,6 +2,7 @@
 
 import errno
 import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +15,9 @@ RX_CORE, TX_CORE = "iio:device0", "iio:device1"
 OVERFLOW = 4
 TRACKING = ("quadrature", "rf_dc_offset", "bb_dc_offset")
 TRACKING_DEG = 5.0  # what those loops move a phase by, from one buffer to the next. A guess
+# What is left of DC, against full scale, until the loops have run so long at a carrier. Guesses.
+UNTRACKED_DC, CONVERGED_S = 0.05, 0.05
+FPGA_FACTOR = 8  # of a Pluto's optional decimator and interpolator
 UNSYNCHRONISED = 2  # samples by which an FMCOMMS5's second chip is then late. A guess
 _ELEMENTS = {  # libiio validates a context against the DTD that comes with it
     "context": ("(device)*", "name description"),
@@ -41,7 +45,12 @@ class Ad936x:
         self._heard_to, self.kernel_buffers = 0, 4
         self._rng = np.random.default_rng(air.channel.scene.seed)
         self._chip_b = 0, 1.0 + 0j  # its delay and gain against the first chip
-        twin = name == "fmcomms5"
+        self._tracking_from_s, self._converged = time.monotonic(), True
+        self.factors = dict.fromkeys(self.status, 1)  # by which each core divides the rate
+        self._twin = twin = name == "fmcomms5"
+        profile = air.channel.profile  # one that takes a channel each way gets a Pluto as sold
+        if not twin and profile.channels("tx") == profile.channels("rx") == 1:
+            self.device = replace(self.device, channels={"tx": 1, "rx": 1})
         self._names = {
             RX_CORE: "cf-ad9361-A" if twin else "cf-ad9361-lpc",
             TX_CORE: "cf-ad9361-dds-core-lpc",
@@ -57,6 +66,8 @@ class Ad936x:
                 self._add_chip(device)
             for n in range(8 * ("dds" in label)):
                 self.values[device, "OUTPUT", f"altvoltage{n}", "raw"] = "1"
+        for core, direction in ((RX_CORE, "INPUT"), (TX_CORE, "OUTPUT")):
+            self.values[core, direction, "voltage0", "sampling_frequency"] = ""
 
     def _add_chip(self, device: str) -> None:
         self.values[device, "filter_fir_config"] = ""
@@ -68,6 +79,7 @@ class Ad936x:
         self.values[device, "INPUT", "out", "voltage_filter_fir_en"] = "0"
         for n in (0, 1):
             self.values[device, "OUTPUT", f"altvoltage{n}", "frequency"] = "2400000000"
+            self.values[device, "OUTPUT", f"altvoltage{n}", "powerdown"] = "0"
             self.values[device, "INPUT", f"voltage{n}", "gain_control_mode"] = "slow_attack"
             for direction, gain in (("INPUT", "71"), ("OUTPUT", "-10")):
                 usual = {
@@ -116,6 +128,8 @@ class Ad936x:
             raise OSError(errno.ENOENT, "No such attribute")
         if key[-1] == "direct_reg_access":
             return hex(self.status.get(key[0], 0))
+        if key[0] in self.factors and key[-1] == "sampling_frequency":
+            return str(int(self._rate_hz()) // self.factors[key[0]])
         return self.values[key] + " dB" * (key[-1] == "hardwaregain")
 
     def write(self, key: Key, value: str) -> None:
@@ -137,6 +151,20 @@ class Ad936x:
             if not self.device.carrier_hz[0] <= int(value) <= self.device.carrier_hz[1]:
                 raise _refusal()
             self._chip_b = self._chip_b[0], self._locked_anew()
+            if key[2] == "altvoltage0":
+                self._tracking_from_s, self._converged = time.monotonic(), False
+        elif name.endswith("tracking_en"):
+            if self.values[key] == "0" and value == "1":
+                self._tracking_from_s = time.monotonic()
+            elif self.values[key] == "1":
+                self._converged |= time.monotonic() - self._tracking_from_s > CONVERGED_S
+        elif name == "rf_bandwidth":
+            return str(min(int(value), round(self.device.widest_filter_hz)))
+        elif name == "sampling_frequency" and key[0] in self.factors:
+            factor = round(self._rate_hz() / int(value))
+            if self._twin or factor not in (1, FPGA_FACTOR):
+                raise _refusal()
+            self.factors[key[0]] = factor
         elif name == "multichip_sync":
             self._chip_b = self._chip_b[0] * (int(value) < 5), self._chip_b[1]
         elif name == "sampling_frequency":
@@ -172,8 +200,8 @@ class Ad936x:
         return offset
 
     def _is_on_air(self) -> bool:
-        """Return whether no chip is looped back, or set to a port without a connector."""
-        usual = {"loopback": ("0",), "rf_port_select": ("A", "A_BALANCED")}
+        """Return whether no chip is looped back, has an LO off, or a port without a connector."""
+        usual = {"loopback": ("0",), "powerdown": ("0",), "rf_port_select": ("A", "A_BALANCED")}
         return all(value in usual.get(key[-1], (value,)) for key, value in self.values.items())
 
     def _mix(self, offset: float, first: int, heard: Array) -> Array:
@@ -182,6 +210,8 @@ class Ad936x:
         )
         if any(key[-1].endswith("tracking_en") and on == "1" for key, on in self.values.items()):
             heard *= cis(np.radians(self._rng.normal(0, TRACKING_DEG, heard.shape[1])))
+        elif not self._converged:
+            heard += UNTRACKED_DC * self.air.channel.full_scale
         heard[:, 2:] = np.roll(heard[:, 2:], self._chip_b[0], axis=0) * self._chip_b[1]
         return heard
 
@@ -193,7 +223,8 @@ class Ad936x:
             raise _refusal()
         if 4 * samples * channels > self.device.burst_bytes:
             raise OSError(errno.ENOMEM, "Cannot allocate memory")
-        self.air.fronts["rx" if core == RX_CORE else "tx"].rate_hz = self._rate_hz()
+        front = self.air.fronts["rx" if core == RX_CORE else "tx"]
+        front.rate_hz = self._rate_hz() / self.factors[core]
 
     def push(self, data: bytes, channels: int) -> None:
         """Repeat a buffer. The converters take the top 12 of each 16 bits."""

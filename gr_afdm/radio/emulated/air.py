@@ -11,10 +11,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft
 
 from gr_afdm.channel.channel import Channel
 from gr_afdm.channel.impairments import quantise
-from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.arrays import Array, delay_ramp
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError
 from gr_afdm.radio.emulated.rf_switch import RfSwitch
@@ -66,6 +67,7 @@ class Air:
             scene.faults.switch_isolation_db,
         )
         self.switch = RfSwitch(switch, self.rate_hz, isolation_db) if switch else None
+        self.usb_bytes = 0  # that this host's USB transfers hold
         self._error: AfdmError | None = None
         self.move(0)
 
@@ -170,11 +172,17 @@ class Air:
         return span * self.switch.gains(first, count) if self.switch else span
 
     def hear(
-        self, first: int, count: int, bits: int, mixer: Callable[[Array], Array] | None = None
+        self,
+        first: int,
+        count: int,
+        bits: int,
+        mixer: Callable[[Array], Array] | None = None,
+        later: float = 0.0,
     ) -> Array:
         """Return what converters of so many bits give from sample `first` on: [sample, channel].
 
-        `mixer` is what the device does to the signal before them.
+        `mixer` is what the device does to the signal before them. They sample a share of a sample
+        `later`, which is exact but at the ends of the piece.
         """
         began, channel = time.monotonic(), self.channel
         if self._origin is None:
@@ -189,6 +197,8 @@ class Air:
             self._error = error
             raise
         heard = np.concatenate(parts)[at % channel.chunk :][:count]
+        if later:
+            heard = fft.ifft(fft.fft(heard.T) * delay_ramp(-later, count)).T
         heard = mixer(heard) if mixer else heard
         heard = (heard * (self._gains("rx") / channel.full_scale)).astype(np.complex64, "C")
         time.sleep(max(count / self.rate_hz - (time.monotonic() - began), 0))

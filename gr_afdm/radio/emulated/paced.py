@@ -64,7 +64,12 @@ class PacedAir(Air):
         return None if self._dry else count
 
     def hear(
-        self, first: int, count: int, bits: int, mixer: Callable[[Array], Array] | None = None
+        self,
+        first: int,
+        count: int,
+        bits: int,
+        mixer: Callable[[Array], Array] | None = None,
+        later: float = 0.0,
     ) -> Array:
         self.wait_until(first + count)
         heard, end = np.empty((len(self._signal), 2 * count), np.float32), first + count

@@ -9,7 +9,8 @@ import numpy as np
 from uhd.types import StreamCMD, TimeSpec
 
 from gr_afdm.dsp.arrays import Array
-from gr_afdm.radio.emulated.streamers import Streamer
+from gr_afdm.radio.emulated.streamers import Metadata, Streamer
+from gr_afdm.radio.usrp.binding import Event
 
 WORD_SAMPLES = {"x300": 2, "n3xx": 2, "x4xx": 16}  # in a word of the memory
 
@@ -24,6 +25,11 @@ class RadioBlock:
         self._registers = {"CTRL": 2**32 - 1, "DDR": 0, "OUT": 0}  # as another program left them
         self._writer: int | None = None
         self.most_queued = 0
+
+    @property
+    def busy_until(self) -> int:
+        """The time at which a command that is queued now would run."""
+        return self._queue[-1] if self._queue else 0
 
     def wait_for_queue(self) -> None:
         if self._queue:
@@ -64,19 +70,29 @@ class ReplayBlock(Streamer):
         super().__init__(usrp, channels)
         self._recorded: Array | None = None
         self._starts: dict[int, int] = {}
+        self._played_to = 0
+        self.events: deque[Any] = deque()
 
     def send(self, np_array: Array, metadata: Any, timeout: float = 0.1) -> int:
         self._check(np_array)
         if np_array.shape[1] % WORD_SAMPLES[self._usrp.device.uhd_type]:
             raise RuntimeError("Number of samples for send() call must be a multiple of a word")
         self._recorded = np.clip(np_array.view(np.float32), -1, 1).view(np.complex64)
+        now, is_timed = self._usrp.air.time(), metadata.has_time_spec
+        first = self._usrp.sample_of(metadata.time_spec) if is_timed else now
+        self._played_to = max(first, now) + np_array.shape[1]
         return int(np_array.shape[1])
+
+    def get_play_async_metadata(self, timeout: float = 0.1) -> Metadata | None:
+        return Metadata(event_code=self.events.popleft()) if self.events else None
 
     def issue_stream_cmd(self, arg0: StreamCMD, arg1: int) -> None:
         if self._recorded is None or arg0.stream_now:
             raise RuntimeError("the ports would play nothing, or not start at once")
         self._starts[arg1] = self._usrp.sample_of(arg0.time_spec)
-        if len(self._starts) == self._channels and len(set(self._starts.values())) == 1:
+        if self._starts[arg1] < max(self._played_to, self._usrp.air.time()):
+            self.events.append(Event.time_error)
+        elif len(self._starts) == self._channels and len(set(self._starts.values())) == 1:
             self._usrp.connected_air().repeat(self._recorded, self._starts[arg1])
 
     def stop(self, arg0: int) -> None:
@@ -99,6 +115,3 @@ class Graph:
 
     def get_block(self, arg0: Any) -> Any:
         return self._usrp.replay
-
-    def get_mb_controller(self, mb_index: int = 0) -> Any:
-        return SimpleNamespace(get_timekeeper=lambda _index: self._usrp.radio)

@@ -52,17 +52,23 @@ class RxStreamer(Streamer):
         self._full_at: int | None = None  # the first sample that found no room
         self._between = 0.0  # how far its times lie after the samples of the air
         self._errors: deque[Any] = deque()
+        self._has_started = False
+        self._astray = False  # whether some of its radios run, after a start that one has missed
         socket_room = int(usrp.arguments.get("recv_buff_size", SOCKET_BYTES)) // 4
         self.room = socket_room if usrp.device.rfnoc else self._usb_room("num_recv_frames")
 
     def issue_stream_cmd(self, arg0: StreamCMD) -> None:
         air = self._usrp.connected_air()
         # The bindings hide a command's mode, but only a start has a reason to be timed.
-        if arg0.stream_now and self._at is None and air.listening is False and self._channels > 1:
+        self._has_started |= not arg0.stream_now
+        if not self._has_started and self._channels > 1:
             raise RuntimeError("stream now on multiple channels will fail to time align")
         self._at = None if arg0.stream_now else self._usrp.sample_of(arg0.time_spec)
-        if self._at is not None and self._at < air.time():
+        self._astray &= self._at is not None
+        if self._astray:  # those never line up with the others
             self._at = None
+        elif self._at is not None and self._at < max(air.time(), self._usrp.radio.busy_until):
+            self._at, self._astray = None, self._usrp.device.rfnoc and self._channels > 1
             self._errors.append(Code.late)
         self._full_at, self._between = None, 0.0
         air.set_state(listening=self._at is not None)
@@ -89,7 +95,7 @@ class RxStreamer(Streamer):
         count, lost = until_loss(self._at, np_array.shape[1])
         if count:
             mixer = partial(usrp.chains["rx"].mix, self._at)
-            np_array[:, :count] = air.hear(self._at, count, 12, mixer).T
+            np_array[:, :count] = air.hear(self._at, count, 12, mixer, self._between).T
         metadata.error_code, metadata.time_spec = Code.none, usrp.time_of(self._at, self._between)
         self._at += count + lost
         if lost:  # UHD starts again at a tick of the master clock, not at a sample

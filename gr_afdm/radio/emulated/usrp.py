@@ -5,18 +5,23 @@ not started at a set time do not start at all.
 """
 
 from collections import defaultdict
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from uhd.types import SensorValue, TimeSpec, TuneRequest, TuneRequestPolicy, TuneResult
 
-from gr_afdm.dsp.arrays import Array, phasor
+from gr_afdm.dsp.arrays import Array, cis, phasor
+from gr_afdm.radio.emulated.ad936x import TRACKING_DEG
 from gr_afdm.radio.emulated.air import Air
 from gr_afdm.radio.emulated.rfnoc import Graph, RadioBlock, ReplayBlock
-from gr_afdm.radio.emulated.streamers import Metadata, RxStreamer, TxStreamer
+from gr_afdm.radio.emulated.streamers import USB_FRAMES, Metadata, RxStreamer, TxStreamer
+from gr_afdm.radio.host import ONE_SESSION
+from gr_afdm.radio.usrp.address import USB_FRAME_BYTES, usbfs_mb
 from gr_afdm.radio.usrp.binding import Binding
 from gr_afdm.settings.devices import DEVICES, End
 
+RELEASE = Binding().release  # of the UHD that it stands for: the one that is installed
 ALL = 2**64 - 1  # UHD's ALL_MBOARDS and ALL_CHANS
 BOARDS_APART_HZ = 0.2  # the synthesisers of two TwinRX land so far apart; their DDCs make up for it
 UNCABLED_HZ = 3.0  # between boards whose LOs are not joined. A guess: they may also hear nothing
@@ -30,6 +35,7 @@ class _Chain:
         self._count = 0
         self._values: defaultdict[str, dict[int, Any]] = defaultdict(dict)
         self.streamer: Any = None
+        self._rng = np.random.default_rng(usrp.air.channel.scene.seed)
 
     def _setting(self, name: str, chan: int) -> dict[int, Any]:
         self._usrp.connected_air()
@@ -66,7 +72,9 @@ class _Chain:
         return result
 
     def mix(self, first: int, heard: Array) -> Array:
-        """Return [sample, channel] after the boards that are told to use another's LO."""
+        """Return [sample, channel] after the loops, and the boards that use another's LO."""
+        if self._usrp.tracking:
+            heard = heard * cis(np.radians(self._rng.normal(0, TRACKING_DEG, heard.shape[1])))
         fed = self._usrp.lo_cabled and any(self._values["export"].values())
         for chan, source in self._values["source"].items():
             if source == "external" and (hz := self._values["dsp"][chan] + UNCABLED_HZ * (not fed)):
@@ -143,6 +151,12 @@ class MultiUsrp:
         self.arguments = arguments = dict(pair.split("=") for pair in args.split(","))
         if arguments["type"] != self.device.uhd_type:
             raise LookupError(f"No devices found for {args}")
+        self.tracking = {"dc", "iq"} if self.device.tracks_offsets else set()
+        if not self.device.rfnoc:
+            keys = "num_recv_frames", "num_send_frames"
+            air.usb_bytes += USB_FRAME_BYTES * sum(int(arguments.get(k, USB_FRAMES)) for k in keys)
+            if air.usb_bytes > usbfs_mb() * 2**20:
+                raise RuntimeError("usb rx6 submit failed: LIBUSB_ERROR_NO_MEM")
         wanted, (low, high) = float(arguments["master_clock_rate"]), self.device.clock_range_hz
         clocks = self.device.clocks_hz or [min(max(wanted, low), high)]
         self._clock_hz = min(clocks, key=lambda hz: abs(hz - wanted))
@@ -167,6 +181,15 @@ class MultiUsrp:
         return TimeSpec.from_ticks(
             (sample - self._zero) * ticks + int(later * ticks), self._clock_hz
         )
+
+    def set_rx_dc_offset(self, enb: bool, chan: int = 0) -> None:
+        (self.tracking.add if enb else self.tracking.discard)("dc")
+
+    def set_rx_iq_balance(self, enb: bool, chan: int = 0) -> None:
+        (self.tracking.add if enb else self.tracking.discard)("iq")
+
+    def get_mb_controller(self, mboard: int = 0) -> Any:
+        return SimpleNamespace(get_timekeeper=lambda _index: self.radio)
 
     def get_num_mboards(self) -> int:
         return 1
@@ -234,6 +257,9 @@ def binding(air: Air, name: str) -> Binding:
         sessions[arguments] = MultiUsrp(air, name, arguments)
         return sessions[arguments]
 
-    return Binding(
-        device, lambda args: Graph(sessions[args]), lambda block: block, Metadata, Metadata
-    )
+    def graph(arguments: str) -> Graph:
+        if RELEASE < ONE_SESSION:  # a second session finds the device claimed
+            raise LookupError(f"No devices found for {arguments}")
+        return Graph(sessions[arguments])
+
+    return Binding(RELEASE, device, graph, lambda block: block, Metadata, Metadata)

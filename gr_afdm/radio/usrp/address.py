@@ -2,15 +2,16 @@
 
 import math
 import re
+from pathlib import Path
 
 from gr_afdm.errors import AfdmError
-from gr_afdm.settings.devices import DEVICES, Port
+from gr_afdm.settings.devices import DEVICES, End, Port
 
 BUFFER_S = 0.25  # the pause of the host that the buffers should cover
 WIRE_BYTES = 4  # a sample in sc16
 USB_FRAME_BYTES = 8176  # B200_USB_DATA_DEFAULT_FRAME_SIZE. UHD's default is 16 of them
-# Linux lets all USB transfers together hold 16 MB (usbfs_memory_mb). This is 7.3 MB each way.
-MOST_USB_FRAMES = 896
+USBFS = Path("/sys/module/usbcore/parameters/usbfs_memory_mb")  # for all USB transfers together
+USUAL_USBFS_MB, SPARE_USBFS_MB = 16, 2  # Linux's default, and what is left to other transfers
 LEAST_SOCKET_BYTES = 25_000_000  # UHD's own choice on 10 GbE: 20 ms of the link
 
 
@@ -19,7 +20,18 @@ def socket_bytes(rate_hz: float) -> int:
     return max(round(BUFFER_S * rate_hz * WIRE_BYTES), LEAST_SOCKET_BYTES)
 
 
-def device_arguments(address: str, port: Port, rate_hz: float, channels: int) -> str:
+def usbfs_mb(file: Path = USBFS) -> float:
+    """Return Linux's limit on the memory of USB transfers. Zero there stands for none."""
+    return (int(file.read_text()) or math.inf) if file.exists() else USUAL_USBFS_MB
+
+
+def usb_frames(rate_hz: float, channels: int, limit_mb: float) -> int:
+    """Return the frames of one direction. A run has two, on one B210 or on one each."""
+    wanted = BUFFER_S * rate_hz * channels * WIRE_BYTES
+    return max(int(min(wanted, (limit_mb - SPARE_USBFS_MB) * 2**19) / USB_FRAME_BYTES), 16)
+
+
+def device_arguments(address: str, port: Port, rate_hz: float, channels: dict[End, int]) -> str:
     """Return UHD's arguments for one particular device. With none named, UHD would pick any."""
     address, device = address.strip(), DEVICES[port.device]
     if re.fullmatch(r"\d+(\.\d+){3}", address):
@@ -33,6 +45,6 @@ def device_arguments(address: str, port: Port, rate_hz: float, channels: int) ->
     if device.rfnoc:
         more["recv_buff_size"] = socket_bytes(rate_hz)
     else:
-        frames = math.ceil(BUFFER_S * rate_hz * channels * WIRE_BYTES / USB_FRAME_BYTES)
-        more |= dict.fromkeys(("num_recv_frames", "num_send_frames"), min(frames, MOST_USB_FRAMES))
+        keys = {"tx": "num_send_frames", "rx": "num_recv_frames"}
+        more |= {keys[end]: usb_frames(rate_hz, n, usbfs_mb()) for end, n in channels.items()}
     return ",".join([address, *(f"{k}={v}" for k, v in more.items() if f"{k}=" not in address)])

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from gr_afdm.errors import AfdmError
+from gr_afdm.radio.host import release_of, uhd_version
 from gr_afdm.radio.interface import first_line
 
 os.environ.setdefault("UHD_LOG_FASTPATH_DISABLE", "1")  # we count its O, U and L instead
@@ -28,9 +29,10 @@ SILENT_S = 3.0  # without samples, after which the link counts as lost
 class Binding(NamedTuple):
     """What only a real device can make or fill. The stand-in brings its own.
 
-    A `device` and a `graph` with the same arguments share one session (UHD's `make_rfnoc_graph`).
+    A `device` and a `graph` with the same arguments share one session from `host.ONE_SESSION` on.
     """
 
+    release: tuple[int, ...] = release_of(uhd_version(uhd))
     device: Callable[[str], Any] = uhd.usrp.MultiUSRP
     graph: Callable[[str], Any] = uhd.rfnoc.RfnocGraph
     replay: Callable[[Any], Any] = uhd.rfnoc.ReplayBlockControl
@@ -43,12 +45,17 @@ class Clock(NamedTuple):
 
     keeper: Any
     rate_hz: float
+    frame: int  # in samples. Frames are sent and heard at multiples of it
 
     def now(self) -> int:
         return int(self.keeper.get_time_now().to_ticks(self.rate_hz))
 
     def soon(self, ahead_s: float = AHEAD_S) -> int:
         return self.now() + round(ahead_s * self.rate_hz)
+
+    def next_frame(self, earliest: int = 0, ahead_s: float = AHEAD_S) -> int:
+        """Return the first start of a frame that a command can still reach."""
+        return -(-max(self.soon(ahead_s), earliest) // self.frame) * self.frame
 
     def spec(self, sample: int) -> Any:
         return uhd.types.TimeSpec.from_ticks(sample, self.rate_hz)

@@ -1,20 +1,21 @@
 """One USRP: setting it up and reading it back, receiving, and choosing how it transmits."""
 
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
 from typing import Any
-
-import numpy as np
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError, log
-from gr_afdm.radio.interface import confirm, first_line
+from gr_afdm.radio.host import ONE_SESSION, firmware_rule
+from gr_afdm.radio.interface import SETTLE_S, confirm, first_line
 from gr_afdm.radio.usrp import replay
 from gr_afdm.radio.usrp.address import device_arguments
-from gr_afdm.radio.usrp.binding import AHEAD_S, PIECE_S, SILENT_S, Binding, Clock, Code, uhd
+from gr_afdm.radio.usrp.binding import AHEAD_S, Binding, Clock, uhd
+from gr_afdm.radio.usrp.listener import Listener
 from gr_afdm.radio.usrp.sender import Sender
 from gr_afdm.radio.usrp.switcher import Switcher
 from gr_afdm.settings.devices import DEVICES, End, Port
@@ -38,29 +39,36 @@ class Usrp:
         self._channels = {end: list(range(profile.channels(end))) for end in ends}
         port = self._ports[ends[0]]
         self._device = DEVICES[port.device]
-        self._frame, self._check_at = profile.frame_samples, 0.0
+        self._is_timed, self._check_at = not profile.free_running, 0.0
+        self._watching = threading.Lock()
         self._source: Sender | replay.Replay | None = None
         self._switcher: Switcher | None = None
-        arguments = device_arguments(address, port, self._rate, len(self._channels[ends[0]]))
-        loops = self._device.rfnoc and "tx" in ends
+        counts = {end: profile.channels(end) for end in ends}
+        arguments = device_arguments(address, port, self._rate, counts)
+        loops = self._device.rfnoc and "tx" in ends and self._binding.release >= ONE_SESSION
         try:
             self._usrp = self._binding.device(arguments)
             self._graph: Any = self._binding.graph(arguments) if loops else None
         except (RuntimeError, LookupError, OSError) as error:
             remedy = (
-                "Its firmware and this UHD are of different versions: see docs/install.md"
-                if "compat" in str(error).lower()
-                else "Check its power, cable and address, and that no other program has it. "
+                "Check its power, cable and address, and that no other program has it. "
                 "`gr-afdm doctor` checks this computer"
             )
+            if "compat" in str(error).lower():
+                rule = (
+                    firmware_rule(self._binding.release)
+                    if "MPM" in str(error)
+                    else "see docs/install.md"
+                )
+                remedy = f"Its firmware and this UHD are of different versions: {rule}"
             raise AfdmError(
                 f"cannot reach a {port.device} at {address} ({first_line(error)}). {remedy}."
             ) from None
         with self._talking("refused a setting"):
             switched = "tx" in ends and profile.radio.switch
             # `MultiUSRP` asks the radio block for the time, and so waits behind timed commands.
-            board = self._graph.get_mb_controller() if switched and self._graph else None
-            self._clock = Clock(board.get_timekeeper(0) if board else self._usrp, self._rate)
+            keeper = self._usrp.get_mb_controller().get_timekeeper(0) if switched else self._usrp
+            self._clock = Clock(keeper, self._rate, profile.frame_samples)
             self._set_clocks(port)
             for end in ends:
                 self._set_up(end)
@@ -74,6 +82,8 @@ class Usrp:
                 raise AfdmError("the boards' times differ. Give all one PPS, and set time_source.")
             for end in ends:
                 self._tune(end)
+            if "rx" in ends and self._device.tracks_offsets:
+                self._freeze_corrections()
             for end in ends:
                 self._verify(end)
             if switched:
@@ -165,6 +175,13 @@ class Usrp:
                 self._usrp.clear_command_time()
             time.sleep(AHEAD_S)
 
+    def _freeze_corrections(self) -> None:
+        """Stop the DC and I/Q loops, which move the phases, once they suit the new carrier."""
+        time.sleep(SETTLE_S)
+        for channel in self._channels["rx"]:
+            self._usrp.set_rx_dc_offset(False, channel)
+            self._usrp.set_rx_iq_balance(False, channel)  # UHD then calibrates it once
+
     def _verify(self, end: End) -> None:
         port = self._ports[end]
         for channel in self._channels[end]:
@@ -207,7 +224,7 @@ class Usrp:
     def _start(self, source: Sender | replay.Replay) -> None:
         if source is self._source:
             return
-        self._source, origin = source, self._clock.soon()
+        self._source, origin = source, self._clock.next_frame(source.steady_from)
         if self._switcher:
             self._switcher.start(origin)
         source.start(origin)
@@ -217,23 +234,27 @@ class Usrp:
         if isinstance(self._source, Sender):
             return self._source
         streamer = self._streamers.get("tx") or self._streamer("tx")
-        return Sender(streamer, self._binding, self._clock, self._frame, self.counts)
+        return Sender(streamer, self._binding, self._clock, self.counts)
 
     def _replay_streamer(self) -> Any:
-        try:
-            return self._streamer("tx", replay.STREAMER)
-        except RuntimeError as error:
-            log.warning(
-                f"the USRP cannot loop the pilot itself ({first_line(error)}), so the host sends "
-                "it, and must never pause. Load UHD's default FPGA image."
-            )
-            return None
+        cause, remedy = "UHD is older than 4.5", "See docs/install.md for a newer one"
+        if self._graph:
+            try:
+                return self._streamer("tx", replay.STREAMER)
+            except RuntimeError as error:
+                cause, remedy = first_line(error), "Load UHD's default FPGA image"
+        log.warning(
+            f"the USRP cannot loop the pilot itself ({cause}), so the host sends it, and must "
+            f"never pause. {remedy}."
+        )
+        return None
 
     def transmit(self, frame: Array) -> None:
         frame = self._channels_of(frame)
         with self._talking("refused to transmit"):
-            if self._graph and not self._source and (streamer := self._replay_streamer()):
-                self._start(replay.Replay(streamer, self._graph, self._binding, self._clock, frame))
+            if self._device.rfnoc and not self._source and (streamer := self._replay_streamer()):
+                parts = self._graph, self._binding, self._clock, self.counts
+                self._start(replay.Replay(streamer, *parts, frame))
             else:
                 (sender := self._sender()).repeat(frame)
                 self._start(sender)
@@ -254,47 +275,43 @@ class Usrp:
         for part in (self._source, self._switcher):
             if error := getattr(part, "error", None):
                 raise AfdmError(self._trouble("stopped transmitting", first_line(error)))
-        if isinstance(self._source, replay.Replay) and time.monotonic() > self._check_at:
-            self._check_at = time.monotonic() + CHECK_EVERY_S
-            with self._talking("was lost while it transmits. Switch it off"):
-                self._clock.now()
+        with self._watching, self._talking("was lost while it transmits. Switch it off"):
+            if isinstance(self._source, replay.Replay):
+                self._source.watch()
+                if time.monotonic() > self._check_at:
+                    self._check_at = time.monotonic() + CHECK_EVERY_S
+                    self._clock.now()
+
+    @property
+    def _steady_from(self) -> int:
+        """With one clock, the time from which whole frames arrive. No lock would tell."""
+        source = self._source if self._is_timed else None
+        return source.steady_from + self._clock.frame if source else 0
+
+    @contextmanager
+    def _earliest_start(self) -> Iterator[int]:
+        """A stream command waits in the radio's queue, behind the switch's timed ones."""
+        with self._switcher.paused() if self._switcher else nullcontext(0) as queued_to:
+            yield max(queued_to, self._steady_from)
 
     def receive(self) -> Iterator[Array | Gap]:
-        """Yield views of UHD's own layout, so that transposing them does not hold up this loop."""
-        streamer, metadata = self._streamers["rx"], self._binding.rx_metadata()
-        shape = len(self._channels["rx"]), round(PIECE_S * self._rate)
-        expected, heard = None, time.monotonic()
-        try:
-            with self._talking("was lost"):
-                # Time counts ticks of the master clock, and a restart may fall between two samples.
-                tick_hz = self._usrp.get_master_clock_rate()
-                ticks = round(tick_hz / self._rate)
-                streamer.issue_stream_cmd(self._clock.start_at(self._clock.soon()))
-                while True:
-                    count = streamer.recv(buffer := np.empty(shape, np.complex64), metadata, 0.5)
-                    if metadata.error_code == Code.late:
-                        self.counts["late"] += 1
-                        streamer.issue_stream_cmd(self._clock.start_at(self._clock.soon()))
-                    elif metadata.error_code not in (Code.none, Code.timeout):
-                        self.counts["overflows"] += 1  # the next time stamp tells what it cost
-                    if count:
-                        first = metadata.time_spec.to_ticks(tick_hz) // ticks
-                        if expected not in (None, first):
-                            yield Gap(first - expected if first > expected else None)
-                        astray = self._switcher and self._switcher.spoiled(first, first + count)
-                        yield Gap(count) if astray else buffer[:, :count].T
-                        expected, heard = first + count, time.monotonic()
-                    elif time.monotonic() - heard > SILENT_S:
-                        raise RuntimeError(f"no samples for {SILENT_S:g} s")
-        finally:
-            with suppress(RuntimeError, OSError):
-                streamer.issue_stream_cmd(uhd.types.StreamCMD(uhd.types.StreamMode.stop_cont))
-                for _ in range(100):  # what is still under way would open the next stream
-                    if not streamer.recv(np.empty(shape, np.complex64), metadata, 0.1):
-                        break
+        parts = self._binding, self._clock, self.counts, self._earliest_start
+        listener, expected = Listener(self._streamers["rx"], *parts), None
+        with (
+            self._talking("was lost"),
+            closing(listener.pieces(self._usrp.get_master_clock_rate(), self._is_timed)) as pieces,
+        ):
+            for first, piece in pieces:
+                if expected not in (None, first):
+                    yield Gap(first - expected if first > expected else None)
+                expected = first + len(piece)
+                astray = self._switcher and self._switcher.spoiled(first, expected)
+                yield Gap(len(piece)) if astray or first < self._steady_from else piece
 
     def close(self) -> None:
-        for part in filter(None, (self._source, self._switcher)):
+        with self._watching:  # which would start the loop again
+            source, self._source = self._source, None
+        for part in filter(None, (source, self._switcher)):
             try:
                 part.stop()
             except (RuntimeError, OSError) as error:

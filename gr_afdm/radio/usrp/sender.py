@@ -23,21 +23,20 @@ class Sender:
     whole number of frames, so that the frames keep their places.
     """
 
-    def __init__(
-        self, streamer: Any, binding: Binding, clock: Clock, frame: int, counts: Counter[str]
-    ) -> None:
+    def __init__(self, streamer: Any, binding: Binding, clock: Clock, counts: Counter[str]) -> None:
         self._streamer, self._binding, self._clock = streamer, binding, clock
-        self._frame, self._counts = frame, counts
+        self._counts = counts
         self._queue: queue.Queue[Array] = queue.Queue(QUEUED_PIECES)
         self._cycle: Array | None = None
         self._left = np.zeros((streamer.get_num_channels(), 0), np.complex64)
         self._begun, self._stop, self._ending = threading.Event(), threading.Event(), False
         self._thread: threading.Thread | None = None
         self._next = 0  # the time of the next sample to send
+        self.steady_from = 0  # the time from which no sample is known to be missing
         self.error: Exception | None = None
 
     def start(self, origin: int) -> None:
-        self._next = origin
+        self._next = self.steady_from = origin
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
         self._begun.wait(2)
@@ -80,7 +79,8 @@ class Sender:
         try:
             while self._has_more():
                 early = max(self._clock.soon(RESTART_S) - self._next, 0)
-                self._next += -(-early // self._frame) * self._frame
+                self._next += -(-early // self._clock.frame) * self._clock.frame
+                self.steady_from = self._next
                 try:
                     self._burst()
                 finally:
@@ -103,6 +103,7 @@ class Sender:
                 raise RuntimeError("it takes no samples")
             if (event := self._event(0.0)) not in (None, Event.burst_ack):
                 self._counts["late" if event == Event.time_error else "underflows"] += 1
+                self.steady_from = self._next
                 return
 
     def _end_burst(self) -> None:

@@ -2,6 +2,8 @@
 
 import threading
 from collections import Counter, deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from gr_afdm.errors import Once
@@ -92,6 +94,12 @@ class Switcher:
                     "computer a free core, or raise waveform.slot.",
                 )
             self._next = end
+
+    @contextmanager
+    def paused(self) -> Iterator[int]:
+        """Hold new commands back. Give the time by which one that is queued now will have run."""
+        with self._lock:
+            yield 0 if self._origin is None else self._origin + (self._next + 1) * self._frame
 
     def spoiled(self, first: int, end: int) -> bool:
         """Return whether the switch was astray at any of these samples, which are past."""
