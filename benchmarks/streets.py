@@ -14,7 +14,7 @@ from gr_afdm.channel.emulator import emulate, frames_to_send
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.simulation.truth import Body, true_tracks
 
-SEEDS = range(3000, 3030)  # no threshold was set on these
+SEEDS = range(3100, 3130)  # no threshold was set on these
 REPORTS, SETTLE = round(10 * SECONDS), 5
 MARGIN_M = 1.5  # a track is on a body if it is within this of its outline
 PERSON_M, LORRY_M = 0.5, 7.0

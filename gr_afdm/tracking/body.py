@@ -163,6 +163,12 @@ class Body:
         keeps_pace = abs(ahead) < SMALL_CAR_M
         return float(left) if keeps_pace and abs(faster @ self.heading) < WALKING_MPS else np.inf
 
+    def overlaps(self, other: "Body") -> bool:
+        """Return whether it keeps pace with another vehicle, and reaches into its outline."""
+        apart, (x, y) = (other.mean - self.mean).reshape(2, 2), other.heading
+        way_m, faster_mps = np.abs(apart @ [[x, y], [y, -x]])
+        return bool((2 * way_m < self.size_m + other.size_m).all() and faster_mps[0] < WALKING_MPS)
+
     def leave_room_for(self, other: "Body") -> None:
         """Count against the shapes that would reach into another vehicle."""
         apart, (x, y) = other.mean[:2] - self._means[:, :2], self.heading

@@ -121,11 +121,15 @@ class Candidate:
 def keep_apart(vehicles: list[Candidate], evidence: dict[Candidate, float]) -> None:
     """Count against vehicles, and against their shapes, where there is no room for them.
 
-    A track with less than a lane on both sides has taken the inner glints of two that are abreast.
+    Two outlines cannot overlap. A track with less than a lane on both sides has taken the inner
+    glints of two that are abreast.
     """
     for one in vehicles:
         lefts_m = {other: one.body.abreast_m(other.body) for other in vehicles if other is not one}
-        is_twin = any(abs(m) < NARROW_CAR_M and other.outranks(one) for other, m in lefts_m.items())
+        is_twin = any(
+            other.outranks(one) and (abs(left_m) < NARROW_CAR_M or one.body.overlaps(other.body))
+            for other, left_m in lefts_m.items()
+        )
         sides = {left_m > 0 for left_m in lefts_m.values() if abs(left_m) < NARROW_LANE_M}
         one.score -= CONFIRMED * (is_twin or len(sides) == 2)
         for other in lefts_m:

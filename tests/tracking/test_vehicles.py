@@ -226,3 +226,12 @@ def test_a_vehicle_is_there_between_its_waypoints_and_comes_again():
 def test_an_impossible_vehicle_is_refused(keys, words):
     with pytest.raises(AfdmError, match=words):
         Scene().changed(vehicle=[keys])
+
+
+@pytest.mark.parametrize("length_m", [12, 14.6, 16])
+def test_a_lorrys_far_end_gets_no_track_of_its_own(length_m):
+    profile = load_profile("road")
+    lorry = {"waypoints": [[0, 9, 25], [4, 9, 105]], "length_m": length_m, "width_m": 2.5}
+    scene = Scene(snr_db=10, vehicle=[lorry | {"rcs_m2": 50}])
+    reports = sense(profile, emulate(profile, scene, 9))
+    assert [len(report.tracks) for report in reports[3:]] == [1] * 6
