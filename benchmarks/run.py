@@ -16,6 +16,7 @@ PARTS = {
     "tracking": "tracking.main",
     "roads": "roads.main",
     "streets": "streets.main",
+    "monostatic": "monostatic.main",
     "link": "link.main",
     "monitors": "monitors.main",
     "faults": "faults.main",

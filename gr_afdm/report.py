@@ -1,5 +1,6 @@
 """What the receiver says about one coherent interval."""
 
+import math
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
@@ -8,7 +9,7 @@ from typing import Any
 class Target:
     """One echo. A value is None where the data or the profile cannot give it."""
 
-    aoa_deg: float
+    aoa_deg: float | None  # None with one receive element
     range_m: float | None  # None where the wavefront cannot be told from a plane one
     aod_deg: float | None  # None with one transmit antenna
     delay_s: float
@@ -29,6 +30,14 @@ class Target:
     xy_correlation: float | None = None
     doppler_spread_hz: float | None = None  # root mean square; None for a point
     glint: bool = False  # one bright spot of a larger body
+    distance_m: float | None = None  # from the receiver, as the path's length and the sites give it
+    distance_std_m: float | None = None
+    radial_speed_mps: float | None = None  # positive away; where both arrays stand in one place
+
+    @property
+    def angles_deg(self) -> list[float]:
+        """The AoA and the AoD, each NaN where it is lacking."""
+        return [math.nan if angle is None else angle for angle in (self.aoa_deg, self.aod_deg)]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -40,17 +40,17 @@ def _pairs(count: int) -> tuple[list[tuple[Array, Array]], Array]:
     return pairs, np.array(priors)
 
 
-def fit_coupling(signatures: Array, waves: Array) -> Coupled:
+def fit_coupling(signatures: Array, waves: Array, weights: Array | float = 1.0) -> Coupled:
     """Return the most probable gains and coupling, given both as [pose, element]."""
     poses, count = waves.shape
+    trust = np.sqrt(weights * np.ones(poses))[:, None]
     pairs, priors = _pairs(count)
     leaks = np.zeros((poses, count, len(pairs)), complex)  # of each parameter, in each pose
     for number, (rows, columns) in enumerate(pairs):
         leaks[:, rows, number] += waves[:, columns]
         leaks[:, columns, number] += waves[:, rows]
-    left, _, right = np.linalg.svd(signatures / waves, full_matrices=False)
-    scales, gains = left[:, 0], right[0] + 1e-12
-    signatures = signatures / np.sqrt(power(signatures).mean(axis=1, keepdims=True))
+    signatures = trust * signatures / np.sqrt(power(signatures).mean(axis=1, keepdims=True))
+    gains = np.linalg.svd(signatures / waves, full_matrices=False)[2][0] + 1e-12
     scales = ((gains * waves).conj() * signatures).sum(axis=1) / energy(gains)
     values, error = np.zeros(len(pairs), complex), 0.05
     for _ in range(STEPS):
@@ -74,4 +74,4 @@ def fit_coupling(signatures: Array, waves: Array) -> Coupled:
     for value, (rows, columns) in zip(values, pairs, strict=True):
         matrix[rows, columns] += value
         matrix[columns, rows] += value
-    return Coupled(gains, matrix, power(residual).mean(axis=1))
+    return Coupled(gains, matrix, power(residual / trust).mean(axis=1))

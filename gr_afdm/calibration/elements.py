@@ -72,9 +72,9 @@ class Responses:
         return max(float(np.degrees(np.sqrt(np.mean(np.angle(g) ** 2)))) for g in self.gains)
 
 
-def _first_guess(profile: Profile, spectra: Array, known: tuple[Array, Array]) -> Responses:
-    """Return the responses as if the known path were alone."""
-    wave = profile.waveform
+def _first_guess(profile: Profile, spectra: Array, path: DirectPath) -> Responses:
+    """Return rough responses, as if the known path were alone."""
+    wave, known = profile.waveform, wavefronts(profile, path.aoa_deg, path.range_m, path.aod_deg)
     matched = spectra * fft.fft(pilot_symbol(wave)).conj()
     grid = np.arange(-2, wave.prefix + 2, 1 / 16)
     ramps = delay_ramp(-grid, wave.subcarriers).T
@@ -86,10 +86,32 @@ def _first_guess(profile: Profile, spectra: Array, known: tuple[Array, Array]) -
     delays = [delay - delay.mean() for delay in delays]
     guess = Responses([np.ones(len(side), complex) for side in known], delays)
     profiles = guess.undo(matched) @ ramps
-    left, _, right = np.linalg.svd(profiles[..., power(profiles).sum(axis=(0, 1)).argmax()], False)
+    peak = power(profiles).sum(axis=(0, 1)).argmax()
+    left, _, right = np.linalg.svd(profiles[..., peak], False)
     guess.gains = [left[:, 0] / known[0] + 1e-12, right[0] / known[1] + 1e-12]
     guess.centre()
+    guess.paths = (
+        Target(**path.model_dump(), delay_s=grid[peak] / wave.bandwidth_hz, doppler_hz=0),
+    )
     return guess
+
+
+def _match_elements(found: Responses, spectra: Array, scene: Array) -> None:
+    for side in (0, 1):
+        gains, delays = match(found.undo(spectra).swapaxes(0, side), scene.swapaxes(0, side))
+        found.gains[side] *= gains
+        found.delays[side] += delays
+
+
+def plain_responses(profile: Profile, spectra: Array, path: DirectPath) -> Responses:
+    """Return the responses as if the known path were alone.
+
+    Where the arrays cannot separate a room's echoes, fitting them does more harm than they do.
+    """
+    found = _first_guess(profile, spectra, path)
+    _match_elements(found, spectra, rebuild(profile, found.undo(spectra), list(found.paths))[0])
+    found.centre()
+    return found
 
 
 def _steps_ahead(earlier: Array, step: Array) -> float:
@@ -112,7 +134,8 @@ def fit_responses(
 ) -> Responses:
     """Return the responses under which the strongest path in [tx, rx, bin] is `path`."""
     known = wavefronts(profile, path.aoa_deg, path.range_m, path.aod_deg)
-    found = _first_guess(profile, spectra, known)
+    found = _first_guess(profile, spectra, path)
+    found.paths = ()
     estimators = {
         error: MaximumLikelihood(profile.frozen().changed(processing={"element_error_deg": error}))
         for error in set(ROUNDS_DEG)
@@ -127,10 +150,7 @@ def fit_responses(
         first = targets[int(energies.argmax())]
         found.paths = (first, *(target for target in targets if target is not first))
         seen = wavefronts(profile, first.aoa_deg, first.range_m, first.aod_deg)
-        for side in (0, 1):
-            gains, delays = match(found.undo(spectra).swapaxes(0, side), scene.swapaxes(0, side))
-            found.gains[side] *= gains
-            found.delays[side] += delays
+        _match_elements(found, spectra, scene)
         corrected_noise = noise * energy(found.undo(np.ones_like(spectra)))
         left = energy(found.undo(spectra) - scene) - corrected_noise
         found.residual_db = decibels(

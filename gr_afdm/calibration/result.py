@@ -78,8 +78,8 @@ class CheckedPose(DirectPath):
 
 
 def _version(value: object) -> object:
-    if value not in (1, 2, "1", "2") or isinstance(value, bool):
-        raise ValueError(f"is {value}, but this gr-afdm reads versions 1 and 2. Update gr-afdm")
+    if value not in (1, 2, 3, "1", "2", "3") or isinstance(value, bool):
+        raise ValueError(f"is {value}, but this gr-afdm reads versions 1 to 3. Update gr-afdm")
     return value
 
 
@@ -119,6 +119,7 @@ class Calibration(Table):
     tx_coupling: Coupling | None = None
     rx_coupling: Coupling | None = None
     poses: tuple[CheckedPose, ...] | None = None
+    latency_s: Real | None = Field(None, ge=-1, le=1)  # that all channels share, with one clock
 
     @model_validator(mode="after")
     def _consistent(self) -> "Calibration":
@@ -134,11 +135,9 @@ class Calibration(Table):
 
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the calibration as JSON."""
-        write_text(
-            Path(path),
-            _compact(self.model_dump_json(indent=2, exclude_unset=self.version == 1)),
-            overwrite,
-        )
+        lacking = {"latency_s"} if self.latency_s is None else None
+        text = self.model_dump_json(indent=2, exclude=lacking, exclude_unset=self.version == 1)
+        write_text(Path(path), _compact(text), overwrite)
 
     def weights(self, profile: Profile) -> Array:
         """Return what undoes the responses, [tx, channel, bin]. Refuse another carrier or array."""

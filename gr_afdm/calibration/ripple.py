@@ -25,6 +25,7 @@ class Ripple(NamedTuple):
     series: list[Array]
     unequal: float  # the share of the signal in which the elements differ
     left: float  # the energy that is still unexplained
+    delay: float  # by which all paths are later than they were given, in samples
 
 
 def _fitted(measured: Array, model: Array, order: int) -> tuple[Array, Array]:
@@ -55,7 +56,7 @@ def without_tails(profile: Profile, known: Target, targets: list[Target]) -> lis
     """Return the paths, less those that only describe the known one's pulse shape."""
 
     def is_tail(target: Target) -> bool:
-        angles = [[path.aoa_deg, path.aod_deg or 0] for path in (target, known)]
+        angles = [[path.aoa_deg or 0, path.aod_deg or 0] for path in (target, known)]
         apart = np.abs(np.subtract(*np.sin(np.radians(angles)))) / beamwidths(profile)
         later = abs(target.delay_s - known.delay_s) * profile.waveform.bandwidth_hz
         return bool(apart.max() < SAME_ANGLES and later < NEAR_SAMPLES)
@@ -88,4 +89,4 @@ def fit_ripple(
     twist = 1j * np.outer(profile.tx_positions_m, profile.rx_positions_m)[..., None] * scene
     most = 2 * np.pi / (profile.waveform.wavelength_m * (range_m or np.inf))
     amount = np.clip(np.vdot(twist, level - scene).real / (energy(twist) + 1e-300), -most, most)
-    return Ripple(series, unequal, energy(level - scene - amount * twist))
+    return Ripple(series, unequal, energy(level - scene - amount * twist), float(delay[0]))

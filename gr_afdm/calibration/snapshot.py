@@ -28,6 +28,7 @@ class Snapshot(NamedTuple):
     wander_deg: float  # how far the channels' phases moved against each other, root mean square
     clipped: list[int]  # channels
     flags: list[str]
+    late_s: float = 0.0  # by how much its slots were cut late
 
 
 def spectra_of(tensor: Array, wave: Waveform) -> Array:
@@ -82,11 +83,11 @@ def average(intervals: Iterable[Interval]) -> Snapshot:
 
 
 def wavefronts(
-    profile: Profile, aoa_deg: float, range_m: float | None, aod_deg: float | None
+    profile: Profile, aoa_deg: float | None, range_m: float | None, aod_deg: float | None
 ) -> tuple[Array, Array]:
     """Return a path's response on the transmit array and on the receive array."""
     wavelength = profile.waveform.wavelength_m
-    sines = np.sin(np.radians([aod_deg or 0.0, aoa_deg]))
+    sines = np.sin(np.radians([aod_deg or 0.0, aoa_deg or 0.0]))
     return (
         steering(profile.tx_positions_m, wavelength, sines[0]),
         steering(profile.rx_positions_m, wavelength, sines[1], 1 / (range_m or np.inf)),

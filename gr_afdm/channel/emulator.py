@@ -96,7 +96,7 @@ def frames_to_send(profile: Profile, scene: Scene, reports: int) -> int:
     if profile.period_samples:
         return reports * profile.burst_samples // profile.frame_samples
     late = math.ceil(max(scene.faults.start_sample, 0) / profile.frame_samples)
-    spare = 3 if profile.free_running else 0
+    spare = 3 if profile.free_running else bool(profile.radio or scene.faults.latency_s)
     return reports * profile.frames + late + min(spare, max(profile.frames - 1, 1))
 
 

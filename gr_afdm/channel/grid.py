@@ -29,7 +29,7 @@ class Grid:
         self.rate_hz = wave.sample_rate_hz
         ppm = faults.clock_ppm if faults.sample_clock_ppm is None else faults.sample_clock_ppm
         self.pace = 1 / (1 + ppm * 1e-6)  # transmitted samples per received one
-        self.start = start
+        self.start, self._late = start, faults.latency_s * wave.sample_rate_hz
         self.cfo_hz = -faults.clock_ppm * 1e-6 * wave.carrier_hz
         self.carrier_cycles = carrier_cycles  # the phase between the oscillators at time zero
 
@@ -39,12 +39,12 @@ class Grid:
 
     def span(self, index: int) -> tuple[int, int]:
         """Return the first and the count of the transmitted samples that a chunk is made from."""
-        first = math.floor(index * self.chunk * self.pace) + self.start
+        first = math.floor(index * self.chunk * self.pace - self._late) + self.start
         return first - self.history, self.size
 
     def advance(self, index: int, sample: float) -> float:
         """Return by how much of a sample the transmitter is ahead, at a sample of a chunk."""
-        return index * self.chunk * self.pace % 1 + (self.pace - 1) * sample
+        return (index * self.chunk * self.pace - self._late) % 1 + (self.pace - 1) * sample
 
 
 def late_echo(wave: Waveform, what: str, delay_s: float) -> AfdmError:

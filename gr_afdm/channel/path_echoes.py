@@ -56,7 +56,7 @@ class PathEchoes:
         )
         self._propagation = Propagation(profile, rx.positions_m, tx_errors, rx_errors)
         paths, direct = scene.paths_at(profile, 0.0), int(scene.direct_path_db is not None)
-        self._first_target = direct + len(scene.path)
+        self._first_target = direct + bool(scene.leakage) + len(scene.path)
         self._numbers = [  # in `paths_at`
             *range(direct if needs_ray_tracing(scene) else 0, self._first_target),
             *(n for n, mover in enumerate(scene.target, self._first_target) if not mover.rcs_m2),

@@ -10,7 +10,6 @@ from gr_afdm.settings.link_budget import (
     SKIN_M,
     Obstacles,
     fade,
-    free_space,
     scattering,
     spreading,
 )
@@ -86,7 +85,7 @@ class Rays:
         self._targets = [mover for mover in scene.target if mover.rcs_m2]
         self._heights_m = [scene.height_of(mover, profile) for mover in self._targets]
         tx, rx = scene.poses(profile)
-        self._free_space = free_space(tx, rx)
+        self._free_space = scene.zero_db(tx, rx)
         self.surfaces = Surfaces(scene, profile.waveform.carrier_hz)
         self.tx, self.rx = Antennas(tx, profile.tx_positions_m), Antennas(rx, rx_positions_m)
         self.furniture = np.reshape([(*f.position_m, f.height_m) for f in scene.furniture], (-1, 3))

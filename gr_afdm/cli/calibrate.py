@@ -17,7 +17,10 @@ ANGLE = options.Finite(-90, 90)
 @click.option("--aoa-deg", type=ANGLE, metavar="A", help="The known path's angle at the receiver.")
 @click.option("--aod-deg", type=ANGLE, metavar="D", help="Its angle at the transmitter.")
 @click.option(
-    "--range-m", type=options.Finite(min=1e-3), metavar="R", help="Its length.  [default: far]"
+    "--range-m",
+    type=options.Finite(min=1e-3),
+    metavar="R",
+    help="Its whole length, which with a shared clock gives the latency.  [default: far]",
 )
 @click.option("--cable", is_flag=True, help="The path is a combiner and a splitter.")
 @click.option(
@@ -56,8 +59,8 @@ def command(
     from gr_afdm.system.files import check_writable
     from gr_afdm.view.text import describe_calibration
 
-    if cable and (aoa_deg, aod_deg, range_m) != (None, None, None):
-        raise click.UsageError("a cable has no angles or range. Leave out --cable or those.")
+    if cable and (aoa_deg, aod_deg) != (None, None):
+        raise click.UsageError("a cable has no angles. Leave out --cable or those.")
     if poses and (cable or recordings or (aoa_deg, aod_deg) != (None, None)):
         raise click.UsageError("--poses names the recordings and the angles. Give no others.")
     if out == plot or ".sigmf" in out.suffix:
@@ -93,21 +96,30 @@ def command(
         chosen = load_profile(profile or "")
     else:
         recording, chosen = options.opened(recordings, profile, more)
-    if not cable and (aoa_deg is None or (aod_deg is None and chosen.tx.elements > 1)):
+    angles = (aoa_deg, chosen.rx), (aod_deg, chosen.tx)
+    if not cable and any(angle is None and site.elements > 1 for angle, site in angles):
         raise click.UsageError("give the known path's --aoa-deg and --aod-deg, or --cable.")
-    path = known_path(aoa_deg or 0, aod_deg or 0, range_m)
+    if cable and range_m and chosen.free_running:
+        raise click.UsageError(
+            "a cable's --range-m gives the latency, and so needs a shared clock."
+        )
+    path = known_path(aoa_deg or 0, aod_deg or 0, None if cable else range_m)
+    cable_m = range_m if cable else None
 
     with ExitStack() as stack:
         if live:
             station = stack.enter_context(radio_options.station(chosen, more))
             radio_options.start(station)
+            if station.scene and station.scene.leakage:
+                click.echo("Emulating the known path alone, in open space.", err=True)
+                station.move(known_path(path.aoa_deg, path.aod_deg, range_m))
             chosen, samples = station.profile, chosen.samples_for(LIVE_INTERVALS)
             stream = station.receive(samples)
         else:
             samples, stream = recording.samples, recording.stream(chosen)
         progress = stack.enter_context(Progress("Calibrating", samples or None, "samples"))
         snapshot = Pipeline(chosen).snapshot(progress.through(stream))
-    write(result := calibrate_snapshot(chosen, snapshot, path))
+    write(result := calibrate_snapshot(chosen, snapshot, path, cable_m))
     if plot:
         corrected = snapshot._replace(spectra=snapshot.spectra * result.weights(chosen))
         after = calibrate_snapshot(chosen, corrected, path)

@@ -68,7 +68,7 @@ class Drawings:
         report = sensed.report
         self._ids.update(track.id for track in report.tracks or ())
         if self._micro:
-            self._micro.add(report.time_s, sensed.corrected(), report.tracks or ())
+            self._micro.add(report.time_s, sensed.corrected(), report.tracks or (), report.targets)
         self._reports.append(report)
         del self._reports[: -MOST_REPORTS if self._animated else -1]
         if self._plot and not self._animated:
@@ -90,13 +90,14 @@ class Drawings:
                 save_spectrogram(self._spectrogram, self._profile, self._force, made)
             else:
                 pictures.save(pictures.spectrogram(drawn), self._spectrogram, self._force)
-            click.echo(f"Wrote track {made.track_id}'s spectrogram: {self._spectrogram}", err=True)
+            click.echo(f"Wrote {made.subject}'s spectrogram: {self._spectrogram}", err=True)
 
     def _why_none(self) -> str:
         if self._track and self._ids and self._track not in self._ids:
             listed = ", ".join(map(str, sorted(self._ids)[:20]))
             return f"there is no spectrogram: no track had id {self._track}. The ids were {listed}."
-        return "there is no spectrogram: no track lasted long enough for one. Take more reports."
+        what = "target" if self._profile.no_tracks else "track"
+        return f"there is no spectrogram: no {what} lasted long enough for one. Take more reports."
 
     def _write_plot(self, path: Path, micro_doppler: Map | None) -> None:
         profile, reports, tensor = self._profile, self._reports, self._tensor

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from gr_afdm.calibration.poses import fit_poses, review
+from gr_afdm.calibration.poses import AVERAGING_POSES, fit_poses, review
 from gr_afdm.calibration.reference import LIVE_INTERVALS, Measurement, measure
 from gr_afdm.calibration.result import Calibration
 from gr_afdm.cli import options, radio_options
@@ -35,7 +35,7 @@ def from_recordings(
         return from_poses(chosen, list(opened), stream_of)
 
 
-def _take(station: Station, pose: Pose, told: str) -> Measurement:
+def _take(station: Station, pose: Pose, told: str, is_averaged: bool) -> Measurement:
     """Have the arrays turned, and listen. At a terminal, a poor pose may be taken again."""
     profile = station.profile
     while True:
@@ -51,7 +51,7 @@ def _take(station: Station, pose: Pose, told: str) -> Measurement:
         station.move(pose.path)
         try:
             heard = station.receive(profile.samples_for(LIVE_INTERVALS))
-            return measure(profile, Pipeline(profile).snapshot(heard), pose.path)
+            return measure(profile, Pipeline(profile).snapshot(heard), pose.path, None, is_averaged)
         except AfdmError as error:
             if not sys.stdin.isatty():
                 raise AfdmError(f"pose {pose.name}: {error}") from None
@@ -72,5 +72,5 @@ def from_radios(
         for number, pose in enumerate(poses, 1):
             aod = f", AoD {pose.path.aod_deg:g}°" * (chosen.tx.elements > 1)
             told = f"Pose {number} of {len(poses)}: AoA {pose.path.aoa_deg:g}°{aod}"
-            measured.append(_take(station, pose, told))
+            measured.append(_take(station, pose, told, len(poses) >= AVERAGING_POSES))
     return fit_poses(station.profile, measured, [pose.name for pose in poses])

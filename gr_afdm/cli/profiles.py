@@ -14,9 +14,8 @@ def _row(name: str, profile: "Profile") -> list[str]:
     wave, radio = profile.waveform, profile.radio
     devices = dict.fromkeys([radio.tx.device, radio.rx.device]) if radio else ["emulator"]
     observed_s = profile.interval_s if profile.frames > 1 else 1 / wave.spacing_hz
-    length = (
-        profile.aperture_m / wave.wavelength_m * profile.rx.elements / (profile.rx.elements - 1)
-    )
+    count = profile.rx.elements
+    length = profile.aperture_m / wave.wavelength_m * count / max(count - 1, 1)
     return [
         name,
         " to ".join(devices),

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from gr_afdm.cli.progress import Progress
-from gr_afdm.errors import NO_SITES, AfdmError
+from gr_afdm.errors import AfdmError
 from gr_afdm.link.files import ReceivedFile
 from gr_afdm.pipeline.chain import Sensed
 from gr_afdm.report import Report
@@ -62,8 +62,8 @@ class Results:
         self._window: Any = None
         self._drawings = self._publisher = None
         self._most, self._seen, self._until_whole = most, 0, until_whole
-        if form == "tracks-csv" and profile.rx.position_m is None:
-            raise AfdmError(NO_SITES)
+        if form == "tracks-csv" and profile.no_tracks:
+            raise AfdmError(profile.no_tracks)
         files = [path.resolve() for path in (plot, save_tensor, spectrogram, data_out) if path]
         if len(set(files)) < len(files):
             raise click.UsageError("two outputs have the same file. Give each its own.")

@@ -82,7 +82,9 @@ def cramer_rao_bound(profile: PathLike | Profile, scene: PathLike | Scene) -> li
     gains = 10 ** (np.array([path.gain_db for path in paths]) / 20) * cis(np.array(phases))
     noise = mean_power(profile) * 10 ** (-scene.snr_db / 10)
 
-    known = np.array([False, profile.rx.elements < 3, profile.tx.elements < 2, False, False])
+    known = np.array(
+        [profile.rx.elements < 2, profile.rx.elements < 3, profile.tx.elements < 2, False, False]
+    )
     chain = np.kron(tie[:, ~known], np.eye(len(paths)))
     try:
         fisher = chain.T @ _information(model, parameters, gains) @ chain * (2 / noise)

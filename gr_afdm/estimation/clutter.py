@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gr_afdm.estimation.parts import beamwidths
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
 
@@ -10,8 +11,10 @@ MARGIN_DB = 6.0  # twice the amplitude that a mover's Doppler sidelobe has at ze
 
 def _is_sidelobe(profile: Profile, static: Target, mover: Target) -> bool:
     """Return whether a static target is only what a mover leaves in the mean over frames."""
-    beam = profile.waveform.wavelength_m / profile.aperture_m
-    sines = np.sin(np.radians([static.aoa_deg, mover.aoa_deg]))
+    beam, sines = (
+        beamwidths(profile)[0],
+        np.sin(np.radians([static.aoa_deg or 0, mover.aoa_deg or 0])),
+    )
     apart = abs(static.delay_s - mover.delay_s) * profile.waveform.bandwidth_hz
     half_step = np.pi * mover.doppler_hz * profile.frame_s
     share = min(1 / (profile.frames * np.sin(half_step) + 1e-12) ** 2, 0.99)

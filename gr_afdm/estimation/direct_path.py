@@ -6,6 +6,7 @@ The receiver, the rail and the emulator's truth all take its definition from her
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -23,6 +24,7 @@ SAME_SCENE = 0.999  # squared correlation: what is new in the static channel is 
 SIMILAR_SCENE = 0.5  # under this it is another room, or another lock
 SURVEY_EVERY_S = 1.0  # a limit of cost, while slow movers keep changing the mean
 BLOCKED_DB = 25.0  # under the strongest path: two brick walls. Weaker ones are the fit's own error
+LEAKAGE_DB = 15.0  # the same for leakage, over the echoes of 25 dB that a filter's ripple makes
 # A path's two angles off the baseline, together. With one bounce it is then under 16% longer.
 GRAZING_RAD = np.radians(60)
 ON_BASELINE_RAD = np.radians(2)  # what surveying the sites and a calibration leave
@@ -67,7 +69,7 @@ def surveyed_angles(profile: Profile) -> Array | None:
     """Return the direct path's AoA and AoD in degrees, if the profile states them or the sites."""
     if profile.direct_path:
         return np.array([profile.direct_path.aoa_deg, profile.direct_path.aod_deg])
-    if profile.rx.position_m is None:
+    if profile.rx.position_m is None or profile.is_monostatic:  # leakage comes from anywhere
         return None
     tx, rx = profile.poses()
     return np.array([rx.angle_deg(tx.centre_m), tx.angle_deg(rx.centre_m)])
@@ -75,14 +77,14 @@ def surveyed_angles(profile: Profile) -> Array | None:
 
 def _off_baseline(target: Target, surveyed: Array) -> Array:
     """Return the angles, in radians, between a path's two ends and the line through the sites."""
-    aod_deg = surveyed[1] if target.aod_deg is None else target.aod_deg
-    return np.radians(np.abs([target.aoa_deg, aod_deg] - surveyed))
+    return np.radians(np.nan_to_num(np.abs(surveyed - target.angles_deg)))
 
 
 def direct_path(profile: Profile, targets: list[Target]) -> Target | None:
     """Return the direct path among static targets.
 
-    Behind a partition it is not strong. An earlier path along the baseline then stands for it.
+    Behind a partition it is not strong. An earlier path along the baseline then stands for it. So
+    does any earlier one between antennas that stand side by side.
     """
     if not targets:
         return None
@@ -95,16 +97,19 @@ def direct_path(profile: Profile, targets: list[Target]) -> Target | None:
             if level_db > max(levels_db) - BLOCKED_DB
             and _off_baseline(target, surveyed).sum() < GRAZING_RAD
         ]
+    elif profile.is_monostatic:
+        candidates += compress(targets, (db > max(levels_db) - LEAKAGE_DB for db in levels_db))
     return min(candidates, key=lambda target: target.delay_s)
 
 
 def _with_doubt(profile: Profile, found: Target, targets: list[Target]) -> Target:
-    """Return the direct path with a wider deviation if it is a blend of a room's grazing rays."""
+    """Return the direct path with a wider deviation if it blends with a room's, as leakage does."""
     surveyed = surveyed_angles(profile)
     powers = {target: 10 ** ((target.snr_db or 0) / 10) for target in targets}
-    if surveyed is None or powers[found] > sum(powers.values()) / 2:
-        return found
-    if _off_baseline(found, surveyed).max() < ON_BASELINE_RAD:
+    is_blend = profile.is_monostatic
+    if surveyed is not None and powers[found] <= sum(powers.values()) / 2:
+        is_blend |= bool(_off_baseline(found, surveyed).max() >= ON_BASELINE_RAD)
+    if not is_blend:
         return found
     doubt_s = BLEND_SAMPLES / profile.waveform.bandwidth_hz
     return replace(found, delay_std_s=float(np.hypot(found.delay_std_s or 0, doubt_s)))

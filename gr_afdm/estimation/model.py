@@ -87,16 +87,18 @@ class Model:
     def knowable(self) -> Array:
         """Which parameters these arrays and frames can give."""
         frames, known = self.frames - self.zero_mean, np.ones(PARAMETERS, bool)
-        known[CURVATURE], known[TX_SINE] = len(self.rx) > 2, len(self.tx) > 1
+        known[SINE], known[CURVATURE] = len(self.rx) > 1, len(self.rx) > 2
+        known[TX_SINE] = len(self.tx) > 1
         known[DOPPLER] = self.sounding.most_doppler > 0
-        known[STEP], known[SWEEP], known[TURN] = frames > 1, frames > 2, frames > 1
+        known[STEP], known[SWEEP] = frames > 1, frames > 2
+        known[TURN] = known[STEP] and known[SINE]
         return known
 
     @cached_property
     def resolution(self) -> Array:
         """How far each parameter moves before the echo no longer resembles itself."""
-        beam, frames = self.rx.beamwidth, self.frames
-        bend, step = 8 * beam / self.rx.aperture_m, 2 * np.pi / frames  # a cycle at the ends
+        beam, frames = min(self.rx.beamwidth, 1e3), self.frames
+        bend, step = 8 * beam / (self.rx.aperture_m or 1), 2 * np.pi / frames  # a cycle at the ends
         tx_beam = min(self.tx.beamwidth * (1 - 1 / len(self.tx)), 2) if len(self.tx) > 1 else 2
         return np.array([beam, bend, 1, 1, tx_beam, step, 4 * step / frames, 2 * beam / frames])
 

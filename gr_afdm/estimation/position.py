@@ -25,16 +25,43 @@ def with_path(profile: Profile, target: Target) -> Target:
     return replace(target, path_length_m=length, path_rate_mps=rate)
 
 
+def _with_distance(profile: Profile, target: Target) -> Target:
+    """Return the target with the distance that its path's length gives, if it has no place."""
+    baseline_m, length_m, known = profile.baseline_m, target.path_length_m, profile.direct_path
+    if profile.is_monostatic:
+        target = replace(target, radial_speed_mps=(target.path_rate_mps or 0.0) / 2)
+    if target.distance_m is not None or baseline_m is None or length_m is None:
+        return target
+    error_m = (target.delay_std_s or 0) * LIGHT_MPS
+    if profile.is_monostatic:  # its two legs differ by up to the baseline
+        deviation_m = math.hypot(error_m / 2, baseline_m / 4)
+        return replace(target, distance_m=max(length_m / 2, 0), distance_std_m=deviation_m)
+    if known is None or target.aoa_deg is None or length_m - baseline_m <= 2 * error_m:
+        return target
+    # The ellipse about both sites, and its slopes by the length and by the angle off the baseline.
+    off = math.radians(target.aoa_deg - known.aoa_deg)
+    under_m = length_m - baseline_m * math.cos(off)
+    distance_m = (length_m**2 - baseline_m**2) / (2 * under_m)
+    by_angle_m = distance_m * baseline_m * math.sin(off) * math.radians(target.aoa_std_deg or 0)
+    deviation_m = math.hypot((length_m - distance_m) * error_m, by_angle_m) / under_m
+    return replace(target, distance_m=distance_m, distance_std_m=deviation_m)
+
+
 def with_positions(profile: Profile, targets: Sequence[Target]) -> list[Target]:
     """Return the targets with all that the profile's geometry adds to them."""
     targets = [with_path(profile, target) for target in targets]
-    if profile.rx.position_m is None or not targets:
-        return targets
+    if targets and not profile.no_tracks:
+        targets = _placed(profile, targets)
+    return [_with_distance(profile, target) for target in targets]
+
+
+def _placed(profile: Profile, targets: list[Target]) -> list[Target]:
     sites = Sites.of(profile)
     is_long = profile.aperture_m > GLINTING_WAVELENGTHS * profile.waveform.wavelength_m
     if is_long and any(target.range_m for target in targets):
         targets = _with_honest_ranges(sites, targets)
     placed = sites.place(Measurements.of(targets))
+    units, distances_m = (part[:, 0] for part in sites.legs(placed.places_m))
     for n in np.flatnonzero(np.isfinite(placed.places_m[:, 0])):
         misfit = placed.misfits[n] / max(placed.spare[n], 1)
         covariance = placed.covariances[n] * (misfit if misfit > LARGEST_MISFIT else 1)  # a bounce
@@ -44,7 +71,14 @@ def with_positions(profile: Profile, targets: Sequence[Target]) -> list[Target]:
         )
         lean = float(covariance[0, 1] / (x_std * y_std))
         targets[n] = replace(
-            targets[n], x_m=x, y_m=y, x_std_m=x_std, y_std_m=y_std, xy_correlation=lean
+            targets[n],
+            x_m=x,
+            y_m=y,
+            x_std_m=x_std,
+            y_std_m=y_std,
+            xy_correlation=lean,
+            distance_m=float(distances_m[n]),
+            distance_std_m=math.sqrt(units[n, :2] @ covariance @ units[n, :2]),
         )
     return targets
 

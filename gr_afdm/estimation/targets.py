@@ -42,27 +42,33 @@ def _angle(sine: float, deviation: float) -> tuple[float, float]:
 
 
 def make_target(
-    tx: AntennaArray, rx: AntennaArray, echo: Echo, deviation: Echo, snr: float
+    tx: AntennaArray,
+    rx: AntennaArray,
+    echo: Echo,
+    deviation: Echo,
+    snr: float,
+    nearest_m: float = 0,
 ) -> Target:
     """Return the target with these parameters and deviations; `snr` is a power ratio.
 
     The angles and the range are the inverse of Eq. (6). A range errs further outward than inward,
-    so two of its deviations reach as far out as two of the curvature's do.
+    so two of its deviations reach as far out as two of the curvature's do. There is no range where
+    even one at `nearest_m`, the nearest that is expected, would not stand out.
     """
     echo, deviation = Echo(*map(float, echo)), Echo(*map(float, deviation))
     aoa, aoa_std = _angle(echo.rx_sine, deviation.rx_sine)
     aod, aod_std = _angle(echo.tx_sine, deviation.tx_sine)
     bend, bend_std = echo.curvature, deviation.curvature
-    curved = bend > RANGE_SIGMAS * bend_std
+    curved = bend > RANGE_SIGMAS * bend_std and RANGE_SIGMAS * bend_std * nearest_m < 1
     steered = len(tx) > 1
     return Target(
-        aoa_deg=aoa,
+        aoa_deg=aoa if len(rx) > 1 else None,
         range_m=1 / bend if curved else None,
         aod_deg=aod if steered else None,
         delay_s=echo.delay_s,
         doppler_hz=echo.doppler_hz,
         snr_db=decibels(snr),
-        aoa_std_deg=aoa_std,
+        aoa_std_deg=aoa_std if len(rx) > 1 else None,
         range_std_m=(1 / (bend - 2 * bend_std) - 1 / bend) / 2 if curved else None,
         aod_std_deg=aod_std if steered else None,
         delay_std_s=deviation.delay_s,

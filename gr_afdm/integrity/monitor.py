@@ -17,6 +17,7 @@ Flag = Literal[
     "interference",
     "inverted",
     "iq_swapped",
+    "latency",
     "out_of_step",
     "phase_step",
     "sample_rate",

@@ -112,7 +112,7 @@ class Pilots:
         elif strays := self._strays(look):
             yield out_of_step(strays)
         elif typical > CLEAR * np.median(floors):
-            if profile.free_running:  # the direct path then reaches all alike
+            if profile.free_running and not profile.is_monostatic:  # one path reaches all alike
                 antennas = _contrast(look.profiles.mean(axis=1))[0]
                 if indices := weak(peaks, DEAD_DB):
                     yield dead("receive channel", look.channels[indices].tolist())
@@ -189,9 +189,15 @@ class Pilots:
         twins = (units @ units.T > 1 - LEAST_MISMATCH).sum(axis=1) - 1
         keeps_shape |= twins >= LONG_ARRAY
         clear = sure & keeps_shape & (shifted < np.minimum(BETTER * unshifted, LARGEST_MISMATCH))
+        # Sound channels agree to a fraction of a sample, unless a room scatters them all.
+        others = shifts[~np.isin(shifts, shifts[clear])]
+        is_scattered = shifts**2 <= FADING_SIGMAS**2 * (others @ others) / max(len(others), 1)
+        sure, clear = sure & ~(clear & is_scattered), clear & ~is_scattered
         late = np.zeros(len(excess))
         late[usable] = np.where(clear, shifts * oversampling, 0)
         channels = look.channels[usable]
+        # Of two channels, one that fades would itself set the median that excuses it.
+        keeps_shape &= (len(shifted) > 2) | (shifted < (shifts / FADING_SIGMAS) ** 2)
         unlike = sure & (keeps_shape | (twins > 0)) & (unshifted > UNLIKE)
         if np.abs(late).max() > 0.5 and _has_edges(units, channels, clear, unshifted):
             yield skewed(self._profile, late)

@@ -89,8 +89,10 @@ class Wavefront:
         self._profile, self._corrected, self._angles = profile, corrected, surveyed_angles(profile)
         aoa_deg, aod_deg = (0, 0) if self._angles is None else self._angles
         self._waves = wavefronts(profile, aoa_deg, profile.baseline_m, aod_deg)
-        # With a shared clock there need be no direct path at all.
-        self._is_there = profile.free_running or bool(profile.direct_path)
+        # With a shared clock there need be no direct path at all, and leakage is no wavefront.
+        self._is_there = (profile.free_running and not profile.is_monostatic) or bool(
+            profile.direct_path
+        )
         self._verdict: list[Finding] = []
         self._checked_s, self._upheld = -np.inf, 0
         self._statics: deque[Array] = deque(maxlen=AVERAGED)

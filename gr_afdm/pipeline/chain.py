@@ -22,6 +22,7 @@ from gr_afdm.link.viterbi import NoDecoder
 from gr_afdm.pipeline.back_end import BackEnd
 from gr_afdm.pipeline.back_end_process import BackEndProcess, make_back_end
 from gr_afdm.pipeline.front_end import FrontEnd
+from gr_afdm.pipeline.latency import with_rough_latency
 from gr_afdm.rail.stitching import StitchedArray
 from gr_afdm.receiver.gap_filling import FEWEST_FRAMES
 from gr_afdm.receiver.interval import Interval, Room
@@ -83,6 +84,7 @@ class Pipeline:
             self.responses.decoupling(self.profile) if self.responses else None,
             link,
             room,
+            self.responses.latency_s if self.responses else None,
         )
 
     def back_end(self, samples: float = 0) -> BackEnd | BackEndProcess:
@@ -90,8 +92,8 @@ class Pipeline:
         return make_back_end(self.profile, self.method, self.targets, self.correct, samples)
 
     def tracker(self) -> Callable[[Report], Report]:
-        """Return a new last stage, which adds the tracks if the profile places the sites."""
-        if self.profile.rx.position_m is None:
+        """Return a new last stage, which adds the tracks if the profile can give them."""
+        if self.profile.no_tracks:
             return lambda report: report
         from gr_afdm.tracking.tracker import Tracker  # scipy.optimize is slow to import
 
@@ -120,16 +122,23 @@ class Pipeline:
         made, tracker = self.front_end(self.link(deliver), room).with_pauses(stream), self.tracker()
         return (Sensed(tracker(report), observed) for report, observed in back_end.reports(made))
 
-    def snapshot(self, stream: Stream) -> Snapshot:
+    def snapshot(self, stream: Stream, is_reference: bool = True) -> Snapshot:
         """Return the mean of a stream of a scene that does not move.
 
-        That needs no long interval, so data slots do not make it ask for a longer stream.
+        That needs no long interval, so data slots do not make it ask for a longer stream. A
+        calibration's reference may come at any time in a frame.
         """
         profile = self.profile
         frames = max(profile.frames * profile.sensing_slots // profile.frame_slots, FEWEST_FRAMES)
         if frames < profile.frames and not profile.in_bursts:
             profile = profile.changed(processing={"frames_per_estimate": frames})
-        return average(replace(self, profile=profile, calibration=self.responses).intervals(stream))
+        if self.responses or profile.free_running or not is_reference:
+            return average(
+                replace(self, profile=profile, calibration=self.responses).intervals(stream)
+            )
+        late_s, stream = with_rough_latency(profile, stream)
+        front_end = FrontEnd(profile, None, None, latency_s=late_s, checks_latency=False)
+        return average(front_end.intervals(stream))._replace(late_s=late_s)
 
     def stitch(self, stops: Iterator[tuple[str, Stream]]) -> Sensed:
         """Return the static paths that a rail's stops, each with its name, see together."""
@@ -139,7 +148,7 @@ class Pipeline:
         for name, stream in stops:
             names.append(name)
             try:
-                snapshots.append(self.snapshot(stream))
+                snapshots.append(self.snapshot(stream, is_reference=False))
             except AfdmError as error:
                 raise AfdmError(f"stop {len(names)} ({name}): {error}") from None
         array = StitchedArray(self.profile, snapshots, names, self.responses)

@@ -13,6 +13,7 @@ from gr_afdm.integrity.monitor import Finding, Monitors
 from gr_afdm.integrity.period import MOST_CHANNELS, MOST_PERIODS, nominal_period, wrong_rate
 from gr_afdm.integrity.samples import Stretch, Zeros, levels
 from gr_afdm.link.receiver import LinkReceiver
+from gr_afdm.pipeline.latency import CheckedFramer
 from gr_afdm.receiver.framer import Framer
 from gr_afdm.receiver.interval import Interval, Receiver, Room
 from gr_afdm.receiver.levels import glance
@@ -39,15 +40,19 @@ class FrontEnd:
         decoupling: tuple[Array, Array] | None,
         link: LinkReceiver | None = None,
         room: Room | None = None,
+        latency_s: float | None = None,
+        checks_latency: bool = True,
     ) -> None:
         load_kernels()
         self._profile, self._decoupling, self._link = profile, decoupling, link
         slots = LinkSlots(profile, link.take) if link else None
-        self._receiver: Receiver = (
-            Synchroniser(profile, weights, slots, room)
-            if profile.free_running
-            else Framer(profile, weights, slots)
-        )
+        self._receiver: Receiver
+        if profile.free_running:
+            self._receiver = Synchroniser(profile, weights, slots, room)
+        else:
+            self._receiver = framer = Framer(profile, weights, slots, latency_s or 0.0)
+            if profile.radio and checks_latency:
+                self._receiver = CheckedFramer(profile, framer, weights, latency_s)
         self._rewiring = profile.wiring and Rewiring(profile.wiring, profile.rx.channels)
         self._schedule = profile.period_samples and Schedule(profile)
         self._served = False  # whether this burst has given its interval

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
-from gr_afdm.calibration.poses import fit_poses, review
+from gr_afdm.calibration.poses import AVERAGING_POSES, fit_poses, review
 from gr_afdm.calibration.reference import calibrate_snapshot, measure
 from gr_afdm.calibration.result import Calibration
 from gr_afdm.dsp.arrays import Array
@@ -74,14 +74,19 @@ def calibrate(
     aoa_deg: float,
     aod_deg: float,
     range_m: float | None = None,
+    cable_m: float | None = None,
 ) -> Calibration:
     """Return the element responses from a recording of one known, still path.
 
-    Without `range_m` the path is far. A cabled splitter is a far path at 0° and 0°.
+    Without `range_m` the path is far. A cabled splitter is a far path at 0° and 0°. With a
+    shared clock, `range_m` or a cable's electrical length `cable_m` gives the latency too.
     """
     path, opened = known_path(aoa_deg, aod_deg, range_m), open_recording(recording)
     chosen = opened.profile(profile)
-    return calibrate_snapshot(chosen, Pipeline(chosen).snapshot(opened.stream(chosen)), path)
+    if cable_m is not None and (range_m or chosen.free_running):
+        raise AfdmError("cable_m gives the latency of a shared clock, in place of range_m.")
+    snapshot = Pipeline(chosen).snapshot(opened.stream(chosen))
+    return calibrate_snapshot(chosen, snapshot, path, cable_m)
 
 
 def from_poses(
@@ -92,8 +97,9 @@ def from_poses(
     measured = []
     for pose in poses:
         try:
+            snapshot = Pipeline(profile).snapshot(stream_of(pose))
             measured.append(
-                measure(profile, Pipeline(profile).snapshot(stream_of(pose)), pose.path)
+                measure(profile, snapshot, pose.path, None, len(poses) >= AVERAGING_POSES)
             )
         except AfdmError as error:
             raise AfdmError(f"pose {pose.name}: {error}") from None
@@ -111,7 +117,7 @@ def recorded_poses(
     poses = read_poses(table, False, bool(given and given.tx.elements > 1), range_m)
     opened = {pose: opener(pose.recording or "") for pose in poses}
     chosen = opened[poses[0]].profile(given)
-    if chosen.tx.elements > 1 and not given:
+    if chosen.tx.elements > 1 and not given and not any(pose.path.aod_deg for pose in poses):
         read_poses(table, False, True, range_m)  # only now is it known that aod_deg is needed
     for recording in opened.values():
         recording.check(chosen)

@@ -82,8 +82,10 @@ class Pluto:
                 "an FMCOMMS5 needs libad9361 to synchronise its two chips. Use scripts/run, or "
                 "`apt install libad9361-0` and `pip install pylibad9361`."
             )
+        # The class for two channels looks for both at each buffer, and a Pluto as sold has one.
+        kind = adi.ad9361 if max(map(profile.channels, ends)) > 1 else adi.ad9364
         try:
-            self._sdr: Any = (adi.FMComms5 if name == "fmcomms5" else adi.ad9361)(uri=self._uri)
+            self._sdr: Any = (adi.FMComms5 if name == "fmcomms5" else kind)(uri=self._uri)
         except Exception:  # pyadi-iio says "No device found", whatever the cause
             raise AfdmError(
                 f"cannot reach a {name} at {self._uri}. Check its power, cable and address, and "

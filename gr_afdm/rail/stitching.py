@@ -55,7 +55,7 @@ def _walk_variance(profile: Profile, spectra: Array, scene: Array) -> float:
 def _widened(profile: Profile, target: Target, covariance: Array) -> Target:
     wavenumber = 2 * np.pi / profile.waveform.wavelength_m
     slope_std, bend_std = np.sqrt(np.diag(covariance)) / wavenumber
-    cosine = max(np.cos(np.radians(target.aoa_deg)), 0.02)
+    cosine = max(np.cos(np.radians(target.angles_deg[0])), 0.02)
     aoa_std = float(np.hypot(target.aoa_std_deg or 0, np.degrees(slope_std / cosine)))
     target = replace(target, aoa_std_deg=aoa_std)
     if target.range_m is None:
@@ -90,7 +90,7 @@ def _refuse_disturbed(profile: Profile, rail: Rail, spectra: Array, scene: Array
 
 
 def _is_complete(profile: Profile, target: Target) -> bool:
-    values = [target.aoa_deg, target.range_m or 0, target.aod_deg or 0, target.delay_s]
+    values = [target.angles_deg[0], target.range_m or 0, target.aod_deg or 0, target.delay_s]
     has_aod = target.aod_deg is not None or profile.tx.elements == 1
     return has_aod and bool(np.isfinite(values).all())
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, cis, energies, unbuffered
+from gr_afdm.dsp.arrays import Array, centred, cis, energies, unbuffered
 from gr_afdm.receiver.gap_filling import fill_gaps
 from gr_afdm.settings.sections import Waveform
 from gr_afdm.system.compiled import kernel, reads, writes
@@ -70,3 +70,14 @@ def frame_phases(direct: Array) -> Array:
         phases = np.angle(rows @ signature.conj())
         signature = cis(-phases) @ rows
     return phases
+
+
+def steady_offset(phases: Array, mixed: float) -> float:
+    """Return one radio's carrier offset in cycles a frame, of which a mixer has taken `mixed`.
+
+    It has none, unless its two synthesisers round differently. A mover ripples the phases by under
+    a radian, and following that would take the mover out too. So less than that counts as none.
+    """
+    steps = centred(len(phases))
+    offset = mixed + steps @ np.unwrap(phases) / max(steps @ steps, 1e-9) / (2 * np.pi)
+    return float(offset) if abs(2 * np.pi * offset * len(phases)) > 1 else 0.0

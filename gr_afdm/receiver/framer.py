@@ -6,15 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.arrays import Array, delay_ramp
 from gr_afdm.dsp.stream import Gap
-from gr_afdm.errors import NoInterval, log
+from gr_afdm.errors import AfdmError, NoInterval, log
 from gr_afdm.receiver.gap_filling import FEWEST_FRAMES, fill_gaps
 from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.levels import glance, levels_db
 from gr_afdm.receiver.link_slots import LinkSlots
 from gr_afdm.receiver.observation import Observation
+from gr_afdm.receiver.replicas import LEAD
 from gr_afdm.receiver.symbols import cut_windows, to_band
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
@@ -26,19 +27,45 @@ class Framer:
     locked = True
 
     def __init__(
-        self, profile: Profile, weights: Array | None = None, link: LinkSlots | None = None
+        self,
+        profile: Profile,
+        weights: Array | None = None,
+        link: LinkSlots | None = None,
+        latency_s: float = 0.0,
     ) -> None:
-        self._profile, self._weights, self._link = profile, weights, link
+        self._profile, self._calibrated, self._link = profile, weights, link
+        self.delay_by(latency_s)
         self._flags: tuple[str, ...] | None = None
         self._pieces: list[Array] = []
         self._held = 0
         self._position = 0  # of the next sample, counting lost ones
         self._intervals = 0
 
+    def delay_by(self, latency_s: float) -> None:
+        """Take out a delay that all channels share: whole samples by counting, the rest by a ramp.
+
+        With a cyclic prefix the windows open early, so that they hold a near echo's precursors.
+        """
+        wave, self._weights = self._profile.waveform, self._calibrated
+        late = latency_s * wave.sample_rate_hz
+        lead = min(LEAD, wave.prefix // 4) * wave.oversampling * (wave.cyclic and bool(late))
+        whole, idle = round(late) - lead, wave.slot - wave.prefix - wave.subcarriers
+        # A slot's spare samples take what they can, so that the last frame of a file stays whole.
+        self._shift = int(np.clip(whole, *wave.oversampling * np.array([-wave.prefix, idle])))
+        self._start = int(whole) - self._shift
+        if abs(rest := (late - whole) / wave.oversampling) > 1e-6:
+            ramp = delay_ramp(-rest, wave.subcarriers).astype(np.complex64)
+            self._weights = ramp if self._weights is None else self._weights * ramp
+        if self._start and self._profile.period_samples and not self._profile.radio:
+            raise AfdmError(
+                f"the calibration's latency of {latency_s:.3g} s does not fit in a burst. Raise "
+                "waveform.slot by as much, or leave processing.report_every_s out."
+            )
+
     def push(self, samples: Array) -> Iterator[Interval]:
         whole = self._profile.interval_samples
         while len(samples):
-            skip = 0 if self._held else -self._position % self._profile.frame_samples
+            skip = 0 if self._held else (self._start - self._position) % self._profile.frame_samples
             piece = samples[: skip or whole - self._held]
             samples = samples[len(piece) :]
             self._position += len(piece)
@@ -72,7 +99,7 @@ class Framer:
         profile, wave = self._profile, self._profile.waveform
         shape = len(samples) // profile.frame_samples, profile.frame_slots, wave.slot_samples
         slots = samples[: shape[0] * profile.frame_samples].reshape(*shape, samples.shape[1])
-        return cut_windows(slots.swapaxes(2, 3), wave)
+        return cut_windows(slots.swapaxes(2, 3), wave, self._shift)
 
     def _to_link(self, windows: Array) -> None:
         if link := self._link:
@@ -124,6 +151,6 @@ class Framer:
                 f"{self._profile.interval_samples}. Record longer, or lower the profile's "
                 "processing.frames_per_estimate."
             )
-        if self._held:
+        if self._held > self._profile.frame_samples * bool(self._profile.radio):  # its spare one
             use = "give no report" if self._link else "were not used"
             log.warning(f"the last {self._held} samples make no whole interval and {use}.")

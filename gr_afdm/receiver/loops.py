@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, clipped, delay_ramp, energies, phasor
+from gr_afdm.dsp.arrays import Array, centred, clipped, delay_ramp, energies, phasor
 from gr_afdm.dsp.fourier import keep_band
 from gr_afdm.dsp.stream import as_complex
 from gr_afdm.errors import NOT_FINITE, AfdmError
-from gr_afdm.receiver.assembly import Aligned, Shifts, assemble, frame_phases
+from gr_afdm.receiver.assembly import Aligned, Shifts, assemble, frame_phases, steady_offset
 from gr_afdm.receiver.continuity import Continuity
 from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.interval import Room
@@ -250,10 +250,17 @@ class TimingCarrierLoop:
         )
         hits = self._interference.hits(noises)
         clean = ~hits if not hits.all(axis=0).any() else np.ones_like(hits)
-        delays = (starts - self._timing.at(frames)) / wave.oversampling
+        arrivals, slope = self._timing.at(frames), self._timing.slope
         phases = frame_phases(direct * np.where(clean, 1, 1e-6)[..., None])
+        if not profile.follows_carrier:
+            mixed = self._rate * profile.frame_samples
+            step_cycles = steady_offset(phases, mixed) - mixed
+            phases = 2 * np.pi * step_cycles * np.arange(len(phases))
+            if step_cycles == -mixed:
+                arrivals, slope = arrivals - slope * centred(len(arrivals)), 0.0
+        delays = (starts - arrivals) / wave.oversampling
         by_slot = delay_ramp(
-            -self._timing.slope * within / wave.oversampling,
+            -slope * within / wave.oversampling,
             wave.subcarriers,
             cycles[0] - cycles[0, 0] - step_cycles * within,
         )
@@ -274,7 +281,7 @@ class TimingCarrierLoop:
             spectra,
             float(self._timing.at(frames[0])),
             self.carrier_offset_hz,
-            self._timing.slope / profile.frame_samples * 1e6,
+            slope / profile.frame_samples * 1e6,
             direct_power / (noise * wave.subcarriers),
             raw,
             float(hits.mean()),

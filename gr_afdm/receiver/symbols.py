@@ -7,9 +7,9 @@ from gr_afdm.dsp.fourier import keep_band, transform
 from gr_afdm.settings.sections import Waveform
 
 
-def cut_windows(slots: Array, wave: Waveform) -> Array:
+def cut_windows(slots: Array, wave: Waveform, late: int = 0) -> Array:
     """Return a view of slots [..., sample] without their prefix and what follows the symbol."""
-    first = wave.prefix * wave.oversampling
+    first = wave.prefix * wave.oversampling + late
     return slots[..., first : first + wave.subcarriers * wave.oversampling]
 
 

@@ -17,6 +17,7 @@ class Faults(Table):
     clock_ppm: Ppm = 0.0  # the receiver's oscillator runs this much fast
     sample_clock_ppm: Ppm | None = None  # if its converter has an oscillator of its own
     start_sample: Count = Field(0, ge=-(10**9), le=10**9)  # below zero: noise comes first
+    latency_s: Real = Field(0.0, ge=0, le=1)  # of the filters and cables, on every channel
     element_gain_db: Real = Field(0.0, ge=0, le=40)  # the three are uniform within ± this
     element_phase_deg: Real = Field(0.0, ge=0, le=180)
     element_delay_s: Real = Field(0.0, ge=0)

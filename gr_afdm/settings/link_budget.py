@@ -13,7 +13,6 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.geometry import Pose
-from gr_afdm.errors import AfdmError
 from gr_afdm.settings.room import Wall
 
 BEHIND = 0.1  # of the field at broadside: a front-to-back ratio of 20 dB, usual for a patch
@@ -40,13 +39,10 @@ def spreading(site: Pose, points_m: Array) -> Array:
 
 
 def free_space(tx: Pose, rx: Pose) -> float:
-    """Return g_tx0 g_rx0 / L, the amplitude that counts as 0 dB."""
+    """Return g_tx0 g_rx0 / L. Sites in one place have that of two which face each other at 1 m."""
     length = float(np.linalg.norm(tx.centre_m - rx.centre_m))
     if length < NEAREST_M:
-        raise AfdmError(
-            f"the scene's levels count from the direct path, but the sites are {length:.3g} m "
-            f"apart. Move the profile's position_m at least {NEAREST_M} m apart."
-        )
+        return 1.0
     return float(spreading(tx, rx.centre_m) * spreading(rx, tx.centre_m) * length)
 
 
@@ -56,9 +52,9 @@ def scattering(rcs_m2: Array | float) -> Array:
 
 
 def straight_echo(tx: Pose, rx: Pose, at_m: Array, rcs_m2: float) -> float:
-    """Return the amplitude of a point's echo in free space."""
+    """Return the amplitude of a point's echo in free space, before it is set against 0 dB."""
     legs = spreading(tx, at_m) * spreading(rx, at_m)
-    return float(scattering(rcs_m2) * legs) / free_space(tx, rx)
+    return float(scattering(rcs_m2) * legs)
 
 
 class Obstacles:

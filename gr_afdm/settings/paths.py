@@ -27,6 +27,19 @@ class Path(Table):
     phase_deg: Real | None = None  # at time zero; drawn from the seed if absent
 
 
+class Leakage(Table):
+    """What reaches the receiver without leaving the bench. It may seem to come from anywhere."""
+
+    gain_db: Decibels = -20.0
+    aoa_deg: Angle = 60.0
+    aod_deg: Angle = -60.0
+    length_m: Real | None = Field(None, ge=0, le=1e6)  # by default, that between the sites
+
+    def path(self, baseline_m: float | None) -> Path:
+        length_m = (baseline_m or 0) if self.length_m is None else self.length_m
+        return Path(**self.model_dump(exclude={"length_m"}), delay_s=length_m / LIGHT_MPS)
+
+
 class Diffuse(Table):
     """A tail of dense multipath after each echo: exponential in delay, and Gaussian in angle."""
 

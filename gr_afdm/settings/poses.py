@@ -6,6 +6,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from gr_afdm.errors import AfdmError, log
 from gr_afdm.settings.sections import DirectPath
 from gr_afdm.settings.tables import validate
@@ -13,6 +15,8 @@ from gr_afdm.system.files import PathLike, expanded, read_text, shipped
 
 COLUMNS = ("recording", "aoa_deg", "aod_deg", "range_m")
 MOST_POSES = 200
+_SAME_AS_RANGE = ("distance_m", "length_m")
+_SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|median|count|min|max)s?:?", re.I)
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "“": '"', "”": '"', "\ufeff": None})
 
 
@@ -28,9 +32,11 @@ def _key(heading: str) -> str:
 
 
 def _rows(text: str, source: str) -> list[tuple[int, list[str]]]:
-    """Return the rows that hold something, each with its line's number."""
+    """Return the rows that hold something, from the header on, each with its line's number."""
     lines = text.translate(_TYPOGRAPHY).split("\n")
     lines = ["" if re.match(r'\s*"?(#|sep=)', line, re.I) else line for line in lines]
+    titles = next((n for n, line in enumerate(lines) if "_aoa_deg_" in f"_{_key(line)}_"), 0)
+    lines[:titles] = [""] * titles
     header = next((line for line in lines if re.search(r"\w", line)), "")
     reader = csv.reader(lines, delimiter=max(",;\t", key=header.count), skipinitialspace=True)
     try:
@@ -42,18 +48,32 @@ def _rows(text: str, source: str) -> list[tuple[int, list[str]]]:
 
 def _columns(headings: list[str], needed: list[str], source: str) -> list[str]:
     keys = [_key(heading) for heading in headings]
+    for number, key in enumerate(keys):
+        if key in _SAME_AS_RANGE and "range_m" not in keys:
+            log.warning(f"{source}: the column {headings[number]!r} is taken as range_m.")
+            keys[number] = "range_m"
     if missing := [key for key in needed if key not in keys]:
         raise AfdmError(
-            f"{source} has no column {missing[0]}. Its first row must name the columns "
+            f"{source} has no column {missing[0]}. A row must name the columns "
             f"{', '.join(COLUMNS)}."
         )
-    for key in filter(None, keys):
+    for key, heading in zip(keys, headings, strict=True):
         if key in COLUMNS and keys.count(key) > 1:
             raise AfdmError(f"{source} has the column {key} twice.")
         close = difflib.get_close_matches(key, [c for c in COLUMNS if c not in keys], 1)
+        if "range_m" not in keys and re.search(r"dist|length|_[cm]?m$|_f(ee)?t$", key):
+            close = ["range_m"]
         if key not in COLUMNS and close:
-            raise AfdmError(f"{source} has an unknown column {key!r}. Did you mean {close[0]}?")
+            raise AfdmError(f"{source} has an unknown column {heading!r}. Did you mean {close[0]}?")
+        if heading and key not in COLUMNS:
+            log.warning(f"{source}: the column {heading!r} is not understood, and is not used.")
     return keys
+
+
+def _sums_the_rest(poses: list[Pose]) -> bool:
+    """Return whether the last pose's values are the sums of the others', as no real pose's are."""
+    *rest, last = ([p.path.aoa_deg, p.path.aod_deg, p.path.range_m or 0] for p in poses)
+    return len(rest) > 1 and last[2] > 0 and np.allclose(np.sum(rest, axis=0), last, atol=0.01)
 
 
 def read_poses(
@@ -72,6 +92,10 @@ def read_poses(
     keys, poses = _columns(rows[0][1], needed, source), list[Pose]()
     for number, row in rows[1:]:
         where = f"{source}, line {number}"
+        label = next(filter(_SUMMARY.fullmatch, row), None)
+        if label and not any(file.parent.glob(f"{label}.*")):
+            log.warning(f"{where} is a summary ({label}), and is no pose.")
+            continue
         if any(row[len(keys) :]):
             raise AfdmError(
                 f"{where} has more values than there are columns. With commas between values, "
@@ -91,6 +115,10 @@ def read_poses(
         if place and place in [pose.recording for pose in poses]:
             raise AfdmError(f"{where} names {recording} again. Each pose needs its own recording.")
         poses.append(Pose(f"{len(poses) + 1} (line {number})", path, place))
+    if not poses:
+        raise AfdmError(f"{source} has no poses under its headings.")
+    if live and _sums_the_rest(poses):
+        raise AfdmError(f"{source}: pose {poses[-1].name} looks like a row of totals. Delete it.")
     if live and "recording" in keys:
         log.warning(f"the poses are taken live, so the column recording of {name} is not used.")
     return poses

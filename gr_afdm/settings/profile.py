@@ -7,7 +7,7 @@ from pydantic import Field, PrivateAttr, model_validator
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.geometry import Pose
-from gr_afdm.errors import AfdmError
+from gr_afdm.errors import NO_SITES, AfdmError
 from gr_afdm.settings import limits
 from gr_afdm.settings.devices import DEVICES, SPARE_FRAMES, End, Radios
 from gr_afdm.settings.link import LEAST_PACKET_BYTES, Link
@@ -25,6 +25,7 @@ from gr_afdm.settings.tables import PROFILES, Table, Version, read_toml, validat
 from gr_afdm.system.files import PathLike, byte_size
 
 WALKER_MPS = 1.0
+MONOSTATIC_M = 1.0  # sites nearer to each other are one place, and their direct path is leakage
 
 
 class Profile(Table):
@@ -118,6 +119,8 @@ class Profile(Table):
         for key in ("position_m", "height_m"):
             if (getattr(self.tx, key) is None) != (getattr(self.rx, key) is None):
                 raise ValueError(f"{key} is given for one of tx and rx. Give both or neither")
+        if self.rx.elements == 1 and self.tracking.area_m:
+            raise ValueError("tracking.area_m needs an angle, and so two or more rx.elements")
         if self.rx.position_m is None and (
             self.has_heights or self.tracking.model_dump() != Tracking().model_dump()
         ):
@@ -130,6 +133,23 @@ class Profile(Table):
     @property
     def has_heights(self) -> bool:
         return self.rx.height_m is not None
+
+    @property
+    def is_monostatic(self) -> bool:
+        return self.rx.position_m is not None and (self.baseline_m or 0) < MONOSTATIC_M
+
+    @property
+    def follows_carrier(self) -> bool:
+        """Whether each frame's phase comes from the direct path. One radio has one oscillator."""
+        is_one = self.is_monostatic and (self.radio is None or self.radio.one_device)
+        return self.free_running and not is_one
+
+    @property
+    def no_tracks(self) -> str:
+        """Why there can be no tracks, or nothing if there can."""
+        if self.rx.elements == 1:
+            return "tracks need an angle, which one receive element cannot give."
+        return NO_SITES if self.rx.position_m is None else ""
 
     def poses(self, flat_m: float | None = None) -> tuple[Pose, Pose]:
         """Return the placed tx and rx. Without heights they are at `flat_m`, or the targets'."""

@@ -9,8 +9,8 @@ from gr_afdm.errors import AfdmError
 from gr_afdm.settings import limits
 from gr_afdm.settings.faults import Faults
 from gr_afdm.settings.interferers import Bursts, Tone
-from gr_afdm.settings.link_budget import Obstacles, straight_echo
-from gr_afdm.settings.paths import Decibels, Diffuse, Mover, Path, Scatterer, direct_path
+from gr_afdm.settings.link_budget import NEAREST_M, Obstacles, free_space, straight_echo
+from gr_afdm.settings.paths import Decibels, Diffuse, Leakage, Mover, Path, Scatterer, direct_path
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.road import Lane, Vehicle
 from gr_afdm.settings.room import TORSO_HEIGHT_M, TORSO_SHARE, Furniture, Person, Room, Wall
@@ -35,6 +35,7 @@ class Scene(Table):
     snr_db: Decibels | None = None
     seed: Count = Field(0, ge=0)
     direct_path_db: Decibels | None = None  # adds the path between the profile's two sites
+    leakage: Leakage | None = None
     path: tuple[Path, ...] = ()
     target: tuple[Mover, ...] = ()
     diffuse: Diffuse | None = None
@@ -81,7 +82,7 @@ class Scene(Table):
         return validate(Scene, data | keys, "scene")
 
     def paths_at(self, profile: Profile, time_s: float) -> list[Path]:
-        """Return the direct path, the paths, the targets and each person's torso at one moment.
+        """Return the direct path, the leakage, the paths, the targets and each person's torso.
 
         Furniture, limbs, vehicles and whatever comes by way of a wall are left out.
         """
@@ -90,16 +91,21 @@ class Scene(Table):
                 f"the scene's {key} needs the two sites. Give position_m under [tx] and [rx] in "
                 "the profile, or describe the scene by [[path]] tables."
             )
+        paths = [*([self.leakage.path(profile.baseline_m)] if self.leakage else []), *self.path]
         if not self._placed():
-            return list(self.path)
+            return paths
         (tx, rx), wave = self.poses(profile), profile.waveform
         walls = Obstacles(self.walls, wave.carrier_hz)
 
         def level_db(amplitude: float) -> float:
             return min(max(decibels(amplitude**2), -200), 200)
 
-        paths = list(self.path)
         if self.direct_path_db is not None:
+            if (profile.baseline_m or 0) < NEAREST_M:
+                raise AfdmError(
+                    f"the scene has direct_path_db, but the sites are under {NEAREST_M} m apart. "
+                    "Give [leakage] in its place."
+                )
             passed = float(walls.passed(tx.centre_m, rx.centre_m))
             paths.insert(
                 0, direct_path(tx, rx, level_db(10 ** (self.direct_path_db / 20) * passed))
@@ -107,10 +113,16 @@ class Scene(Table):
         levels = [(mover.rcs_m2, mover.gain_db) for mover in self.target]
         levels += [(TORSO_SHARE * person.rcs_m2, 0.0) for person in self.person]
         for point, (rcs_m2, gain_db) in zip(self.points_at(profile, time_s), levels, strict=True):
-            free = straight_echo(tx, rx, point.at_m, rcs_m2) if rcs_m2 else 10 ** (gain_db / 20)
+            free = 10 ** (gain_db / 20)
+            if rcs_m2:
+                free = straight_echo(tx, rx, point.at_m, rcs_m2) / self.zero_db(tx, rx)
             passed = float(walls.passed(np.array([tx.centre_m, rx.centre_m]), point.at_m).prod())
             paths.append(point.echo(tx, rx, wave.wavelength_m, level_db(free * passed)))
         return paths
+
+    def zero_db(self, tx: Pose, rx: Pose) -> float:
+        """Return the amplitude of 0 dB. Beside leakage, it is that face to face at 1 m."""
+        return 1.0 if self.leakage else free_space(tx, rx)
 
     def points_at(self, profile: Profile, time_s: float) -> list[Scatterer]:
         """Return the targets, and then each person's torso."""
@@ -150,6 +162,7 @@ class Scene(Table):
         """Return what to call each of `paths_at` in a message."""
         return [
             *([] if self.direct_path_db is None else ["direct path"]),
+            *(["leakage"] if self.leakage else []),
             *(f"path[{n + 1}]" for n in range(len(self.path))),
             *(f"target[{n + 1}]" for n in range(len(self.target))),
             *(f"person[{n + 1}]" for n in range(len(self.person))),
@@ -178,7 +191,12 @@ def needs_ray_tracing(scene: Scene) -> bool:
 def in_open_space(scene: Scene, **keys: object) -> Scene:
     """Return the scene's radios and noise with no echo and no interferer, then `keys` changed."""
     lists = ("path", "target", "wall", "furniture", "person", "lane", "vehicle", "wifi", "tone")
-    empty: dict[str, object] = {"direct_path_db": None, "diffuse": None, "room": {}}
+    empty: dict[str, object] = {
+        "direct_path_db": None,
+        "leakage": None,
+        "diffuse": None,
+        "room": {},
+    }
     empty |= dict.fromkeys(lists, ())
     return scene.changed(**empty | keys)
 
@@ -203,6 +221,8 @@ def usual_scene(profile: Profile) -> str:
     """Return the name of a shipped scene that suits a profile."""
     if profile.rx.subarray:
         return "rail"
-    if profile.free_running:
+    if profile.is_monostatic:
+        return "b210-mono" if profile.rx.elements > 1 else "pluto-mono"
+    if profile.free_running or profile.radio:
         return "bench" if profile.rx.position_m is None else "lab"
     return "paper"

@@ -120,7 +120,6 @@ class Subarray(Table):
 class RxSite(Site):
     """The receive array. It may be sparse, or be visited stop by stop by a subarray."""
 
-    elements: Count = Field(ge=2)
     positions_wavelengths: tuple[Annotated[Real, Field(ge=-1e4, le=1e4)], ...] | None = None
     subarray: Subarray | None = None
 

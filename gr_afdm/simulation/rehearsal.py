@@ -47,7 +47,8 @@ def cable_calibration(profile: Profile, scene: Scene) -> Calibration:
     )
     part = profile.at_one_stop()
     heard = emulate(part, cable, frames_at_most(part, cable, 1))
-    return calibrate_snapshot(part, Pipeline(part).snapshot(heard), known_path(0, 0, None))
+    snapshot, cable_m = Pipeline(part).snapshot(heard), 0 if scene.faults.latency_s else None
+    return calibrate_snapshot(part, snapshot, known_path(0, 0, None), cable_m)
 
 
 def emulate_rail(

@@ -1,6 +1,7 @@
 """Setting reports beside a scene's truth. Estimators never import this."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.estimation.direct_path import which_is_direct
+from gr_afdm.estimation.parts import beamwidths
+from gr_afdm.estimation.position import with_positions
 from gr_afdm.report import Target, Track
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Path, Scene
@@ -58,6 +61,16 @@ def expected(profile: Profile, scene: Scene, time_s: float) -> list[Path]:
     return list(compress(paths, seen))
 
 
+def as_target(profile: Profile, path: Path) -> Target:
+    """Return an `expected` echo as a faultless report would have it."""
+    keys = path.model_dump(include={"aoa_deg", "range_m", "aod_deg", "delay_s", "doppler_hz"})
+    keys |= {"aoa_deg": None} if profile.rx.elements == 1 else {}
+    keys |= {"aod_deg": None} if profile.tx.elements == 1 else {}
+    (target,) = with_positions(profile, [Target(**keys)])
+    distance_m = target.distance_m and (path.range_m or target.distance_m)
+    return replace(target, distance_m=distance_m, distance_std_m=None)
+
+
 def true_tracks(profile: Profile, scene: Scene, time_s: float) -> list[Body]:
     """Return each person, each moving target, and the vehicles that are there, for a report.
 
@@ -100,14 +113,14 @@ def pair(
     """
     wave, tx = profile.waveform, profile.tx
     gates = [
-        max(wave.wavelength_m / profile.aperture_m, least_sine),
+        max(beamwidths(profile)[0], least_sine),
         1 / (tx.elements * tx.spacing_wavelengths) if tx.elements > 1 else np.inf,
         1 / wave.bandwidth_hz,
         1 / profile.interval_s if profile.frames > 1 else wave.spacing_hz,
     ]
 
     def place(echo: Target | Path) -> list[float]:
-        sines = np.sin(np.radians([echo.aoa_deg, np.nan if echo.aod_deg is None else echo.aod_deg]))
+        sines = np.sin(np.radians(np.array([echo.aoa_deg, echo.aod_deg], float)))
         return [*sines, echo.delay_s, echo.doppler_hz]
 
     true, seen = (

@@ -7,7 +7,7 @@ from statistics import fmean
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
-from gr_afdm.errors import NO_SITES, AfdmError, Once
+from gr_afdm.errors import AfdmError, Once
 from gr_afdm.estimation.bistatic import Sites
 from gr_afdm.estimation.parts import beamwidths
 from gr_afdm.estimation.position import with_path
@@ -38,8 +38,8 @@ class Tracker:
 
     def __init__(self, profile: PathLike | Profile) -> None:
         self._profile = profile = load_profile(profile)
-        if profile.rx.position_m is None:
-            raise AfdmError(NO_SITES)
+        if profile.no_tracks:
+            raise AfdmError(profile.no_tracks)
         self._surveyed = self._sites = Sites.of(profile)
         self._survey, self._beams = Survey(not profile.free_running), beamwidths(profile)
         self._candidates: list[Candidate] = []

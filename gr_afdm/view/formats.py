@@ -11,9 +11,9 @@ from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Path, Scene, needs_ray_tracing
 from gr_afdm.simulation import truth
 from gr_afdm.view.text import (
-    HEADINGS,
+    SNR,
     TRACK_HEADINGS,
-    cells,
+    columns_for,
     csv_lines,
     render,
     status,
@@ -82,26 +82,27 @@ class Formatter:
         return text
 
     def _targets(self, report: Report) -> str:
-        columns = len(HEADINGS) - 2 * all(target.x_m is None for target in report.targets)
+        paths, pairs, unpaired, rows = self._paths(report), {}, None, []
+        true = [truth.as_target(self._world[0], path) for path in paths] if self._world else []
+        columns = columns_for(report.targets or true)
 
         def row(label: str, target: Target) -> list[str]:
-            return [label, *target_cells(target)[:columns]]
+            return [label, *target_cells(target, columns)]
 
-        paths, pairs, unpaired, rows = self._paths(report), {}, None, []
         if self._world:
             pairs = truth.pair(self._world[0], list(report.targets), paths)
             # The truth lists no glint, nor what comes by way of a wall. Those are no false alarms.
             scene = self._world[1]
             has_others = needs_ray_tracing(scene) or scene.vehicle or scene.diffuse
             unpaired = "? other" if has_others else "? false"
-        for number, path in enumerate(paths):
-            rows.append([f"{number + 1} truth", *cells(path)])
+        for number, target in enumerate(true):
+            rows.append(row(f"{number + 1} truth", target)[: 1 + columns.index(SNR)])
             found = number in pairs
             rows.append(row("  found", report.targets[pairs[number]]) if found else ["  missed"])
         for number, target in enumerate(report.targets):
             if number not in pairs.values():
                 rows.append(row("glint" if target.glint else unpaired or str(number + 1), target))
-        return render(["", *HEADINGS[:columns]], rows) if rows else ""
+        return render(["", *(column.heading for column in columns)], rows) if rows else ""
 
     def _tracks(self, tracks: Sequence[Track], bodies: list[truth.Body]) -> str:
         pairs, rows = truth.pair_tracks(tracks, bodies), []

@@ -59,7 +59,7 @@ def spectrogram_map(drawn: Spectrogram, step_s: float, columns: int = 2000) -> M
     levels_db = np.full((max(places[-1], 1) + 1, len(drawn.doppler_hz)), -SPAN_DB)
     levels_db[places] = np.maximum(drawn.power_db.T - drawn.power_db.max(), -SPAN_DB)
     times_s = drawn.time_s[0] + step_s * np.arange(len(levels_db))
-    labels = f"Micro-Doppler of track {drawn.track_id}", "Time (s)", "Doppler (Hz)"
+    labels = f"Micro-Doppler of {drawn.subject}", "Time (s)", "Doppler (Hz)"
     return Map(*labels, times_s, drawn.doppler_hz, levels_db, np.zeros((0, 2)))
 
 
@@ -116,8 +116,8 @@ class Mapper:
         last = max(np.nan_to_num(delays_s), default=wave.prefix) * wave.bandwidth_hz
         return min(self._lead + _steady(max(last, 0) + 1), wave.prefix)
 
-    def __call__(self, tensor: Array, report: Report, corners: Array) -> tuple[Map, Map]:
-        """Return the delay-Doppler map, and the floor between `corners` or else angle and range."""
+    def __call__(self, tensor: Array, report: Report, corners: Array) -> tuple[Map, ...]:
+        """Return the delay-Doppler map and, given angles, the floor or else angle and range."""
         profile, symbols = self._profile, as_symbols(tensor)[:, :, self._part]
         delays, matched = self._filters(self._latest(report, corners))
         delays_s = (delays - self._lead) / profile.waveform.bandwidth_hz
@@ -130,6 +130,16 @@ class Mapper:
         delay = "Delay past the direct path (ns)" if profile.free_running else "Delay (ns)"
         labels = "Delay and Doppler", delay, "Doppler (Hz)"
         first = Map(*labels, delays_s * 1e9, dopplers_hz, _levels(powers), marks)
+        if profile.is_monostatic:
+            start_m = profile.free_running * (profile.baseline_m or 0) / 2
+            first = first._replace(
+                title="Range and Doppler",
+                x_label="Distance (m)",
+                x=start_m + delays_s * LIGHT_MPS / 2,
+                marks=marks * [LIGHT_MPS / 2e9, 1] + [start_m, 0],
+            )
+        if profile.rx.elements == 1:
+            return (first,)
         if profile.rx.position_m is None:
             return first, self._angle_map(snapshots, delays_s, report)
         return first, self._floor_map(snapshots, delays_s, report, corners)
@@ -175,14 +185,14 @@ class Mapper:
             left, values, _ = np.linalg.svd(some, full_matrices=False)
             powers = power(self._beams @ (left * values)[:, :STRONGEST]).sum(axis=2)
             y, label = self._bends, "1 / range (1/m)"
-            marks = [(t.aoa_deg, 1 / (t.range_m or np.inf)) for t in report.targets]
+            marks = [(t.angles_deg[0], 1 / (t.range_m or np.inf)) for t in report.targets]
         else:  # a short array sees no curvature, so the delay stands for the range
             powers = power(self._beams[:, 0] @ by_delay).sum(axis=2).T
             y = delays_s * LIGHT_MPS
             label = (
                 "Path past the direct one (m)" if self._profile.free_running else "Path length (m)"
             )
-            marks = [(t.aoa_deg, t.delay_s * LIGHT_MPS) for t in report.targets]
+            marks = [(t.angles_deg[0], t.delay_s * LIGHT_MPS) for t in report.targets]
         marked = np.reshape(marks, (-1, 2))
         return Map("Angle and range", "AoA (°)", label, self._angles, y, _levels(powers), marked)
 

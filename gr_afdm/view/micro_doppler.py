@@ -10,11 +10,11 @@ from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, centred, cis, delay_ramp, energy, power
 from gr_afdm.dsp.geometry import LIGHT_MPS, steering
-from gr_afdm.errors import NO_SITES, AfdmError
+from gr_afdm.errors import AfdmError
 from gr_afdm.estimation.bistatic import Sites
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.replicas import LEAD
-from gr_afdm.report import Track
+from gr_afdm.report import Target, Track
 from gr_afdm.settings.profile import Profile
 from gr_afdm.waveform.pilot import pilot_symbol
 
@@ -29,14 +29,18 @@ LOADING = 1e-2  # diagonal. It makes each null about 40 dB deep, and bounds the 
 
 
 class Spectrogram(NamedTuple):
-    track_id: int
+    track_id: int  # 0 without angles, where it follows the strongest target
     time_s: Array  # of each window's middle. Those that a gap would cut are left out
     doppler_hz: Array
     power_db: Array  # [Doppler, time]
 
+    @property
+    def subject(self) -> str:
+        return f"track {self.track_id}" if self.track_id else "the strongest target"
+
 
 def has_micro_doppler(profile: Profile) -> bool:
-    return profile.rx.position_m is not None and profile.frames >= FEWEST_FRAMES
+    return (profile.rx.elements == 1 or not profile.no_tracks) and profile.frames >= FEWEST_FRAMES
 
 
 class Beam:
@@ -47,9 +51,13 @@ class Beam:
         self._static: Observation | None = None
         self._intervals = 0
 
-    def _signature(self, track: Track) -> tuple[Array, float]:
+    def _signature(self, track: Track | Target) -> tuple[Array, float]:
         """Return a track's steering vector [tx × rx], and its delay in samples."""
         profile, wave = self._profile, self._profile.waveform
+        if isinstance(track, Target):
+            sine = np.sin(np.radians(track.aod_deg or 0))
+            delay = track.delay_s * wave.bandwidth_hz + LEAD * profile.free_running
+            return steering(profile.tx_positions_m, wave.wavelength_m, sine), delay
         place, sites = np.array([[track.x_m, track.y_m]]), Sites.of(profile)
         arrives, leaves, length_m, curvature = sites.predicted(place)[0][0]
         rate_mps = sites.gradients(place)[0][0] @ [track.vx_mps, track.vy_mps]
@@ -72,14 +80,16 @@ class Beam:
         self._static = Observation(mean.wave, old + share * (new - old), mean.stage)
         return self._static
 
-    def __call__(self, observed: Observation, track: Track, others: Sequence[Track]) -> Array:
+    def __call__(
+        self, observed: Observation, track: Track | Target, others: Sequence[Track]
+    ) -> Array:
         """Return a sample for each frame."""
         wanted, delay = self._signature(track)
         matched = (self._pilot * delay_ramp(delay, len(self._pilot))).conj()
         matched /= energy(matched) / len(matched)  # so that an echo of the pilot gives its gain
         static = self._clutter(observed.mean()).filtered(matched).ravel()
         heard = observed.filtered(matched).reshape(len(observed.values), -1) - static
-        nulls = [static] * self._profile.free_running  # its phase noise, and the loop's wobble
+        nulls = [static] * self._profile.follows_carrier  # its phase noise, and the loop's wobble
         nulls += [self._signature(other)[0] for other in others]
         weights = wanted
         if nulls := nulls[: len(wanted) // 4]:  # minimum variance, distortionless (MVDR)
@@ -93,8 +103,8 @@ class MicroDoppler:
     """The spectrogram of the track `wanted`, or else of the first. `seconds` limits its memory."""
 
     def __init__(self, profile: Profile, wanted: int | None, seconds: float | None = None) -> None:
-        if profile.rx.position_m is None:
-            raise AfdmError(NO_SITES)
+        if profile.no_tracks and (wanted or profile.rx.elements > 1):
+            raise AfdmError(profile.no_tracks)
         if profile.frames < FEWEST_FRAMES:
             raise AfdmError(
                 f"a spectrogram needs {FEWEST_FRAMES} frames in an interval, but the profile's "
@@ -109,29 +119,44 @@ class MicroDoppler:
         # From one column of a picture to the next. A burst's column fills the pause after it.
         period_s = (profile.period_samples or 0) / profile.waveform.sample_rate_hz
         self.step_s = period_s or self._hop_s
+        self._strongest: Target | None = None
         self._columns: deque[tuple[float, Array]] = deque()
         self._held, self._end_s = np.zeros(0, complex), -np.inf
         self._dopplers_hz, self._transform = np.zeros(0), np.zeros((0, 0))
 
-    def _choose_axis(self, track: Track) -> None:
-        profile, speed_mps = self._profile, np.hypot(track.vx_mps, track.vy_mps)
+    def _choose_axis(self, track: Track | Target) -> None:
+        profile = self._profile
+        if isinstance(track, Track):
+            speed_mps = np.hypot(track.vx_mps, track.vy_mps)
+        else:
+            speed_mps = abs(track.doppler_hz) * profile.waveform.wavelength_m / 2
         most_hz = max(SPAN_MPS, 3 * speed_mps) / profile.waveform.wavelength_m
         self._dopplers_hz = np.linspace(-1, 1, BINS) * min(most_hz, 0.5 / profile.frame_s)
         cycles = np.outer(centred(len(self._window)), self._dopplers_hz * profile.frame_s)
         weights = self._window[:, None] / self._window.sum()
         self._transform = (cis(-2 * np.pi * cycles) * weights).astype(np.complex64)
 
-    def add(self, time_s: float, observed: Observation, tracks: Sequence[Track]) -> None:
+    def add(
+        self,
+        time_s: float,
+        observed: Observation,
+        tracks: Sequence[Track],
+        targets: Sequence[Target] = (),
+    ) -> None:
         """Take the interval that starts at `time_s`. It is only on loan."""
+        if self._profile.no_tracks and targets:
+            self.track_id, self._strongest = 0, targets[0]
         if self.track_id is None and tracks:
             self.track_id = min(track.id for track in tracks)
-        track = next((track for track in tracks if track.id == self.track_id), None)
+        track = next((track for track in tracks if track.id == self.track_id), self._strongest)
         if track is None:
             return
         if not len(self._dopplers_hz):
             self._choose_axis(track)
         frame_s, size = self._profile.frame_s, len(self._window)
         earlier = self._held if abs(time_s - self._end_s) < frame_s else self._held[:0]
+        if self._profile.in_bursts and not self._profile.period_samples and self._columns:
+            self.step_s = time_s - self._end_s + self._profile.interval_s  # as fast as they come
         signal = self._beam(observed, track, [other for other in tracks if other is not track])
         self._held, self._end_s = np.append(earlier, signal), time_s + self._profile.interval_s
         if len(self._held) >= size:

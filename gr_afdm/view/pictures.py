@@ -21,12 +21,11 @@ from gr_afdm.view import BLUE, COLOUR_MAP, GREEN, ORANGE, PURPLE, RED, SKY
 from gr_afdm.view.maps import SPAN_DB, Map, Mapper
 from gr_afdm.view.plan import Layer, Plan
 from gr_afdm.view.text import (
-    HEADINGS,
     TRACK_HEADINGS,
     badges,
     constellation_title,
     status,
-    target_cells,
+    target_table,
     track_cells,
 )
 
@@ -122,7 +121,8 @@ def panels(
     profile: Profile, plan: Plan, report: Report, tensor: Array, micro_doppler: Map | None
 ) -> Figure:
     """Return the live view's panels for one report."""
-    targets = [[str(n), *target_cells(t)] for n, t in enumerate(report.targets[:TABLE_ROWS], 1)]
+    headings, cells = target_table(report.targets[:TABLE_ROWS])
+    targets = [[str(number), *row] for number, row in enumerate(cells, 1)]
     tracks = [[str(t.id), *track_cells(t)] for t in (report.tracks or ())[:TABLE_ROWS]]
     layers, corners = plan.layers(report)
     maps = [*Mapper(profile)(tensor, report, corners), *filter(None, [micro_doppler])]
@@ -147,7 +147,7 @@ def panels(
     draw_badges(figure, report, 0.993)
     figure.suptitle("\n\n" + status(report, levels=True), fontsize="medium", wrap=True)
     _draw_table(axes["K"], ["Track", *TRACK_HEADINGS], tracks)
-    _draw_table(axes["T"], ["Target", *HEADINGS], targets)
+    _draw_table(axes["T"], ["Target", *headings], targets)
     return figure
 
 
@@ -208,7 +208,7 @@ def aperture_phase(profile: Profile, report: Report, tensor: Array) -> Figure:
     for target, colour in zip(found, (BLUE, ORANGE, GREEN, PURPLE, SKY), strict=False):
         echo = rebuild(profile, spectra, [target])[0]
         error = np.angle(((echo + left) * echo.conj()).sum(axis=(0, 2)))
-        sine, bend = np.sin(np.radians(target.aoa_deg)), 1 / (target.range_m or np.inf)
+        sine, bend = np.sin(np.radians(target.angles_deg[0])), 1 / (target.range_m or np.inf)
         extra_m = extra_path(positions, sine, bend) + positions * sine
         fitted = -360 * extra_m / profile.waveform.wavelength_m
         where = f"{target.range_m:.2f} m" if target.range_m else "far"

@@ -93,11 +93,17 @@ class Plan:
         return self._rx + distance_m * direction(self._profile.rx.facing_deg + aoa_deg)
 
     def _place(self, target: Target) -> Ellipse | None:
-        if (placed := _ellipse(target)) or target.range_m is None:
+        range_m, std_m = (target.range_m, target.range_std_m)
+        if range_m is None:
+            range_m, std_m = target.distance_m, target.distance_std_m
+        if (placed := _ellipse(target)) or range_m is None or target.aoa_deg is None:
             return placed
         axes = direction(self._profile.rx.facing_deg + target.aoa_deg + np.array([0, 90])).T
-        sizes = [target.range_std_m or 0, target.range_m * np.radians(target.aoa_std_deg or 0)]
-        return Ellipse(self._along(target.aoa_deg, target.range_m), axes * sizes)
+        sizes = [std_m or 0, range_m * np.radians(target.aoa_std_deg or 0)]
+        return Ellipse(self._along(target.aoa_deg, range_m), axes * sizes)
+
+    def _arc(self, radius_m: float) -> Array:
+        return self._rx + radius_m * direction(self._profile.rx.facing_deg + np.arange(-90, 91, 3))
 
     def add(self, report: Report) -> None:
         if report.tracks is None:
@@ -152,16 +158,17 @@ class Plan:
         rays = [
             np.array([self._rx, self._along(target.aoa_deg, self._reach)])
             for target, place in zip(report.targets, places, strict=True)
-            if place is None and not raw
+            if place is None and target.aoa_deg is not None and not raw
         ]
-        shown = np.concatenate([shown, *rays, [self._along(0, self._reach / 2)]])
+        arcs = [
+            self._arc(t.distance_m) for t in report.targets if t.distance_m and t.aoa_deg is None
+        ]
+        shown = np.concatenate([shown, *rays, *arcs[: not raw], [self._along(0, self._reach / 2)]])
         low, high = shown.min(axis=0), shown.max(axis=0)
         sides = np.maximum(high - low, NARROWEST * (high - low).max())
         corners = (low + high) / 2 + np.outer([-0.58, 0.58], sides)
 
-        arc = self._rx + profile.near_field_m * direction(
-            profile.rx.facing_deg + np.arange(-90, 91, 3)
-        )
+        arc = self._arc(profile.near_field_m)
         visible = profile.near_field_m > 0.05 * self._reach  # or the receiver's mark hides it
         centres, nothing = _points([place.centre for place in placed]), _points([])
         ellipses = [ellipse.outline() for ellipse in filter(None, map(_ellipse, tracks))]
@@ -175,6 +182,7 @@ class Plan:
             Layer("transmitter", self._sites[1:], GREEN, "^"),
             Layer("trail", _points(self._trail), ORANGE, "."),
             Layer("bearing only", _joined(rays), RED, dashed=True),
+            Layer("distance only", _joined(arcs), RED, dashed=True),
             Layer("", _joined([] if raw else [place.outline() for place in placed]), RED),
             Layer(f"target, {SIGMAS}σ ellipse", nothing if raw else centres, RED, "o"),
             Layer("target", centres if raw else nothing, ORANGE, "x"),

@@ -3,7 +3,8 @@
 import csv
 import io
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from rich import box
@@ -14,17 +15,27 @@ from gr_afdm.calibration.result import Calibration
 from gr_afdm.dsp.arrays import decibels, power
 from gr_afdm.report import LinkStatus, Report, Target, Track
 from gr_afdm.settings.link import Link
-from gr_afdm.settings.scene import Path
 from gr_afdm.view import GREEN, ORANGE, RED
 
-_COLUMNS = (  # heading, value, deviation, scale
-    ("AoA °", "aoa_deg", "aoa_std_deg", 1),
-    ("Range m", "range_m", "range_std_m", 1),
-    ("AoD °", "aod_deg", "aod_std_deg", 1),
-    ("Delay ns", "delay_s", "delay_std_s", 1e9),
-    ("Doppler Hz", "doppler_hz", "doppler_std_hz", 1),
-)
-HEADINGS = [*(column[0] for column in _COLUMNS), "SNR dB", "x m", "y m"]
+
+class Column(NamedTuple):
+    """One of a table of targets. A value without a deviation has so many `digits`, if any."""
+
+    heading: str
+    value: str
+    deviation: str = ""
+    scale: float = 1
+    digits: int | None = None
+
+
+AOA, AOD = Column("AoA °", "aoa_deg", "aoa_std_deg"), Column("AoD °", "aod_deg", "aod_std_deg")
+WAVEFRONT = Column("Wavefront m", "range_m", "range_std_m")
+DISTANCE = Column("Distance m", "distance_m", "distance_std_m")
+SPEED = Column("Radial m/s", "radial_speed_mps", digits=2)
+DELAY = Column("Delay ns", "delay_s", "delay_std_s", 1e9)
+DOPPLER = Column("Doppler Hz", "doppler_hz", "doppler_std_hz")
+SNR = Column("SNR dB", "snr_db", digits=1)
+PLACE = Column("x m", "x_m", digits=2), Column("y m", "y_m", digits=2)
 TRACK_HEADINGS = ["x m", "y m", "vx m/s", "vy m/s", "Size m", "Unseen s"]
 
 
@@ -58,24 +69,39 @@ def measured(value: float, deviation: float | None) -> str:
     return f"{round(value, digits) + 0:.{digits}f} ± {deviation:.{digits}f}"
 
 
-def cells(echo: Target | Path) -> list[str]:
-    """Return an echo's five parameters as a table shows them."""
+def columns_for(targets: Sequence[Target]) -> list[Column]:
+    """Return the columns that say something of these targets.
+
+    Where the geometry gives a distance, a plane wavefront is not called far. Where both arrays
+    stand in one place, distance and speed say all that delay and Doppler do.
+    """
+
+    def given(*columns: Column) -> list[Column]:
+        return [c for c in columns if any(getattr(t, c.value) is not None for t in targets)]
+
+    wavefront = given(WAVEFRONT) if given(DISTANCE) or not given(AOA) else [WAVEFRONT]
+    motion = given(SPEED) or [DELAY, DOPPLER]
+    return [*given(AOA, DISTANCE), *wavefront, *given(AOD), *motion, SNR, *given(*PLACE)]
+
+
+def target_cells(target: Target, columns: Sequence[Column]) -> list[str]:
     row = []
-    for _, name, deviation, scale in _COLUMNS:
-        value, std = getattr(echo, name), getattr(echo, deviation, None)
-        missing = "far" if name == "range_m" and not getattr(echo, "glint", False) else "-"
-        row.append(
-            missing
-            if value is None or math.isnan(value)
-            else measured(value * scale, std and std * scale)
-        )
+    for column in columns:
+        value, deviation = getattr(target, column.value), getattr(target, column.deviation, None)
+        if value is None or math.isnan(value):
+            is_far = column is WAVEFRONT and not target.glint and DISTANCE not in columns
+            row.append("far" if is_far else "-")
+        elif column.digits is None:
+            row.append(measured(value * column.scale, deviation and deviation * column.scale))
+        else:
+            row.append(f"{round(value, column.digits) + 0:.{column.digits}f}")
     return row
 
 
-def target_cells(target: Target) -> list[str]:
-    """Return a target under `HEADINGS`."""
-    more = ((target.snr_db, 1), (target.x_m, 2), (target.y_m, 2))
-    return [*cells(target), *("-" if v is None else f"{v:.{digits}f}" for v, digits in more)]
+def target_table(targets: Sequence[Target]) -> tuple[list[str], list[list[str]]]:
+    """Return the headings, and a row for each target."""
+    columns = columns_for(targets)
+    return [column.heading for column in columns], [target_cells(t, columns) for t in targets]
 
 
 def track_cells(track: Track) -> list[str]:
@@ -170,6 +196,8 @@ def describe_calibration(result: Calibration) -> str:
                 f"{heading} error of a pose left out of the fit: {after:.2f}° root mean square; "
                 f"{before:.2f}° with one pose's gains alone\n"
             )
+    if result.latency_s is not None:
+        text += f"Latency {result.latency_s * 1e9:.2f} ns, which all channels share\n"
     return text + (
         f"Residual {result.residual_db:.1f} dB, SNR {result.snr_db:.1f} dB, phases good to "
         f"about {result.phase_std_deg:.2g}°\n"

@@ -24,12 +24,11 @@ from gr_afdm.view.maps import SPAN_DB, Map, Mapper, spectrogram_map
 from gr_afdm.view.micro_doppler import MicroDoppler, has_micro_doppler
 from gr_afdm.view.plan import TRAIL, Layer, Plan
 from gr_afdm.view.text import (
-    HEADINGS,
     TRACK_HEADINGS,
     badges,
     constellation_title,
     status,
-    target_cells,
+    target_table,
     track_cells,
 )
 
@@ -107,15 +106,17 @@ class _Constellation:
 
 
 class _Table(QtWidgets.QTableWidget):
-    def __init__(self, headings: list[str]) -> None:
-        super().__init__(0, len(headings))
-        self.setHorizontalHeaderLabels(headings)
+    def __init__(self) -> None:
+        super().__init__()
         self.horizontalHeader().setSectionResizeMode(QtWidgets.QHeaderView.Stretch)
         self.verticalHeader().setDefaultSectionSize(22)
         self.setEditTriggers(QtWidgets.QAbstractItemView.NoEditTriggers)
 
-    def fill(self, rows: dict[int, list[str]]) -> None:
-        """Show rows, each under its number."""
+    def fill(self, headings: list[str], rows: dict[int, list[str]]) -> None:
+        """Show rows, each under its number. Without any, the last headings stay."""
+        if rows:
+            self.setColumnCount(len(headings))
+            self.setHorizontalHeaderLabels(headings)
         self.setRowCount(len(rows))
         self.setVerticalHeaderLabels(map(str, rows))
         for row, texts in enumerate(rows.values()):
@@ -152,10 +153,11 @@ class Window(QtWidgets.QWidget):
         pg.setConfigOptions(background="w", foreground="k", antialias=True)
         self._graphics = graphics = pg.GraphicsLayoutWidget()
         graphics.setMinimumSize(900, 520)
+        panels = 1 + (profile.rx.elements > 1) + bool(self._micro)
         self._map = graphics.addPlot(
             0,
             0,
-            2 + bool(self._micro) - bool(profile.link),
+            max(panels - bool(profile.link), 1),
             1,
             title="Plan",
             labels={"bottom": "x (m)", "left": "y (m)"},
@@ -167,15 +169,15 @@ class Window(QtWidgets.QWidget):
         self._map.layout.addItem(self._legend, 4, 1)  # under the axis, where it hides nothing
         self._lines: dict[int, Any] = {}
         self._labels: dict[str, Any] = {}
-        self._panels = [_MapPanel(graphics, row) for row in range(2 + bool(self._micro))]
+        self._panels = [_MapPanel(graphics, row) for row in range(panels)]
         self.constellation = None
         if profile.link:
-            self.constellation = _Constellation(graphics, 1 + bool(self._micro), profile.link)
-        self.table, self.tracks = _Table(HEADINGS), _Table(TRACK_HEADINGS)
+            self.constellation = _Constellation(graphics, max(panels - 1, 1), profile.link)
+        self.table, self.tracks = _Table(), _Table()
         self._tabs = QtWidgets.QTabWidget()
         self._tabs.setFixedHeight(150)
         self._tabs.addTab(self.table, "Targets")
-        if profile.rx.position_m is not None:
+        if not profile.no_tracks:
             self._tabs.addTab(self.tracks, "Tracks")
         self.tracks.cellClicked.connect(self._choose)
         self.tracks.verticalHeader().sectionClicked.connect(self._choose)
@@ -209,7 +211,7 @@ class Window(QtWidgets.QWidget):
             wanted = next((n for n in (self._chosen, self._micro.track_id, *ids) if n in ids), None)
             if wanted not in (None, self._micro.track_id):
                 self._micro = MicroDoppler(self._profile, wanted, SPECTROGRAM_S)
-            self._micro.add(time_s, observed, tracks)
+            self._micro.add(time_s, observed, tracks, self._offered.targets)
         if self._tensor is None and time.monotonic() > self._hungry_at:
             self.offer_for_maps(time_s, observed)
 
@@ -314,8 +316,11 @@ class Window(QtWidgets.QWidget):
                 bool(sides[1] < 2 * sides[0])
             )  # or a road's lanes would merge
             self._map.setRange(xRange=corners[:, 0], yRange=corners[:, 1], padding=0)
-        self.table.fill({n: target_cells(target) for n, target in enumerate(report.targets, 1)})
-        self.tracks.fill({track.id: track_cells(track) for track in report.tracks or ()})
+        headings, rows = target_table(report.targets)
+        self.table.fill(headings, dict(enumerate(rows, 1)))
+        self.tracks.fill(
+            TRACK_HEADINGS, {track.id: track_cells(track) for track in report.tracks or ()}
+        )
         if report.tracks and not self._has_tracked:  # once, so that the user's own choice stands
             self._has_tracked = True
             self._tabs.setCurrentWidget(self.tracks)

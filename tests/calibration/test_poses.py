@@ -157,7 +157,7 @@ def test_version_1_stays_as_it_was_and_a_later_one_is_refused(tmp_path):
     assert json.loads((tmp_path / "c.json").read_text()) == stored
     count = len(stored["rx"])
     singular = {"real": [[1] * count] * count, "imag": [[0] * count] * count}
-    for keys, words in (({"version": 3}, "Update"), ({"rx_coupling": singular}, "singular")):
+    for keys, words in (({"version": 4}, "Update"), ({"rx_coupling": singular}, "singular")):
         (tmp_path / "c.json").write_text(json.dumps(stored | keys))
         with pytest.raises(AfdmError, match=words):
             load_calibration(tmp_path / "c.json")

@@ -9,7 +9,7 @@ from gr_afdm.dsp.arrays import Array, energies, energy, power, quantile
 from gr_afdm.estimation import model as m
 from gr_afdm.estimation.factors import across, matched, unit_rows
 from gr_afdm.estimation.ml.fit import Fit
-from gr_afdm.estimation.ml.orders import strongest_steps
+from gr_afdm.estimation.ml.orders import PADDING, strongest_steps
 
 OVER_NOISE = 8  # a bin counts from here: noise passes with a chance of e⁻⁸
 # Enough to tell a line from what fills every Doppler: the median of 16 noise powers is good to
@@ -21,6 +21,15 @@ MANY_FRAMES = 16
 def _hann(count: int) -> Array:
     window = np.hanning(count + 2)[1:-1]
     return np.asarray(window / np.sqrt(energy(window)))
+
+
+def _median_steps(waveforms: Array, least: Array) -> Array:
+    """Return the phase step that halves the power of each waveform's bins over `least`."""
+    frames = waveforms.shape[1]
+    spectra = fft.fftshift(power(fft.fft(waveforms, PADDING * frames)), 1) / frames
+    steps = 2 * np.pi * fft.fftshift(fft.fftfreq(PADDING * frames))
+    spectra *= spectra >= np.minimum(least, spectra.max(axis=1, keepdims=True))
+    return np.array([np.interp(own.sum() / 2, own.cumsum() - own / 2, steps) for own in spectra])
 
 
 class DopplerSpectra:
@@ -56,10 +65,10 @@ class DopplerSpectra:
         return np.asarray(power(fft.fft(self._waveforms[which], norm="ortho")).max(axis=1))
 
     def torsos(self, which: Array, levels: Array) -> tuple[Array, Array, Array]:
-        """Return some echoes' strongest step, the RMS spread about it, and the step's variance.
+        """Return some echoes' median step, the RMS spread about it, and the step's variance.
 
-        The torso's Doppler lies within the spread. The limbs disturb it as noise would, and so
-        does a residual at `levels`.
+        The limbs swing to both sides, so the median stays with the torso even while that fades.
+        They disturb it as noise would, and so does a residual at `levels`.
         """
         model, waveforms = self._model, self._waveforms[which]
         steps = strongest_steps(model, waveforms)
@@ -67,8 +76,11 @@ class DopplerSpectra:
         gains = (tone.conj() * waveforms).sum(axis=1) / energies(tone)
         whole = m.tones(steps, 0 * steps, model.frames, False)[0]
         restored = waveforms + gains[:, None] * (whole - tone)  # with the tone's mean back
+        least = OVER_NOISE * self.floors[which, None]
+        steps = steps + _median_steps(restored * whole.conj(), least)
+        whole = m.tones(steps, 0 * steps, model.frames, False)[0]
         spectra = power(fft.fft(restored * whole.conj() * _hann(model.frames)))
-        spectra *= spectra > OVER_NOISE * self.floors[which, None]
+        spectra *= spectra > least
         squares = spectra @ fft.fftfreq(model.frames, 1 / model.frames) ** 2
         bins = np.maximum(squares / (spectra.sum(axis=1) + 1e-300) - 1 / 3, 0)  # less the window's
 

@@ -95,7 +95,7 @@ class MaximumLikelihood:
             return []
         for reach in self._reaches:
             space = self._space(reach)
-            measured = observed.measure(space, profile.free_running)
+            measured = observed.measure(space, profile.follows_carrier)
             found = Detection(self._detector(reach, observed.has_mean), measured)
             found.run(self._count or 0, most, keeps_doubtful)
             if not found.left.residual:

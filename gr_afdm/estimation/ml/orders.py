@@ -74,7 +74,7 @@ def with_optional(residual: Residual, threshold: float) -> Array:
     wanted = np.nan_to_num(echoes) + steps
     allowed = wanted.clip(*model.limits)
     gains = information * allowed * (2 * wanted - allowed)  # over holding each at zero
-    levels = noise + np.maximum(residual.at_delays[:, None] - gains, 0) / (model.channels - 1)
+    levels = noise + np.maximum(residual.at_delays[:, None] - gains, 0) / max(model.channels - 1, 1)
     least = threshold * levels + SMOOTH * fit.energies[:, None]
     least[:, m.SWEEP] = threshold * levels[:, m.SWEEP] + ATONAL * fit.energies
     least[:, m.CURVATURE] = RANGE_SIGMAS**2 / 2 * levels[:, m.CURVATURE]

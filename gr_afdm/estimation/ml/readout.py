@@ -94,7 +94,8 @@ def read_targets(
     targets, (values, deviations) = [], _in_units(fit, echoes, covariance)
     for n in range(count):
         snr, spread_hz = fit.unweighted[n] / noise, float(spreads[n] / (2 * np.pi * model.frame_s))
-        target = make_target(model.tx, model.rx, Echo(*values[n]), Echo(*deviations[n]), snr)
+        found = Echo(*values[n]), Echo(*deviations[n])
+        target = make_target(model.tx, model.rx, *found, snr, model.nearest_m)
         targets.append(replace(target, doppler_spread_hz=spread_hz if spread[n] else None))
     hidden = (spread | (spectra.floors > noise)) & (peaks < threshold * spectra.floors)
     beams = [array.beamwidth * (1 - 1 / len(array) or 1) for array in (model.rx, model.tx)]

@@ -123,7 +123,7 @@ class Remainder:
             echoes[:, m.STEP], factors.frame = steps, self._model.tones(steps)
         elif self.fit:
             # With any waveform, a signature takes its share of all that is left at its delay.
-            levels = (power(heard).sum(axis=(0, 1, 2)) - strengths) / (channels - 1)
+            levels = (power(heard).sum(axis=(0, 1, 2)) - strengths) / max(channels - 1, 1)
             nats = np.log(channels / self._detector.false_alarm_rate)
             needed += np.minimum(nats * levels, MINOR * self.fit.energies.max())
         return self._promising(echoes, factors, unit_rows(waveforms), strengths, needed)

@@ -16,12 +16,14 @@ from gr_afdm.estimation.factors import across, matched, outer_products, unit_row
 from gr_afdm.estimation.ml.fit import Fit
 from gr_afdm.estimation.ml.model_error import shares_along
 from gr_afdm.estimation.ml.thresholds import cfar_factor
+from gr_afdm.estimation.targets import RANGE_SIGMAS
 from gr_afdm.system.compiled import kernel, reads
 
 # The windows. All lie at the echo's Doppler. The first four lie at its delay too: over both
 # arrays, over one of them, and over the receive beams next to its own. The last runs over delay.
 BOTH, TX, RX, BESIDE, DELAYS = range(5)
 NEIGHBOURS = 8  # beams beside it: with fewer, the CFAR factor is over twice the threshold
+CLUSTER = 4  # polynomials up to the cubic, which span a beam to each side
 FEWEST_QUIET = 100  # values on each channel, which give its noise to 10%
 SIGMAS = 3.1  # of the noise in a window, which noise passes about once in a thousand times
 # One direction holds ten times the mean of the others with a chance of 0.16%. So arrays that leave
@@ -228,8 +230,20 @@ class Residual:
         best, elements = self.fit.energies.argmax(), len(self.fit.model.rx)
         left = levels[BOTH, best] * freedom[BOTH, best]
         left -= self.noise * 2 * self.fit.model.channels  # which noise alone never reaches
-        most = max(np.sqrt(elements / np.log(elements)) / 2, 1)
+        most = max(np.sqrt(elements / np.log(max(elements, 2))) / 2, 1)
         return bool(left > most * (frame[best] * symbol[best] @ self.fit.energies))
+
+    def _close_by(self) -> Array:
+        """Return the level in the beams nearest to each echo, where its own cluster lies.
+
+        A cluster bends the wavefront, and tapers it as much. The fit takes only the bend.
+        """
+        (slow, tx, rx, _), elements = self.fit.units, len(self.fit.model.rx)
+        left = np.einsum("strq,qs,qt->qr", self.heard[..., 0, :], slow.conj(), tx.conj())
+        ripples = _slow_ripples(elements)[:, :CLUSTER]
+        totals = elements * power((left * rx.conj()) @ ripples).sum(axis=1)
+        freedom = ripples.shape[1] - 2  # less a gain, an angle and a curvature
+        return totals / freedom * (1 + 1 / freedom) * (totals > self.noise * most_noise(CLUSTER))
 
     def disturbances(self, element_error: float) -> Array:
         """Return the white noise that would disturb each parameter as much: [echo, 8].
@@ -241,7 +255,14 @@ class Residual:
         fit, levels = self.fit, np.empty((m.PARAMETERS, len(self.fit)))
         slopes = self._windows(self._probed[1:], self._sizes[:DELAYS] - 0.5)
         own, along = (each.levels * (1 + 1 / each.freedom) for each in (self.windows, slopes))
-        levels[[m.SINE, m.CURVATURE]] = own[[BOTH, RX, BESIDE]].max(axis=0)
+        levels[m.SINE] = own[[BOTH, RX, BESIDE]].max(axis=0)
+        nats = (
+            RANGE_SIGMAS**2 / 2
+        )  # a range is given only so far out, where the t has a longer tail
+        in_tail = self.windows.levels * cfar_factor(nats, self.windows.freedom) / nats
+        levels[m.CURVATURE] = in_tail[[BOTH, RX, BESIDE]].max(axis=0)
+        if fit.echoes[:, m.CURVATURE].any():
+            levels[m.CURVATURE] = np.maximum(levels[m.CURVATURE], self._close_by())
         levels[m.TX_SINE] = own[[BOTH, TX]].max(axis=0)
         levels[[m.DELAY, m.DOPPLER]] = np.maximum(along[:2].max(axis=1), own[DELAYS])
         levels[m.STEP :] = along[2].max(axis=0)

@@ -129,10 +129,10 @@ class DictionaryLocator(_Locator):
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        array, widest = model.rx, model.rx.widest_sine
+        array, widest = model.rx, model.rx.widest_sine * (len(model.rx) > 1)
         # Four points per beamwidth: half a step off loses sinc²(1/8), or 0.2 dB.
         beams = int(8 * widest / array.beamwidth) + 3
-        step = self._bend_step(array.aperture_m / 2) / 2
+        step = self._bend_step((array.aperture_m or array.wavelength_m) / 2) / 2
         if beams * (self._most_curved / step + 1) * len(array) > LARGEST_DICTIONARY:
             raise AfdmError(
                 "this sparse array has too many angles and ranges to search. Raise "

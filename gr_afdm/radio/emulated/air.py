@@ -16,6 +16,7 @@ from scipy import fft
 from gr_afdm.channel.channel import Channel
 from gr_afdm.channel.impairments import quantise
 from gr_afdm.dsp.arrays import Array, delay_ramp
+from gr_afdm.dsp.geometry import LIGHT_MPS
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import AfdmError
 from gr_afdm.radio.emulated.rf_switch import RfSwitch
@@ -59,7 +60,7 @@ class Air:
         self._cycle: Array | None = None
         self._sent: deque[tuple[int, Array]] = deque()
         self.sending = self.listening = False
-        self.now = self.sent_to = self._cycle_from = 0
+        self.now = self.sent_to = self._cycle_from = self._burst_from = 0
         self.switched_to: int | None = None  # time waits here for a switch's next commands
         self._read_s = time.monotonic()
         switch, isolation_db = (
@@ -82,7 +83,8 @@ class Air:
 
     def turn_to(self, path: DirectPath) -> None:
         """Stand the scene's radios in open space, so that this path is the only one."""
-        known = path.model_dump() | {"delay_s": 0.1 / self._profile.waveform.bandwidth_hz}
+        delay_s = (path.range_m or 0) / LIGHT_MPS or 0.1 / self._profile.waveform.bandwidth_hz
+        known = path.model_dump() | {"delay_s": delay_s}
         self._scene = in_open_space(self._scene, path=[known])
         self.move(0)
 
@@ -124,7 +126,8 @@ class Air:
         until_s = time.monotonic() + timeout
         with self._changed:
             self.sending, self.sent_to = True, self.sent_to if first is None else first
-            while self.sent_to >= self.time() + QUEUED_S * self.rate_hz:
+            self._burst_from = self._burst_from if first is None else first
+            while self.sent_to >= max(self.time(), self._burst_from) + QUEUED_S * self.rate_hz:
                 if time.monotonic() > until_s:
                     return 0
                 self._changed.wait(IDLE_STEP_S / 2)

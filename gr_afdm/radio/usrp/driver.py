@@ -224,7 +224,9 @@ class Usrp:
     def _start(self, source: Sender | replay.Replay) -> None:
         if source is self._source:
             return
-        self._source, origin = source, self._clock.next_frame(source.steady_from)
+        # With one clock the receiver should hear the very start, which shows the latency in full.
+        ahead_s = AHEAD_S * (1 + 2 * self._is_timed)
+        self._source, origin = source, self._clock.next_frame(source.steady_from, ahead_s)
         if self._switcher:
             self._switcher.start(origin)
         source.start(origin)
@@ -286,7 +288,7 @@ class Usrp:
     def _steady_from(self) -> int:
         """With one clock, the time from which whole frames arrive. No lock would tell."""
         source = self._source if self._is_timed else None
-        return source.steady_from + self._clock.frame if source else 0
+        return source.steady_from + -source.steady_from % self._clock.frame if source else 0
 
     @contextmanager
     def _earliest_start(self) -> Iterator[int]:
