@@ -39,7 +39,7 @@ def test_links_lead_somewhere(page):
 
 def test_every_key_is_in_the_manual():
     tables = (sections.Waveform, sections.RxSite, sections.Processing, scene.Faults, scene.Mover)
-    tables += (scene.Vehicle, scene.Lane, scene.Person, scene.Diffuse)
+    tables += (scene.Vehicle, scene.Lane, scene.Person, scene.Diffuse, scene.Leakage)
     for page, keys in {
         "profiles-and-scenes.md": [key for table in tables for key in table.model_fields],
         "link.md": [*link.Link.model_fields, *(field.name for field in fields(LinkStatus))],

@@ -1,18 +1,21 @@
 """Coupling, filters and poses. The arrays' faults are applied here, to the emulator's samples."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import LAB, assert_refused, cli, heard, path, saved, sense
+from helpers import LAB, SMALL, assert_refused, cli, heard, path, saved, sense
 from hypothesis import given
 from hypothesis import strategies as st
 
 import gr_afdm
 from gr_afdm import AfdmError, Scene, load_calibration
 from gr_afdm.calibration.coupling import fit_coupling
-from gr_afdm.calibration.reference import calibrate_snapshot
+from gr_afdm.calibration.poses import fit_poses
+from gr_afdm.calibration.reference import calibrate_snapshot, calibration_from, measure
+from gr_afdm.calibration.snapshot import wavefronts
 from gr_afdm.channel.channel import Channel
 from gr_afdm.channel.emulator import Emulator
 from gr_afdm.pipeline.chain import Pipeline
@@ -110,6 +113,49 @@ def test_poses_that_are_stated_wrongly_are_refused(folder):
         gr_afdm.calibrate_poses(table(folder, mistyped, "mistyped.csv"))
 
 
+@pytest.fixture(scope="module")
+def in_a_room():
+    """Poses of 8 elements whose gains are known, each under dense multipath of its own."""
+    profile = SMALL.changed(rx={"elements": 8}, tx={"elements": 1})
+    rng, measured = np.random.default_rng(0), []
+    gains = np.exp(2j * np.pi * rng.random(8))
+    for seed, aoa in enumerate(np.linspace(5, 25, 12)):
+        diffuse = {"gain_db": -7, "delay_spread_s": 0.3 / profile.waveform.bandwidth_hz}
+        scene = Scene(seed=seed, snr_db=35, path=[path(aoa, 0, 100)], diffuse=diffuse)
+        snapshot = Pipeline(profile).snapshot([heard(profile, scene) * gains.astype("c8")])
+        measured.append(measure(profile, snapshot, known_path(aoa, 0, None), None, True))
+    return profile, gains, measured
+
+
+def phase_error_deg(result, gains):
+    turns = np.exp(1j * np.radians([element.phase_deg for element in result.rx])) / gains
+    return np.sqrt(np.mean(np.angle(turns / turns.sum(), deg=True) ** 2))
+
+
+def test_many_poses_average_a_rooms_multipath_away_and_say_how_well(in_a_room):
+    profile, gains, measured = in_a_room
+    result = fit_poses(profile, measured, [*map(str, range(12))])
+    alone = [phase_error_deg(calibration_from(profile, pose), gains) for pose in measured]
+    assert phase_error_deg(result, gains) < np.median(alone) / 2
+    assert 0.5 < phase_error_deg(result, gains) / result.phase_std_deg < 2
+
+
+@pytest.mark.parametrize("wrong", [0, 5, 11])
+def test_a_mistyped_pose_is_named_even_in_a_room(in_a_room, wrong):
+    profile, _, measured = in_a_room
+    pose = measured[wrong]
+    typed = known_path(pose.path.aoa_deg + 20, 0, None)
+    true, stated = (wavefronts(profile, each.aoa_deg, None, 0)[1] for each in (pose.path, typed))
+    tx, rx = pose.responses.gains
+    pose = pose._replace(
+        path=typed, responses=replace(pose.responses, gains=[tx, rx * true / stated])
+    )
+    with pytest.raises(AfdmError, match=f"pose {wrong} does not fit the others"):
+        fit_poses(
+            profile, [*measured[:wrong], pose, *measured[wrong + 1 :]], [*map(str, range(12))]
+        )
+
+
 def test_the_user_is_led_from_pose_to_pose(tmp_path):
     scene = Scene(snr_db=30, faults={"coupling_db": -15, "element_phase_deg": 180})
     profile = PROFILE.changed(tx={"elements": 2}, rx={"elements": 2})
@@ -118,7 +164,7 @@ def test_the_user_is_led_from_pose_to_pose(tmp_path):
     done = cli("calibrate", *job)
     assert "Pose 9 of 9: AoA 60°, AoD -45°" in done.stderr
     assert "Transmit coupling -15.0 dB" in done.stdout
-    assert_refused(cli("calibrate", *job, "--cable", "--force"), "cable")
+    assert_refused(cli("calibrate", *job, "--cable", "--force"), "--poses names")
 
 
 @given(st.integers(0, 10**6), st.sampled_from([2, 3, 4, 8]))
@@ -174,8 +220,10 @@ def test_version_1_stays_as_it_was_and_a_later_one_is_refused(tmp_path):
         "Recording\tAoA (°)\tAoD [deg]\tRange (m)\nsub/a\t−12.5°\t+3\t6.5 m\nb\t4\t0".encode(
             "utf-16"
         ),
+        b"Poses, Tuesday; by the window\n\nrecording;aoa_deg;aod_deg;Distance (m)\n"
+        b"sub/a;-12,5;3;6,5\nb;4;0;\nTotal;-8,5;3;6,5\n",
     ],
-    ids=["plain", "german", "quoted", "typed"],
+    ids=["plain", "german", "quoted", "typed", "titled"],
 )
 def test_a_table_is_read_as_people_save_it(raw, tmp_path):
     (tmp_path / "poses.csv").write_bytes(raw)
@@ -186,12 +234,27 @@ def test_a_table_is_read_as_people_save_it(raw, tmp_path):
     ]
 
 
+def test_what_a_table_has_besides_its_poses_is_named(tmp_path, caplog):
+    file = tmp_path / "poses.csv"
+    file.write_text("Pose,aoa_deg,aod_deg,Distance (m)\n1,-20,20,3\n2,20,-20,3\nSum,0,0,6\n")
+    assert [pose.path.range_m for pose in read_poses(file, True, True)] == [3, 3]
+    for words in ("'Pose' is not understood", "'Distance (m)' is taken as", "line 4 is a summary"):
+        assert words in caplog.text
+    file.write_text("aoa_deg,aod_deg,range_m\n-20,20,3\n20,-20,3\n0,0,6\n")
+    with pytest.raises(AfdmError, match=r"line 4.*totals"):
+        read_poses(file, True, True)
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [
         ("a,1,2,3\nb,1,2,3", "no column recording"),
         ("recording,aoa_deg,aod_deg,range_m\na,1,5,2,3", "line 2 has more values"),
         ("recording,aoa_deg,aod_deg,range\na,1,2,3", "Did you mean range_m"),
+        (
+            "recording,aoa_deg,aod_deg,Spacing (cm)\na,1,2,3",
+            r"'Spacing .cm.'. Did you mean range_m",
+        ),
         ("recording,aoa_deg,aod_deg\na,1,2\n\nb,100,2", "line 4: aoa_deg"),
         ("recording,aoa_deg,aod_deg\na,1,2\na,3,4", "names a again"),
         ("recording,aoa_deg,aod_deg\na,,2", "has no aoa_deg"),

@@ -50,7 +50,7 @@ def test_other_spellings_load_the_same(tmp_path, old, new):
         ("= 256", "= true", "waveform.subcarriers must be a number"),
         ("1e-4", "nan", "waveform.c2"),
         ("c2 = 1e-4", "", "waveform.c2 is missing"),
-        ("elements = 401", "elements = 1", "rx.elements"),
+        ("elements = 401", "elements = 0", "rx.elements"),
         ('"shared_clock"', '"gps"', "processing.sync"),
         ("description", "version = 2\ndescription", "Update gr-afdm"),
         ("[tx]", "[tx]\nposition_m = [1, 2, 3]", r"tx.position_m must have 2 values, not 3\.$"),

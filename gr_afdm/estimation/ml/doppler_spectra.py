@@ -85,7 +85,10 @@ class DopplerSpectra:
         bins = np.maximum(squares / (spectra.sum(axis=1) + 1e-300) - 1 / 3, 0)  # less the window's
 
         limbs: Array = energies(waveforms) - power(gains) * energies(tone)
-        levels = np.maximum(limbs - (model.frames - 1) * self._noise, levels)
+        limbs -= (model.frames - 1) * self._noise
+        # The window hides the ends. A tone δ bins off leaves (πδ)² / 3, which sets a least spread.
+        bins = np.maximum(bins, 3 / np.pi**2 * limbs / energies(waveforms))
+        levels = np.maximum(limbs, levels)
         variances = levels / (2 * power(gains) * energies(across(slope, unit_rows(tone))))
         one_bin = model.resolution[m.STEP] ** 2
         return steps, np.sqrt(bins * one_bin), bins * one_bin / 2 + variances.clip(0, one_bin / 12)

@@ -43,7 +43,9 @@ class Ad936x:
         self.status = {RX_CORE: 0, TX_CORE: 0}
         self._started: float | None = None
         self._heard_to, self.kernel_buffers = 0, 4
-        self._rng = np.random.default_rng(air.channel.scene.seed)
+        self._rng, self._loops = (
+            np.random.default_rng([air.channel.scene.seed, n]) for n in (0, 1)
+        )
         self._chip_b = 0, 1.0 + 0j  # its delay and gain against the first chip
         self._tracking_from_s, self._converged = time.monotonic(), True
         self.factors = dict.fromkeys(self.status, 1)  # by which each core divides the rate
@@ -209,7 +211,7 @@ class Ad936x:
             heard * phasor(-offset, len(heard), -offset * first % 1)[:, None] * self._is_on_air()
         )
         if any(key[-1].endswith("tracking_en") and on == "1" for key, on in self.values.items()):
-            heard *= cis(np.radians(self._rng.normal(0, TRACKING_DEG, heard.shape[1])))
+            heard *= cis(np.radians(self._loops.normal(0, TRACKING_DEG, heard.shape[1])))
         elif not self._converged:
             heard += UNTRACKED_DC * self.air.channel.full_scale
         heard[:, 2:] = np.roll(heard[:, 2:], self._chip_b[0], axis=0) * self._chip_b[1]
