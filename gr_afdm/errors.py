@@ -15,10 +15,18 @@ NOT_FINITE = "the samples hold NaN or infinity. Check their source and their dat
 class AfdmError(Exception):
     """Bad input or a failed device. The message is one line: the cause, then the remedy."""
 
+    status = 1  # with which a command exits
+
     def __str__(self) -> str:
         """A damaged file may put any amount of itself in the middle, which is then left out."""
         text, half = super().__str__(), LONGEST_MESSAGE // 2
         return text if len(text) <= LONGEST_MESSAGE else f"{text[:half]} … {text[-half:]}"
+
+
+class Incomplete(AfdmError):
+    """A file has not arrived whole."""
+
+    status = 3
 
 
 class NoInterval(AfdmError):

@@ -14,7 +14,6 @@ from gr_afdm.blocks.running import Failure
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile, load_profile
-from gr_afdm.system.tuning import keep_freed_memory
 
 WORK_DONE = -1
 PATIENCE_S = 0.02  # one call gathers pieces for this long
@@ -47,11 +46,16 @@ class Piece(NamedTuple):
     """Items for each output port, and their tags.
 
     `write(items, room)` may do a last step straight into the output buffer, in place of a copy.
+    `time(n)` makes the `rx_time` of item n, for a flowgraph that starts again there.
     """
 
     ports: list[Array]
     tags: tuple[Tag, ...] = ()
     write: Callable[[Array, Array], object] | None = None
+    time: Callable[[int], Tag] | None = None
+
+    def copy(self) -> "Piece":
+        return self._replace(ports=[items.copy() for items in self.ports])
 
 
 class Block(gr.basic_block):
@@ -59,9 +63,13 @@ class Block(gr.basic_block):
 
     `inputs` and `outputs` give each port's vector length; every stream is complex. A source has
     no inputs, and its `process` is called once.
+
+    GNU Radio stops and starts every block at `unlock()` as well, and a job goes on across that.
     """
 
     buffer_bytes = 16 << 20  # the default buffers are too small for Python to keep up
+    borrows = True  # whether a job may read its input after its first piece
+    unconsumed = 0  # items that are left in the input, so that its end does not end this block
 
     def __init__(self, profile: ProfileLike, inputs: list[int], outputs: list[int]) -> None:
         types = [
@@ -70,7 +78,6 @@ class Block(gr.basic_block):
         ]
         gr.basic_block.__init__(self, f"afdm_{type(self).__name__}", *types)
         self._failure = Failure(self)
-        keep_freed_memory()
         self.profile = load_profile(profile)
         self._lengths = inputs
         self._job: Iterator[Piece] | None = None if inputs else self._started()
@@ -78,6 +85,8 @@ class Block(gr.basic_block):
         self._sent = 0  # of the piece
         self.finished = False  # a sink sets it to end its part of the graph
         self._taken = 0  # input items on loan to the job
+        self._stopped_at: list[int] | None = None  # the counts of items
+        self._needs_time = False
         self.set_tag_propagation_policy(gr.TPP_DONT)
         if outputs:
             self.set_log_level("error")  # or it tells standard output of the next line
@@ -88,13 +97,20 @@ class Block(gr.basic_block):
         raise NotImplementedError
 
     def close(self) -> None:
-        """Called once when the flowgraph stops."""
+        """Called each time that the flowgraph stops."""
+
+    def resume(self, is_broken: bool) -> None:
+        """Called when it starts again. If `is_broken`, what was in the buffers has been lost."""
+
+    def drop_job(self) -> None:
+        """Forget the output that is still to come. A source starts its `process` again."""
+        self._job, self._piece, self._sent = None if self._lengths else self._started(), None, 0
 
     def _started(self) -> Iterator[Piece]:
         yield from self.process([], [])
 
     def forecast(self, noutput_items: int, ninputs: int) -> list[int]:
-        return [1] * ninputs  # input is consumed only when its job is done, so some is there
+        return [int(self._job is None)] * ninputs
 
     def general_work(self, input_items: list[Array], output_items: list[Array]) -> int:
         try:
@@ -105,7 +121,7 @@ class Block(gr.basic_block):
 
     def _work(self, input_items: list[Array], output_items: list[Array]) -> int:
         if self._job is None:
-            if not input_items:
+            if self.finished or not input_items:
                 return WORK_DONE
             self._taken = min(map(len, input_items))
             first = self.nitems_read(0)
@@ -122,30 +138,63 @@ class Block(gr.basic_block):
             if self._piece or time.monotonic() > until:
                 return made
         self._job = None
-        if input_items:
-            self.consume_each(self._taken)
+        self._consume()
         return WORK_DONE if self.finished else made
+
+    def _consume(self) -> None:
+        if self._taken:
+            self.consume_each(self._taken - self.unconsumed)
+        self._taken = 0
 
     def _emit(self, piece: Piece, output_items: list[Array], made: int) -> int:
         """Write what fits of a piece after `made` items, and keep the rest for the next call."""
         sent, total = self._sent, len(piece.ports[0])
         count = min(total - sent, min(map(len, output_items), default=0) - made)
+        tags = piece.tags
+        if self._needs_time and piece.time and count:
+            self._needs_time, tags = False, (*tags, piece.time(sent))
         for port, (items, buffer) in enumerate(zip(piece.ports, output_items, strict=False)):
             items, room = items[sent : sent + count], buffer[made : made + count]
             if piece.write:
                 piece.write(items, room)
             else:
                 room[:] = items.reshape(room.shape)
-            for at, key, value in piece.tags:
+            for at, key, value in tags:
                 if sent <= at < sent + count:
                     offset = self.nitems_written(port) + made + at - sent
                     self.add_item_tag(port, offset, pmt.intern(key), value)
         self._piece, self._sent = (None, 0) if sent + count == total else (piece, sent + count)
         return count
 
+    def _items_passed(self) -> list[int]:
+        """Return how many items each port has passed. New buffers count from 0."""
+        ports = self.gateway.detail()
+        read = [self.nitems_read(port) for port in range(ports.ninputs())]
+        return read + [self.nitems_written(port) for port in range(ports.noutputs())]
+
+    def start(self) -> bool:
+        try:
+            if self._stopped_at is not None:
+                self._needs_time = True
+                self.resume(self._items_passed() != self._stopped_at)
+        except BaseException as error:
+            self._failure.set(error)
+        return True
+
+    def _return_input(self) -> None:
+        """Free a job from its input buffer, which may be gone at the next start."""
+        if self._job and self._taken and self.borrows:
+            self._piece = self._piece and self._piece.copy()
+            self._job = iter([piece.copy() for piece in self._job])
+        self._consume()
+        self._stopped_at = self._items_passed()
+
     def stop(self) -> bool:
         try:
-            self.close()
+            try:
+                self._return_input()
+            finally:
+                self.close()
         except BaseException as error:
             self._failure.set(error)
         return True

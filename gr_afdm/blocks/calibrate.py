@@ -12,7 +12,8 @@ from gr_afdm.dsp.stream import Gap
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.pipeline.jobs import known_path
 from gr_afdm.settings.profile import load_profile
-from gr_afdm.system.files import PathLike, check_writable
+from gr_afdm.system.files import PathLike
+from gr_afdm.system.outputs import check_writable
 from gr_afdm.view.text import describe_calibration
 
 
@@ -42,6 +43,9 @@ class Calibrator(Block):
         self._untagger = Untagger(profile.waveform.sample_rate_hz)
         self._heard: list[Array | Gap] = []
         self._wanted = profile.samples_for(LIVE_INTERVALS)
+
+    def resume(self, is_broken: bool) -> None:
+        self._untagger.is_broken |= is_broken
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
         self._heard += self._untagger.split(ports[0].copy(), tags)

@@ -1,5 +1,6 @@
 """The flowgraphs that the commands run."""
 
+import math
 from collections.abc import Callable, Iterator
 
 from gnuradio import gr
@@ -55,6 +56,7 @@ class Graph(gr.top_block):
         pipeline: Pipeline,
         callback: Callable[[Report], None],
         deliver: Callable[[Packet], None] | None = None,
+        samples: float = math.inf,
     ) -> Estimator:
         """Add a pipeline's blocks after `source`, and return the one that makes the reports."""
         profile = pipeline.profile
@@ -62,7 +64,9 @@ class Graph(gr.top_block):
             profile, pipeline.responses
         )
         front._watcher = deliver or (lambda _: None)  # nothing here listens to its PDUs
-        estimator = Estimator(profile, pipeline.method, pipeline.targets, pipeline.correct)
+        estimator = Estimator(
+            profile, pipeline.method, pipeline.targets, pipeline.correct, samples=samples
+        )
         self.chain(source, front, Demodulator(profile), TensorBuffer(profile), estimator)
         self._kept.append(sink := ReportSink(callback=callback))
         self.msg_connect(estimator, PORT, sink, PORT)

@@ -56,6 +56,11 @@ class PacketEncoder(Sending):
         rows[is_data], self._spare = self._spare[:count], self._spare[count:]
         yield Piece([rows], tuple(tags))
 
+    def drop_job(self) -> None:
+        super().drop_job()
+        self._slot += -self._slot % (self.profile.tx.elements + self.profile.data_slots)
+        self._spare = self._spare[:0]
+
     def close(self) -> None:
-        if left := sum(1 for _ in self._outbox):
-            log.warning(f"the flowgraph ended before its last {left} packets were sent.")
+        if left := len(self._outbox):
+            log.warning(f"the flowgraph stopped before its last {left} packets were sent.")

@@ -1,5 +1,6 @@
 """Radios as a source and a sink. With no address, they run on emulated devices."""
 
+import math
 import os
 import time
 from collections.abc import Iterator
@@ -13,14 +14,18 @@ from gr_afdm.blocks.base import COUNTS, RECEIVER_BUFFER_BYTES, Block, Piece, Pro
 from gr_afdm.blocks.streams import Tagger
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
-from gr_afdm.errors import AfdmError, log
+from gr_afdm.errors import AfdmError
 from gr_afdm.radio.station import Station
 from gr_afdm.settings.devices import End
 from gr_afdm.settings.profile import Profile, load_profile
 from gr_afdm.settings.scene import Scene, load_scene
+from gr_afdm.waveform.frame import pilot_frame
 
 PIECE_S = 0.02  # the least that is streamed at once
 HEAD_START_S = 0.25  # gathered before a stream starts, to ride out the flowgraph's pauses
+REST_S = 0.5  # between two buffers of input that are checked, while the radio repeats a frame
+ALIKE = 1e-4  # of unit power: about the last bit of a converter
+DIFFERENT = "the radio repeats one frame, but the frames that reach it differ."
 _NOTHING = Piece([np.zeros(0)])  # lets the scheduler in
 
 SceneLike = str | os.PathLike[str] | Scene | None
@@ -54,6 +59,7 @@ class RadioSource(Block):
     ) -> None:
         self._station = _station(profile, "rx", address, scene)
         super().__init__(self._station.profile, [], [self._station.profile.rx.channels])
+        self._tagger, self._closed_s = Tagger(self.profile.waveform.sample_rate_hz), 0.0
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
         nothing = np.zeros((0, self.profile.rx.channels), np.complex64)
@@ -66,7 +72,7 @@ class RadioSource(Block):
                 yield piece if isinstance(piece, np.ndarray) else nothing
 
         told = None
-        for piece in Tagger(self.profile.waveform.sample_rate_hz)(stream()):
+        for piece in self._tagger(stream()):
             if len(piece.ports[0]) and (counts := self._station.counts) != told:
                 told, tag = counts, Tag(0, COUNTS, pmt.to_pmt(asdict(counts)))
                 piece = piece._replace(tags=(*piece.tags, tag))
@@ -74,15 +80,32 @@ class RadioSource(Block):
 
     def close(self) -> None:
         self._station.close()
+        self.drop_job()
+        self._closed_s = time.monotonic()
+
+    def resume(self, is_broken: bool) -> None:
+        """The radio's new stream begins with a frame, or a burst, as its first did."""
+        period = self.profile.period_samples or self.profile.frame_samples
+        self._tagger.pause(time.monotonic() - self._closed_s, period)
+        self._station.reopen()
+
+
+def _is_pilot(frame: Array, profile: Profile) -> bool:
+    """Return whether each antenna has its pilot, at any gain and phase."""
+    pilot = pilot_frame(profile)
+    gains = np.sum(frame * pilot.conj(), axis=1) / np.sum(np.abs(pilot) ** 2, axis=1)
+    return bool(gains.any()) and np.allclose(frame, gains[:, None] * pilot, atol=ALIKE)
 
 
 class RadioSink(Block):
     """One input per antenna. The radio streams the samples, or else repeats their first frame.
 
-    Repeating lasts until the flowgraph stops, and no slow block can interrupt it. A Pluto can do
-    nothing else. If `repeat` is left open, a pilot is repeated: one frame, or two like ones. With
-    `[link]` it is not, since data may follow the idle frames.
+    Repeating lasts until the flowgraph stops, and no slow block can interrupt it. If `repeat` is
+    left open, only the pilot is repeated, or any frame by a radio that cannot stream, and the run
+    fails if another frame follows. With `[link]` a radio streams if it can, since data may follow.
     """
+
+    borrows = False
 
     def __init__(
         self,
@@ -93,36 +116,44 @@ class RadioSink(Block):
     ) -> None:
         self._station = _station(profile, "tx", address, scene)
         super().__init__(self._station.profile, [1] * self._station.profile.tx.elements, [])
-        self._repeat, self._streams = repeat, False
-        self._held: list[Array] = []
+        self._repeat, self._streams, self._is_on = repeat, False, False
+        self._frame: Array | None = None  # that is repeated
+        self._held: list[Array] = []  # from the start of a frame
         self._least = 2 * self.profile.frame_samples  # to hold before going on
 
+    def _frames_in(self, seconds: float) -> int:
+        """Return the samples of the whole frames that last so long."""
+        return math.ceil(seconds / self.profile.frame_s) * self.profile.frame_samples
+
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
-        self._held.append(np.array([port[:, 0] for port in ports]))
-        if sum(samples.shape[1] for samples in self._held) < self._least and not ends(tags):
-            return
-        rate_hz = self.profile.waveform.sample_rate_hz
-        if self._streams:
-            self._least = round(PIECE_S * rate_hz)
-            yield from self._send_held()
-        elif (frame := self._frame_to_repeat(ends(tags))) is None:
-            self._streams, self._least = True, round(HEAD_START_S * rate_hz)
-        else:
-            self._station.transmit(frame)
-            while not self._station.closed:  # the input is not consumed, so earlier blocks rest
-                self._station.check()
-                time.sleep(0.05)
-                yield _NOTHING
+        self._held.append(np.array([port[self.unconsumed :, 0] for port in ports]))
+        if self._frame is None:
+            if sum(samples.shape[1] for samples in self._held) < self._least and not ends(tags):
+                return
+            if self._streams:
+                self._least = self._frames_in(PIECE_S)
+                yield from self._send(self._whole_frames())
+            else:
+                self._frame = self._frame_to_repeat(ends(tags))
+                self._streams, self._least = self._frame is None, self._frames_in(HEAD_START_S)
+        if self._frame is not None:
+            yield from self._go_on_repeating(self._frame)
         self.finished = self._station.closed
+
+    def _whole_frames(self) -> Array:
+        held = np.hstack(self._held)
+        whole = held.shape[1] - held.shape[1] % self.profile.frame_samples
+        self._held = [held[:, whole:]]
+        return held[:, :whole]
 
     def _frame_to_repeat(self, is_whole: bool) -> Array | None:
         """Return the first frame, or None if the samples are to be streamed."""
         length, held = self.profile.frame_samples, np.hstack(self._held)
         first, second = held[:, :length], held[:, length : 2 * length]
         is_known = held.shape[1] >= (length if is_whole else 2 * length)
-        alike = is_known and np.allclose(first[:, : second.shape[1]], second, atol=1e-4)
-        is_pilot = self._repeat is None and first.any() and not self.profile.link
-        if alike and (self._repeat or is_pilot):
+        alike = is_known and np.allclose(first[:, : second.shape[1]], second, atol=ALIKE)
+        by_default = self._repeat is None and not self.profile.link
+        if alike and (self._repeat or (by_default and _is_pilot(first, self.profile))):
             return first
         if not self._repeat and self._station.can_stream():
             return None
@@ -131,19 +162,44 @@ class RadioSink(Block):
         if not is_known:
             raise AfdmError("the radio repeats one frame, but needs two to know it. Send more.")
         if not alike:
-            raise AfdmError("the radio repeats one frame, but the frames that reach it differ.")
-        if self.profile.link:
-            log.warning(
-                "this radio repeats one frame, so later PDUs are not sent. See `run --data`."
-            )
+            raise AfdmError(DIFFERENT)
         return first
 
-    def _send_held(self) -> Iterator[Piece]:
-        samples, self._held = np.hstack(self._held), []
-        size = round(PIECE_S * self.profile.waveform.sample_rate_hz)
+    def _check_held(self, frame: Array) -> None:
+        """Refuse samples that repeating the frame would leave out."""
+        frames, (rest,) = self._whole_frames().reshape(len(frame), -1, frame.shape[1]), self._held
+        pairs = (frames, frame[:, None]), (rest, frame[:, : rest.shape[1]])
+        if any(np.abs(held - sent).max(initial=0) > ALIKE for held, sent in pairs):
+            remedy = "Give repeat=False to stream them."
+            if not self._station.can_stream():
+                remedy = "It cannot stream; for data, see `run --data`."
+            raise AfdmError(f"{DIFFERENT} {remedy}")
+
+    def _go_on_repeating(self, frame: Array) -> Iterator[Piece]:
+        """The input is taken slowly, or with `repeat` not at all, so earlier blocks rest."""
+        self.unconsumed, until_s = 1, math.inf if self._repeat else time.monotonic() + REST_S
+        if not self._repeat:
+            self._check_held(frame)
+        while not self._station.closed and time.monotonic() < until_s:
+            if not self._is_on:
+                self._station.transmit(frame)
+                self._is_on = True
+            self._station.check()
+            time.sleep(0.05)
+            yield _NOTHING
+
+    def _send(self, samples: Array) -> Iterator[Piece]:
+        size = self._frames_in(PIECE_S)
         for first in range(0, samples.shape[1], size):
             self._station.send(samples[:, first : first + size])
             yield _NOTHING
+
+    def resume(self, is_broken: bool) -> None:
+        self._station.reopen()
+        self._is_on = self.finished = False
+        if is_broken:
+            self.drop_job()
+            self._held, self.unconsumed = [], 0
 
     def close(self) -> None:
         """If the input has ended, and the graph was not stopped, the rest is sent first."""
@@ -153,7 +209,8 @@ class RadioSink(Block):
             if has_ended and not (station.closed or self._failure.error):
                 if self._held and not self._streams:
                     self._frame_to_repeat(is_whole=False)  # too short for that, so it may refuse
-                for _ in self._send_held() if self._held else ():
+                held, self._held = self._held, []
+                for _ in self._send(np.hstack(held)) if held else ():
                     pass
                 station.send(None)
                 keeps_open = "rx" in station.addresses  # the source closes it

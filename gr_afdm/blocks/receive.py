@@ -85,6 +85,9 @@ class _FrontEnd(Block):
             tag = Tag(0, INTERVAL, to_tag(replace(interval.header, radio=self._counts)))
             yield Piece([spectra.reshape(-1, spectra.shape[3])], (tag,), from_band)
 
+    def resume(self, is_broken: bool) -> None:
+        self._untagger.is_broken |= is_broken
+
     def _intervals(self, samples: Array, tags: list[Tag]) -> Iterator[Interval]:
         front = self._receiver
         for piece in self._untagger.split(samples, tags):
@@ -130,9 +133,16 @@ class TensorBuffer(Block):
         self._rows = self._item[0, : math.prod(rows) * size].reshape(-1, size)
         self._filled = 0
         self._header: tuple[Tag, ...] = ()
+        self._is_lost = False  # it waits for the next interval's header
+
+    def resume(self, is_broken: bool) -> None:
+        if is_broken:
+            self._filled, self._is_lost = 0, self._is_lost or bool(self._header)
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
         headers, at = {tag.at: tag for tag in tags if tag.key == INTERVAL}, 0
+        if self._is_lost:
+            at, self._is_lost = min(headers, default=len(ports[0])), not headers
         while at < len(ports[0]):
             if not self._filled:
                 self._header = (headers[at]._replace(at=0),) if at in headers else ()

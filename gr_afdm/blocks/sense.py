@@ -34,7 +34,8 @@ class Estimator(Block):
     """Tensors to reports, which leave the message port `reports` as dictionaries.
 
     `method` is `ml`, `cpd` or `FILE.py:Class`. `targets` fixes the count; 0 finds it. `correct`
-    takes the element responses from the profile's direct path.
+    takes the element responses from the profile's direct path. A stream of few `samples` is spared
+    the start of a process for the estimator.
     """
 
     def __init__(
@@ -43,18 +44,16 @@ class Estimator(Block):
         method: Method = "ml",
         targets: int | None = 0,
         correct: bool = False,
+        *,
+        samples: float = math.inf,
     ) -> None:
         profile = load_profile(profile).at_one_stop()
         pipeline = Pipeline(profile, None, method, targets or None, correct)
-        self._back_end, self._tracker = pipeline.back_end(math.inf), pipeline.tracker()
+        self._back_end, self._tracker = pipeline.back_end(samples), pipeline.tracker()
         super().__init__(profile, [tensor_length(profile)], [])
         self.message_port_register_out(PORT)
         self._count = 0
         self._watcher: Callable[[Sensed], None] | None = None
-
-    def watch(self, watcher: Callable[[Report, Array], None]) -> None:
-        """Have `watcher` called with each report and its tensor, which is only on loan."""
-        self._watcher = lambda sensed: watcher(sensed.report, sensed.tensor())
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
         headers = {tag.at: from_tag(tag.value) for tag in tags if tag.key == INTERVAL}
@@ -67,9 +66,6 @@ class Estimator(Block):
                 self._watcher(Sensed(report, observed))
             self.message_port_pub(PORT, pmt.to_pmt(report.to_dict()))
         yield from ()
-
-    def close(self) -> None:
-        self._back_end.close()
 
 
 class _ReportHandler(gr.basic_block):

@@ -1,6 +1,7 @@
 """Between streams of pieces and gaps, and GNU Radio's streams with `rx_time` tags."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import pmt
@@ -22,9 +23,15 @@ class Tagger:
         self._rate_hz, self._position = rate_hz, 0
         self._gap: Gap | None = None
 
-    def _now(self) -> Tag:
-        whole, part = divmod(self._position / self._rate_hz, 1)
-        return Tag(0, RX_TIME, pmt.make_tuple(pmt.from_uint64(int(whole)), pmt.from_double(part)))
+    def _time(self, first: int, at: int) -> Tag:
+        whole, part = divmod((first + at) / self._rate_hz, 1)
+        return Tag(at, RX_TIME, pmt.make_tuple(pmt.from_uint64(int(whole)), pmt.from_double(part)))
+
+    def pause(self, seconds: float, period: int) -> None:
+        """Skip so long, and then on to the next multiple of `period` samples."""
+        lost = round(seconds * self._rate_hz) + 1
+        lost += -(self._position + lost) % period
+        self._position, self._gap = self._position + lost, Gap(lost).after(self._gap)
 
     def __call__(self, stream: Stream) -> Iterator[Piece]:
         for piece in stream:
@@ -32,11 +39,12 @@ class Tagger:
             if isinstance(piece, Gap):
                 self._position, self._gap = self._position + (piece.lost or 0), piece.after(gap)
                 continue
-            tags = [self._now()] if gap or not self._position else []
+            time = partial(self._time, self._position)
+            tags = [time(0)] if gap or not self._position else []
             if gap and (gap.planned or gap.lost is None):
                 tags.append(Tag(0, BREAK, pmt.from_bool(gap.planned)))
             self._position, self._gap = self._position + len(piece), None if len(piece) else gap
-            yield Piece([piece], tuple(tags))
+            yield Piece([piece], tuple(tags), time=time)
 
 
 class Untagger:
@@ -45,6 +53,7 @@ class Untagger:
     def __init__(self, rate_hz: float) -> None:
         self._rate_hz = rate_hz
         self._seen = 0
+        self.is_broken = False  # before the next samples
         self._stamp: tuple[int, int, float] | None = None  # a sample, and its time
 
     def _lost(self, sample: int, value: Any) -> int | None:
@@ -58,8 +67,9 @@ class Untagger:
         return lost if lost >= 0 else None
 
     def split(self, samples: Array, tags: list[Tag]) -> Iterator[Array | Gap]:
-        first = 0
-        for at in sorted({tag.at for tag in tags if tag.key in (RX_TIME, BREAK)}):
+        first, breaks = 0, {0} if self.is_broken else set()
+        self.is_broken = False
+        for at in sorted(breaks | {tag.at for tag in tags if tag.key in (RX_TIME, BREAK)}):
             here = {tag.key: tag.value for tag in tags if tag.at == at}
             lost = self._lost(self._seen + at, here[RX_TIME]) if RX_TIME in here else None
             if lost != 0 or BREAK in here:

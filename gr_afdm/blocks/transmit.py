@@ -19,12 +19,18 @@ LINK_BUFFER_BYTES = 2 << 20  # a PDU waits behind all that the transmitter's buf
 
 
 class Sending(Block):
-    """A block of the transmitter."""
+    """A block of the transmitter. After a break, all of them go on from the start of a frame."""
+
+    borrows = False
 
     def __init__(self, profile: Profile, inputs: list[int], outputs: list[int]) -> None:
         if profile.link:
             self.buffer_bytes = LINK_BUFFER_BYTES
         super().__init__(profile, inputs, outputs)
+
+    def resume(self, is_broken: bool) -> None:
+        if is_broken:
+            self.drop_job()
 
 
 class PilotSource(Sending):
@@ -39,6 +45,10 @@ class PilotSource(Sending):
         profile = load_profile(profile)
         super().__init__(profile, [], [profile.waveform.subcarriers])
         self._frames = frames
+
+    def resume(self, is_broken: bool) -> None:
+        if is_broken:
+            self._sent -= self._sent % (self.profile.tx.elements + self.profile.data_slots)
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
         wave, antennas = self.profile.waveform, self.profile.tx.elements
@@ -89,6 +99,10 @@ class AntennaSwitch(Sending):
         profile = load_profile(profile)
         super().__init__(profile, [profile.waveform.slot_samples], [1] * profile.tx.elements)
         self._held = np.zeros((0, profile.waveform.slot_samples), np.complex64)
+
+    def drop_job(self) -> None:
+        super().drop_job()
+        self._held = self._held[:0]
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
         slots = np.concatenate([self._held, ports[0]])

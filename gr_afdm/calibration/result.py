@@ -13,7 +13,8 @@ from gr_afdm.errors import AfdmError, log
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.sections import DirectPath
 from gr_afdm.settings.tables import Real, Table, read_json, validate
-from gr_afdm.system.files import PathLike, write_text
+from gr_afdm.system.files import PathLike
+from gr_afdm.system.outputs import write_text
 
 # Of the polynomial across the band. It follows a third-order filter at both ends to -60 dB.
 RIPPLE_ORDER, RIPPLE_POINTS = 8, 17
@@ -136,7 +137,8 @@ class Calibration(Table):
     def save(self, path: PathLike, overwrite: bool = False) -> None:
         """Write the calibration as JSON."""
         lacking = {"latency_s"} if self.latency_s is None else None
-        text = self.model_dump_json(indent=2, exclude=lacking, exclude_unset=self.version == 1)
+        current = self.model_copy(update={"version": 2 if lacking else 3})
+        text = current.model_dump_json(indent=2, exclude=lacking)
         write_text(Path(path), _compact(text), overwrite)
 
     def weights(self, profile: Profile) -> Array:

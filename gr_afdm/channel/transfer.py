@@ -18,7 +18,7 @@ from gr_afdm.errors import AfdmError
 from gr_afdm.settings import limits
 from gr_afdm.settings.link_budget import SKIN_M
 from gr_afdm.settings.sections import Waveform
-from gr_afdm.system.files import byte_size
+from gr_afdm.system.outputs import byte_size
 
 TIME_ACCURACY = 1e-4  # -80 dB of a mover's echo
 FREQUENCY_ACCURACY = 1e-6  # -120 dB of the direct path, near single precision's rounding

@@ -7,11 +7,12 @@ from typing import Any
 import click
 
 from gr_afdm.cli import options, radio_options
+from gr_afdm.cli.outputs import Output, Writing
 
 ANGLE = options.Finite(-90, 90)
 
 
-@click.command("calibrate")
+@click.command("calibrate", cls=Writing)
 @click.argument("recordings", nargs=-1, metavar="[REC]...")
 @options.stored_profile
 @click.option("--aoa-deg", type=ANGLE, metavar="A", help="The known path's angle at the receiver.")
@@ -28,8 +29,8 @@ ANGLE = options.Finite(-90, 90)
     metavar="FILE",
     help="Several known paths, to fit the coupling too: a CSV file, or `nine` with a radio.",
 )
-@click.option("--out", type=Path, required=True, metavar="FILE", help="The result, as JSON.")
-@click.option("--plot", type=Path, metavar="FILE", help="Draw the responses, or the poses' errors.")
+@click.option("--out", cls=Output, required=True, help="The result, as JSON.")
+@click.option("--plot", cls=Output, help="Draw the responses, or the poses' errors.")
 @options.force
 @options.raw
 @radio_options.radios("rx")
@@ -56,20 +57,18 @@ def command(
     from gr_afdm.pipeline.chain import Pipeline
     from gr_afdm.pipeline.jobs import known_path
     from gr_afdm.settings.profile import load_profile
-    from gr_afdm.system.files import check_writable
     from gr_afdm.view.text import describe_calibration
 
     if cable and (aoa_deg, aod_deg) != (None, None):
         raise click.UsageError("a cable has no angles. Leave out --cable or those.")
     if poses and (cable or recordings or (aoa_deg, aod_deg) != (None, None)):
         raise click.UsageError("--poses names the recordings and the angles. Give no others.")
-    if out == plot or ".sigmf" in out.suffix:
+    if ".sigmf" in out.suffix:
         raise click.UsageError("--out needs a file of its own, such as calibration.json.")
-    check_writable(out, force)
     if plot:
         from gr_afdm.view import pictures
 
-        pictures.check_picture(plot, force)
+        pictures.check_picture(plot)
     live = radio_options.given(more)
     if (live == bool(recordings) and not poses) or (
         live and (not profile or any(more[key] for key in more if "raw" in key))

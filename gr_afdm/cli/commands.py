@@ -85,7 +85,7 @@ def invoke(arguments: list[str]) -> tuple[int, str]:
         if os.environ.get("GR_AFDM_TRACEBACK"):
             raise
         if isinstance(error, AfdmError):
-            return 1, (str(error))
+            return error.status, str(error)
         if isinstance(error, MemoryError):
             return 1, (
                 "out of memory. Use fewer elements, or a lower processing.frames_per_estimate."

@@ -13,7 +13,8 @@ DESCRIPTIONS = Path(__file__).parent.parent / "blocks" / "grc"
 def _graph(name: str) -> Path:
     """Return the graph to open. Companion writes beside it, so a shipped one is copied here."""
     from gr_afdm.errors import AfdmError
-    from gr_afdm.system.files import read_text, shipped, write_text
+    from gr_afdm.system.files import read_text, shipped
+    from gr_afdm.system.outputs import write_text
 
     examples = {
         f.stem: f for folder in ("flowgraphs", "calibration") for f in shipped(folder).glob("*.grc")

@@ -11,7 +11,6 @@ from gr_afdm.pipeline.chain import Sensed
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
-from gr_afdm.system.files import check_writable
 from gr_afdm.view import animation, pictures
 from gr_afdm.view.export import ARRAY_SUFFIXES, save_spectrogram
 from gr_afdm.view.maps import Map, spectrogram_map
@@ -45,14 +44,10 @@ class Drawings:
         self._reports: list[Report] = []
         self._tensor: Array | None = None
         self._ids: set[int] = set()
-        if plot and self._animated:
-            check_writable(plot, force)
-        elif plot:
-            pictures.check_picture(plot, force, ", or .gif for an animation")
-        if spectrogram and spectrogram.suffix.lower() in ARRAY_SUFFIXES:
-            check_writable(spectrogram, force)
-        elif spectrogram:
-            pictures.check_picture(spectrogram, force, ", or .npz or .mat for its numbers")
+        if plot and not self._animated:
+            pictures.check_picture(plot, ", or .gif for an animation")
+        if spectrogram and spectrogram.suffix.lower() not in ARRAY_SUFFIXES:
+            pictures.check_picture(spectrogram, ", or .npz or .mat for its numbers")
         self._micro = None
         if spectrogram or track or has_micro_doppler(profile):
             seconds = (

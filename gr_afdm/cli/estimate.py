@@ -5,9 +5,10 @@ from typing import Any
 import click
 
 from gr_afdm.cli import options
+from gr_afdm.cli.outputs import Writing
 
 
-@click.command("estimate")
+@click.command("estimate", cls=Writing)
 @click.argument("recordings", nargs=-1, required=True, metavar="REC...")
 @options.stored_profile
 @options.estimator
@@ -37,8 +38,7 @@ def command(
 
     recording, chosen = options.opened(recordings, profile, more)
     on_rail, chosen = chosen.rx.subarray is not None, chosen.in_one_place()
-    inputs = [*recordings, *recording.files, profile, calibration]
-    results = Results(chosen, "Estimating", recording.samples or None, inputs=inputs, **more)
+    results = Results(chosen, "Estimating", recording.samples or None, **more)
     pipeline = Pipeline(chosen, calibration, method, targets, correct)
     made = pipeline.sense(
         recording.for_front_end(chosen), recording.samples or float("inf"), results.deliver

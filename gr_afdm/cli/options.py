@@ -7,6 +7,8 @@ from typing import Any
 
 import click
 
+from gr_afdm.cli.outputs import Output, received_files, recording_files
+
 Decorator = Callable[[Any], Any]
 
 
@@ -74,21 +76,17 @@ outputs = stacked(
     ),
     click.option(
         "--plot",
-        type=Path,
-        metavar="FILE",
+        cls=Output,
         help="Save a picture of the last report, or a .gif of all.",
     ),
-    click.option(
-        "--save-tensor", type=Path, metavar="FILE", help="Save the tensors: .npz or .mat."
-    ),
+    click.option("--save-tensor", cls=Output, help="Save the tensors: .npz or .mat."),
     force,
 )
 live = stacked(
     click.option("--view", is_flag=True, help="Show the live view."),
     click.option(
         "--spectrogram",
-        type=Path,
-        metavar="FILE",
+        cls=Output,
         help="Save a track's micro-Doppler: .npz, .mat or .png.",
     ),
     click.option(
@@ -106,7 +104,18 @@ live = stacked(
 data = click.option(
     "--data", type=Path, metavar="FILE", help="Send this file. It needs [link] in the profile."
 )
-data_out = click.option("--data-out", type=Path, metavar="FILE", help="Save the file that arrives.")
+data_out = click.option(
+    "--data-out", cls=Output, files=received_files, help="Save the file that arrives."
+)
+recording_out = click.option(
+    "--out",
+    cls=Output,
+    files=recording_files,
+    type=str,
+    required=True,
+    metavar="STEM",
+    help="Writes STEM.sigmf-meta and -data.",
+)
 raw = stacked(
     click.option(
         "--raw", metavar="TYPE", help="The files or pipes are bare samples: cf32, ci16, sc16 …"

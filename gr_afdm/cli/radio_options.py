@@ -45,7 +45,6 @@ def given(arguments: dict[str, Any]) -> bool:
 
 def station(profile: "Profile", arguments: dict[str, Any]) -> "Station":
     """Take the options out of a command's arguments, and return their station, not yet open."""
-    from gr_afdm.cli.consent import ask_about_code
     from gr_afdm.radio.station import Station
     from gr_afdm.settings.scene import load_scene
 
@@ -66,8 +65,6 @@ def station(profile: "Profile", arguments: dict[str, Any]) -> "Station":
     made = Station(profile, load_scene(emulate) if emulate else None, gains_db, bool(paced))
     addresses: Any = {"tx": tx_address or address or "", "rx": address or ""}
     made.addresses = {only: addresses[only]} if only else addresses
-    for name in made.own_drivers():
-        ask_about_code(name, {}, "the profile")
     return made
 
 

@@ -1,5 +1,6 @@
 """Guiding `gr-afdm record` along a rail."""
 
+import shlex
 import subprocess
 import sys
 
@@ -12,7 +13,7 @@ from gr_afdm.radio.station import Station
 from gr_afdm.recording.reader import open_recording
 from gr_afdm.recording.writer import Writer, file_pair
 from gr_afdm.settings.profile import Profile
-from gr_afdm.system.files import check_writable
+from gr_afdm.system.outputs import check_writable
 
 RESUME = "Run again, without --force, to resume."
 
@@ -87,5 +88,6 @@ def sweep(
             file.unlink(missing_ok=True)
         stale, keys = [], {"afdm:stop": number}
         Writer(stem, profile, profile.rx.channels, station.datatype, True, keys).write_whole(pieces)
+    stops = shlex.quote(f"./{out}" if out.startswith("-") else out) + "-*.sigmf-meta"
     done = f"Stop {only} is done. With all {count}" if only else "Done. Next"
-    click.echo(f"{done}: gr-afdm stitch {out}-*.sigmf-meta --calibration FILE", err=True)
+    click.echo(f"{done}: gr-afdm stitch {stops} --calibration FILE", err=True)

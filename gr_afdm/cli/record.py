@@ -6,12 +6,13 @@ from typing import Any
 import click
 
 from gr_afdm.cli import options, radio_options
+from gr_afdm.cli.outputs import Writing
 
 
-@click.command("record")
+@click.command("record", cls=Writing)
 @options.profile(required=True)
 @radio_options.radios("rx")
-@click.option("--out", required=True, metavar="STEM", help="Writes STEM.sigmf-meta and -data.")
+@options.recording_out
 @click.option("--reports", type=click.IntRange(min=1), metavar="N", help="Enough for so many.")
 @click.option("--seconds", type=options.Finite(min=1e-6), metavar="S", help="For so long.")
 @click.option(
@@ -42,6 +43,7 @@ def command(
     from gr_afdm.cli.rail import sweep
     from gr_afdm.recording.writer import Writer
     from gr_afdm.settings.profile import load_profile
+    from gr_afdm.system.outputs import check_room
 
     if reports and seconds:
         raise click.UsageError("give --reports or --seconds, not both.")
@@ -55,6 +57,7 @@ def command(
         if move_command or stop:
             raise click.UsageError("--move-command and --stop need a profile with rx.subarray.")
         writer = Writer(out, station.profile, chosen.rx.channels, station.datatype, force)
+        check_room(writer.data, (samples or 0) * writer.sample_bytes)
         check_file = radio_options.start(station, file)
         try:
             with Progress("Recording", samples, "samples") as progress:

@@ -1,7 +1,6 @@
 """Where a command's results go: the terminal, a socket, a window, pictures, tensors, data."""
 
 import gc
-import signal
 import threading
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
@@ -10,6 +9,7 @@ from typing import Any
 
 import click
 
+from gr_afdm.cli.main import uninterrupted
 from gr_afdm.cli.progress import Progress
 from gr_afdm.errors import AfdmError
 from gr_afdm.link.files import ReceivedFile
@@ -17,21 +17,15 @@ from gr_afdm.pipeline.chain import Sensed
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
-from gr_afdm.system.files import PathLike
 from gr_afdm.view.export import TensorFile
 from gr_afdm.view.formats import Formatter
-
-NO_PACKET = (
-    "no packet arrived, so --data-out was not written. Check that the transmitter sends data, that "
-    "both ends have the same [link], and the reports' EVM."
-)
 
 
 class Results:
     """Checks its outputs at once, and fills them as reports come. Work ends when `stop` is set.
 
     `scene` is the truth to draw, and with `compare` to print as well. `most` limits the reports,
-    and `until_whole` ends them with the one that completes `data_out`. `inputs` are kept safe.
+    and `until_whole` ends them with the one that completes `data_out`.
     """
 
     def __init__(
@@ -53,7 +47,6 @@ class Results:
         compare: bool = False,
         most: int | None = None,
         until_whole: bool = False,
-        inputs: Iterable[PathLike | None] = (),
     ) -> None:
         world = (profile, scene) if scene and compare else None
         self._formatter = Formatter(form, world)
@@ -64,15 +57,6 @@ class Results:
         self._most, self._seen, self._until_whole = most, 0, until_whole
         if form == "tracks-csv" and profile.no_tracks:
             raise AfdmError(profile.no_tracks)
-        files = [path.resolve() for path in (plot, save_tensor, spectrogram, data_out) if path]
-        if len(set(files)) < len(files):
-            raise click.UsageError("two outputs have the same file. Give each its own.")
-        if read := set(files) & {Path(path).resolve() for path in inputs if path}:
-            raise click.UsageError(f"{read.pop()} is read here, so it cannot be an output too.")
-        if force and not files:
-            raise click.UsageError(
-                "--force goes with --plot, --spectrogram, --save-tensor or --data-out."
-            )
         if track and not (plot or spectrogram or view):
             raise click.UsageError("--track goes with --spectrogram, --plot or --view.")
         self.data = ReceivedFile(data_out, profile, force) if data_out else None
@@ -154,13 +138,11 @@ class Results:
                 with_progress()
         finally:
             self._write()
-        if self.data and not self.data.message:
-            raise AfdmError(NO_PACKET)
+        if self.data:
+            self.data.require_whole()
 
     def _write(self) -> None:
-        with ExitStack() as stack:  # each is tried, whatever becomes of the others
-            # The limit on cleaning up after Ctrl-C rests, so that it cuts no large file short.
-            stack.callback(signal.alarm, signal.alarm(0))
+        with uninterrupted(), ExitStack() as stack:  # each is tried, whatever the others do
             if self._drawings:
                 stack.callback(self._drawings.write)
             if self._tensors:

@@ -7,6 +7,7 @@ import click
 from click.core import ParameterSource
 
 from gr_afdm.cli import options, radio_options
+from gr_afdm.cli.outputs import Writing
 
 if TYPE_CHECKING:
     from gr_afdm.link.files import SentFile
@@ -63,7 +64,7 @@ def _why_no_report(seconds: float | None, is_slow: bool) -> str:
     return f"no report came in {seconds:g} s. Allow longer, or try `gr-afdm doctor`."
 
 
-@click.command("run")
+@click.command("run", cls=Writing)
 @options.profile(required=True)
 @radio_options.radios("tx", "rx")
 @click.option("--reports", type=click.IntRange(min=1), metavar="N", help="Stop after so many.")
@@ -119,7 +120,6 @@ def command(
             reports,
             most=reports,
             until_whole=not (reports or seconds),
-            inputs=[data, profile, calibration],
             scene=station.scene,
             **more,
         )

@@ -6,11 +6,12 @@ from typing import Any
 import click
 
 from gr_afdm.cli import options
+from gr_afdm.cli.outputs import Writing
 
 MOST_ROUNDS = 5  # of a file that is not yet whole: enough for 1,000 packets if a fifth are lost
 
 
-@click.command("simulate")
+@click.command("simulate", cls=Writing)
 @options.profile(default="paper", show_default=True)
 @click.option(
     "--scene", metavar="S", help="A scene's file or shipped name.  [default: one that suits]"
@@ -97,7 +98,6 @@ def command(
         None if until_whole else count,
         most=most,
         until_whole=until_whole,
-        inputs=[data, profile, scene, calibration],
         scene=world,
         compare=True,
         **more,
@@ -105,7 +105,13 @@ def command(
     packets = iter(file) if file else random_packets(chosen, world.seed) if chosen.link else None
     graph, frames = Graph(), frames_at_most(chosen, world, count) if count else 0
     heard = graph.emulate(chosen, world, frames, packets)
-    estimator = graph.receive(heard, pipeline, results.print, results.deliver)
+    estimator = graph.receive(
+        heard,
+        pipeline,
+        results.print,
+        results.deliver,
+        frames * chosen.frame_samples or float("inf"),
+    )
     if results.wants_intervals:
         watch_intervals(estimator, results.see)
     results.run(lambda: blocks.run(graph, results.stop.is_set))

@@ -5,9 +5,10 @@ from typing import Any
 import click
 
 from gr_afdm.cli import options
+from gr_afdm.cli.outputs import Writing
 
 
-@click.command("stitch")
+@click.command("stitch", cls=Writing)
 @click.argument("recordings", nargs=-1, required=True, metavar="REC...")
 @options.stored_profile
 @options.estimator

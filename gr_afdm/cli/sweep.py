@@ -125,13 +125,13 @@ def _ber_settings(given: dict[str, Any]) -> "BerSettings":
 
 def _with_own_code(settings: "Settings", repeat: Path | None) -> tuple["Settings", dict[str, str]]:
     """Return the settings with the hashes of the methods that are users' files, and their text."""
-    from gr_afdm.cli.consent import confirm_code
     from gr_afdm.errors import log
     from gr_afdm.evaluation.baselines import METHODS
     from gr_afdm.evaluation.trials import own_sources
+    from gr_afdm.system.consent import require_consent
 
     for name in settings.methods if repeat else ():
-        confirm_code(name, METHODS, f"the sweep in {repeat}")
+        require_consent(name, METHODS, f"the sweep in {repeat}")
     sources = own_sources(settings.methods)
     hashes = tuple(hashlib.sha256(text.encode()).hexdigest() for text in sources.values())
     if repeat and hashes != settings.method_files:
@@ -190,7 +190,7 @@ def command(
     from gr_afdm.cli.progress import Progress
     from gr_afdm.errors import log
     from gr_afdm.evaluation.cluster import connected, run_all
-    from gr_afdm.evaluation.folder import Folder, load_settings
+    from gr_afdm.evaluation.folder import load_settings, opened_folder
     from gr_afdm.evaluation.settings import Settings
     from gr_afdm.evaluation.studies import RESULTS, study_of
     from gr_afdm.evaluation.trials import warnings_in
@@ -202,11 +202,17 @@ def command(
         raise click.UsageError(
             "--repeat takes every setting from the earlier sweep. Give no others."
         )
+    if (
+        repeat
+        and force
+        and out.resolve() == (repeat if repeat.is_dir() else repeat.parent).resolve()
+    ):
+        raise click.UsageError(f"{repeat} is read here, so --force does not replace it.")
     made = _ber_settings if given["ber"] else _settings
     settings, sources = load_settings(repeat) if repeat else made(given), dict[str, str]()
     if isinstance(settings, Settings):
         settings, sources = _with_own_code(settings, repeat)
-    folder = Folder(out, settings, force)
+    folder = click.get_current_context().with_resource(opened_folder(out, settings, force))
     waiting, total = folder.waiting(), settings.trials * len(settings.points)
     if len(waiting) < total:
         click.echo(f"Resuming: {total - len(waiting)} of {total} trials are done.", err=True)

@@ -5,9 +5,10 @@ from pathlib import Path
 import click
 
 from gr_afdm.cli import options
+from gr_afdm.cli.outputs import Writing
 
 
-@click.command("transmit")
+@click.command("transmit", cls=Writing)
 @options.profile(required=True)
 @click.option(
     "--frames",
@@ -16,7 +17,7 @@ from gr_afdm.cli import options
     help="How many.  [default with --data: as many as the file needs]",
 )
 @options.data
-@click.option("--out", required=True, metavar="STEM", help="Writes STEM.sigmf-meta and -data.")
+@options.recording_out
 @options.force
 def command(profile: str, frames: int | None, data: Path | None, out: str, force: bool) -> None:
     """Write the transmitter's samples as SigMF, one channel per antenna.
@@ -37,7 +38,7 @@ def command(profile: str, frames: int | None, data: Path | None, out: str, force
     from gr_afdm.link.transmitter import Transmitter
     from gr_afdm.recording.writer import Writer
     from gr_afdm.settings.profile import load_profile
-    from gr_afdm.system.files import check_room
+    from gr_afdm.system.outputs import check_room
     from gr_afdm.waveform.frame import pilot_frame
 
     if not (frames or data):
@@ -52,7 +53,7 @@ def command(profile: str, frames: int | None, data: Path | None, out: str, force
         raise AfdmError(f"{data} needs {file.count} frames. Raise --frames, or leave it out.")
     burst = chosen.burst_samples // size if period else count
     count += -count % burst
-    check_room(writer.data, count * size * chosen.tx.elements * 8)
+    check_room(writer.data, count * size * writer.sample_bytes)
     packets, frame = iter(file or ()), np.ascontiguousarray(pilot_frame(chosen).T)
 
     def pieces() -> Iterator[Array]:

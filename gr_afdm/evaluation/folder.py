@@ -2,6 +2,8 @@
 
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,7 @@ from gr_afdm.evaluation.settings import Point, Settings
 from gr_afdm.evaluation.studies import FIGURE_NAMES, RESULTS, TIMING, AnySettings, study_of
 from gr_afdm.evaluation.summary import Row
 from gr_afdm.settings.tables import read_json, validate
-from gr_afdm.system.files import atomic, write_text
+from gr_afdm.system.outputs import atomic, claimed, write_text
 from gr_afdm.view.text import csv_lines
 
 SETTINGS, TRIALS = "settings.json", "trials.jsonl"
@@ -41,9 +43,6 @@ class Folder:
     def __init__(self, path: Path, settings: AnySettings, overwrite: bool) -> None:
         self._path, self._settings = path, settings
         self.done: dict[tuple[Point, int], dict[str, Any]] = {}
-        if path.exists() and not path.is_dir():
-            raise AfdmError(f"{path} is a file. Give a folder.")
-        path.mkdir(parents=True, exist_ok=True)
         present = [path / name for name in _OURS if (path / name).exists()]
         if present and not overwrite:
             self._resume(present[0])
@@ -105,3 +104,13 @@ class Folder:
                         figure.savefig(scratch, dpi=200)
                     figure.set_layout_engine("none")  # it is laid out now, which takes a while
         return tables[RESULTS]
+
+
+@contextmanager
+def opened_folder(path: Path, settings: AnySettings, overwrite: bool) -> Iterator[Folder]:
+    """Yield a sweep's folder, and keep other sweeps out of it."""
+    if path.exists() and not path.is_dir():
+        raise AfdmError(f"{path} is a file. Give a folder.")
+    path.mkdir(parents=True, exist_ok=True)
+    with claimed(path / TRIALS, overwrite=True):
+        yield Folder(path, settings, overwrite)

@@ -10,11 +10,16 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO
 
-from gr_afdm.errors import AfdmError, Once, log
+from gr_afdm.errors import AfdmError, Incomplete, Once, log
 from gr_afdm.link.packets import Message, Packet, Packets
 from gr_afdm.settings import limits
 from gr_afdm.settings.profile import Profile
-from gr_afdm.system.files import atomic, byte_size, check_writable
+from gr_afdm.system.outputs import atomic, byte_size, claimed, spare, writing
+
+NO_PACKET = (
+    "no packet arrived, so --data-out was not written. Check that the transmitter sends data, that "
+    "both ends have the same [link], and the reports' EVM."
+)
 
 
 def _identity(file: BinaryIO) -> Message:
@@ -30,6 +35,7 @@ class SentFile:
 
     def __init__(self, path: Path, profile: Profile) -> None:
         self._path, self._packets = path, Packets(profile)
+        spare(path)
         if path.exists() and not path.is_file():
             raise AfdmError(f"{path} is not a plain file, so its size is not known. Give a file.")
         try:
@@ -61,33 +67,34 @@ class SentFile:
 
 
 class ReceivedFile:
-    """The first message that is heard. `close` makes it appear, with zeros for what was lost.
+    """The first message that is heard. `close` writes it under its name only if it is whole.
 
-    Those zeros are holes, so it takes only the room of what has arrived.
+    Otherwise it becomes NAME.part, with zeros for what was lost. Those zeros are holes, so it takes
+    only the room of what has arrived.
     """
 
     def __init__(self, path: Path, profile: Profile, overwrite: bool) -> None:
         self._path, self._packets, self._overwrite = path, Packets(profile), overwrite
         if str(path) == "-":
             raise AfdmError("packets are written at their offsets, so - will not do. Give a file.")
-        check_writable(path, overwrite)
         self.whole_after = math.inf  # so many packets, once it is whole
         self._heard = 0
-        self.message: Message | None = None
+        self._message: Message | None = None
         self._arrived, self._bytes = bytearray(), 0  # for each packet; in all
         self._file: BinaryIO | None = None
+        self._fault: str | None = NO_PACKET
         self._stack, self._lock, self._once = ExitStack(), threading.Lock(), Once()
 
     def add(self, packet: Packet) -> None:
-        with self._lock:
-            if self.message is None:
-                self.message = packet.message
+        with self._lock, writing(self._path):
+            if self._message is None:
+                self._message = packet.message
                 self._arrived = bytearray(self._packets.count(packet.message.size))
-                scratch = self._stack.enter_context(atomic(self._path, self._overwrite))
-                self._file = self._stack.enter_context(scratch.open("w+b"))
+                folder = self._stack.enter_context(claimed(self._path, self._overwrite))
+                self._file = self._stack.enter_context((folder / "arriving").open("w+b"))
             self._heard += 1
             index = packet.offset // self._packets.capacity
-            if packet.message != self.message:
+            if packet.message != self._message:
                 self._once.warn("other", f"other data is heard too. {self._path} gets the first.")
             elif self._file and not self._arrived[index]:
                 self._file.seek(packet.offset)
@@ -96,22 +103,41 @@ class ReceivedFile:
                 if self._bytes == packet.message.size:
                     self.whole_after = self._heard
 
+    def _part(self) -> Path:
+        """Return a name for what has arrived. Unless that is asked for, it replaces nothing."""
+        numbered = (f"{self._path}.{number}.part" for number in itertools.count(2))
+        names = map(Path, itertools.chain([f"{self._path}.part"], numbered))
+        return next(name for name in names if self._overwrite or not name.exists())
+
+    def _what_is_wrong(self, file: BinaryIO, message: Message) -> str | None:
+        if self._bytes == message.size:
+            return None if _identity(file) == message else "the data fails its own CRC"
+        return (
+            f"{self._arrived.count(0):,} of {len(self._arrived):,} packets are missing, the first "
+            f"at byte {self._arrived.index(0) * self._packets.capacity:,}, and their "
+            f"{message.size - self._bytes:,} bytes are zeros. Listen for longer, as the file goes "
+            "round"
+        )
+
     def close(self) -> None:
-        """Write the file, if any of it has arrived, and say whether it is whole."""
-        with self._lock, self._stack:
-            file, self._file, message = self._file, None, self.message
+        """Write what has arrived."""
+        with self._lock, writing(self._path), self._stack:
+            file, self._file, message = self._file, None, self._message
             if not (file and message):
                 return
             file.truncate(message.size)
-            if self._bytes == message.size and _identity(file) != message:
-                raise AfdmError(f"the data fails its own CRC, so {self._path} was not written.")
-        if self._bytes == message.size:
-            log.info(f"Wrote {self._path}: all {message.size:,} bytes, and their CRC holds.")
-        else:
-            first = self._arrived.index(0) * self._packets.capacity
-            log.warning(
-                f"{self._path} is incomplete: {self._arrived.count(0):,} of {len(self._arrived):,} "
-                f"packets are missing, the first at byte {first:,}. Their "
-                f"{message.size - self._bytes:,} bytes are zeros. The file goes round, so "
-                "listening for longer may fill them in."
-            )
+            wrong = self._what_is_wrong(file, message)
+            path = self._part() if wrong else self._path
+            with atomic(path, self._overwrite) as scratch:
+                os.replace(file.name, scratch)
+        self._fault = wrong and f"{self._path} is incomplete: {wrong}."
+        log.info(
+            f"Wrote what has arrived: {path}"
+            if wrong
+            else f"Wrote {path}: all {message.size:,} bytes, and their CRC holds."
+        )
+
+    def require_whole(self) -> None:
+        """After `close`, say what kept the file from being written."""
+        if self._fault:
+            raise Incomplete(self._fault)

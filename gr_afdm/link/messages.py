@@ -11,7 +11,7 @@ import numpy as np
 from gr_afdm.errors import Once
 from gr_afdm.link.packets import Message, Packet, Packets
 from gr_afdm.settings.profile import Profile
-from gr_afdm.system.files import byte_size
+from gr_afdm.system.outputs import byte_size
 
 WHOLE_BYTES = 1 << 16  # the longest that is put together: any UDP datagram
 QUEUED_BYTES = 64 << 20  # a limit of memory: half a minute of the fastest link
@@ -35,6 +35,9 @@ class Outbox:
                 Packet(next(self._sequence), message, at, data[at : at + self._capacity])
                 for at in range(0, len(data), self._capacity)
             )
+
+    def __len__(self) -> int:
+        return len(self._waiting)
 
     def __iter__(self) -> Iterator[Packet]:
         while self._waiting:

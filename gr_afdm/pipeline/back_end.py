@@ -96,6 +96,3 @@ class BackEnd:
         counted = from_direct_path(profile, origin, found.targets)
         targets = tuple(with_positions(profile, counted))
         return replace(flagged(header, found.flags), targets=targets)
-
-    def close(self) -> None:
-        """There is nothing to release here, unlike in a `BackEndProcess`."""

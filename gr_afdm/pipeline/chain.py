@@ -117,7 +117,7 @@ class Pipeline:
 
         Meanwhile `deliver` gets each good packet, in another thread perhaps.
         """
-        back_end = self.back_end(samples)  # forked before the link's decoder starts any thread
+        back_end = self.back_end(samples)
         room = back_end.room if isinstance(back_end, BackEndProcess) else None
         made, tracker = self.front_end(self.link(deliver), room).with_pauses(stream), self.tracker()
         return (Sensed(tracker(report), observed) for report, observed in back_end.reports(made))

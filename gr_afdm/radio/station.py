@@ -20,15 +20,16 @@ from gr_afdm.radio.interface import DRIVERS, drive
 from gr_afdm.radio.rack import Emulation, Rack
 from gr_afdm.report import RadioCounts
 from gr_afdm.settings.devices import DEVICES, Device, End
-from gr_afdm.settings.profile import Profile, may_load_code
+from gr_afdm.settings.profile import Profile, drivers_from_file
 from gr_afdm.settings.scene import Scene
 from gr_afdm.settings.sections import DirectPath
 from gr_afdm.system import folders_for_named_code
-from gr_afdm.system.plugins import code_named
+from gr_afdm.system.consent import require_consent
 from gr_afdm.system.remote import Remote
 from gr_afdm.waveform.frame import pilot_frame
 
 CONTROL, RECEIVING = range(2)  # the lines to that process
+SHARED_BYTES = 32 << 20  # for each line. What does not fit goes through its socket
 RECLAIM_S = 12.0  # a USRP stays claimed for 5 s after its session dies (MPM's TIMEOUT_INTERVAL)
 FIRST_SAMPLES_S = 5.0  # the longest that a stream waits for this host's receiver
 
@@ -63,6 +64,7 @@ class Station:
         if paced and not all(usrps):
             raise AfdmError("only emulated USRPs can be paced. Choose a profile that names them.")
         self.own_process, self._drive = any(usrps), drive(profile)
+        self._unapproved = drivers_from_file(profile)
         self.addresses: dict[End, str] = {}
         self.rack: Rack | Remote | None = None
         self.counts = RadioCounts(overflows=0, underflows=0, late=0, skipped_intervals=0)
@@ -80,13 +82,6 @@ class Station:
     def device(self, end: End) -> Device | None:
         """Return what is known of an end's device, unless it is ideal or the user's own."""
         return DEVICES.get(getattr(self.profile.radio, end).device) if self.profile.radio else None
-
-    def own_drivers(self) -> list[str]:
-        """Return the users' own drivers that `open` would load."""
-        names = (
-            [] if self.scene else [getattr(self.profile.radio, e).device for e in self.addresses]
-        )
-        return [name for name in dict.fromkeys(names) if name not in DEVICES]
 
     def _devices(self) -> list[tuple[list[End], str]]:
         radio, addresses = self.profile.radio, self.addresses
@@ -116,24 +111,38 @@ class Station:
                 raise AfdmError("these radios have been closed.")
             if self.rack:
                 return
-            for code in filter(None, (code_named(name, DRIVERS) for name in self.own_drivers())):
-                if not may_load_code(self.profile):
-                    raise AfdmError(
-                        f"the profile comes from inside a recording, so its radio in {code} is not "
-                        "loaded. Give the profile's own file."
-                    )
-                log.warning(f"running Python from {code}, which the profile names as its radio.")
+            names = {
+                getattr(self.profile.radio, e).device for e in self.addresses if not self.scene
+            }
+            for name in sorted(names & self._unapproved):
+                require_consent(name, DRIVERS, "the profile")
+            self._unapproved -= names
             if self.scene and self.paced:
                 log.info("Making the scene's first second, which the paced device will loop.")
             arguments = self.profile, self._devices(), self._emulation, folders_for_named_code[:]
             self.rack = (
-                Remote("the radio's process", Rack, arguments, 2, self._silence)
+                Remote(
+                    "the radio's process",
+                    Rack,
+                    arguments,
+                    lines=2,
+                    shared_bytes=SHARED_BYTES,
+                    orphaned=self._silence,
+                )
                 if self.own_process
                 else Rack(*arguments)
             )
             atexit.register(self.close)
             if self.scene and "tx" not in self.addresses:  # the other host's transmitter
                 self.transmit()
+
+    def reopen(self) -> None:
+        """After `close`, allow another session, which starts as the first did."""
+        with self._lock:
+            if self.closed:
+                self.closed, self.rack = False, None
+                self._sending.clear()
+                self._hearing.clear()
 
     def _silence(self) -> None:
         """Stop a device that loops by itself, after its process has died. A new session does."""

@@ -55,7 +55,7 @@ class Extent(NamedTuple):
 def fill(file: IO[bytes], out: Array, name: str) -> None:
     """Read a row of bytes from where the file stands."""
     if file.readinto(out) != len(out):  # type: ignore[attr-defined]
-        raise AfdmError(f"{name} is cut short, or became shorter while it was being read.")
+        raise AfdmError(f"{name} is truncated, or became shorter while it was being read.")
 
 
 def from_extents(store: Store, name: str, extents: list[Extent], width: int) -> Read:
@@ -80,4 +80,4 @@ def from_extents(store: Store, name: str, extents: list[Extent], width: int) -> 
 
 def warn_of_odd_bytes(name: str, count: int) -> None:
     if count:
-        log.warning(f"{name} is cut short in mid-sample. Its last {count} bytes are not used.")
+        log.warning(f"{name} is truncated in mid-sample. Its last {count} bytes are not used.")

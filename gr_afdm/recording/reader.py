@@ -16,7 +16,7 @@ from gr_afdm.recording.dataset import Dataset
 from gr_afdm.recording.datatype import Datatype
 from gr_afdm.recording.formats import catalogue, meta_sink, pipes, sigmf
 from gr_afdm.recording.tuning import mixed, offsets_hz
-from gr_afdm.settings.profile import Profile, load_profile, recorded_profile
+from gr_afdm.settings.profile import Profile, load_profile, stored_profile
 from gr_afdm.system.files import PathLike
 
 LEAST_RATE = 1.15  # over the bandwidth: libsoxr passes 91% of a rate, and a pilot spills a little
@@ -35,7 +35,6 @@ class Recording:
     def __init__(self, name: str, datasets: list[Dataset]) -> None:
         self.name, self._datasets = name, datasets
         first, lengths = datasets[0], [d.samples for d in datasets if d.samples is not None]
-        self.files = [dataset.file for dataset in datasets]
         self.channels = sum(dataset.channels for dataset in datasets)
         self._most: float = min(lengths, default=math.inf)
         self.samples = min(lengths) if len(lengths) == len(datasets) else 0
@@ -58,7 +57,7 @@ class Recording:
         stored = self._datasets[0].keys.get("afdm:profile")
         if stored is None:
             raise AfdmError(f"{self.name} has no profile inside it. Give one with --profile.")
-        return recorded_profile(stored, f"the profile inside {self.name}")
+        return stored_profile(stored, f"the profile inside {self.name}")
 
     def check(self, profile: Profile) -> None:
         """Refuse a profile that cannot be this recording's."""

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import IO
 
 from gr_afdm.errors import AfdmError
+from gr_afdm.system.outputs import spare
 
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 _DAMAGE = (OSError, EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
@@ -24,6 +25,7 @@ class Store:
         self.sizes: dict[str, int] = {}
         if archive is None:
             return
+        spare(archive)
         with self._reading(str(archive)):
             if archive.suffix.lower() == ".zip":
                 with zipfile.ZipFile(archive) as zipped:
@@ -55,6 +57,7 @@ class Store:
             if self._archive is None:
                 if "\0" in name or Path(name).is_fifo():
                     raise AfdmError(f"cannot read {name!r}: it is not an ordinary file.")
+                spare(name)
                 with open(name, "rb") as file:
                     yield file
             elif self.size(name) >= 0 and name in self._members:

@@ -18,7 +18,8 @@ from gr_afdm.errors import AfdmError
 from gr_afdm.recording.datatype import Datatype
 from gr_afdm.recording.formats.sigmf import DATA, FORMAT_VERSION, META
 from gr_afdm.settings.profile import Profile
-from gr_afdm.system.files import PathLike, atomic, check_writable, write_text
+from gr_afdm.system.files import PathLike
+from gr_afdm.system.outputs import atomic, check_writable, write_text
 
 _TAIL = "\n]}\n"
 
@@ -49,7 +50,7 @@ class Writer:
         for path in (self.meta, self.data):
             check_writable(path, overwrite)
         self._datatype, self._profile = Datatype.parse(datatype, "the recording"), profile
-        self._width = channels * self._datatype.size
+        self.sample_bytes = channels * self._datatype.size
         self.samples = self._index = 0
         self._index_zero: datetime | None = None  # when that sample was
         self.failed = False
@@ -103,9 +104,9 @@ class Writer:
                 left = left[file.write(left) :]
             self._index += len(samples)
         finally:
-            self.samples = file.tell() // self._width
+            self.samples = file.tell() // self.sample_bytes
             if left:
-                file.truncate(self.samples * self._width)
+                file.truncate(self.samples * self.sample_bytes)
 
     def _add_capture(self, capture: str) -> None:
         """Add a capture to the metadata in place, so that a long recording stays cheap."""

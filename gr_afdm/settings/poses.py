@@ -15,9 +15,9 @@ from gr_afdm.system.files import PathLike, expanded, read_text, shipped
 
 COLUMNS = ("recording", "aoa_deg", "aod_deg", "range_m")
 MOST_POSES = 200
+_NUMERALS = str.maketrans(",−–", ".--")  # as spreadsheets in some locales write them
 _SAME_AS_RANGE = ("distance_m", "length_m")
 _SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|median|count|min|max)s?:?", re.I)
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "“": '"', "”": '"', "\ufeff": None})
 
 
 class Pose(NamedTuple):
@@ -33,7 +33,7 @@ def _key(heading: str) -> str:
 
 def _rows(text: str, source: str) -> list[tuple[int, list[str]]]:
     """Return the rows that hold something, from the header on, each with its line's number."""
-    lines = text.translate(_TYPOGRAPHY).split("\n")
+    lines = text.split("\n")
     lines = ["" if re.match(r'\s*"?(#|sep=)', line, re.I) else line for line in lines]
     titles = next((n for n, line in enumerate(lines) if "_aoa_deg_" in f"_{_key(line)}_"), 0)
     lines[:titles] = [""] * titles
@@ -106,7 +106,8 @@ def read_poses(
             raise AfdmError(f"{where} has no {missing[0]}.")
         recording = cells.pop("recording", "").replace("\\", "/")
         values = {
-            key: re.sub(r"\s*(°|deg|m)$", "", cell).replace(",", ".") for key, cell in cells.items()
+            key: re.sub(r"\s*(°|deg|m)$", "", cell).translate(_NUMERALS)
+            for key, cell in cells.items()
         }
         far = values.get("range_m", "").lower() in ("far", "inf")
         given = {"aod_deg": 0, "range_m": range_m, **values, **({"range_m": None} if far else {})}

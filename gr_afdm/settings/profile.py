@@ -22,7 +22,8 @@ from gr_afdm.settings.sections import (
     Wiring,
 )
 from gr_afdm.settings.tables import PROFILES, Table, Version, read_toml, validate
-from gr_afdm.system.files import PathLike, byte_size
+from gr_afdm.system.files import PathLike
+from gr_afdm.system.outputs import byte_size
 
 WALKER_MPS = 1.0
 MONOSTATIC_M = 1.0  # sites nearer to each other are one place, and their direct path is leakage
@@ -42,7 +43,7 @@ class Profile(Table):
     tracking: Tracking = Field(default_factory=Tracking)
     wiring: Wiring | None = None
     link: Link | None = None
-    _recorded: bool = PrivateAttr(False)
+    _drivers_from_file: frozenset[str] = PrivateAttr(frozenset())  # they need consent
 
     @model_validator(mode="after")
     def _within_limits(self) -> "Profile":
@@ -287,7 +288,7 @@ class Profile(Table):
         for name, keys in tables.items():
             data[name] = None if keys is None else (data.get(name) or {}) | keys
         profile = validate(Profile, data, "profile")
-        profile._recorded = self._recorded
+        profile._drivers_from_file = self._drivers_from_file
         return profile
 
     def frozen(self) -> "Profile":
@@ -317,17 +318,17 @@ def load_profile(name: PathLike | Profile) -> Profile:
     """Return the profile in a TOML file, or the shipped one of that name."""
     if isinstance(name, Profile):
         return name
-    return validate(Profile, *read_toml(name, PROFILES, "profile"))
+    return stored_profile(*read_toml(name, PROFILES, "profile"))
 
 
-def recorded_profile(stored: Any, source: str) -> Profile:
-    """Return the profile inside a recording. Code that it names is never loaded."""
+def stored_profile(stored: Any, source: str) -> Profile:
+    """Return the profile in a file's tables. It remembers which code the file names."""
     profile = validate(Profile, stored, source)
     ports = (profile.radio.tx, profile.radio.rx) if profile.radio else ()
-    profile._recorded = any(port.device not in DEVICES for port in ports)
+    profile._drivers_from_file = frozenset(port.device for port in ports) - DEVICES.keys()
     return profile
 
 
-def may_load_code(profile: Profile) -> bool:
-    """Return whether a driver that the profile names may be loaded."""
-    return not profile._recorded
+def drivers_from_file(profile: Profile) -> frozenset[str]:
+    """Return the drivers that the profile's file named, and the user's program did not."""
+    return profile._drivers_from_file

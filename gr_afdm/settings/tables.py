@@ -2,7 +2,9 @@
 
 import difflib
 import json
+import re
 import sys
+import unicodedata
 from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -18,7 +20,6 @@ else:
     import tomli as tomllib
 
 PROFILES, SCENES = "hw_profiles", "flowgraphs/scenes"  # the folders of shipped ones
-_TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "−": "-", "\u00a0": " "})
 
 
 def _number(value: Any) -> Any:
@@ -119,16 +120,24 @@ def locate(name: PathLike, folder: str, what: str) -> Path:
     return path
 
 
+def _look_alike(text: str, error: str) -> str:
+    """Name the character at a syntax error, if it is one that word processors put in."""
+    if place := re.search(r"line (\d+), column (\d+)", error):
+        character = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+        if not character.isascii():
+            return f" That is a {unicodedata.name(character, 'stray character').lower()}."
+    return ""
+
+
 def read_toml(name: PathLike, folder: str, what: str) -> tuple[dict[str, Any], str]:
     """Return the tables of a file or a shipped name, and what to call it in a message."""
     text = read_text(locate(name, folder, what))
     try:
         tables = tomllib.loads(text)
-    except (ValueError, RecursionError):
-        try:  # a word processor may have curled its quotes
-            tables = tomllib.loads(text.translate(_TYPOGRAPHY))
-        except (ValueError, RecursionError) as error:
-            raise AfdmError(f"{what} {name} is not valid TOML: {error}.") from None
+    except (ValueError, RecursionError) as error:
+        raise AfdmError(
+            f"{what} {name} is not valid TOML: {error}.{_look_alike(text, str(error))}"
+        ) from None
     if not set(map(lower_case, tables)) - {"version", "description"}:
         raise AfdmError(
             f"{what} {name} is empty: it sets nothing. `gr-afdm profiles --show` prints examples."

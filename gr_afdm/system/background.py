@@ -1,17 +1,17 @@
 """Threads by which two cores share a job."""
 
-import _thread
 import os
 import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-PART_OPERATIONS = 1e7  # at least: half a millisecond, while a thread starts in 0.2 ms
+PART_OPERATIONS = 1e7  # at least: half a millisecond, while a thread wakes in 0.1 ms
 MOST_PARTS = 8  # the last one to finish then keeps the other core idle only briefly
-_second_core_is_free = True
+_helper, _second_core_is_free = ThreadPoolExecutor(1), True
 
 
 def ahead(items: Iterable[T]) -> Iterator[T]:
@@ -56,32 +56,21 @@ def shared(job: Callable[[slice], object], count: int, operations: float) -> Non
     """
     number = int(max(min(operations / PART_OPERATIONS, MOST_PARTS, count), 1))
     parts = iter([slice(count * n // number, count * (n + 1) // number) for n in range(number)])
-    helping, errors = threading.Lock(), []
 
     def work() -> None:
         for part in parts:
             job(part)
 
-    def help_out() -> None:
-        with helping:
-            try:
-                work()
-            except BaseException as error:
-                errors.append(error)
-
+    helping = None
     if number > 1 and _second_core_is_free and cores() > 1:
-        # A `threading.Thread` would be waited for as it starts, and one that stayed would keep the
-        # process from forking.
         with suppress(RuntimeError):  # a limit on threads
-            _thread.start_new_thread(help_out, ())
+            helping = _helper.submit(work)
     try:
         work()
     finally:
         list(parts)  # after an error, the helper gets no more
-        with helping:
-            pass
-    if errors:
-        raise errors[0]
+        if helping and not helping.cancel():
+            helping.result()
 
 
 def cores() -> int:
@@ -89,6 +78,6 @@ def cores() -> int:
 
 
 def keep_to_one_core() -> None:
-    """Have `shared` start no thread in this process, as others keep the cores busy."""
+    """Have `shared` use no helper in this process, as others keep the cores busy."""
     global _second_core_is_free
     _second_core_is_free = False

@@ -1,14 +1,13 @@
-"""Reading text as people save it, and writing files without losing any."""
+"""Finding files, and reading text as people save it."""
 
-import codecs
+import io
 import os
-import shutil
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
+from bs4.dammit import UnicodeDammit
+
 from gr_afdm.errors import AfdmError
+from gr_afdm.system.outputs import spare
 
 PathLike = str | os.PathLike[str]
 LARGEST_TEXT_BYTES = 64 << 20
@@ -27,22 +26,14 @@ def shipped(folder: str) -> Path:
 
 
 def decode(raw: bytes) -> str:
-    """Return the text of UTF-8, UTF-16 or Windows-1252 bytes, with Unix line ends."""
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    """Return the text in a file from any editor or spreadsheet, with Unix line ends."""
+    text = UnicodeDammit(raw, user_encodings=["utf-8", "windows-1252"]).unicode_markup
+    return io.StringIO(text, newline=None).read()
 
 
 def read_text(path: Path) -> str:
     """Return a text file's contents, or say in one line why not."""
+    spare(path)
     try:
         with path.open("rb") as file:
             raw = file.read(LARGEST_TEXT_BYTES + 1)
@@ -51,54 +42,3 @@ def read_text(path: Path) -> str:
     if len(raw) > LARGEST_TEXT_BYTES:
         raise AfdmError(f"{path} is too large to be a settings file. Check the path.")
     return decode(raw)
-
-
-def check_writable(path: Path, overwrite: bool) -> None:
-    """Refuse a path that cannot or may not be written, before the work that fills it."""
-    if path.is_dir():
-        raise AfdmError(f"{path} is a folder. Give a file name.")
-    if path.exists() and not path.is_file():  # the new file would take its place
-        raise AfdmError(f"{path} is a device or a pipe. Give a plain file's name.")
-    if path.exists() and not overwrite:
-        raise AfdmError(f"{path} exists. Choose another name, or pass --force to replace it.")
-    if not path.parent.is_dir():
-        raise AfdmError(f"cannot write {path}: there is no folder {path.parent}. Create it first.")
-    if not os.access(path.parent, os.W_OK):
-        raise AfdmError(f"cannot write {path}: no permission to write in {path.parent}.")
-
-
-@contextmanager
-def atomic(path: Path, overwrite: bool) -> Iterator[Path]:
-    """Yield a scratch path that becomes `path` only if the block completes."""
-    check_writable(path, overwrite)
-    try:
-        with tempfile.TemporaryDirectory(prefix=".gr-afdm-", dir=path.parent) as folder:
-            scratch = Path(folder) / path.name
-            yield scratch
-            scratch.replace(path)
-    except OSError as error:
-        raise AfdmError(f"cannot write {path}: {error.strerror or error}.") from None
-
-
-def write_text(path: Path, text: str, overwrite: bool) -> None:
-    """Write a whole text file, or nothing."""
-    with atomic(path, overwrite) as scratch:
-        scratch.write_text(text, encoding="utf-8")
-
-
-def check_room(path: Path, needed_bytes: int) -> None:
-    """Refuse a file that the disk cannot hold."""
-    free = shutil.disk_usage(path.parent).free
-    if needed_bytes > free:
-        raise AfdmError(
-            f"{path} would take {byte_size(needed_bytes)}, but only {byte_size(free)} are free."
-        )
-
-
-def byte_size(count: float) -> str:
-    """Return a number of bytes in words."""
-    for unit in ("bytes", "kB", "MB", "GB"):
-        if count < 1000:
-            return f"{count:.3g} {unit}"
-        count /= 1000
-    return f"{count:.3g} TB"

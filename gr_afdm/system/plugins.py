@@ -8,6 +8,7 @@ from typing import Any
 
 from gr_afdm.errors import AfdmError
 from gr_afdm.system import folders_for_named_code
+from gr_afdm.system.outputs import spare
 
 
 def code_named(name: str, known: dict[str, str]) -> str | None:
@@ -28,6 +29,7 @@ def resolve(name: str, known: dict[str, str], what: str) -> Any:
         )
     if place.endswith(".py") and not Path(place).is_file():
         raise AfdmError(f"there is no file {place} for the {what} {name}.")
+    spare(place)
     if code_named(name, known):
         sys.path += [folder for folder in folders_for_named_code if folder not in sys.path]
     try:

@@ -1,26 +1,31 @@
-"""An object in a process of its own. Arrays travel through shared memory."""
+"""An object in a process of its own: the one way in which this package runs a child.
+
+`multiprocessing` will not do: it forks even a process that has threads, or else runs the caller's
+script again.
+"""
 
 import gc
+import itertools
 import logging
 import mmap
 import os
 import pickle
 import signal
+import subprocess
 import sys
 import tempfile
 import threading
 import traceback
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from multiprocessing.connection import Connection, Pipe
-from typing import Any
+from typing import IO, Any
 
 from gr_afdm.errors import AfdmError, log
-from gr_afdm.system.children import started
-from gr_afdm.system.tuning import keep_freed_memory
+from gr_afdm.system.children import python_command
+from gr_afdm.system.tuning import BLAS_THREADS, keep_freed_memory
 
-SHARED_BYTES = 32 << 20  # for each line. What does not fit goes through the socket
 CLOSE_S = 10.0  # after which the process is killed
 
 
@@ -36,7 +41,7 @@ class _Line:
         ends = [0]
 
         def in_band(buffer: pickle.PickleBuffer) -> bool:
-            if (end := ends[-1] + buffer.raw().nbytes) > len(self._memory):
+            if (end := ends[-1] + buffer.raw().nbytes) >= len(self._memory):
                 return True
             self._memory[ends[-1] : end] = buffer.raw()
             ends.append(end)
@@ -49,11 +54,17 @@ class _Line:
         return pickle.loads(data, buffers=map(self._memory.__getitem__, map(slice, ends, ends[1:])))
 
 
+class ProcessEnded(AfdmError):
+    """The process went away without an answer."""
+
+
 class Remote:
     """Makes `kind(*arguments)` elsewhere. Its warnings and exceptions come out here.
 
-    The object is closed when this one is, and when either process is told to end or this one dies.
-    If that one dies with it open, `orphaned` is called. `what` names the process in an error.
+    That process is a new Python with one BLAS thread, which Ctrl-C misses. It inherits the file
+    descriptors in `kept`. The object is closed when this one is, and when either process is told to
+    end or this one dies. If that one dies with it open, `orphaned` is called. `what` names the
+    process in an error. Arrays of up to `shared_bytes` travel through shared memory.
     """
 
     def __init__(
@@ -61,21 +72,31 @@ class Remote:
         what: str,
         kind: Callable[..., Any],
         arguments: tuple[Any, ...],
+        *,
         lines: int = 1,
+        shared_bytes: int = 0,
+        kept: tuple[int, ...] = (),
         orphaned: Callable[[], None] = lambda: None,
     ) -> None:
         links, far_ends = zip(*(Pipe() for _ in range(lines)), strict=True)
-        memories = [_shared_memory() for _ in range(lines)]
-        pairs = [(end.fileno(), memory) for end, memory in zip(far_ends, memories, strict=True)]
-        self._what, self._lines = what, list(map(_Line, links, memories))
-        self._child = started(
-            f"from {__name__} import serve; serve({pairs})",
-            [descriptor for pair in pairs for descriptor in pair],
-        )
-        for end, memory in zip(far_ends, memories, strict=True):
-            end.close()
-            os.close(memory)
-        self._gone, self._settled = threading.Event(), threading.Event()
+        with ExitStack() as stack:
+            pairs = [
+                (stack.enter_context(end).fileno(), stack.enter_context(shared_file(0)).fileno())
+                for end in far_ends
+            ]
+            for _, memory in pairs:
+                with suppress(OSError):  # a limit on the size of files
+                    os.ftruncate(memory, shared_bytes)
+            self._lines = [_Line(link, pair[1]) for link, pair in zip(links, pairs, strict=True)]
+            self._child = subprocess.Popen(
+                python_command(f"from {__name__} import serve; serve({pairs})"),
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                pass_fds=[*kept, *itertools.chain(*pairs)],
+                env=os.environ | dict.fromkeys(BLAS_THREADS, "1"),
+                start_new_session=True,
+            )
+        self._what, self._gone, self._settled = what, threading.Event(), threading.Event()
         threading.Thread(target=self._watch, args=(orphaned,), daemon=True).start()
         try:
             self.call(0, kind, *arguments)
@@ -96,26 +117,42 @@ class Remote:
         finally:
             self._settled.set()
 
-    def call(self, line: int, method: Any, *arguments: Any) -> Any:
-        """Return a method's result. Calls on different lines run at the same time."""
-        chosen = self._lines[line]
-        with chosen.lock:
-            try:
-                chosen.send((method, arguments))
-                answer, trace, warnings = chosen.receive()
-            except (EOFError, OSError):
-                self._gone.wait(1)
-                status = self._child.returncode
-                how = f"ended with status {status}" if status else "was told to end"
-                raise AfdmError(f"{self._what} {how}. Run again.") from None
-            except BaseException:  # its answer would be taken for the next one
-                chosen.link.close()
-                raise
+    def submit(self, line: int, method: Any, *arguments: Any) -> None:
+        """Start a call. Several may wait for their answers, if they share no memory."""
+        with suppress(OSError):  # the lack of an answer says why
+            self._lines[line].send((method, arguments))
+
+    def has_answer(self, line: int) -> bool:
+        return self._lines[line].link.poll()
+
+    def answer(self, line: int) -> Any:
+        """Return the result of the oldest call."""
+        try:
+            answer, trace, warnings = self._lines[line].receive()
+        except (EOFError, OSError):
+            self._gone.wait(1)
+            status = self._child.returncode
+            how = f"ended with status {status}" if status else "was told to end"
+            hint = "Memory may have run out." if status == -signal.SIGKILL else "Run again."
+            raise ProcessEnded(f"{self._what} {how}. {hint}") from None
+        except BaseException:  # its answer would be taken for the next one
+            self._lines[line].link.close()
+            raise
         for warning in warnings:
             log.warning(warning)
         if trace:
             raise answer from RuntimeError(trace)
         return answer
+
+    def call(self, line: int, method: Any, *arguments: Any) -> Any:
+        """Return a method's result. Calls on different lines run at the same time."""
+        with self._lines[line].lock:
+            try:
+                self.submit(line, method, *arguments)
+            except BaseException:
+                self._lines[line].link.close()
+                raise
+            return self.answer(line)
 
     def close(self) -> None:
         """Return when the object is closed, or `orphaned` is done. One Ctrl-C waits for that."""
@@ -129,15 +166,12 @@ class Remote:
             raise
 
 
-def _shared_memory() -> int:
-    if hasattr(os, "memfd_create"):
-        descriptor = os.memfd_create("line")
-    else:
-        with tempfile.TemporaryFile() as file:
-            descriptor = os.dup(file.fileno())
-    with suppress(OSError):  # a limit on the size of files
-        os.ftruncate(descriptor, SHARED_BYTES)
-    return descriptor
+def shared_file(size: int) -> IO[bytes]:
+    """Return a nameless file for two processes to map. On Linux it is in memory."""
+    in_memory = hasattr(os, "memfd_create")
+    file = open(os.memfd_create("shared"), "r+b") if in_memory else tempfile.TemporaryFile()  # noqa: SIM115
+    file.truncate(size)
+    return file
 
 
 class _Kept(logging.Handler):

@@ -1,4 +1,4 @@
-"""Settings of the whole process, made by the commands and by flowgraphs."""
+"""Settings of the whole process, made by the commands and by their own child processes."""
 
 import ctypes
 import sys

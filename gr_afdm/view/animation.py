@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from gr_afdm.report import Report
-from gr_afdm.system.files import atomic
+from gr_afdm.system.outputs import atomic
 from gr_afdm.view.maps import Map
 from gr_afdm.view.pictures import PlanAxes, draw_badges, draw_map
 from gr_afdm.view.plan import Plan

@@ -16,7 +16,7 @@ from gr_afdm.errors import AfdmError
 from gr_afdm.estimation.ml.estimator import MaximumLikelihood
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
-from gr_afdm.system.files import atomic, check_writable
+from gr_afdm.system.outputs import atomic
 from gr_afdm.view import BLUE, COLOUR_MAP, GREEN, ORANGE, PURPLE, RED, SKY
 from gr_afdm.view.maps import SPAN_DB, Map, Mapper
 from gr_afdm.view.plan import Layer, Plan
@@ -32,11 +32,10 @@ from gr_afdm.view.text import (
 TABLE_ROWS = 12
 
 
-def check_picture(path: Path, overwrite: bool, or_else: str = "") -> None:
+def check_picture(path: Path, or_else: str = "") -> None:
     """Refuse a picture that could not be saved, before the work that fills it."""
     if path.suffix.lower()[1:] not in set(FigureCanvasBase.get_supported_filetypes()) - {"pgf"}:
         raise AfdmError(f"{path} does not end as a picture does. Use .png, .pdf or .svg{or_else}.")
-    check_writable(path, overwrite)
 
 
 def save(figure: Figure, path: Path, overwrite: bool) -> None:

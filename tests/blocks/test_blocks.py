@@ -26,7 +26,7 @@ from helpers import (
 )
 
 from gr_afdm import AfdmError, blocks, load_profile, load_scene
-from gr_afdm.blocks.graphs import Graph
+from gr_afdm.blocks.graphs import Graph, watch_intervals
 from gr_afdm.dsp.arrays import complex_noise
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.waveform.daft import demodulate, modulate
@@ -203,7 +203,7 @@ def test_a_users_estimator_may_keep_and_alter_its_tensors():
 
     graph = Graph()
     estimator = graph.receive(graph.emulate(SMALL, THREE, 200), Pipeline(SMALL, method=Keeper), id)
-    estimator.watch(lambda report, tensor: watched.append(tensor.std()))
+    watch_intervals(estimator, lambda sensed: watched.append(sensed.tensor().std()))
     blocks.run(graph)
     assert [tensor.max() for tensor in kept] == list(range(200))
     assert min(watched) > 0.1

@@ -47,10 +47,16 @@ def test_a_file_goes_from_transmit_to_estimate_and_a_torn_one_is_said_to_be(fold
     own = cli("estimate", "torn", "--data-out", "torn.sigmf-data", "--force", cwd=folder)
     assert_refused(own, "cannot be an output")
     done = cli("estimate", "torn", "--data-out", "got", "--force", cwd=folder)
-    assert done.returncode == 0
+    assert done.returncode == 3
     assert "got is incomplete: 16 of 56 packets" in done.stderr
     assert "32 of 32 packets, EVM" in done.stdout
-    assert (folder / "got").read_bytes() == DATA[: 40 * 361].ljust(len(DATA), b"\0")
+    assert (folder / "got").read_bytes() == DATA
+    assert (folder / "got.part").read_bytes() == DATA[: 40 * 361].ljust(len(DATA), b"\0")
+
+    (folder / "new.part").write_text("of an earlier run")
+    assert cli("estimate", "torn", "--data-out", "new", cwd=folder).returncode == 3
+    assert sorted(file.name for file in folder.glob("new*")) == ["new.2.part", "new.part"]
+    assert (folder / "new.part").read_text() == "of an earlier run"
 
 
 def test_a_calibration_needs_no_longer_a_recording_for_the_data_slots(folder):

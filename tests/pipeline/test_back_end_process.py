@@ -32,7 +32,7 @@ def started(*arguments):
     return sensor, child
 
 
-def test_it_reports_as_a_sensor_here_does_and_can_start_again(room):
+def test_it_reports_as_a_sensor_here_does(room):
     (apart, child), here = started(LAB, "ml", None, False), BackEnd(LAB)
     for header, observed, _ in room:
         report = apart.report(header, observed)
@@ -41,7 +41,6 @@ def test_it_reports_as_a_sensor_here_does_and_can_start_again(room):
         assert report == own, f"{report.targets}\n{own.targets}"  # pytest would cut them short
     apart.close()
     assert not child.is_running()
-    assert_walker(apart.report(header, Observation(LAB.waveform, observed.symbols())))
 
 
 def test_intervals_on_their_way_keep_their_order_and_come_before_an_error(room):
@@ -107,12 +106,9 @@ def test_a_killed_process_is_an_error_and_no_hang(room):
         sensor.report(*room[0][:2])
 
 
-@pytest.mark.parametrize("threads", [0, 1])
-def test_it_does_not_outlive_its_parent_or_run_the_callers_script_again(tmp_path, threads):
-    (tmp_path / "unguarded.py").write_text(f"""
-import threading, time, gr_afdm
-for _ in range({threads}):
-    threading.Thread(target=time.sleep, args=[60]).start()
+def test_it_does_not_outlive_its_parent_or_run_the_callers_script_again(tmp_path):
+    (tmp_path / "unguarded.py").write_text("""
+import time, gr_afdm
 from gr_afdm.pipeline.back_end_process import BackEndProcess
 sensor = BackEndProcess(gr_afdm.load_profile("lab"), "ml", None, False)
 print("ready", flush=True)
@@ -123,7 +119,6 @@ time.sleep(60)
     ) as parent:
         assert parent.stdout.readline() == b"ready\n"
         (child,) = parent.children()
-        assert (child.cmdline() == parent.cmdline()) == (not threads)  # only one thread is forked
         parent.send_signal(signal.SIGKILL)
     for _ in range(400):
         if not child.is_running() or child.status() == psutil.STATUS_ZOMBIE:
@@ -139,7 +134,6 @@ def test_only_a_long_free_running_stream_on_several_cores_gets_a_process(monkeyp
     assert isinstance(make_back_end(LAB, "ml", None, False, LAB.interval_samples), BackEnd)
     assert isinstance(make_back_end(SMALL, "ml", None, False), BackEnd)
     assert isinstance(make_back_end(LAB, lambda profile, targets: None, None, False), BackEnd)
-    monkeypatch.setattr(back_end_process, "can_fork", lambda: False)
     for no_python in ("/no/such/python", "/bin/false", None):
         monkeypatch.setattr(sys, "executable", no_python)
         assert isinstance(make_back_end(LAB, "ml", None, False), BackEnd)

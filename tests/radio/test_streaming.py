@@ -48,7 +48,7 @@ def test_a_usrp_streams_from_a_process_of_its_own():
 
 @pytest.mark.parametrize("count", [5, 3 << 20], ids=["shared", "too large for that"])
 def test_arrays_and_errors_come_back_from_the_process(tmp_path, count):
-    remote = Remote("it", Witness, (tmp_path / "f",))
+    remote = Remote("it", Witness, (tmp_path / "f",), shared_bytes=32 << 20)
     values = np.arange(2.0 * count).reshape(2, -1).T
     assert np.array_equal(remote.call(0, "twice", values), values + values)
     with pytest.raises(TypeError):
@@ -62,7 +62,7 @@ def test_the_process_closes_its_radios_when_told_to_or_when_its_parent_is_killed
     (tmp_path / "w.py").write_text(
         "class W:\n  def close(self): open('closed', 'w')\n"
         "def main():\n  from gr_afdm.system.remote import Remote\n"
-        "  r = Remote('it', W, (), 2); print(r.pid, flush=True); input()\n"
+        "  r = Remote('it', W, (), lines=2); print(r.pid, flush=True); input()\n"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     program = [
@@ -146,6 +146,24 @@ def test_a_pilot_that_ends_is_repeated(frames, repeat):
 def test_what_cannot_be_repeated_is_refused(name, repeat, words):
     with opened(quick(name)) as station, pytest.raises(AfdmError, match=words):
         blocks.run(feeding(blocks.RadioSink(station, repeat=repeat), noise(9000)))
+
+
+def test_two_like_frames_that_are_no_pilot_are_sent_with_all_that_follows():
+    samples = np.hstack([*[noise(B210.frame_samples)] * 2, noise(999)])
+    with opened(B210) as station:
+        del station.addresses["rx"]
+        sent, send = [], station.send
+        station.send = lambda piece: (sent.append(piece), send(piece))
+        blocks.run(feeding(blocks.RadioSink(station), samples))
+    np.testing.assert_array_equal(np.hstack(sent[:-1]), samples)
+
+
+@pytest.mark.parametrize("name", ["b210-2x2", "pluto-2x2"])
+def test_whatever_follows_a_repeated_pilot_is_refused(name):
+    profile = quick(name)
+    pilots = np.tile(0.5j * pilot_frame(profile), 20_000 // profile.frame_samples + 2)
+    with opened(profile) as station, pytest.raises(AfdmError, match="differ"):
+        blocks.run(feeding(blocks.RadioSink(station), np.hstack([pilots, noise(5)])))
 
 
 def test_one_frame_is_repeated_if_it_is_known_to_be_all():

@@ -19,7 +19,6 @@ from reading import (
 from scipy.io import savemat
 
 from gr_afdm import AfdmError, open_recording
-from gr_afdm.recording.formats import matlab
 
 X = noise()
 
@@ -102,11 +101,6 @@ def test_a_struct_with_a_cell_of_channels(tmp_path, name):
     assert open_recording(path).rate_hz == RATE
 
 
-def test_a_mat_file_where_forking_is_unsafe(tmp_path, monkeypatch):
-    monkeypatch.setattr(matlab, "can_fork", lambda: False)
-    assert_reads(saved(tmp_path, "v6.mat", rx=X), X)
-
-
 def test_a_carrier_in_single_precision_is_not_a_tuning(tmp_path):
     assert float(np.float32(CARRIER)) != CARRIER
     assert_reads(saved(tmp_path, rx=X, fc=np.float32(CARRIER)), X)
@@ -164,7 +158,7 @@ def test_an_npy_file_that_is_cut_short(tmp_path):
     assert_reads(path, X[:-2])
     np.save(path, np.ascontiguousarray(X.T))
     os.truncate(path, path.stat().st_size - 30)
-    with pytest.raises(AfdmError, match="cut short"):
+    with pytest.raises(AfdmError, match="truncated"):
         open_recording(path)
 
 
@@ -180,8 +174,7 @@ def test_memory_is_flat(tmp_path, name):
 )
 @settings(max_examples=30)
 @given(DAMAGE)
-def test_a_damaged_file_is_read_or_refused(tmp_path, monkeypatch, name, reach, damage):
-    monkeypatch.setattr(matlab, "can_fork", lambda: True)  # other tests' threads are idle
+def test_a_damaged_file_is_read_or_refused(tmp_path, name, reach, damage):
     assert_survives(saved(tmp_path, name, rx=X[:5], fs=RATE), damage, reach)
 
 

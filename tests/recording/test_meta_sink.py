@@ -109,7 +109,7 @@ def test_a_sink_that_was_killed_or_a_file_that_was_cut(tmp_path, caplog, detache
     headers.write_bytes(whole)
     path.write_bytes(path.read_bytes()[:-243])
     assert_reads(path, X[:-11])
-    assert "cut short" in caplog.text
+    assert "truncated" in caplog.text
 
 
 def test_a_header_read_as_raw_samples_is_warned_of(tmp_path, caplog):

@@ -116,7 +116,7 @@ def test_odd_metadata_and_a_file_cut_in_mid_sample(tmp_path, caplog):
     meta = tmp_path / "r.sigmf-meta"
     meta.write_text(meta.read_text(), encoding="utf-8-sig")
     assert_same(stem)
-    assert "cut short in mid-sample" in caplog.text
+    assert "truncated in mid-sample" in caplog.text
 
 
 def test_captures_that_follow_on_lose_nothing(tmp_path, caplog):

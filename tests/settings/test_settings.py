@@ -18,7 +18,7 @@ def loaded(tmp_path, text, encoding="utf-8"):
     return load_profile(tmp_path / "p.toml")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_any_encoding_with_windows_line_ends(tmp_path, encoding):
     assert loaded(tmp_path, TEXT.replace("\n", "\r\n"), encoding) == PAPER
 
@@ -28,7 +28,7 @@ def test_any_encoding_with_windows_line_ends(tmp_path, encoding):
     [
         ("= 256", "= 256.0"),
         ('"9/512"', "0.017578125"),
-        ('"9/512"', "“9 / 512”"),
+        ('"9/512"', '"9 / 512"'),
         ("60e9", '"60e9"'),
         ("[tx]", "[TX]"),
         ("carrier_hz", "Carrier_Hz"),
@@ -43,6 +43,7 @@ def test_other_spellings_load_the_same(tmp_path, old, new):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
+        ('"9/512"', "“9/512”", "That is a left double quotation mark"),
         ("subcarriers =", "subcariers =", "unknown key 'subcariers'. Did you mean subcarriers?"),
         ("60e9", "5.8", "carrier_hz is 5.8, but its unit is hertz: write 5.8e9"),
         ("prefix = 12", "prefix = 300", "prefix 300 .* slot 288"),

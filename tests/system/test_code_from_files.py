@@ -1,4 +1,4 @@
-"""Code runs only from where the user said, and never in silence."""
+"""Code runs only from where the user said, or with their consent."""
 
 import json
 import os
@@ -85,7 +85,12 @@ def job(request, tmp_path):
     return ["sweep", "--repeat", ".", "--workers", 1, "--out", "o"]
 
 
-def test_a_script_runs_named_code_with_a_line_that_names_the_file(job, tmp_path):
+def test_a_script_runs_named_code_only_with_consent_and_then_names_the_file(
+    job, tmp_path, monkeypatch
+):
+    assert_refused(cli(*job, cwd=tmp_path), "mine.py, which was not run")
+    assert ran(tmp_path) == []
+    monkeypatch.setenv("GR_AFDM_RUN_CODE", "1")
     done = cli(*job, cwd=tmp_path, figures=False)
     assert (done.returncode, ran(tmp_path)) == (0, ["mine.py.ran"]), done.stderr
     assert done.stderr.count(f"running Python from {tmp_path / 'mine.py'}") == 1
@@ -99,13 +104,14 @@ def test_a_person_is_asked_first(job, tmp_path, answer, unasked):
     keyboard, terminal = pty.openpty()
     os.write(keyboard, f"{answer}\n".encode())
     done = cli(*job, cwd=tmp_path, stdin=terminal, env=os.environ | {"GR_AFDM_RUN_CODE": unasked})
+    shown = os.read(keyboard, 4096).decode()
     os.close(keyboard)
     os.close(terminal)
-    assert (f"{tmp_path / 'mine.py'}. Run it?" in done.stderr) == (not unasked)
+    assert (f"{tmp_path / 'mine.py'}. Run it?" in shown) == (not unasked)
     assert (done.returncode == 0) == bool(ran(tmp_path)) == bool(answer or unasked)
 
 
-def test_a_profile_inside_a_recording_never_loads_code(tmp_path, monkeypatch):
+def test_a_profile_inside_a_recording_loads_no_code_unasked(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "mine.py").write_text(MARK + DRIVER)
     profile = own_radio().changed(processing={"frames_per_estimate": 4})
@@ -113,12 +119,29 @@ def test_a_profile_inside_a_recording_never_loads_code(tmp_path, monkeypatch):
     assert cli("estimate", "r").returncode == 0
     station = Station(open_recording("r").profile().changed(processing={"max_clock_ppm": 9}))
     station.addresses = {"rx": "x"}
-    with pytest.raises(AfdmError, match="inside a recording"):
+    with pytest.raises(AfdmError, match="was not run"):
         station.open()
     assert ran(tmp_path) == []
 
 
-def test_a_stream_that_ends_before_any_report_gets_one_line(tmp_path):
+def test_a_program_runs_the_driver_that_it_names_but_not_one_that_its_file_does(
+    tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.py").write_text(MARK + DRIVER)
+    with Station(load_profile(saved(own_radio(), tmp_path / "p.toml"))) as station:
+        station.addresses = {"rx": "x"}
+        with pytest.raises(AfdmError, match="was not run"):
+            station.open()
+    assert ran(tmp_path) == []
+    with Station(own_radio()) as station:
+        station.addresses = {"rx": "x"}
+        station.open()
+    assert ran(tmp_path) == ["mine.py.ran"]
+
+
+def test_a_stream_that_ends_before_any_report_gets_one_line(tmp_path, monkeypatch):
+    monkeypatch.setenv("GR_AFDM_RUN_CODE", "1")
     (tmp_path / "mine.py").write_text(DRIVER)
     profile = saved(own_radio(), tmp_path / "p.toml")
     done = cli(

@@ -7,7 +7,6 @@ arrays into a nameless temporary file, and they are streamed from there.
 import itertools
 import os
 import resource
-import subprocess
 import tempfile
 import warnings
 import weakref
@@ -22,14 +21,12 @@ from gr_afdm.errors import AfdmError
 from gr_afdm.recording.formats import npy
 from gr_afdm.recording.formats.hdf5 import BEST_PACKING
 from gr_afdm.recording.formats.variables import DEEPEST, MOST_VARIABLES, Variable
-from gr_afdm.system.children import Forked, can_fork, python_command
+from gr_afdm.system.remote import ProcessEnded, Remote
 
 SPARE_BYTES = 256 << 20  # of memory for the child, beyond what the file could unpack to
-_DONE, _DAMAGED, _NO_MEMORY, _NO_SPACE = b"\0", b"\1", b"\2", b"\3"
-_CAUSES = {
-    _NO_MEMORY: "it is damaged, or too large for memory. Save it with -v7.3, which is streamed",
-    _NO_SPACE: "the temporary folder is full. Set TMPDIR, or save it with -v7.3",
-}
+DAMAGED = "it is damaged, or not a MATLAB file. In Octave, save with -v7"
+NO_MEMORY = "it is damaged, or too large for memory. Save it with -v7.3, which is streamed"
+NO_SPACE = "the temporary folder is full. Set TMPDIR, or save it with -v7.3"
 
 
 def recognises(name: str, head: bytes) -> bool:
@@ -61,52 +58,31 @@ def _limit_memory(file_bytes: int) -> None:
         resource.setrlimit(resource.RLIMIT_AS, (most, most))
 
 
-def unpack(name: str, descriptor: int) -> None:
-    """In the child: write one byte for the outcome, then each name and array as `.npy`."""
-    import faulthandler
+class _Unpacker:
+    """In the child: writes each array's name and values, as `.npy`."""
 
-    from scipy.io import loadmat
+    def __init__(self, name: str, descriptor: int) -> None:
+        from scipy.io import loadmat
 
-    faulthandler.disable()
-    warnings.simplefilter("ignore")
-    _limit_memory(os.path.getsize(name))
-    outcome = _DAMAGED
-    try:
-        with open(descriptor, "wb", closefd=False) as out:
-            out.write(_DAMAGED)
-            out.flush()
+        warnings.simplefilter("ignore")
+        _limit_memory(os.path.getsize(name))
+        try:
             loaded = loadmat(name, appendmat=False)
-            found = (pair for key in loaded if key[0] != "_" for pair in _arrays(loaded[key], key))
-            outcome = _NO_SPACE
-            for key, array in itertools.islice(found, MOST_VARIABLES):
-                np.save(out, np.array(key))
-                np.save(out, array)
-        outcome = _DONE
-    except MemoryError:
-        outcome = _NO_MEMORY
-    finally:
-        os.pwrite(descriptor, outcome, 0)
+        except MemoryError:
+            raise AfdmError(f"cannot read {name}: {NO_MEMORY}.") from None
+        except Exception:
+            raise AfdmError(f"cannot read {name}: {DAMAGED}.") from None
+        found = (pair for key in loaded if key[0] != "_" for pair in _arrays(loaded[key], key))
+        try:
+            with open(descriptor, "wb") as out:
+                for key, array in itertools.islice(found, MOST_VARIABLES):
+                    np.save(out, np.array(key))
+                    np.save(out, array)
+        except OSError:
+            raise AfdmError(f"cannot read {name}: {NO_SPACE}.") from None
 
-
-def _run_child(name: str, descriptor: int) -> None:
-    child: Forked | subprocess.Popen[bytes]
-    if can_fork():
-        import scipy.io  # noqa: F401  (once here, not in the child of each channel's file)
-
-        child = Forked(lambda: unpack(name, descriptor), [descriptor])
-    else:
-        child = subprocess.Popen(
-            python_command(f"from {__name__} import unpack; unpack({name!r}, {descriptor})"),
-            stdin=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-            pass_fds=[descriptor],
-        )
-    try:
-        child.wait()
-    except BaseException:
-        child.kill()
-        child.wait()
-        raise
+    def close(self) -> None:
+        pass
 
 
 class _Unpacked:
@@ -124,11 +100,11 @@ class _Unpacked:
 def variables(name: str) -> list[Variable]:
     unpacked, found = _Unpacked(), []
     file = unpacked.file
-    _run_child(name, file.fileno())
+    try:
+        Remote("SciPy", _Unpacker, (name, file.fileno()), kept=(file.fileno(),)).close()
+    except ProcessEnded:
+        raise AfdmError(f"cannot read {name}: {DAMAGED}.") from None
     size, _ = file.seek(0, 2), file.seek(0)
-    if (outcome := file.read(1)) != _DONE:
-        cause = "it is damaged, or not a MATLAB file. In Octave, save with -v7"
-        raise AfdmError(f"cannot read {name}: {_CAUSES.get(outcome, cause)}.")
     while file.tell() < size:
         key, start = str(np.load(file)), file.tell()
         found.append(npy.variable(name, key, file, size - start, partial(unpacked.open_at, start)))

@@ -93,7 +93,7 @@ def _segments(name: str, headers: str) -> Iterator[tuple[Header, int, int]]:
                 header = _header(file, at)
             except (ValueError, EOFError) as error:
                 if at and isinstance(error, EOFError) and file.tell() >= end:
-                    log.warning(f"{headers} is cut short in a header. What comes before is used.")
+                    log.warning(f"{headers} is truncated in a header. What comes before is used.")
                     return
                 raise AfdmError(
                     f"{headers} has a damaged File Meta Sink header at byte {at}: "
@@ -104,7 +104,7 @@ def _segments(name: str, headers: str) -> Iterator[tuple[Header, int, int]]:
             left = max(size - byte, 0)
             count = min(header.data_bytes, left)
             if count < header.data_bytes:
-                log.warning(f"{name} is cut short: {header.data_bytes - count} bytes or more lack.")
+                log.warning(f"{name} is truncated: {header.data_bytes - count} bytes or more lack.")
                 at = end
             elif not count:  # a sink that was killed has left its last length at zero
                 file.seek(at)

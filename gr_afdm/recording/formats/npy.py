@@ -54,11 +54,11 @@ def variable(source: str, name: str, file: IO[bytes], size: int, opener: Opener)
         return Variable(name, shape, np.dtype(object), lambda axis, counts: iter(()))
     if (lacking := math.prod(shape) * dtype.itemsize - (size - skip)) > 0:
         if shape[0] != max(shape):
-            raise AfdmError(f"{source} is cut short: {lacking} bytes of its last channels lack.")
-        log.warning(f"{source} is cut short by {lacking} bytes. What comes before is used.")
+            raise AfdmError(f"{source} is truncated: {lacking} bytes of its last channels lack.")
+        log.warning(f"{source} is truncated by {lacking} bytes. What comes before is used.")
         shape = (size - skip) // (math.prod(shape[1:]) * dtype.itemsize), *shape[1:]
         if shape[0] != max(shape):
-            raise AfdmError(f"{source} is cut short after {shape[0]} samples.")
+            raise AfdmError(f"{source} is truncated after {shape[0]} samples.")
 
     def slices(axis: int, counts: Iterable[int]) -> Iterator[Array]:
         rows, step = math.prod(shape[:axis]), math.prod(shape[axis + 1 :]) * dtype.itemsize

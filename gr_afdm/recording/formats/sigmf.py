@@ -8,6 +8,7 @@ import glob
 import json
 import math
 import os
+from contextlib import suppress
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -143,8 +144,26 @@ def from_metadata(store: Store, name: str) -> Dataset:
         _number(keys, "core:sample_rate", name) or None,
         keys=keys,
     )
+    _warn_if_truncated(dataset, document, store.size(file) // width)
     _note_captures(dataset, captures, extents, name)
     return dataset
+
+
+def _warn_if_truncated(dataset: Dataset, document: dict[str, Any], samples: int) -> None:
+    """The data must reach the last capture's first sample, and each annotation's last."""
+    ends = [0]
+    for key, least in (("captures", 1), ("annotations", 0)):
+        with suppress(TypeError, ValueError, OverflowError, AttributeError):
+            ends += [
+                int(mark.get("core:sample_start", 0)) + int(mark.get("core:sample_count", least))
+                for mark in document.get(key, ())
+            ]
+    stated = max(ends) - _whole(dataset.keys, "core:offset", dataset.file)
+    if 0 < samples < stated:
+        log.warning(
+            f"{dataset.file} is truncated: it has {samples:,} samples, and its metadata "
+            f"describes at least {stated:,}. What is there is used."
+        )
 
 
 def _check_version(keys: dict[str, Any], source: str) -> None:
