@@ -157,7 +157,9 @@ class Calibration(Table):
                 told = f"{key} {had:g}, not {has:g}" if had.ndim == 0 else f"other {key}"
                 raise AfdmError(f"the calibration was made with {told}. Calibrate again.")
         if self.radio and (now := radio_in_words(profile)) not in ("", self.radio):
-            log.warning(f"the calibration is for {self.radio}, not {now}. Phases may differ.")
+            log.warning(
+                f"the calibration is for {self.radio}, not {now}. Phases and delays may differ."
+            )
         tx, rx = (_inverse(side, profile) for side in (self.tx, self.rx))
         reference = np.ones((profile.rx.channels - len(rx), rx.shape[1]))
         return (tx[:, None] * np.vstack([rx, reference])).astype(np.complex64)

@@ -102,12 +102,17 @@ def direct_path(profile: Profile, targets: list[Target]) -> Target | None:
     return min(candidates, key=lambda target: target.delay_s)
 
 
+def stands_out(found: Target, targets: list[Target]) -> bool:
+    """Return whether a path has most of the static power, as a leakage that gives the time must."""
+    powers = {target: 10 ** ((target.snr_db or 0) / 10) for target in targets}
+    return powers[found] > sum(powers.values()) / 2
+
+
 def _with_doubt(profile: Profile, found: Target, targets: list[Target]) -> Target:
     """Return the direct path with a wider deviation if it blends with a room's, as leakage does."""
     surveyed = surveyed_angles(profile)
-    powers = {target: 10 ** ((target.snr_db or 0) / 10) for target in targets}
     is_blend = profile.is_monostatic
-    if surveyed is not None and powers[found] <= sum(powers.values()) / 2:
+    if surveyed is not None and not stands_out(found, targets):
         is_blend |= bool(_off_baseline(found, surveyed).max() >= ON_BASELINE_RAD)
     if not is_blend:
         return found
@@ -122,6 +127,7 @@ class DirectPathFinder:
         self._profile, self._estimator = profile, MaximumLikelihood(profile.frozen())
         self._surveyed: tuple[float, Array, Target | None] | None = None
         self.found: Target | None = None
+        self.stands_out = True
 
     def update(self, time_s: float, mean: Observation) -> None:
         """Take an interval's mean. It is fitted anew only if aligning it will not do."""
@@ -139,4 +145,5 @@ class DirectPathFinder:
         targets = self._estimator.survey(tensor / (np.linalg.norm(tensor) or 1), SURVEYED_PATHS)
         found = direct_path(self._profile, targets)
         self.found = found and _with_doubt(self._profile, found, targets)
+        self.stands_out = found is None or stands_out(found, targets)
         self._surveyed = time_s, spectra, self.found

@@ -35,6 +35,8 @@ def _with_distance(profile: Profile, target: Target) -> Target:
     error_m = (target.delay_std_s or 0) * LIGHT_MPS
     if profile.is_monostatic:  # its two legs differ by up to the baseline
         deviation_m = math.hypot(error_m / 2, baseline_m / 4)
+        if length_m < -(LARGEST_MISFIT**0.5) * 2 * deviation_m:  # no place has such a path
+            return target
         return replace(target, distance_m=max(length_m / 2, 0), distance_std_m=deviation_m)
     if known is None or target.aoa_deg is None or length_m - baseline_m <= 2 * error_m:
         return target

@@ -10,6 +10,12 @@ from gr_afdm.integrity.monitor import Finding
 from gr_afdm.settings.profile import Profile
 
 LONGEST_LIST = 16  # of values in a message
+WEAK_LEAKAGE = Finding(
+    "latency",
+    "the leakage does not stand out from the room's still echoes, so it gives no sure time, and "
+    "distances are too short. Move the antennas nearer each other, or calibrate a USRP with "
+    "--range-m.",
+)
 
 
 def undo(profile: Profile, key: str, values: Sequence[int]) -> str:

@@ -14,12 +14,13 @@ from gr_afdm.integrity.bursts import drowned
 from gr_afdm.integrity.evidence import Evidence
 from gr_afdm.integrity.monitor import Monitors, flagged
 from gr_afdm.integrity.pilots import Pilots
+from gr_afdm.integrity.remedies import WEAK_LEAKAGE
 from gr_afdm.integrity.steps import Steps
 from gr_afdm.integrity.wavefront import Wavefront
 from gr_afdm.receiver.gap_filling import noise_gain
 from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.observation import Observation
-from gr_afdm.report import Report
+from gr_afdm.report import Report, Target
 from gr_afdm.settings.profile import Profile
 from gr_afdm.system.background import ahead
 from gr_afdm.system.compiled import load_kernels
@@ -95,4 +96,13 @@ class BackEnd:
         origin = self._finder.found if self._finder else direct_path(profile, found.targets)
         counted = from_direct_path(profile, origin, found.targets)
         targets = tuple(with_positions(profile, counted))
+        is_told = "latency" in (header.flags or ())
+        if profile.is_monostatic and not is_told and self._lacks_leakage(targets):
+            self._monitors.tell([WEAK_LEAKAGE])
+            header = flagged(header, [WEAK_LEAKAGE.flag])
         return replace(flagged(header, found.flags), targets=targets)
+
+    def _lacks_leakage(self, targets: tuple[Target, ...]) -> bool:
+        """Return whether delays count from some echo: nothing can come before the leakage."""
+        is_early = any(t.doppler_hz and (t.path_length_m or 0) < 0 for t in targets[:1])
+        return is_early or (self._finder is not None and not self._finder.stands_out)

@@ -4,6 +4,7 @@ No vendor promises that it is the same at each start, and an AD9361's data port 
 tick of its clock off. The leakage shows that, as its path never changes.
 """
 
+import math
 from collections.abc import Iterator
 from itertools import chain
 
@@ -14,9 +15,10 @@ from gr_afdm.dsp.arrays import Array, power
 from gr_afdm.dsp.geometry import LIGHT_MPS
 from gr_afdm.dsp.stream import Gap, Stream, as_complex
 from gr_afdm.errors import Once
-from gr_afdm.estimation.direct_path import SURVEYED_PATHS, direct_path
+from gr_afdm.estimation.direct_path import SURVEYED_PATHS, direct_path, stands_out
 from gr_afdm.estimation.ml.estimator import MaximumLikelihood
 from gr_afdm.integrity.monitor import flagged
+from gr_afdm.integrity.remedies import WEAK_LEAKAGE
 from gr_afdm.receiver.framer import Framer
 from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.replicas import LEAD
@@ -30,6 +32,11 @@ SILENT = 0.25  # of its power a frame later: a slot's pilot has not begun to arr
 # By how much the leakage's path may differ from the baseline: it may skip a metre of cable on each
 # port, and blends with what stands near. An AD9361's shortest tick is over three times as long.
 SURE_M = 3.0
+ROOM_M = 30.0  # of path. Some wall or desk is nearer, so a lone path after that is the leakage
+TORN = (
+    "samples were lost at the very start, so whole slots of the radio's latency are not known, "
+    "and the AoD may be wrong. Start again, or calibrate with --range-m."
+)
 NOTHING_HEARD = (
     "no leakage is heard, so the radio's latency is not known. Raise the gains, or calibrate with "
     "--range-m."
@@ -103,7 +110,7 @@ class CheckedFramer:
         self._latency_s, self._once = latency_s, Once()
         self._tick_s = 1 / (profile.radio.rx.clock_hz(profile.waveform.sample_rate_hz) or np.inf)
         self._held: list[Array] | None = []  # since a start, until they make an interval
-        self._position, self._fault = 0, ""
+        self._position, self._fault, self._is_torn = 0, "", False
         self._first_s: float | None = None  # the leakage's arrival at the first start
 
     def push(self, samples: Array) -> Iterator[Interval]:
@@ -119,8 +126,8 @@ class CheckedFramer:
                 header=flagged(interval.header, ["latency"] * bool(self._fault))
             )
 
-    def _leakage_s(self, samples: Array) -> float | None:
-        """Return when the leakage arrives, in samples that start with a frame."""
+    def _leakage_s(self, samples: Array) -> tuple[float, bool] | None:
+        """Return when the leakage arrives in whole frames, and whether it stands out."""
         profile, frame = self._profile.frozen(), self._profile.frame_samples
         rough_s = rough_latency_s(profile, samples)
         frames = samples[: len(samples) // frame * frame].reshape(-1, frame, samples.shape[1])
@@ -128,22 +135,27 @@ class CheckedFramer:
         interval = next(Framer(profile, self._weights, None, rough_s).push(np.vstack([mean] * 2)))
         paths = MaximumLikelihood(profile).survey(interval.observed.tensor(), SURVEYED_PATHS)
         found = direct_path(profile, paths)
-        return rough_s + found.delay_s if found else None
+        return (rough_s + found.delay_s, stands_out(found, paths)) if found else None
 
     def _judge(self, samples: Array) -> None:
-        heard_s = self._leakage_s(samples)
-        if heard_s is None:
-            self._fault = "" if self._latency_s is not None else NOTHING_HEARD
+        heard = self._leakage_s(samples)
+        if heard is None:
+            self._fault = self._fault if self._latency_s is not None else NOTHING_HEARD
             self._held = []  # the transmitter may start later
         elif self._first_s is None:
-            self._first_s, self._fault = heard_s, self._first_start(heard_s)
+            self._first_s, self._fault = heard[0], self._first_start(*heard)
         else:  # against the first start, a slip is plain whatever path is the strongest
-            slip_s = heard_s - self._first_s
+            slip_s = self._within_a_slot(heard[0] - self._first_s)
             is_slip = abs(slip_s) * LIGHT_MPS > SURE_M and self._is_whole(slip_s)
             assert self._latency_s is not None
             self._framer.delay_by(self._latency_s + is_slip * self._in_ticks(slip_s))
         if self._fault:
             self._once.warn("latency", self._fault)
+
+    def _within_a_slot(self, seconds: float) -> float:
+        """After a break, no silence at the start shows whole slots."""
+        wave = self._profile.waveform
+        return math.remainder(seconds, wave.slot_samples / wave.sample_rate_hz)
 
     def _in_ticks(self, seconds: float) -> float:
         return round(seconds / self._tick_s) * self._tick_s
@@ -153,7 +165,7 @@ class CheckedFramer:
         off_m, tick_m = abs(seconds - self._in_ticks(seconds)) * LIGHT_MPS, self._tick_s * LIGHT_MPS
         return off_m < SURE_M / 2 and tick_m > 2 * SURE_M
 
-    def _first_start(self, heard_s: float) -> str:
+    def _first_start(self, heard_s: float, is_plain: bool) -> str:
         """Settle the latency, and return what is wrong with it, if anything."""
         profile, wave = self._profile, self._profile.waveform
         own_s = heard_s - (profile.baseline_m or 0) / LIGHT_MPS
@@ -162,6 +174,8 @@ class CheckedFramer:
             self._latency_s = own_s
             if profile.baseline_m is None:
                 return NO_BASELINE
+            if not is_plain or (self._is_torn and profile.tx.elements > 1):
+                return TORN if is_plain else WEAK_LEAKAGE.message
             self._once.warn(
                 "taken",
                 f"the radio's latency, {own_s * 1e6:.3f} µs, is taken from the leakage, so "
@@ -169,8 +183,10 @@ class CheckedFramer:
             )
             return ""
         late_s = own_s - self._latency_s
-        # What is later by an odd amount is the room's echo, over a leakage that is too weak.
-        is_echo = 0 < late_s < wave.prefix / wave.bandwidth_hz and not self._is_whole(late_s)
+        late_s = self._within_a_slot(late_s) if self._is_torn else late_s
+        # Over a leakage that is too weak, the room's echoes come first.
+        is_leakage = is_plain and (self._is_whole(late_s) or late_s * LIGHT_MPS > ROOM_M)
+        is_echo = 0 < late_s < wave.prefix / wave.bandwidth_hz and not is_leakage
         if abs(late_s) * LIGHT_MPS < SURE_M or is_echo:
             return ""
         return (
@@ -188,6 +204,7 @@ class CheckedFramer:
         self._flush()
         self._framer.gap(gap)
         self._position += gap.lost or 0
+        self._is_torn |= self._position > 0 and not gap.planned
         self._held = [] if self._held is not None or not gap.planned else None
 
     def finish(self) -> None:

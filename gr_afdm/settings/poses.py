@@ -14,10 +14,14 @@ from gr_afdm.settings.tables import validate
 from gr_afdm.system.files import PathLike, expanded, read_text, shipped
 
 COLUMNS = ("recording", "aoa_deg", "aod_deg", "range_m")
+NAME_THEM = f"A row must name the columns {', '.join(COLUMNS)}."
 MOST_POSES = 200
 _NUMERALS = str.maketrans(",−–", ".--")  # as spreadsheets in some locales write them
 _SAME_AS_RANGE = ("distance_m", "length_m")
-_SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|median|count|min|max)s?:?", re.I)
+_SUMMARY = re.compile(
+    r"(grand |sub)?(total|sum|mean|average|avg|median|count|min|max|std\.? ?(dev)?|stdev)s?\.?:?",
+    re.I,
+)
 
 
 class Pose(NamedTuple):
@@ -27,22 +31,35 @@ class Pose(NamedTuple):
 
 
 def _key(heading: str) -> str:
-    """Return a heading such as "AoA (deg)" or "Range [m]" as a column's name."""
-    return "_".join(re.findall(r"[a-z0-9]+", heading.lower().replace("°", " deg")))
+    """Return a heading such as "AoA (degrees)" or "Range [m]" as a column's name."""
+    key = "_".join(re.findall(r"[a-z0-9]+", heading.lower()))
+    return re.sub(r"^(ao[ad])(_deg(rees?)?)?$", r"\1_deg", key)
 
 
 def _rows(text: str, source: str) -> list[tuple[int, list[str]]]:
     """Return the rows that hold something, from the header on, each with its line's number."""
     lines = text.split("\n")
-    lines = ["" if re.match(r'\s*"?(#|sep=)', line, re.I) else line for line in lines]
-    titles = next((n for n, line in enumerate(lines) if "_aoa_deg_" in f"_{_key(line)}_"), 0)
-    lines[:titles] = [""] * titles
-    header = next((line for line in lines if re.search(r"\w", line)), "")
-    reader = csv.reader(lines, delimiter=max(",;\t", key=header.count), skipinitialspace=True)
+    headers = (
+        (number, delimiter)
+        for number, line in enumerate(lines)
+        for delimiter in ";\t,"
+        if "aoa_deg" in map(_key, line.split(delimiter))
+        and (delimiter in line or ("," not in line and "\t" not in line))
+    )
+    first, delimiter = next(headers, (None, ","))
+    if first is None:
+        raise AfdmError(f"{source} has no column aoa_deg. {NAME_THEM}")
+    lines = [
+        line if number == first or (number > first and not re.match(r'\s*"?#', line)) else ""
+        for number, line in enumerate(lines)
+    ]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
     except csv.Error as error:
-        raise AfdmError(f"{source} is no table of text: {error}. Save it as CSV.") from None
+        raise AfdmError(
+            f"{source} is no table: {error}. Check its quotes, or save it as CSV."
+        ) from None
     return [(number, row) for number, row in rows if any(row)]
 
 
@@ -53,15 +70,12 @@ def _columns(headings: list[str], needed: list[str], source: str) -> list[str]:
             log.warning(f"{source}: the column {headings[number]!r} is taken as range_m.")
             keys[number] = "range_m"
     if missing := [key for key in needed if key not in keys]:
-        raise AfdmError(
-            f"{source} has no column {missing[0]}. A row must name the columns "
-            f"{', '.join(COLUMNS)}."
-        )
+        raise AfdmError(f"{source} has no column {missing[0]}. {NAME_THEM}")
     for key, heading in zip(keys, headings, strict=True):
         if key in COLUMNS and keys.count(key) > 1:
             raise AfdmError(f"{source} has the column {key} twice.")
         close = difflib.get_close_matches(key, [c for c in COLUMNS if c not in keys], 1)
-        if "range_m" not in keys and re.search(r"dist|length|_[cm]?m$|_f(ee)?t$", key):
+        if "range_m" not in keys and re.search(r"dist|length|^(?!height).*_([cm]?m|f(ee)?t)$", key):
             close = ["range_m"]
         if key not in COLUMNS and close:
             raise AfdmError(f"{source} has an unknown column {heading!r}. Did you mean {close[0]}?")
@@ -92,9 +106,10 @@ def read_poses(
     keys, poses = _columns(rows[0][1], needed, source), list[Pose]()
     for number, row in rows[1:]:
         where = f"{source}, line {number}"
-        label = next(filter(_SUMMARY.fullmatch, row), None)
-        if label and not any(file.parent.glob(f"{label}.*")):
-            log.warning(f"{where} is a summary ({label}), and is no pose.")
+        label = next(filter(None, row))
+        is_note = len(needed) > 1 and sum(map(bool, row)) == 1 and " " in label
+        if is_note or (_SUMMARY.fullmatch(label) and not any(file.parent.glob(f"{label}.*"))):
+            log.warning(f"{where} is a summary or a note ({label}), and is no pose.")
             continue
         if any(row[len(keys) :]):
             raise AfdmError(

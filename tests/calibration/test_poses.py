@@ -196,11 +196,13 @@ def test_echoes_that_spoil_a_calibration_are_warned_of(caplog):
     assert spoiled
 
 
-def test_version_1_stays_as_it_was_and_a_later_one_is_refused(tmp_path):
+def test_version_1_is_saved_whole_as_version_2_and_a_later_one_is_refused(tmp_path):
     frozen = Path(__file__).parent.parent / "released" / "170a07e" / "calibration.json"
     load_calibration(frozen).save(tmp_path / "c.json")
     stored = json.loads(frozen.read_text())
-    assert json.loads((tmp_path / "c.json").read_text()) == stored
+    assert load_calibration(tmp_path / "c.json") == type(load_calibration(frozen))(
+        **stored | {"version": 2}
+    )
     count = len(stored["rx"])
     singular = {"real": [[1] * count] * count, "imag": [[0] * count] * count}
     for keys, words in (({"version": 4}, "Update"), ({"rx_coupling": singular}, "singular")):
@@ -248,7 +250,7 @@ def test_what_a_table_has_besides_its_poses_is_named(tmp_path, caplog):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("a,1,2,3\nb,1,2,3", "no column recording"),
+        ("a,1,2,3\nb,1,2,3", "no column aoa_deg"),
         ("recording,aoa_deg,aod_deg,range_m\na,1,5,2,3", "line 2 has more values"),
         ("recording,aoa_deg,aod_deg,range\na,1,2,3", "Did you mean range_m"),
         (
@@ -258,12 +260,28 @@ def test_what_a_table_has_besides_its_poses_is_named(tmp_path, caplog):
         ("recording,aoa_deg,aod_deg\na,1,2\n\nb,100,2", "line 4: aoa_deg"),
         ("recording,aoa_deg,aod_deg\na,1,2\na,3,4", "names a again"),
         ("recording,aoa_deg,aod_deg\na,,2", "has no aoa_deg"),
+        ('recording,aoa_deg,aod_deg,note\na,1,2,"open\nb,3,4,', "Check its quotes"),
     ],
 )
 def test_a_wrong_table_is_refused_by_its_line(text, words, tmp_path):
     (tmp_path / "poses.csv").write_text(text)
     with pytest.raises(AfdmError, match=words):
         read_poses(tmp_path / "poses.csv", False, True)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "#,AoA (degrees),AoD,Height (m)\n1,10,20,1.5\n2,30,40,1.5",
+        "AoA (deg) of each pose\nAoA, deg;AoD, deg\n10;20\n30;40",
+        "aoa_deg,aod_deg,note\n10,20,min\n30,40,max\nMeasured with a tape",
+        "pose,aoa_deg,aod_deg\n1,10,20\n2,30,40\nAvg,20,30\nStd dev,14,14",
+    ],
+)
+def test_titles_notes_and_summaries_neither_add_a_pose_nor_lose_one(text, tmp_path):
+    (tmp_path / "poses.csv").write_text(text)
+    paths = [pose.path for pose in read_poses(tmp_path / "poses.csv", True, True)]
+    assert [(path.aoa_deg, path.aod_deg) for path in paths] == [(10, 20), (30, 40)]
 
 
 @given(st.lists(st.text(',;\t"\n\0 1.-e°m#', max_size=12), max_size=4))

@@ -74,6 +74,36 @@ def test_a_latency_that_differs_from_the_calibrated_one_is_flagged(calibration, 
     assert f"leakage comes {abs(ticks) * TICK_S * 1e9:.0f} ns" in caplog.text
 
 
+WALLS = [
+    {"aoa_deg": angle, "aod_deg": angle, "delay_s": metres / C, "gain_db": -15}
+    for angle, metres in ((-40, 12.5), (5, 14), (50, 17))
+]
+
+
+def test_a_room_whose_first_echo_is_a_tick_away_is_not_taken_for_leakage(calibration):
+    assert_mover(heard(B210, desk(None, [MOVER, *WALLS]), 1, calibration)[0])
+
+
+@pytest.mark.parametrize("profile", [B210, PLUTO])
+@pytest.mark.parametrize("walls", [1, 3])
+def test_timing_that_is_taken_from_a_wall_is_flagged(profile, walls, caplog):
+    (report,) = heard(profile, desk(-60, [MOVER, *WALLS[:walls]]), 1)
+    assert "latency" in report.flags
+    assert "does not stand out" in caplog.text
+
+
+def test_a_latency_far_beyond_the_room_is_flagged_at_any_value(calibration):
+    (report,) = heard(B210, desk(latency_s=LATENCY_S + 12.5 * TICK_S), 1, calibration)
+    assert "latency" in report.flags
+
+
+def test_an_overflow_at_the_start_hides_whole_slots_unless_they_are_calibrated():
+    late_s = 840 / 12e6
+    scene = desk(latency_s=late_s, lost=[[B210.interval_samples // 2, 777]])
+    assert "latency" in heard(B210, scene, 3)[0].flags
+    assert_mover(heard(B210, scene, 3, calibrated(latency_s=late_s))[0])
+
+
 def test_without_a_calibration_the_leakage_gives_the_latency(caplog):
     assert_mover(heard(B210, desk(), 1)[0])
     assert "taken from the leakage" in caplog.text

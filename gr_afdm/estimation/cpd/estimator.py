@@ -29,9 +29,9 @@ class CpdEstimator:
 
     def __init__(self, profile: Profile, targets: int | None, svd: Svd = truncated_svd) -> None:
         wave = profile.waveform
-        if profile.tx.elements < 2 or profile.rx.positions_wavelengths is not None:
+        if min(profile.tx.elements, profile.rx.elements) < 2 or profile.rx.positions_wavelengths:
             raise AfdmError(
-                "method cpd needs two or more tx.elements and a uniform receive array. "
+                "method cpd needs two or more elements at each end, and a uniform receive array. "
                 "Use --method ml."
             )
         most = most_targets(profile.tx.elements, profile.rx.elements, wave.subcarriers)
