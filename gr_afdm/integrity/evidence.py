@@ -1,5 +1,6 @@
 """What the monitors of a tensor look at: a few of its slots, through a bank of matched filters."""
 
+import copy
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -42,7 +43,15 @@ class Look:
         values = observed.values[-frames:, -antennas:][:, :, channels]
         spectra = Observation(observed.wave, values, observed.stage).spectra()
         self.wave, self.channels = observed.wave, channels
+        self.antennas = np.arange(most - antennas, most)
         self.spectra = spectra / (np.abs(spectra[0, 0]).max() or 1)
+
+    def transposed(self) -> "Look":
+        """Return the look in which the transmit antennas take the channels' place."""
+        look = copy.copy(self)
+        look.spectra, look.channels = self.spectra.swapaxes(1, 2), self.antennas
+        look.responses, look.profiles = self.responses.swapaxes(1, 2), self.profiles.swapaxes(0, 1)
+        return look
 
     @cached_property
     def responses(self) -> Array:

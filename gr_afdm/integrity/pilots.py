@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, cis, power
+from gr_afdm.dsp.arrays import Array, cis, decibels, power
+from gr_afdm.errors import named
 from gr_afdm.integrity.evidence import DELAY_STEP, Evidence, Look, matched
 from gr_afdm.integrity.monitor import Finding
 from gr_afdm.integrity.remedies import dead, iq_swapped, out_of_step, skewed
@@ -16,6 +17,7 @@ from gr_afdm.settings.profile import Profile
 CLEAR = 15.0
 ABSENT = 0.15  # of the other channels' pilot. Another chirp or the marker leaves a few hundredths
 DOUBTFUL = 0.35  # of it: the noise in a single slot seldom lifts an absent pilot so far
+LEAST_IMAGE = 8.0  # over M, of the pilot's peak. Its own mirror matches it by up to 4 / M
 DEAD_DB = 20  # under the median. Empirical: test_clipping_and_a_dead_channel_are_warned_of
 LEAST_SKEW = 0.7  # samples of the stream
 # In samples at the bandwidth. Fading moves a channel's delay in benchmarks/tracking.py by less.
@@ -76,6 +78,30 @@ def _has_edges(units: Array, channels: Array, faulty: Array, mismatch: Array) ->
     return bool(edges.any() and np.median(steps[edges]) > least)
 
 
+def _mirrored_profiles(look: Look, which: Array, offset_hz: float) -> Array:
+    """Return some channels' power-delay profiles, with I and Q swapped."""
+    wave = look.wave
+    # The mixer has turned a mirrored signal the wrong way, by the offset that it took out.
+    back = cis(-4 * np.pi * offset_hz / wave.bandwidth_hz * np.arange(wave.subcarriers))
+    samples = fft.ifft(look.spectra[:, :, which]).conj() * back.astype(np.complex64)
+    return np.asarray(power(matched(fft.fft(samples), wave)).mean(axis=(0, 1)))
+
+
+def image(evidence: Evidence) -> Iterator[Finding]:
+    """Name a mirror image of the pilot, as the cause of signal that fits no echo."""
+    look, lock = evidence.look, evidence.header.sync
+    everywhere = look.channels >= 0
+    mirrored = _mirrored_profiles(look, everywhere, lock.carrier_offset_hz if lock else 0.0)
+    shares = _contrast(mirrored)[0] / (_contrast(look.profiles.mean(axis=(0, 1)))[0] + 1e-30)
+    if len(channels := look.channels[shares > LEAST_IMAGE / look.wave.subcarriers]):
+        yield Finding(
+            "iq_imbalance",
+            f"{named('receive channel', channels.tolist())} heard with a mirror image "
+            f"{-decibels(shares.max()):.0f} dB down: Q lags or leads I, or their gains differ. "
+            "Check the recorder's format, and the radio's I/Q correction.",
+        )
+
+
 class Pilots:
     """Glances at some channels. Any doubt, now or in the last interval, leads to a close look."""
 
@@ -123,15 +149,16 @@ class Pilots:
                 # A device that lost samples within the frame shows that only in the later slots.
                 found = list(self._shifted(look, look.profiles[-1], missing, len(peaks) // 4))
                 found = [finding for finding in found if finding.flag == "out_of_step"]
+            if not found and len(look.antennas) > 1:
+                sent = look.transposed()
+                found = list(
+                    self._shifted(sent, sent.profiles.mean(axis=0), look.antennas < 0, 0, 0)
+                )
             yield from found
 
     def _mirrored(self, look: Look, missing: Array, peaks: Array, offset_hz: float) -> list[int]:
         """Return the channels without a pilot that have it once I and Q are swapped back."""
-        wave = look.wave
-        # The mixer has turned a mirrored channel the wrong way, by the offset that it took out.
-        back = cis(-4 * np.pi * offset_hz / wave.bandwidth_hz * np.arange(wave.subcarriers))
-        samples = fft.ifft(look.spectra[:, :, missing]).conj() * back.astype(np.complex64)
-        profiles = power(matched(fft.fft(samples), wave)).mean(axis=(0, 1))
+        profiles = _mirrored_profiles(look, missing, offset_hz)
         own, floors = _contrast(profiles)
         # A mean of many profiles is smoother, so a far lower peak stands out of it.
         peak, floor = _contrast(profiles.mean(axis=0))
@@ -163,7 +190,7 @@ class Pilots:
         return look.channels[stray.any(axis=0)].tolist()
 
     def _shifted(
-        self, look: Look, profiles: Array, missing: Array, over: int = 0
+        self, look: Look, profiles: Array, missing: Array, over: int = 0, side: int = 1
     ) -> Iterator[Finding]:
         """Compare the channels' profiles with the majority's. `over` so many must be unlike it."""
         peaks, floors = _contrast(profiles)
@@ -200,6 +227,6 @@ class Pilots:
         keeps_shape &= (len(shifted) > 2) | (shifted < (shifts / FADING_SIGMAS) ** 2)
         unlike = sure & (keeps_shape | (twins > 0)) & (unshifted > UNLIKE)
         if np.abs(late).max() > 0.5 and _has_edges(units, channels, clear, unshifted):
-            yield skewed(self._profile, late)
-        elif unlike.sum() > over and _has_edges(units, channels, unlike, unshifted):
+            yield skewed(self._profile, late, side)
+        elif side and unlike.sum() > over and _has_edges(units, channels, unlike, unshifted):
             yield out_of_step(channels[unlike].tolist())

@@ -9,6 +9,7 @@ from gr_afdm.errors import named
 from gr_afdm.integrity.monitor import Finding
 from gr_afdm.settings.profile import Profile
 
+SIDES = ("transmit antenna", "receive channel")
 LONGEST_LIST = 16  # of values in a message
 WEAK_LEAKAGE = Finding(
     "latency",
@@ -36,21 +37,22 @@ def iq_swapped(profile: Profile, channels: list[int]) -> Finding:
     )
 
 
-def skewed(profile: Profile, late_samples: Array) -> Finding:
+def skewed(profile: Profile, late_samples: Array, side: int = 1) -> Finding:
     """Return the finding for channels that come so many samples after most of the others."""
     whole, parts = np.rint(late_samples).astype(int), []
     for value in sorted(set(whole[whole != 0].tolist()), key=abs)[:4]:
-        which = named("receive channel", np.flatnonzero(whole == value).tolist())
+        which = named(SIDES[side], np.flatnonzero(whole == value).tolist())
         parts.append(f"{which} {abs(value)} sample{'s' * (abs(value) > 1)} ")
         parts[-1] += "late" if value > 0 else "early"
-    certain = np.abs(late_samples - whole).max() < 0.3  # nearer than cables could tell otherwise
+    certain = side and np.abs(late_samples - whole).max() < 0.3  # nearer than cables could be
     remedy = (
         undo(profile, "late_samples", whole.tolist()) if certain else "Or calibrate the arrays."
     )
     return Finding(
         "skew",
-        f"{', and '.join(parts)} against the others. Start all devices on one clock and one timed "
-        f"command, and use cables of one length. {remedy}",
+        f"{', and '.join(parts)} against the others. That skew goes with one clock and one timed "
+        f"start for all devices, and cables of one length. {remedy}",
+        SIDES[side],
     )
 
 

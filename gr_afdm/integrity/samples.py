@@ -1,4 +1,4 @@
-"""Monitors of the raw samples: clipping, dead channels, and gaps filled with zeros."""
+"""Monitors of the raw samples: their range, dead and copied channels, and gaps of zeros."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,6 +15,10 @@ from gr_afdm.settings.profile import Profile
 
 # Under the median channel. Empirical: test_clipping_and_a_dead_channel_are_warned_of.
 DEAD_DB = 30
+RIM = 0.02  # of full scale. At an SNR of 30 dB, a tail thins by more than half over so much
+FEWEST_AT_RIM = 16
+COPIES_APART = 4  # channels: a limit of cost
+COPY_LOG_CHANCE = -15  # for each place: a false flag in a year of reports
 STRIDE = 32  # every so many samples one is looked at. Any run of twice as many zeros is found
 MOST_CHANNELS = 32  # that are watched for zeros: a limit of cost
 # Runs of zeros per slot, from which they are a coarse converter's view of the slots' own silences.
@@ -26,15 +30,56 @@ class Stretch(NamedTuple):
 
     first: int
     end: int
-    raw: Array  # a few of its samples, [sample, channel]
+    raw: Array  # a few of its samples in order, [sample, channel]
+    has_noise: bool = False  # for certain
+
+
+def _wraps(parts: Array) -> bool:
+    """Return whether integers fill their range to its end, where a signal's tail would thin."""
+    sizes = np.abs(parts).ravel()
+    full = 2 ** np.ceil(np.log2(sizes.max() + 1e-30))
+    near = sizes[sizes > (1 - 2 * RIM) * full] / full
+    last = np.count_nonzero(near > 1 - RIM)
+    return last >= max(FEWEST_AT_RIM, len(near) / 3) and not (near * 2**15 % 1).any()
+
+
+def _copies(stretch: Stretch) -> Iterator[Finding]:
+    """Find two channels that agree for longer than their noises would by chance."""
+    raw = stretch.raw
+    for apart in range(1, min(raw.shape[1], COPIES_APART + 1)):
+        same = (raw[:, apart:] == raw[:, :-apart]) & (raw[:, apart:] != 0)
+        if same.all() and not stretch.has_noise:  # an emulated wave from broadside
+            return
+        for first in np.flatnonzero(same.sum(axis=0) > 2).tolist():
+            run = int(np.diff(np.flatnonzero(np.r_[True, ~same[:, first], True])).max()) - 1
+            chance = (same[:, first].sum() - run + 1) / (len(raw) - run + 2)
+            if run * np.log10(chance) < COPY_LOG_CHANCE:
+                yield Finding(
+                    "copied_channel",
+                    f"receive channels {first} and {first + apart} have the same samples. One is a "
+                    "copy: check the source's list of channels, and the flowgraph's connections.",
+                )
+                return
 
 
 def levels(stretch: Stretch) -> Iterator[Finding]:
     powers = power(stretch.raw).mean(axis=0)
     if not powers.any():
         yield Finding("zeros", "no signal: every sample is zero. Check the source.", "all")
-    if channels := clipping(stretch.raw):
+    parts = np.ascontiguousarray(stretch.raw).view(stretch.raw.real.dtype)
+    if parts.min() >= 0 < parts.std():
+        yield Finding(
+            "datatype",
+            "no sample is below zero, so their sign is not extended, or they are unsigned. Check "
+            "the datatype, and the count of bits in the recorder.",
+        )
+    elif channels := clipping(stretch.raw):
         yield Finding("clipping", f"{named('receive channel', channels)} clipping. Lower the gain.")
+    elif _wraps(parts):
+        yield Finding(
+            "clipping", "the samples pass full scale, and wrap round. Lower the gain.", "wrap"
+        )
+    yield from _copies(stretch)
     if channels := weak(powers, DEAD_DB):
         yield dead("receive channel", channels)
 

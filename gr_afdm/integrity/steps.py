@@ -14,6 +14,7 @@ from gr_afdm.errors import named
 from gr_afdm.integrity.evidence import Evidence, bank
 from gr_afdm.integrity.monitor import Finding
 from gr_afdm.integrity.recheck import Recheck
+from gr_afdm.integrity.remedies import SIDES
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.settings.profile import Profile
 
@@ -34,7 +35,6 @@ FEWEST_CHANGES = 6  # in time, or degrees of freedom, from which their scatter i
 FEWEST_CHANNELS = 12  # likewise
 GONE = 0.2  # a gain this far from 1 is a channel that died or slipped, which `Pilots` names
 MOST_STEPS = 4  # in an interval
-SIDES = ("transmit antenna", "receive channel")
 
 
 class Step(NamedTuple):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 from gr_afdm.calibration.drift import Drift, corrected
 from gr_afdm.errors import log
@@ -12,8 +13,10 @@ from gr_afdm.estimation.interface import Found, Method, found_by, make_estimator
 from gr_afdm.estimation.position import with_positions
 from gr_afdm.integrity.bursts import drowned
 from gr_afdm.integrity.evidence import Evidence
-from gr_afdm.integrity.monitor import Monitors, flagged
-from gr_afdm.integrity.pilots import Pilots
+from gr_afdm.integrity.ghosts import Static, compression
+from gr_afdm.integrity.monitor import Finding, Monitors, flagged
+from gr_afdm.integrity.oscillators import Oscillators
+from gr_afdm.integrity.pilots import Pilots, image
 from gr_afdm.integrity.remedies import WEAK_LEAKAGE
 from gr_afdm.integrity.steps import Steps
 from gr_afdm.integrity.wavefront import Wavefront
@@ -24,6 +27,12 @@ from gr_afdm.report import Report, Target
 from gr_afdm.settings.profile import Profile
 from gr_afdm.system.background import ahead
 from gr_afdm.system.compiled import load_kernels
+
+
+class _Seen(NamedTuple):
+    evidence: Evidence
+    static: Static | None
+    found: Found
 
 
 class BackEnd:
@@ -39,8 +48,10 @@ class BackEnd:
         load_kernels()
         self._profile, self._count = profile, targets
         self._drift = Drift(profile, correct) if correct or profile.direct_path else None
+        self._oscillators = Oscillators(correct)
         self._monitors = Monitors(
             Pilots(profile),
+            self._oscillators,
             Steps(profile, correct),
             Wavefront(profile, correct, self._drift),
             drowned,
@@ -56,18 +67,39 @@ class BackEnd:
 
     def report(self, header: Report, observed: Observation) -> Report:
         """Return `header` with the targets of its interval."""
-        mean = observed.mean() if self._splits or self._drift else None
-        if self._drift and mean:
-            header = self._drift.check(header, mean)
-        header = self._monitors.check(header, Evidence(header, observed, mean, self._reports))
-        self._reports += 1
         if "sample_rate" in (header.flags or ()):  # no echo fits, and trying would take minutes
             return header
         gain = noise_gain(header.interference or 0.0, self._profile.frames)
-        observed = replace(corrected(observed, header), noise_gain=gain)
-        return self.conclude(
-            header, self.detect(header, observed, mean and corrected(mean, header))
-        )
+        observed = replace(observed, noise_gain=gain)
+        seen = self._examined(header, observed)
+        if seen.static and self._oscillators.noticed(seen.static, seen.found.targets):
+            seen = self._examined(header, observed)
+        self._reports += 1
+        findings = self._monitors.findings(seen.evidence)
+        findings = findings if findings or header.flags else self._causes(seen)
+        self._monitors.tell(findings)
+        flags = [finding.flag for finding in findings]
+        return self.conclude(flagged(seen.evidence.header, flags), seen.found)
+
+    def _examined(self, header: Report, observed: Observation) -> _Seen:
+        mean = observed.mean() if self._splits or self._drift else None
+        if self._oscillators.follows and mean:
+            series = Static(self._profile, observed, mean).series
+            observed = self._oscillators.steadied(observed, series)
+            mean = observed.mean()
+        if self._drift and mean:
+            header = self._drift.check(header, mean)
+        evidence = Evidence(header, observed, mean, self._reports)
+        observed, mean = corrected(observed, header), mean and corrected(mean, header)
+        static = Static(self._profile, observed, mean) if mean and self._splits else None
+        return _Seen(evidence, static, self.detect(header, observed, mean))
+
+    def _causes(self, seen: _Seen) -> list[Finding]:
+        """Return the faults that are known by what they did to the estimate."""
+        causes = list(image(seen.evidence)) if "leakage" in seen.found.flags else []
+        if seen.static:
+            causes += compression(seen.static, seen.found.targets, self._profile)
+        return causes
 
     def reports(self, intervals: Iterable[Interval | None]) -> Iterator[tuple[Report, Observation]]:
         """Yield each interval's report. The next interval is made while it is worked on."""

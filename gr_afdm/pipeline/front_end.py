@@ -28,6 +28,7 @@ KEPT_FRAMES = 10  # while there is no lock: what a search needs, and one more
 # Without a report for two intervals and so many frames, the cause is looked for. One loss of
 # samples costs two intervals at most, and a burst seldom outlasts 20 ms.
 PATIENT_FRAMES = 128
+NOISELESS_DB = 45  # a direct path's SNR that only an emulator, or a cable, gives
 
 
 class FrontEnd:
@@ -91,7 +92,9 @@ class FrontEnd:
             if self._reported and first > self._reported + profile.frame_samples:
                 self._monitors.tell(self._zeros(Stretch(self._reported, first, raw)))  # a torn one
             self._reported = first + profile.interval_samples
-            header = self._monitors.check(header, Stretch(first, self._reported, raw))
+            has_noise = header.sync.direct_snr_db < NOISELESS_DB if header.sync else profile.radio
+            stretch = Stretch(first, self._reported, raw, bool(has_noise))
+            header = self._monitors.check(header, stretch)
             if self._link:
                 header = replace(header, link=self._link.status())
             self._zeros.forget(self._reported)

@@ -20,6 +20,8 @@ class Aligned(NamedTuple):
     direct_snr: float
     raw: Array  # a few samples [sample, channel] from its frames without bursts
     interference: float  # the share of its slots that bursts hit
+    step_hz: float  # of the carrier, which has been followed
+    is_aliased: bool  # the carrier may be off by a multiple of the frame rate
 
 
 class Shifts(NamedTuple):

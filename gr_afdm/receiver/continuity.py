@@ -3,6 +3,7 @@
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array, cis, quantile
+from gr_afdm.errors import named
 from gr_afdm.system.compiled import kernel, reads
 
 # Both empirical: test_an_unannounced_loss_drops_its_interval_and_no_other, and the soak run of
@@ -14,6 +15,7 @@ ACROSS_BURST = 0.25  # more of that power, for what movers do meanwhile: one 12 
 BURST_TAIL = 25
 VANISHED = 0.1  # of a slot's match; the marker's own is about 1 / M
 REMEMBERED_STEPS = 256
+LEAST_JUMP_DB, HEARD = 2.0, 50  # a smaller one breaks no lock; noise moves so strong a pilot less
 
 
 @kernel(reads("c16", 4), reads("i8", 2))
@@ -33,6 +35,26 @@ def against_earlier(match: Array, before: Array) -> tuple[Array, Array, Array]:
             now[replica, frame, tx] += (new.real**2 + new.imag**2) / channels
             then[replica, frame, tx] += (old.real**2 + old.imag**2) / channels
     return products, now, then
+
+
+def gain_jump(levels: Array, before: Array, noise: Array) -> str | None:
+    """Return what a break was, if the pilot stayed in its place and only its gain changed.
+
+    `levels` are [2, frame, tx, channel]: the direct path's energy, and the whole slot's. `noise`
+    is each slot's, per bin. Lost samples take more of the first than of the second.
+    """
+    direct, whole = levels / (before + 1e-30)
+    is_heard = (levels[0] > HEARD * noise[..., None]) & (before[0] > HEARD * noise[..., None])
+    changes_db = 10 * np.log10(np.where(is_heard, direct, 1))
+    agrees = np.abs(changes_db - 10 * np.log10(whole + 1e-30)) < np.abs(changes_db) / 2
+    jumps = agrees & (np.abs(changes_db) > LEAST_JUMP_DB)
+    if jumps.sum() < 2:
+        return None
+    channels, size_db = np.flatnonzero(jumps.any(axis=(0, 1))), np.median(changes_db[jumps])
+    if len(channels) == jumps.shape[2]:
+        return f"the gain of all channels steps by {size_db:+.0f} dB, as AGC makes it"
+    which = named("receive channel", channels.tolist())
+    return f"{which} off by a step of {size_db:+.0f} dB in gain, from a loose connector or AGC"
 
 
 class Continuity:

@@ -76,6 +76,11 @@ class EchoBasis:
         deviation = np.sqrt(noise / len(left) * heard / 2)
         return pull / (heard - from_noise), float(deviation / (heard - from_noise))
 
+    def complex_doppler_errors(self, inside: Array, left: Array) -> tuple[Array, Array]:
+        """Return each spectrum's own error, and its weight. A growing amplitude is imaginary."""
+        weights = (inside.conj() * (inside @ self._stiffness)).real.sum(axis=1) + 1e-30
+        return (inside.conj() * (left @ self._slopes)).sum(axis=1) / weights, weights
+
 
 @lru_cache(maxsize=32)
 def echo_basis(wave: Waveform, doppler: float, width: int) -> EchoBasis:

@@ -13,16 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, centred, clipped, delay_ramp, energies, phasor
+from gr_afdm.dsp.arrays import Array, centred, clipped, delay_ramp, energies, phasor, power
 from gr_afdm.dsp.fourier import keep_band
 from gr_afdm.dsp.stream import as_complex
 from gr_afdm.errors import NOT_FINITE, AfdmError
 from gr_afdm.receiver.assembly import Aligned, Shifts, assemble, frame_phases, steady_offset
-from gr_afdm.receiver.continuity import Continuity
+from gr_afdm.receiver.carrier import carrier_step, derotate, residual_carrier
+from gr_afdm.receiver.continuity import Continuity, gain_jump
 from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.interval import Room
 from gr_afdm.receiver.levels import LOOKED_AT
 from gr_afdm.receiver.link_slots import LinkSlots
+from gr_afdm.receiver.long_frames import ALIAS_SIGMAS
 from gr_afdm.receiver.replicas import LEAD, replicas_of
 from gr_afdm.receiver.timing import Timing
 from gr_afdm.receiver.windows import WindowCutter
@@ -40,6 +42,10 @@ DEEPEST_FADE = 4  # in power from one block to the next: 6 dB
 TIMING_JUMP, TIMING_SIGMAS = 0.15, 10  # samples, and deviations of the timing error
 LOUD = 1.5  # times a slot's usual power. Lost samples move the pilot, but only a burst adds to it
 LONGEST_BURST_S = 0.05  # ten of Wi-Fi's longest packets; after so long the lock is not trusted
+PULLED = 1 / 3  # of the frame rate. A mover pulls the carrier by about the scatter that it gives
+WHOLE = (
+    0.2  # of the frame rate: 0.04 ppm with twenty data slots, which an interval's timing resolves
+)
 CLEAR_SNR = 100.0  # per slot and channel: a lock that fails over this did not fail for noise
 
 
@@ -52,6 +58,11 @@ class _LastSlots(NamedTuple):
     cycles: Array
     noise: Array
     usable: Array  # False where there has been none
+
+
+def _levels(spectra: Array, match: Array) -> Array:
+    """Return the energy [2, frame, tx, channel] along the direct path, and in all."""
+    return np.array([power(match).sum(axis=1), power(spectra).sum(axis=3)], float)
 
 
 class TimingCarrierLoop:
@@ -88,6 +99,9 @@ class TimingCarrierLoop:
         self._interference, self._continuity = interference, Continuity()
         self._last: _LastSlots | None = None
         self._level, self._drowned_frames, self.is_sure = 0.0, 0, False
+        self.cause: str | None = None  # of a break, if that was no loss of samples
+        self._may_be_aliased, self._has_settled = profile.follows_carrier, False
+        self._levels: Array | None = None  # of the last whole block: the pilots', and all power
         self._begin_interval()
 
     def _begin_interval(self) -> None:
@@ -176,7 +190,13 @@ class TimingCarrierLoop:
         if usable.any():
             measured = self._timing_errors(match, usable, noise)
             if measured is None or self._is_broken(spectra, match, usable, noise, cycles):
+                if self._levels is not None:
+                    self.cause = gain_jump(_levels(spectra, match), self._levels, noise)
                 return False
+            whole = usable.all(axis=1)
+            if whole.any():
+                last = [np.flatnonzero(whole)[-1]]
+                self._levels = _levels(spectra[last], match[last])
             errors, weights = measured * wave.oversampling, (~hits).mean(axis=1)
         self._timing.add(errors + rounding, weights)
         self._blocks.append((starts, cycles, match[:, 0], noise))
@@ -268,6 +288,16 @@ class TimingCarrierLoop:
         direct_power = float(energies(direct)[clean].mean()) / direct.shape[2]
         noise = float(noises[clean].mean())
         assemble(spectra, shifts, hits, noise, weights, wave)
+        rates, step = np.zeros(profile.frames), carrier_step(phases, clean.all(axis=1))
+        if step:
+            rates += np.where(np.arange(profile.frames) > step.frame, step.after, step.before)
+            rates -= step_cycles
+        if self._may_be_aliased:
+            rates += self._alias(spectra, step_cycles)
+        if rates.any():
+            derotate(spectra, rates, within, self._length / profile.frame_samples)
+        stepped = step.after - step.before if step else step_cycles * self._has_settled
+        step_cycles, self._has_settled = step_cycles + rates[-1], True
 
         now = int(starts[-1] + self._offsets.mean())
         self._phase = (self._phase + self._rate * (now - self._phase_at)) % 1
@@ -285,4 +315,23 @@ class TimingCarrierLoop:
             direct_power / (noise * wave.subcarriers),
             raw,
             float(hits.mean()),
+            stepped / profile.frame_s,
+            self._may_be_aliased,
         )
+
+    def _alias(self, spectra: Array, step_cycles: float) -> int:
+        """Return by how many frame rates the acquisition missed the carrier.
+
+        If a mover hides that, the sample clock may tell: most radios take both from one crystal.
+        """
+        profile, wave = self._profile, self._profile.waveform
+        static = residual_carrier(spectra.mean(axis=0), wave)
+        cycles, doubt, scatter = np.array(static) * profile.frame_s
+        self._may_be_aliased = scatter > PULLED
+        if not self._may_be_aliased:
+            return round(cycles - step_cycles) if ALIAS_SIGMAS * doubt < 1 else 0
+        by_clock_hz = -self._timing.slope / profile.frame_samples * wave.carrier_hz
+        missed = (by_clock_hz - self.carrier_offset_hz) * profile.frame_s - step_cycles
+        is_near = abs(missed - cycles) < 1 + 3 * scatter
+        self._may_be_aliased = not (is_near and abs(missed - round(missed)) < WHOLE)
+        return 0 if self._may_be_aliased else round(missed)

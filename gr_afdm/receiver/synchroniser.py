@@ -7,7 +7,7 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array, decibels, energy
 from gr_afdm.dsp.stream import SC16, Gap, as_complex
-from gr_afdm.errors import NOT_FINITE, AfdmError, NoInterval, log
+from gr_afdm.errors import NOT_FINITE, AfdmError, NoInterval, Once, log
 from gr_afdm.receiver.acquisition import Acquisition
 from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.interval import Interval, Room
@@ -23,6 +23,10 @@ NO_SIGNAL = (
     "no signal: the frame's marker is not heard. Check that the transmitter is on and uses this "
     "profile, that the arrays see each other, the gains, and that the clocks differ by less than "
     "processing.max_clock_ppm. In a file, check the datatype and the sample rate too."
+)
+ALIASED = (
+    "a strong mover at a multiple of the frame rate hides the carrier's frequency, so Dopplers may "
+    "be off by that rate. Start again when it has gone, or use fewer link.data_slots."
 )
 LONGEST_SKIP_FRAMES = 256  # searching is slower than real time, so it rests while nothing is heard
 PATIENT_SEARCHES = 10  # about a thousand frames, after which silence is worth a line
@@ -55,7 +59,7 @@ class Synchroniser:
         self._first = self._end = 0  # the held samples' place in the stream
         self._search_from, self._misses = 0, 0
         self._intervals = self.lost_intervals = 0
-        self._heard = False
+        self._heard, self._once = False, Once()
         self._near_hz: float | None = None  # the CFO, if only a short pause has broken the lock
         self._locked_until = 0
         self._mean_power = mean_power(profile)
@@ -137,7 +141,7 @@ class Synchroniser:
         if not loop.follow():
             loop.flush()
             if loop.is_sure and (loop.collected or not self._misses):
-                self._lose(first, "samples were lost, or the direct path was")
+                self._lose(first, loop.cause or "samples were lost, or the direct path was")
             self._loop, self._search_from, self._misses = None, end, self._misses + 1
             return None
         self._heard, self._misses = True, 0
@@ -159,7 +163,16 @@ class Synchroniser:
             levels_db=levels_db(raw),
             sync=lock,
             interference=round(aligned.interference, 4),
+            flags=("carrier",) if aligned.is_aliased else None,
         )
+        if aligned.is_aliased:
+            self._once.warn("alias", ALIASED)
+        if abs(aligned.step_hz) * self._profile.interval_s > 1 and not self._profile.in_bursts:
+            self._once.warn(
+                "step",
+                f"the carrier's frequency steps by {aligned.step_hz:+.0f} Hz near {time_s:.3f} s, "
+                "and is followed. An oscillator is being disciplined, or has been disturbed.",
+            )
         return Interval(header, Observation(wave, aligned.spectra, "spectra"), raw)
 
     def _lose(self, sample: int, cause: str) -> None:

@@ -1,0 +1,129 @@
+"""Channels whose phases wander apart, as on devices that share no oscillator.
+
+The static scene then seems to move. What truly moves turns in a circle about the static channel,
+so it changes a channel's amplitude as much as its phase. An oscillator changes the phase alone,
+and alike for each element of the other array.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, special
+
+from gr_afdm.dsp.arrays import Array, cis, energy, power
+from gr_afdm.errors import log, named
+from gr_afdm.integrity.evidence import Evidence
+from gr_afdm.integrity.ghosts import Static
+from gr_afdm.integrity.monitor import Finding
+from gr_afdm.integrity.remedies import SIDES
+from gr_afdm.receiver.observation import Observation
+from gr_afdm.report import Target
+
+# The chance that movers give so large a ratio of the phases' variance to the amplitudes', at which
+# the fault is noticed, and at which a known one is followed through an interval.
+NOTICED, FOLLOWED = 1e-3, 0.1
+FASTEST_DEG = 2.0  # per frame. Beyond it, not even the first frame shows the phases at the start
+SAME_SCENE = 0.9  # the share of the static channel that phases on one array must explain
+
+
+class Wander(NamedTuple):
+    side: int
+    phases: Array  # [frame, element]
+    chance: float  # that movers gave them
+
+
+def _parts(values: Array) -> Array:
+    """Return the two parts of [frame, element, ...], less what the carrier loop takes out."""
+    values = values - values.mean(axis=0)
+    return np.array([values.real, values.imag - values.imag.mean(axis=1, keepdims=True)])
+
+
+def wander(series: Array, side: int) -> Wander:
+    """Return the phases of one array's elements in [frame, tx, rx], without the movers' part.
+
+    The other array's spare dimensions hear the movers and not the fault, as the auxiliary beams of
+    a sidelobe canceller do. Their weights are fitted on the amplitudes, which the fault spares.
+    """
+    series = series if side else series.swapaxes(1, 2)
+    rows = series.transpose(2, 0, 1)  # [element, frame, other]
+    static = np.linalg.eigh(rows.swapaxes(1, 2) @ rows.conj())[1][:, :, -1:]
+    gains = rows @ static.conj() + 1e-30
+    spare = ((rows - gains * static.swapaxes(1, 2)) / gains).swapaxes(0, 1)
+    spare = spare * cis(-np.angle(static.swapaxes(1, 2) @ static[:1].conj()))[:, 0]
+    logs = np.log(np.abs(gains[..., 0].T)) + 1j * np.unwrap(np.angle(gains[..., 0].T), axis=0)
+    own, movers = _parts(logs), _parts(np.concatenate([spare, 1j * spare], axis=2))
+    weights = [
+        np.linalg.lstsq(beams.reshape(part.size, -1), part.ravel(), rcond=1e-3)[0]
+        for part, beams in zip(own, movers, strict=True)
+    ]
+    amplitudes, phases = (
+        power(fft.rfft(part - beams @ weight, axis=0)).sum(axis=1)
+        for part, beams, weight in zip(own, movers, weights, strict=True)
+    )
+    ratio = phases @ phases / (phases @ amplitudes + 1e-300)  # at the Dopplers where they change
+    shares = (phases / (phases.max() + 1e-300)) ** 2 + 1e-30
+    freedom = 2 * (len(rows) - 1) * shares.sum() ** 2 / (shares @ shares)
+    own_phases = logs.imag - logs.imag.mean(axis=0) - movers[1] @ weights[0]
+    return Wander(side, own_phases, float(special.fdtrc(freedom, freedom, ratio)))
+
+
+class Oscillators:
+    """Follows the phases once they are seen to wander, and holds them where they were at first."""
+
+    def __init__(self, corrected: bool) -> None:
+        self._corrected, self._is_adrift = corrected, False
+        self._side: int | None = None
+        self._first: Array | None = None  # the static channel [tx, rx] that they are held to
+        self._offsets: Array | float = 0.0
+
+    @property
+    def follows(self) -> bool:
+        return self._side is not None
+
+    def __call__(self, evidence: Evidence) -> Iterator[Finding]:
+        if self._is_adrift and not self._corrected:
+            yield Finding(
+                "calibration",
+                "those phases drift so fast that no calibration holds. Give [direct_path] in the "
+                "profile, and pass --correct.",
+            )
+
+    def noticed(self, static: Static, targets: Sequence[Target]) -> bool:
+        """Return whether these are the first targets that a wandering phase has made."""
+        for side in () if self.follows else (1, 0):
+            if static.channel.shape[side] > 1 and any(static.shares(t, 1 - side) for t in targets):
+                found = wander(static.series, side)
+                if found.chance < NOTICED:
+                    self._side = side
+                    log.warning(_message(found))
+                    return True
+        return False
+
+    def steadied(self, observed: Observation, series: Array) -> Observation:
+        """Return an interval with those phases taken out. `series` is its strongest delay's."""
+        assert self._side is not None
+        found, other = wander(series, self._side), 1 - self._side
+        phases = found.phases * (found.chance < FOLLOWED)
+        channel = (series * np.expand_dims(cis(-phases), 1 + other)).mean(axis=0)
+        if self._first is None:
+            self._first = channel * np.expand_dims(cis(phases[0]), other)
+            self._is_adrift = np.degrees(np.ptp(phases[-1] - phases[0])) > FASTEST_DEG * len(phases)
+        cross = (channel * self._first.conj()).sum(axis=other)
+        if np.abs(cross).sum() ** 2 > SAME_SCENE * energy(channel) * energy(self._first):
+            self._offsets = np.angle(cross)
+        turns = cis(-phases - self._offsets).astype(np.complex64)
+        return observed.times(np.expand_dims(turns, 1 + other))
+
+
+def _message(found: Wander) -> str:
+    apart = found.phases - found.phases[:, :1]
+    spreads = apart.std(axis=0)
+    which = np.flatnonzero(spreads > spreads.max() / 2)
+    if len(which) == len(spreads) - 1 > 1:
+        which = np.zeros(1, int)
+    return (
+        f"{named(SIDES[found.side], which.tolist())} drifting or jittering in phase against the "
+        f"others, by {np.degrees(spreads.max()):.2g}° within an interval. The phases are now held "
+        "to the static scene as it was at first. Give all channels one oscillator."
+    )
