@@ -23,7 +23,7 @@ from gr_afdm.recording.writer import Writer
 
 REPORTS = 25
 WATCHED = ((Monitors, "check"), (Zeros, "see"), (Drift, "check"))
-ROOMS = range(4000, 4400)  # no threshold was set on these
+ROOMS, SOUND_ROOMS = range(4000, 4400), range(7000, 7100)  # no threshold was set on these
 WIRINGS = {  # what each does to the calibrated receive channels
     "Sound": np.eye(4),
     "Reversed": np.eye(4)[::-1],
@@ -76,6 +76,23 @@ def flagged_wirings(seed: int) -> list[bool]:
         ]
 
 
+def sound_room(seed: int) -> tuple[list[bool], bool]:
+    """Return which reports of a room with people are flagged, and whether anything was said."""
+    scene = random_room(seed, 1 + (seed + seed // 3) % 3, 2)
+    pipeline = Pipeline(PROFILE, calibration_of(scene))
+    heard = emulate(PROFILE, scene, frames_to_send(PROFILE, scene, REPORTS))
+    with collected_warnings() as said:
+        back_end = pipeline.back_end()
+        reports = [back_end.report(*interval[:2]) for interval in pipeline.intervals(heard)]
+    return [bool(report.flags) for report in reports], bool(said)
+
+
+def show_sound_rooms() -> None:
+    flags, said = zip(*in_parallel(sound_room, [(seed,) for seed in SOUND_ROOMS]), strict=True)
+    rows = [[str(len(said)), f"{np.mean(np.concatenate(flags)):.2%}", str(sum(said))]]
+    table(["Sound rooms", "Reports flagged", "Rooms with a warning"], rows)
+
+
 def main() -> None:
     room = load_profile("room")
     surveyed = room.changed(direct_path={"aoa_deg": -45, "aod_deg": 45, "range_m": 6})
@@ -91,3 +108,4 @@ def main() -> None:
     flagged = np.mean(in_parallel(flagged_wirings, [(seed,) for seed in ROOMS]), axis=0)
     rows = [[name, f"{share:.1%}"] for name, share in zip(WIRINGS, flagged, strict=True)]
     table(["Receive cables", "Rooms flagged"], rows)
+    show_sound_rooms()

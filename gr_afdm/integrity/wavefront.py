@@ -37,6 +37,10 @@ CERTAIN_DEG = 12.0  # random phases on four elements fit one given wiring so wel
 # within ±20° (11.5°) lose the walker.
 STALE_DEG = 8.0
 FLAT_WAVELENGTHS = 2  # from the centre; so far, a wave from 10 λ bends by under 1.3 rad
+# A blend of the direct path and one echo: the least amplitude of the first against the second, and
+# how much of the room's other paths may be left on that array. Set on 800 emulated rooms.
+FADED, LEFT_OF_OTHERS = 0.5, 0.25
+FEWEST_BLENDED = 4  # elements. Two waves fit any signature of fewer
 MOST_PERMUTED = 5  # elements. A longer array is only tried reversed, and by halves and pairs
 CHECK_EVERY_S = 0.2  # `Steps` sees what happens between
 # A slow walker's echo stays in one interval's mean, but not in the mean of so many checks.
@@ -69,6 +73,26 @@ def _errors_deg(signatures: Array, side: Side, reach: float) -> tuple[Array, Arr
 
 def _misfit_deg(signatures: Array, side: Side, reach: float = SURVEY_SINE) -> Array:
     return np.asarray(np.sqrt(np.mean(_errors_deg(signatures, side, reach)[0] ** 2, axis=-1)))
+
+
+def _is_blend(side: Side, others: float) -> bool:
+    """Return whether a signature is the surveyed wave and one echo, as well as this room allows.
+
+    The floor may fade the direct path until a wall's echo, which shares its other angle, is the
+    stronger. `others` is the share that all other paths have in this room.
+    """
+    if len(side.signature) < FEWEST_BLENDED:
+        return False
+    sines = np.linspace(-1, 1, int(32 * np.ptp(side.offsets)) + 1)
+    echoes = cis(2 * np.pi * np.outer(sines, side.offsets)) * side.wave
+    echoes = echoes[power(echoes @ side.wave.conj()) < len(side.wave) ** 2 / 2]  # a beam away
+    pairs = np.stack([np.broadcast_to(side.wave, echoes.shape), echoes], axis=2)
+    gains = np.linalg.pinv(pairs) @ side.signature
+    left = power((pairs @ gains[..., None])[..., 0] - side.signature).sum(axis=1)
+    direct, echo = np.abs(gains[left.argmin()])
+    return bool(
+        left.min() < LEFT_OF_OTHERS * others * energy(side.signature) and direct > FADED * echo
+    )
 
 
 def _orders(count: int) -> Array:
@@ -124,7 +148,8 @@ class Wavefront:
             if abs(delays[cell] - direct) > 0.5:
                 return
         mean = evidence.mean or evidence.observed.mean()
-        static = mean.filtered(filters[:, cell])[0].astype(complex)
+        # Half a sample before the peak, the echoes have not yet risen.
+        static = mean.filtered(filters[:, max(cell - 1, 0)])[0].astype(complex)
         if not static.any():
             return
         tx, values, rx = np.linalg.svd(self._averaged(static), full_matrices=False)
@@ -158,6 +183,7 @@ class Wavefront:
     def _findings(self, sides: list[Side], allowed_deg: float, share: float) -> Iterator[Finding]:
         sides = [side for side in sides if len(side.signature) > 1]
         off = [side for side in sides if self._angles is None or not self._fits(side, allowed_deg)]
+        off = [side for side in off if self._angles is None or not _is_blend(side, 1 - share)]
         # An echo is off on both sides, and may then fit one of many wirings by chance.
         one_sided = len(off) == 1 and share > LIKELY
         if self._angles is not None:
