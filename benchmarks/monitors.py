@@ -16,13 +16,21 @@ from gr_afdm.calibration.drift import Drift
 from gr_afdm.channel.emulator import emulate, frames_to_send
 from gr_afdm.errors import collected_warnings
 from gr_afdm.integrity.monitor import Monitors
+from gr_afdm.integrity.oscillators import Oscillators
 from gr_afdm.integrity.samples import Zeros
+from gr_afdm.pipeline.back_end import BackEnd
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.recording.reader import open_recording
 from gr_afdm.recording.writer import Writer
 
 REPORTS = 25
-WATCHED = ((Monitors, "check"), (Zeros, "see"), (Drift, "check"))
+WATCHED = (
+    (Monitors, "findings"),
+    (Zeros, "see"),
+    (Drift, "check"),
+    (Oscillators, "noticed"),
+    (BackEnd, "_causes"),
+)
 ROOMS, SOUND_ROOMS = range(4000, 4400), range(7000, 7100)  # no threshold was set on these
 WIRINGS = {  # what each does to the calibrated receive channels
     "Sound": np.eye(4),

@@ -62,10 +62,13 @@ class Static:
         """Return a target's wavefronts on the transmit and the receive array."""
         return wavefronts(self._profile, target.aoa_deg or 0, target.range_m, target.aod_deg or 0)
 
+    def tolerance(self, target: Target) -> float:
+        """Return how far from the static channel's delay a target may seem to be, in samples."""
+        return SIGMAS * (target.delay_std_s or 0) * self._profile.waveform.bandwidth_hz
+
     def shares(self, target: Target, side: int) -> bool:
         """Return whether a target has its delay, and its signature on one array."""
-        doubt = SIGMAS * (target.delay_std_s or 0) * self._profile.waveform.bandwidth_hz
-        if abs(self.samples_after(target)) > SAME_DELAY + doubt:
+        if abs(self.samples_after(target)) > SAME_DELAY + self.tolerance(target):
             return False
         return _are_alike(self.strongest[side], self.signatures(target)[side])
 
@@ -85,7 +88,8 @@ def compression(static: Static, targets: Sequence[Target], profile: Profile) -> 
             abs(mover.doppler_hz + image.doppler_hz) < spread_hz + 0.1 / profile.interval_s
             and abs(mover.doppler_hz) > 0.5 / profile.interval_s
             and (mover.snr_db or 0) - (image.snr_db or 0) > LEAST_IMAGE_DB
-            and static.samples_after(image) < min(0, static.samples_after(mover))
+            and static.samples_after(image)
+            < min(static.tolerance(image), static.samples_after(mover))
             and static.channel.size > 1
         ):
             mirrored = (

@@ -25,6 +25,7 @@ from gr_afdm.report import Target
 NOTICED, FOLLOWED = 1e-3, 0.1
 FASTEST_DEG = 2.0  # per frame. Beyond it, not even the first frame shows the phases at the start
 SAME_SCENE = 0.9  # the share of the static channel that phases on one array must explain
+TURN = 0.9  # a ramp along the array explains all of a turn, and at most 0.8 of devices that drift
 
 
 class Wander(NamedTuple):
@@ -68,10 +69,25 @@ def wander(series: Array, side: int) -> Wander:
     return Wander(side, own_phases, float(special.fdtrc(freedom, freedom, ratio)))
 
 
+def _is_a_turn(found: Wander) -> bool:
+    """Return whether the phases are those of a wavefront that swings round."""
+    apart = found.phases - found.phases.mean(axis=1, keepdims=True)
+    ramp = np.linspace(-1, 1, apart.shape[1])
+    return len(ramp) > 2 and energy(apart @ ramp) > TURN * energy(apart) * energy(ramp)
+
+
+def _stands_still(series: Array, side: int) -> bool:
+    """Return whether a quarter of an array, which may be one device's share, hears a still path."""
+    still, every = power(series.mean(axis=0)), power(series).mean(axis=0)
+    shares = still.sum(axis=1 - side) / (every.sum(axis=1 - side) + 1e-300)
+    return bool(np.mean(shares > SAME_SCENE) >= 0.25)
+
+
 class Oscillators:
     """Follows the phases once they are seen to wander, and holds them where they were at first."""
 
-    def __init__(self, corrected: bool) -> None:
+    def __init__(self, corrected: bool, has_direct_path: bool) -> None:
+        self._has_direct_path = has_direct_path  # or else the strongest path may be a mover's
         self._corrected, self._is_adrift = corrected, False
         self._side: int | None = None
         self._first: Array | None = None  # the static channel [tx, rx] that they are held to
@@ -94,7 +110,8 @@ class Oscillators:
         for side in () if self.follows else (1, 0):
             if static.channel.shape[side] > 1 and any(static.shares(t, 1 - side) for t in targets):
                 found = wander(static.series, side)
-                if found.chance < NOTICED:
+                is_still = self._has_direct_path or _stands_still(static.series, side)
+                if found.chance < NOTICED and is_still and not _is_a_turn(found):
                     self._side = side
                     log.warning(_message(found))
                     return True

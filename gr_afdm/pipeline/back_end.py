@@ -48,7 +48,7 @@ class BackEnd:
         load_kernels()
         self._profile, self._count = profile, targets
         self._drift = Drift(profile, correct) if correct or profile.direct_path else None
-        self._oscillators = Oscillators(correct)
+        self._oscillators = Oscillators(correct, profile.free_running)
         self._monitors = Monitors(
             Pilots(profile),
             self._oscillators,

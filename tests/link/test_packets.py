@@ -94,7 +94,7 @@ def test_no_header_writes_outside_its_file_or_the_limit(length, offset, size, tm
     received = ReceivedFile(tmp_path / "got", SHARED, True)
     received.add(largest)
     received.close()
-    assert (tmp_path / "got").stat().st_blocks < 1000
+    assert (tmp_path / "got.part").stat().st_blocks < 1000
 
 
 def test_a_file_gets_no_byte_of_another_and_says_what_it_lacks(tmp_path, caplog):
@@ -105,19 +105,21 @@ def test_a_file_gets_no_byte_of_another_and_says_what_it_lacks(tmp_path, caplog)
     received = ReceivedFile(tmp_path / "got", SHARED, False)
     for packet in (first[2], other[1], first[0], first[4]):
         received.add(packet)
-    assert not (tmp_path / "got").exists()
     received.close()
-    assert (tmp_path / "got").read_bytes() == b"a" * 105 + bytes(105) + b"a" * 105 + bytes(85)
-    assert "incomplete: 2 of 4 packets are missing, the first at byte 105" in caplog.text
+    assert not (tmp_path / "got").exists()
+    assert (tmp_path / "got.part").read_bytes() == b"a" * 105 + bytes(105) + b"a" * 105 + bytes(85)
+    with pytest.raises(AfdmError, match="2 of 4 packets are missing, the first at byte 105"):
+        received.require_whole()
     assert "other data" in caplog.text
 
 
 def test_a_file_that_fails_its_own_crc_or_changes_is_refused(tmp_path):
     received = ReceivedFile(tmp_path / "got", SHARED, False)
     received.add(Packet(0, Message(3, zlib.crc32(b"abc")), 0, b"abd"))
+    received.close()
     with pytest.raises(AfdmError, match="fails its own CRC"):
-        received.close()
-    assert not list(tmp_path.iterdir())
+        received.require_whole()
+    assert [path.name for path in tmp_path.iterdir()] == ["got.part"]
     (tmp_path / "a").write_bytes(bytes(300))
     next(packets := iter(SentFile(tmp_path / "a", SHARED)))
     (tmp_path / "a").write_bytes(bytes(301))
