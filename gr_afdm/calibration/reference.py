@@ -91,7 +91,7 @@ def measure(
         raise _refuse(f"it is flagged as {' and '.join(flags)}", "Mend that, and record again")
     part = profile.at_one_stop()
     spectra, wave = snapshot.spectra[:, : part.rx.elements], part.waveform
-    signal = power(spectra).sum(axis=2) - snapshot.noise * wave.subcarriers
+    signal = power(spectra).sum(axis=2) - snapshot.noise * wave.used
     sides = {"transmit antenna": signal.sum(axis=1), "receive channel": signal.sum(axis=0)}
     if np.median(signal) * min(signal.shape) > snapshot.noise * 10 ** (LEAST_SNR_DB / 10):
         for name, powers in sides.items():

@@ -54,7 +54,7 @@ def noise_of(spectra: Array, wave: Waveform) -> float:
     """Return the power per entry where no static echo reaches."""
     basis, spectra = delay_basis(wave), spectra.astype(complex)
     outside = energy(spectra) - energy(spectra @ basis)
-    count = spectra[..., 0].size * max(len(basis) - basis.shape[1], 1)
+    count = spectra[..., 0].size * max(wave.used - basis.shape[1], 1)
     return max(outside / count, 1e-12 * energy(spectra) / spectra.size, 1e-300)
 
 

@@ -11,15 +11,16 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, cis, complex_noise
+from gr_afdm.dsp.arrays import Array, cis, complex_noise, delay_ramp
 from gr_afdm.errors import NOT_FINITE, AfdmError
 from gr_afdm.receiver.echo_basis import window_times
 from gr_afdm.receiver.symbols import cut_windows, from_band, to_band
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.sections import Waveform
+from gr_afdm.settings.subcarriers import Subcarriers
 from gr_afdm.system.compiled import kernel, reads
 from gr_afdm.waveform.daft import demodulate
-from gr_afdm.waveform.pilot import pilot_symbol
+from gr_afdm.waveform.pilot import pilot, pilot_symbol
 from gr_afdm.waveform.prefix import add_prefix
 
 # How far a fit may go outside the delays and the Dopplers searched, in samples and in subcarriers.
@@ -35,7 +36,7 @@ PIECE_SAMPLES = 4  # of delay in one series, whose 19 terms then stay in the cac
 
 def searched_doppler(profile: Profile) -> float:
     """Return the largest Doppler that is searched first, in subcarriers."""
-    chosen = profile.processing.max_doppler_hz
+    chosen = profile.processing.max_doppler_hz if profile.has_pilot else 0
     if chosen is not None:
         return chosen / profile.waveform.spacing_hz
     # Half a subcarrier is the paper's fractional Doppler. The third is a choice for slow scenes.
@@ -44,7 +45,8 @@ def searched_doppler(profile: Profile) -> float:
 
 def guarded_doppler(profile: Profile) -> float:
     """Return the largest Doppler that is ever searched: by default, the k in c1 = (2k + 1) / 2M."""
-    if profile.processing.max_doppler_hz is not None or profile.free_running:
+    is_given = profile.processing.max_doppler_hz is not None or not profile.has_pilot
+    if is_given or profile.free_running:
         return searched_doppler(profile)
     wave = profile.waveform
     # The limits are a choice: 4 is the paper's k, and a wider search costs time.
@@ -69,8 +71,12 @@ def unit_scale(values: Array) -> float:
 def responses(wave: Waveform, delays: Array, dopplers: Array) -> Array:
     """Return the demodulated pilot, [delay, Doppler, M], with its taper and band edge: Eq. (2).
 
-    The Doppler's phase is zero in the middle of the symbol.
+    The Doppler's phase is zero in the middle of the symbol. A frequency response takes no time.
     """
+    if isinstance(wave, Subcarriers):
+        return (pilot(wave) * delay_ramp(delays, wave.subcarriers))[:, None].repeat(
+            len(dopplers), 1
+        )
     size = 4 * wave.slot_samples
     spectrum = fft.fft(add_prefix(pilot_symbol(wave), wave).astype(complex), size)
     ramps = cis(-2 * np.pi * np.outer(delays * wave.oversampling, fft.fftfreq(size)))
@@ -207,7 +213,8 @@ class Subspace:
     def quiet(self, count: int) -> Array:
         """Return up to `count` directions, [M, count], that no allowed echo reaches."""
         size, used = self._heard.shape
-        drawn = complex_noise(np.random.default_rng(0), size, min(count, size - used))
+        drawn = complex_noise(np.random.default_rng(0), size, min(count, self.wave.used - used))
+        drawn *= pilot(self.wave)[:, None] != 0
         drawn = drawn - self._heard @ (self._heard.conj().T @ drawn)
         return np.linalg.qr(drawn)[0] if drawn.size else drawn
 

@@ -50,7 +50,7 @@ class BackEnd:
         self._drift = Drift(profile, correct) if correct or profile.direct_path else None
         self._oscillators = Oscillators(correct, profile.free_running)
         self._monitors = Monitors(
-            Pilots(profile),
+            *([Pilots(profile)] if profile.has_pilot else []),
             self._oscillators,
             Steps(profile, correct),
             Wavefront(profile, correct, self._drift),
@@ -70,7 +70,7 @@ class BackEnd:
         if "sample_rate" in (header.flags or ()):  # no echo fits, and trying would take minutes
             return header
         gain = noise_gain(header.interference or 0.0, self._profile.frames)
-        observed = replace(observed, noise_gain=gain)
+        observed = replace(observed, noise_gain=gain * observed.noise_gain)
         seen = self._examined(header, observed)
         if seen.static and self._oscillators.noticed(seen.static, seen.found.targets):
             seen = self._examined(header, observed)
@@ -96,7 +96,8 @@ class BackEnd:
 
     def _causes(self, seen: _Seen) -> list[Finding]:
         """Return the faults that are known by what they did to the estimate."""
-        causes = list(image(seen.evidence)) if "leakage" in seen.found.flags else []
+        may_mirror = self._profile.has_pilot and "leakage" in seen.found.flags
+        causes = list(image(seen.evidence)) if may_mirror else []
         if seen.static:
             causes += compression(seen.static, seen.found.targets, self._profile)
         return causes

@@ -37,6 +37,7 @@ def make_back_end(
     """Return the quicker back end for a stream of `samples`. A user's own estimator stays here."""
     if (
         profile.free_running
+        and profile.has_pilot
         and isinstance(method, str)
         and method.strip().lower() in METHODS
         and samples * profile.rx.channels >= WORTH_SAMPLES

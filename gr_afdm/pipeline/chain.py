@@ -13,7 +13,7 @@ from gr_afdm.calibration.drift import Drift, corrected
 from gr_afdm.calibration.result import Calibration, load_calibration
 from gr_afdm.calibration.snapshot import Snapshot, average
 from gr_afdm.dsp.arrays import Array
-from gr_afdm.dsp.stream import Stream
+from gr_afdm.dsp.stream import Gap, Stream
 from gr_afdm.errors import AfdmError, log
 from gr_afdm.estimation.interface import Method
 from gr_afdm.link.packets import Packet
@@ -27,6 +27,7 @@ from gr_afdm.rail.stitching import StitchedArray
 from gr_afdm.receiver.gap_filling import FEWEST_FRAMES
 from gr_afdm.receiver.interval import Interval, Room
 from gr_afdm.receiver.observation import Observation
+from gr_afdm.receiver.soundings import SoundingReceiver
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.system.files import PathLike
@@ -66,6 +67,14 @@ class Pipeline:
     def _weights(self) -> Array | None:
         return self.responses.weights(self.profile) if self.responses else None
 
+    @property
+    def _decoupling(self) -> tuple[Array, Array] | None:
+        return self.responses.decoupling(self.profile) if self.responses else None
+
+    @property
+    def _latency_s(self) -> float | None:
+        return self.responses.latency_s if self.responses else None
+
     def link(self, deliver: Callable[[Packet], None] | None = None) -> LinkReceiver | None:
         """Return a new receiver of data, for a front end. Unless data is wanted, it may be none."""
         try:
@@ -78,14 +87,17 @@ class Pipeline:
 
     def front_end(self, link: LinkReceiver | None = None, room: Room | None = None) -> FrontEnd:
         """Return a new first half, which cuts a stream into calibrated intervals."""
-        return FrontEnd(
-            self.profile,
-            self._weights,
-            self.responses.decoupling(self.profile) if self.responses else None,
-            link,
-            room,
-            self.responses.latency_s if self.responses else None,
-        )
+        self.profile.require_pilot()
+        return FrontEnd(self.profile, self._weights, self._decoupling, link, room, self._latency_s)
+
+    def _with_pauses(
+        self, stream: Stream, link: LinkReceiver | None = None, room: Room | None = None
+    ) -> Iterator[Interval | None]:
+        """Return the intervals of samples, or of a channel's soundings."""
+        if self.profile.has_pilot:
+            return self.front_end(link, room).with_pauses(stream)
+        receiver = SoundingReceiver(self.profile, self._weights, self._decoupling, self._latency_s)
+        return receiver.intervals(piece for piece in stream if not isinstance(piece, Gap))
 
     def back_end(self, samples: float = 0) -> BackEnd | BackEndProcess:
         """Return a new second half. For a long stream of `samples` it gets a core of its own."""
@@ -100,7 +112,7 @@ class Pipeline:
         return Tracker(self.profile)
 
     def intervals(self, stream: Stream) -> Iterator[Interval]:
-        return self.front_end().intervals(stream)
+        return filter(None, self._with_pauses(stream))
 
     def tensors(self, stream: Stream) -> Iterator[Array]:
         """Return a stream's tensors, as the estimator would get them."""
@@ -119,7 +131,7 @@ class Pipeline:
         """
         back_end = self.back_end(samples)
         room = back_end.room if isinstance(back_end, BackEndProcess) else None
-        made, tracker = self.front_end(self.link(deliver), room).with_pauses(stream), self.tracker()
+        made, tracker = self._with_pauses(stream, self.link(deliver), room), self.tracker()
         return (Sensed(tracker(report), observed) for report, observed in back_end.reports(made))
 
     def snapshot(self, stream: Stream, is_reference: bool = True) -> Snapshot:
@@ -132,7 +144,7 @@ class Pipeline:
         frames = max(profile.frames * profile.sensing_slots // profile.frame_slots, FEWEST_FRAMES)
         if frames < profile.frames and not profile.in_bursts:
             profile = profile.changed(processing={"frames_per_estimate": frames})
-        if self.responses or profile.free_running or not is_reference:
+        if self.responses or profile.free_running or not (is_reference and profile.has_pilot):
             return average(
                 replace(self, profile=profile, calibration=self.responses).intervals(stream)
             )

@@ -12,7 +12,7 @@ from gr_afdm.dsp.stream import Stream
 from gr_afdm.errors import AfdmError, log, named
 from gr_afdm.estimation.interface import Method
 from gr_afdm.pipeline.chain import Pipeline, Sensed
-from gr_afdm.recording.reader import Recording, open_recording
+from gr_afdm.recording.reader import Opened, RecordingLike, open_recording
 from gr_afdm.report import Report
 from gr_afdm.settings.poses import Pose, read_poses
 from gr_afdm.settings.profile import Profile, load_profile
@@ -20,7 +20,6 @@ from gr_afdm.settings.sections import DirectPath
 from gr_afdm.settings.tables import validate
 from gr_afdm.system.files import PathLike
 
-RecordingLike: TypeAlias = PathLike | Sequence[PathLike] | Recording
 ProfileLike: TypeAlias = PathLike | Profile | None
 CalibrationLike: TypeAlias = PathLike | Calibration | None
 
@@ -110,8 +109,8 @@ def recorded_poses(
     table: PathLike,
     profile: ProfileLike,
     range_m: float | None,
-    opener: Callable[[PathLike], Recording] = open_recording,
-) -> tuple[Profile, dict[Pose, Recording]]:
+    opener: Callable[[PathLike], Opened] = open_recording,
+) -> tuple[Profile, dict[Pose, Opened]]:
     """Return the profile and the recordings of a table of poses, all checked."""
     given = load_profile(profile) if profile else None
     poses = read_poses(table, False, bool(given and given.tx.elements > 1), range_m)
@@ -131,7 +130,7 @@ def calibrate_poses(poses: PathLike, profile: ProfileLike = None) -> Calibration
 
 
 def stitched(
-    pipeline: Pipeline, recordings: Sequence[Recording], advance: Callable[[], None] = lambda: None
+    pipeline: Pipeline, recordings: Sequence[Opened], advance: Callable[[], None] = lambda: None
 ) -> Sensed:
     """Return what the recordings of a rail's stops see together. `advance` is called after each."""
     profile = pipeline.profile
@@ -151,7 +150,7 @@ def stitched(
     return pipeline.stitch(stops())
 
 
-def _check_numbers(recordings: Sequence[Recording], count: int) -> None:
+def _check_numbers(recordings: Sequence[Opened], count: int) -> None:
     """Hold recordings that `record` numbered to the order of the rail."""
     numbers = [recording.stop for recording in recordings]
     if not all(isinstance(number, int) for number in numbers):

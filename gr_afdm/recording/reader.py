@@ -4,7 +4,8 @@ import itertools
 import math
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from gr_afdm.dsp.arrays import Array, energy
 from gr_afdm.dsp.resample import resampled
 from gr_afdm.dsp.stream import SC16, Gap
 from gr_afdm.errors import AfdmError, log
+from gr_afdm.recording.channels import Channels, in_memory
 from gr_afdm.recording.dataset import Dataset
 from gr_afdm.recording.datatype import Datatype
 from gr_afdm.recording.formats import catalogue, meta_sink, pipes, sigmf
@@ -61,6 +63,7 @@ class Recording:
 
     def check(self, profile: Profile) -> None:
         """Refuse a profile that cannot be this recording's."""
+        profile.require_pilot()
         wave = profile.waveform
         if self.channels != profile.rx.channels:
             key = "rx.subarray has" if profile.rx.subarray else "rx.elements is"
@@ -265,20 +268,30 @@ def each_once(names: Sequence[str]) -> list[str]:
     return [name for name in names if not has_twin(name)]
 
 
+Opened: TypeAlias = Recording | Channels
+RecordingLike: TypeAlias = PathLike | Sequence[PathLike] | Mapping[str, Any] | Opened
+
+
 def open_recording(
-    paths: PathLike | Sequence[PathLike] | Recording,
+    paths: RecordingLike,
     *,
     raw: str | None = None,
     raw_channels: int = 1,
     raw_rate_hz: float | None = None,
-) -> Recording:
+) -> Opened:
     """Return a recording: SigMF, File Meta Sink, WAV, NumPy or MATLAB. Several paths are channels.
+
+    A file of channels will do too, and so will its arrays in a dictionary.
 
     With `raw`, a datatype such as "ci16_le", each path is a bare file or a pipe of `raw_channels`
     channels, and "-" is standard input. `raw_rate_hz` is the rate, whatever the files state.
     """
-    if isinstance(paths, Recording):
+    if isinstance(paths, Opened):
         return paths
+    if isinstance(paths, Mapping):
+        return Channels("the dictionary", in_memory(paths))
+    if isinstance(paths, np.ndarray):
+        raise AfdmError("give the arrays in a dictionary, as channel, frequency_hz and time_s.")
     listed = [paths] if isinstance(paths, (str, os.PathLike)) else paths
     names = [os.path.expanduser(os.fspath(path)) for path in listed]
     if not names:
@@ -289,7 +302,13 @@ def open_recording(
         raise AfdmError("raw_channels goes with raw, the datatype of bare samples.")
     else:
         names = each_once(names)
-        datasets = [dataset for name in names for dataset in catalogue.datasets(name)]
+        datasets = []
+        for found in map(catalogue.datasets, names):
+            if isinstance(found, Channels):
+                if names[1:] or raw_rate_hz:
+                    raise AfdmError(f"{found.name} is a file of channels. Give it on its own.")
+                return found
+            datasets += found
     if raw_rate_hz:
         if other := next((d for d in datasets if d.rate_hz not in (None, raw_rate_hz)), None):
             log.warning(

@@ -1,9 +1,9 @@
 """A profile: the waveform, the two arrays and the processing that both ends agree on."""
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, SerializeAsAny, model_validator
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.geometry import Pose
@@ -21,6 +21,7 @@ from gr_afdm.settings.sections import (
     Waveform,
     Wiring,
 )
+from gr_afdm.settings.subcarriers import NO_PILOT, Subcarriers, waveform_of
 from gr_afdm.settings.tables import PROFILES, Table, Version, read_toml, validate
 from gr_afdm.system.files import PathLike
 from gr_afdm.system.outputs import byte_size
@@ -34,7 +35,7 @@ class Profile(Table):
 
     version: Version = 1
     description: str = ""
-    waveform: Waveform
+    waveform: Annotated[SerializeAsAny[Waveform], BeforeValidator(waveform_of)]
     tx: Site
     rx: RxSite
     processing: Processing = Field(default_factory=Processing)
@@ -49,6 +50,8 @@ class Profile(Table):
     def _within_limits(self) -> "Profile":
         channels = max(self.rx.elements, self.tx.elements)
         needed = 8 * channels * self.frames * self.frame_samples
+        if not self.has_pilot:
+            needed = 8 * self.rx.elements * self.tx.elements * self.frames * self.waveform.used
         cost = f"one interval's samples would take {byte_size(min(needed, 10**30))}"
         for name, value, most in (
             ("rx.elements", self.rx.elements, limits.RX_ELEMENTS),
@@ -75,13 +78,17 @@ class Profile(Table):
         wave, processing = self.waveform, self.processing
         if processing.remove_static and self.frames < 2:
             raise ValueError("processing.remove_static needs a frames_per_estimate of 2 or more")
-        if (processing.max_doppler_hz or 0) > 8 * wave.spacing_hz:
-            raise ValueError(
-                f"processing.max_doppler_hz is over 8 subcarriers, {8 * wave.spacing_hz:g} Hz"
-            )
         if self.min_range_m < self.aperture_m / 2:
             raise ValueError(
                 f"processing.min_range_m is under half the aperture of {self.aperture_m:.3g} m"
+            )
+        if not self.has_pilot:
+            if self.radio or self.link or self.wiring or processing.report_every_s:
+                raise ValueError(NO_PILOT[:-1])
+            return self
+        if (processing.max_doppler_hz or 0) > 8 * wave.spacing_hz:
+            raise ValueError(
+                f"processing.max_doppler_hz is over 8 subcarriers, {8 * wave.spacing_hz:g} Hz"
             )
         if (self.free_running or self.link) and not wave.cyclic:
             what = 'processing.sync = "direct_path"' if self.free_running else "[link]"
@@ -132,6 +139,21 @@ class Profile(Table):
         return self
 
     @property
+    def has_pilot(self) -> bool:
+        """Whether it is for samples, and not for a file of channels."""
+        return not isinstance(self.waveform, Subcarriers)
+
+    def require_pilot(self) -> None:
+        if not self.has_pilot:
+            raise AfdmError(NO_PILOT)
+
+    def for_channels(self, grid: Subcarriers) -> "Profile":
+        """Return it with a file's grid for a waveform, and without what concerns only samples."""
+        data = self.model_dump(exclude_unset=True, exclude={"radio", "link", "wiring"})
+        data.get("processing", {}).pop("report_every_s", None)
+        return validate(Profile, data | {"waveform": grid}, "profile")
+
+    @property
     def has_heights(self) -> bool:
         return self.rx.height_m is not None
 
@@ -143,7 +165,7 @@ class Profile(Table):
     def follows_carrier(self) -> bool:
         """Whether each frame's phase comes from the direct path. One radio has one oscillator."""
         is_one = self.is_monostatic and (self.radio is None or self.radio.one_device)
-        return self.free_running and not is_one
+        return self.free_running and not (is_one and self.has_pilot)
 
     @property
     def no_tracks(self) -> str:
@@ -191,7 +213,8 @@ class Profile(Table):
 
     @property
     def frame_s(self) -> float:
-        return self.frame_slots * self.waveform.slot_s
+        wave = self.waveform
+        return wave.snapshot_s if isinstance(wave, Subcarriers) else self.frame_slots * wave.slot_s
 
     @property
     def interval_samples(self) -> int:

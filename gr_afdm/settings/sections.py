@@ -77,6 +77,11 @@ class Waveform(Table):
         return self.slot / self.bandwidth_hz
 
     @property
+    def used(self) -> int:
+        """How many of the subcarriers hold anything."""
+        return self.subcarriers
+
+    @property
     def slot_samples(self) -> int:
         """The slot's length at the sample rate."""
         return self.slot * self.oversampling

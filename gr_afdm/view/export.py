@@ -11,7 +11,7 @@ from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings.profile import Profile
 from gr_afdm.system.outputs import atomic, byte_size, writing
-from gr_afdm.waveform.pilot import zadoff_chu
+from gr_afdm.waveform.pilot import pilot
 
 if TYPE_CHECKING:
     from gr_afdm.view.micro_doppler import Spectrogram
@@ -70,14 +70,13 @@ class TensorFile:
 
     def _write(self, count: int) -> None:
         self._spool.truncate(8 * count * math.prod(self._shape))
-        wave = self._profile.waveform
         _save(
             self._path,
             self._profile,
             self._overwrite,
             tensor=np.memmap(self._spool, np.complex64, "r", shape=(count, *self._shape)),
             time_s=np.array(self._times[:count]),
-            pilot=zadoff_chu(wave.subcarriers, wave.pilot_root),
+            pilot=pilot(self._profile.waveform),
         )
 
     def close(self) -> None:

@@ -48,6 +48,7 @@ def idle_symbols(profile: Profile) -> Array:
 
 def data_frames(profile: Profile, symbols: Array) -> Array:
     """Return the frames [antenna, sample] that carry DAFT-domain symbols [frame, data slot, M]."""
+    profile.require_pilot()
     wave, antennas = profile.waveform, profile.tx.elements
     slots = np.empty((len(symbols), antennas + profile.data_slots, wave.slot_samples), "c8")
     slots[:, :antennas] = add_prefix(pilot_symbol(wave), wave)

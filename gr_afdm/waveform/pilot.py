@@ -4,6 +4,7 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array, cis
 from gr_afdm.settings.sections import Waveform
+from gr_afdm.settings.subcarriers import Subcarriers
 from gr_afdm.waveform.daft import modulate
 
 
@@ -13,9 +14,16 @@ def zadoff_chu(length: int, root: int = 1) -> Array:
     return cis(-np.pi * (root * n * (n + length % 2) % (2 * length)) / length)
 
 
+def pilot(wave: Waveform) -> Array:
+    """Return the pilot's symbols in the DAFT domain."""
+    if isinstance(wave, Subcarriers):
+        return np.isin(range(wave.subcarriers), np.mod(wave.measured, wave.subcarriers)) + 0j
+    return zadoff_chu(wave.subcarriers, wave.pilot_root)
+
+
 def pilot_symbol(wave: Waveform) -> Array:
     """Return the pilot's time samples, at the bandwidth."""
-    return modulate(zadoff_chu(wave.subcarriers, wave.pilot_root), wave.c1, wave.c2)
+    return modulate(pilot(wave), wave.c1, wave.c2)
 
 
 def marker_symbol(wave: Waveform) -> Array:

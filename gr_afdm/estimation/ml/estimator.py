@@ -65,7 +65,7 @@ class MaximumLikelihood:
                 model_of(profile, self._space(reach), zero_mean),
                 profile.processing.false_alarm_rate,
                 self._element_error,
-                BAND_EDGE_ERROR * (profile.waveform.oversampling == 1),
+                BAND_EDGE_ERROR * (profile.has_pilot and profile.waveform.oversampling == 1),
             )
         return self._detectors[reach, zero_mean]
 
@@ -116,7 +116,7 @@ class MaximumLikelihood:
         leaks = bool((leaking & stand_out).any())
         leaks = leaks or whole.are_folded(space, searched_doppler(profile) + DOPPLER_MARGIN)
         is_clear = not leaks and stand_out[fit.energies.argmax()]
-        may_slip = is_clear and not profile.free_running
+        may_slip = is_clear and profile.has_pilot and not profile.free_running
         raised = {
             "leakage": leaks,
             "ambiguous": found.rivalled,
@@ -144,15 +144,20 @@ class MaximumLikelihood:
 
 def _warning(flag: str, profile: Profile) -> str:
     wave = profile.waveform
+    latest_s = wave.prefix / wave.bandwidth_hz
     return {
         "ambiguous": "on this sparse array another angle and range fit a target as well, so its "
         "own may be wrong by far more than their deviations. Raise processing.min_range_m, or add "
         "elements.",
-        "leakage": "some signal lies outside the delays (to "
-        f"{wave.prefix / wave.bandwidth_hz:.3g} s) and Dopplers (to "
-        f"{guarded_doppler(profile) * wave.spacing_hz:.3g} Hz) that are searched. For an echo, "
-        "raise waveform.prefix or processing.max_doppler_hz. Otherwise check that the profile is "
-        "the transmitter's.",
+        "leakage": f"some signal lies outside the delays (to {latest_s:.3g} s) "
+        + (
+            f"and Dopplers (to {guarded_doppler(profile) * wave.spacing_hz:.3g} Hz) that are "
+            "searched. For an echo, raise waveform.prefix or processing.max_doppler_hz. Otherwise "
+            "check that the profile is the transmitter's."
+            if profile.has_pilot
+            else "that are searched. A delay τ must be exp(-j 2π f τ), and not below zero. If the "
+            'snapshots have timing errors, set processing.sync to "direct_path".'
+        ),
         "slot_order": "the transmit antennas seem to come in the wrong slots, so angles of "
         "departure are wrong. With a shared clock the stream must begin with a frame. Otherwise "
         "calibrate, and check those antennas' cables.",

@@ -55,14 +55,14 @@ class WholeSymbols(NamedTuple):
 
     def _outside(self, space: Subspace, allowed: Array | float) -> tuple[Array, Array]:
         """Return the SNR outside the subspace beyond a share `allowed`, and that less the noise."""
-        inside, others = energies(self.symbols @ space.basis), len(space.basis) - space.size
+        inside, others = energies(self.symbols @ space.basis), space.wave.used - space.size
         outside = power(self.symbols).sum(axis=1) - inside * (1 + allowed)
         # Noise outside sums to `others`, with a deviation of its root; five are allowed.
         return outside, outside - others - 5 * np.sqrt(others)
 
     def leaked(self, space: Subspace, threshold: float) -> Array:
         """Return the SNR outside the subspace at each echo that is leakage, and 0 at the others."""
-        (outside, excess), others = self._outside(space, LEAKAGE), len(space.basis) - space.size
+        (outside, excess), others = self._outside(space, LEAKAGE), space.wave.used - space.size
         share = max(1.2 * threshold / others, LEAST_SHARE) if others > 8 else 0.0
         own = power((self.fit.units[3].conj() * (self.symbols @ space.basis)).sum(axis=1))
         return np.where(own < share * excess, outside, 0.0)

@@ -8,6 +8,7 @@ import os
 from types import ModuleType
 
 from gr_afdm.errors import AfdmError, log
+from gr_afdm.recording.channels import Channels, holds_channels
 from gr_afdm.recording.dataset import Dataset, Extent, Terms, from_extents, warn_of_odd_bytes
 from gr_afdm.recording.datatype import Datatype
 from gr_afdm.recording.formats import hdf5, matlab, meta_sink, npy, pipes, sigmf, variables, wav
@@ -30,8 +31,8 @@ def _format(name: str, head: bytes) -> ModuleType | None:
     return next((f for f in (*OF_SAMPLES, *OF_VARIABLES) if f.recognises(name, head)), None)
 
 
-def datasets(name: str) -> list[Dataset]:
-    """Return the datasets in a file that describes itself. `FILE:a,b` picks variables."""
+def datasets(name: str) -> list[Dataset] | Channels:
+    """Return what is in a file that describes itself. `FILE:a,b` picks variables."""
     if pipes.is_pipe(name):
         raise AfdmError(f"{pipes.shown(name)} is read only as bare samples. Give --raw TYPE.")
     if path := sigmf.locate(name):
@@ -51,7 +52,10 @@ def datasets(name: str) -> list[Dataset]:
             "NumPy or MATLAB. For raw samples, give --raw TYPE."
         )
     if found in OF_VARIABLES:
-        return variables.datasets(file, found.variables(file), picked)
+        held = found.variables(file)
+        if holds_channels(held) and not picked:
+            return Channels(file, held)
+        return variables.datasets(file, held, picked)
     if picked:
         raise AfdmError(f"{file} has no variables to pick from. Leave out :{picked}.")
     return list(found.datasets(file))

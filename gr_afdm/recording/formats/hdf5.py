@@ -57,6 +57,12 @@ def _arrays(node: Any, name: str, depth: int = 0) -> Iterator[tuple[str, Any]]:
 def variables(name: str) -> list[Variable]:
     with reading(name, KIND), _open(name) as file:
         return [
-            Variable(key, array.shape or (1,), array.dtype, partial(_slices, name, array.name))
+            Variable(
+                key,
+                array.shape or (1,),
+                array.dtype,
+                partial(_slices, name, array.name),
+                "MATLAB_class" in array.attrs,
+            )
             for key, array in itertools.islice(_arrays(file, ""), MOST_VARIABLES)
         ]

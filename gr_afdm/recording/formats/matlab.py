@@ -37,10 +37,10 @@ def recognises(name: str, head: bytes) -> bool:
 
 
 def _arrays(value: Any, name: str, depth: int = 0) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield the numeric arrays in a variable, by their MATLAB names."""
+    """Yield the arrays of numbers or text in a variable, by their MATLAB names."""
     if not isinstance(value, np.ndarray) or depth > DEEPEST:
         return
-    if value.dtype.kind in "iufc":
+    if value.dtype.kind in "iufcU":
         yield name, value
     elif value.dtype.names and value.size == 1:
         for field in value.dtype.names:

@@ -32,8 +32,8 @@ def recognises(name: str, head: bytes) -> bool:
     return head.startswith(MAGIC) or (head.startswith(ZIP_MAGIC) and b".npy" in head)
 
 
-def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
-    """Return the shape as it is stored, with the last axis the quickest, and the type."""
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, bool]:
+    """Return the shape with the last axis the quickest, the type, and whether that is reversed."""
     layout = np.lib.format
     old = layout.read_magic(file)[0] == 1
     with warnings.catch_warnings():  # about headers of Python 2, or damaged ones
@@ -42,13 +42,13 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     shape, fortran, dtype = header
     if any(length < 0 for length in shape):
         raise ValueError("a negative length")
-    return (shape[::-1] if fortran else shape) or (1,), dtype
+    return (shape[::-1] if fortran else shape) or (1,), dtype, fortran
 
 
 def variable(source: str, name: str, file: IO[bytes], size: int, opener: Opener) -> Variable:
     """Return the array whose header `file` stands at, and which has `size` bytes with it."""
     start = file.tell()
-    shape, dtype = _header(file)
+    shape, dtype, is_transposed = _header(file)
     skip = file.tell() - start
     if dtype.hasobject:
         return Variable(name, shape, np.dtype(object), lambda axis, counts: iter(()))
@@ -73,7 +73,7 @@ def variable(source: str, name: str, file: IO[bytes], size: int, opener: Opener)
                 first += count
                 yield raw.view(dtype).reshape(*shape[:axis], count, *shape[axis + 1 :])
 
-    return Variable(name, shape, dtype, slices)
+    return Variable(name, shape, dtype, slices, is_transposed)
 
 
 def _open_member(name: str, info: zipfile.ZipInfo, stack: ExitStack, seeking: bool) -> IO[bytes]:

@@ -36,6 +36,7 @@ class Variable(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
     slices: Callable[[int, Iterable[int]], Iterator[Array]]
+    is_transposed: bool = False  # its user sees the axes in reverse, as in MATLAB
 
 
 @contextmanager
@@ -65,6 +66,14 @@ def _part(dtype: np.dtype) -> np.dtype | None:
     if not fields or dtype[fields[0]] != dtype[fields[1]] or dtype[0].kind not in "iuf":
         return None
     return dtype[0] if dtype[0].kind != "f" else np.dtype("f4" if dtype[0].itemsize < 8 else "f8")
+
+
+def as_complex(values: Array) -> Array | None:
+    """Return complex values, or records of I and Q, as complex ones. Others give None."""
+    if _part(values.dtype) is None:
+        return None
+    fields = _fields(values.dtype)
+    return values[fields[0]] + 1j * values[fields[1]] if fields else values
 
 
 def _stated(
