@@ -18,10 +18,11 @@ from gr_afdm.recording.writer import Writer
 
 SECONDS, RUNS = (2, 20), 5
 FLOOR_VALUES, FLOOR_PIECE = 160_000_000, 1 << 18  # a second; what stays in the cache
-FLOWGRAPH = """
+FLOWGRAPH = f"""
 import sys
+sys.path.append({str(Path(__file__).parents[1] / "tests")!r})
 from gr_afdm import blocks
-from gr_afdm.blocks.graphs import Graph
+from graphs import Graph
 from gr_afdm.pipeline.chain import Pipeline
 graph, source = Graph(), blocks.RecordingSource(sys.argv[1])
 graph.receive(source, Pipeline(source.profile, sys.argv[2]), lambda _: print(flush=True))

@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import asdict, dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
+
+from gr_afdm.tabular import html_table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,8 +104,34 @@ class LinkStatus:
     constellation: tuple[float, ...] = ()  # I and Q in turn, of some equalised symbols
 
 
+class TrueEcho(NamedTuple):
+    """An echo of an emulated scene, as a faultless report would state it."""
+
+    aoa_deg: float
+    range_m: float | None
+    aod_deg: float
+    delay_s: float
+    doppler_hz: float
+    gain_db: float
+    kind: str = "path"  # or direct, leakage, point or person
+
+
+class Body(NamedTuple):
+    """Where a person, a moving point or a vehicle of an emulated scene really is."""
+
+    x_m: float
+    y_m: float
+    vx_mps: float
+    vy_mps: float
+    length_m: float | None = None  # of a vehicle
+    width_m: float | None = None
+    kind: str = "point"  # or person, car or lorry
+
+
 def _nested(value: Any, sequence: type) -> Any:
     """Return plain values with every list or tuple in them as a `sequence`."""
+    if isinstance(value, (TrueEcho, Body)):
+        return value._asdict()
     if isinstance(value, dict):
         return {key: _nested(item, sequence) for key, item in value.items()}
     if isinstance(value, (list, tuple)):
@@ -127,6 +155,14 @@ class Report:
     interference: float | None = None  # the share of the slots that bursts took
     flags: tuple[str, ...] | None = None  # why it should not be trusted; None if it is sound
     link: LinkStatus | None = None
+    truth: tuple[TrueEcho, ...] | None = None  # set beside it afterwards, if the scene is known
+    true_tracks: tuple[Body, ...] | None = None
+
+    def _repr_html_(self) -> str:
+        data, flags = self.to_dict(), f", flagged {' '.join(self.flags)}" if self.flags else ""
+        tables = [html_table(data["targets"], f"{self.time_s:.4f} s{flags}: targets")]
+        keys = [key for key in ("truth", "tracks", "true_tracks") if data.get(key)]
+        return "".join(tables + [html_table(data[key], key.replace("_", " ")) for key in keys])
 
     def to_dict(self) -> dict[str, Any]:
         """Return the report as plain values, as a line of `--format jsonl` has them."""
@@ -135,11 +171,11 @@ class Report:
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Report":
-        """Return the report that `to_dict` gave. Other keys, as the truth's, are left out."""
+        """Return the report that `to_dict` gave. Other keys are left out."""
         keys = _nested({f.name: data[f.name] for f in fields(cls) if f.name in data}, tuple)
-        keys["targets"] = tuple(Target(**target) for target in keys["targets"])
-        if "tracks" in keys:
-            keys["tracks"] = tuple(Track(**track) for track in keys["tracks"])
+        lists = {"targets": Target, "tracks": Track, "truth": TrueEcho, "true_tracks": Body}
+        for key in lists.keys() & keys.keys():
+            keys[key] = tuple(lists[key](**each) for each in keys[key])
         parts = {"sync": Lock, "radio": RadioCounts, "correction": Correction, "link": LinkStatus}
         for key, kind in parts.items():
             keys[key] = kind(**keys[key]) if key in keys else None

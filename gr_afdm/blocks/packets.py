@@ -1,6 +1,6 @@
 """The link's PDUs: into the transmitter's data slots, and out of the receiver."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,6 @@ class PacketEncoder(Sending):
     def __init__(self, profile: ProfileLike) -> None:
         profile = load_profile(profile)
         self._transmitter, self._outbox = Transmitter(profile), Outbox(profile)
-        self._packets: Iterable[Packet] = self._outbox
         self._idle_frames = SPARE_FRAMES * profile.free_running  # at first, for a receiver to lock
         size = profile.waveform.subcarriers
         super().__init__(profile, [size], [size])
@@ -51,7 +50,7 @@ class PacketEncoder(Sending):
         is_data = (slot >= antennas) & (frame >= self._idle_frames)
         count, self._slot = np.count_nonzero(is_data), self._slot + len(rows)
         if count > len(self._spare):
-            more = self._transmitter.symbols(self._packets, -((len(self._spare) - count) // each))
+            more = self._transmitter.symbols(self._outbox, -((len(self._spare) - count) // each))
             self._spare = np.concatenate([self._spare, more.reshape(-1, rows.shape[1])])
         rows[is_data], self._spare = self._spare[:count], self._spare[count:]
         yield Piece([rows], tuple(tags))

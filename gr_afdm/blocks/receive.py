@@ -1,7 +1,7 @@
 """The receiver up to the tensor: prefix removal or synchronisation, demodulator, tensor buffer."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -66,14 +66,11 @@ class _FrontEnd(Block):
         self.message_port_register_out(PDUS)
         pipeline, self._inbox = Pipeline(profile, calibration), Inbox()
         self._receiver = pipeline.front_end(pipeline.link(self._deliver) if profile.link else None)
-        self._watcher: Callable[[Packet], None] | None = None
         self._counts: RadioCounts | None = None
         self._untagger = Untagger(profile.waveform.sample_rate_hz)
 
     def _deliver(self, packet: Packet) -> None:
-        if self._watcher:
-            self._watcher(packet)
-        elif whole := self._inbox.add(packet):
+        if whole := self._inbox.add(packet):
             self.message_port_pub(PDUS, to_pdu(whole))
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:

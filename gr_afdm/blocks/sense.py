@@ -14,7 +14,7 @@ from gr_afdm.blocks.receive import tensor_length
 from gr_afdm.blocks.running import Failure
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.estimation.interface import Method
-from gr_afdm.pipeline.chain import Pipeline, Sensed
+from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.tensor import symbols_shape
 from gr_afdm.report import Report
@@ -53,7 +53,6 @@ class Estimator(Block):
         super().__init__(profile, [tensor_length(profile)], [])
         self.message_port_register_out(PORT)
         self._count = 0
-        self._watcher: Callable[[Sensed], None] | None = None
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
         headers = {tag.at: from_tag(tag.value) for tag in tags if tag.key == INTERVAL}
@@ -62,8 +61,6 @@ class Estimator(Block):
             observed = unpack(item, self.profile)
             report = self._tracker(self._back_end.report(headers.get(at, counted), observed))
             self._count += 1
-            if self._watcher:
-                self._watcher(Sensed(report, observed))
             self.message_port_pub(PORT, pmt.to_pmt(report.to_dict()))
         yield from ()
 

@@ -9,6 +9,7 @@ import pmt
 from gr_afdm.blocks.base import RECEIVER_BUFFER_BYTES, Block, Piece, ProfileLike, Tag, ended
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap, Stream
+from gr_afdm.errors import AfdmError
 from gr_afdm.recording.reader import Recording, open_recording
 from gr_afdm.system.files import PathLike
 
@@ -87,6 +88,8 @@ class RecordingSource(Block):
 
     def __init__(self, recording: PathLike | Recording, profile: ProfileLike | None = None) -> None:
         opened = open_recording(recording)
+        if not isinstance(opened, Recording):
+            raise AfdmError(f"{opened.name} holds channels, and no samples. Give it to estimate.")
         chosen = opened.profile(profile)
         plain = opened.undecoded(chosen)  # decoding straight into the buffer saves a copy
         self._stream = plain[0] if plain else opened.stream(chosen)

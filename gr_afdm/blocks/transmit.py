@@ -9,9 +9,9 @@ from gr_afdm.blocks.base import Block, Piece, ProfileLike, Tag, ends, last_of
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import AfdmError, log
 from gr_afdm.settings.profile import Profile, load_profile
+from gr_afdm.waveform import pilot as pilots
 from gr_afdm.waveform.daft import modulate
 from gr_afdm.waveform.frame import idle_symbols, switch
-from gr_afdm.waveform.pilot import zadoff_chu
 from gr_afdm.waveform.prefix import add_cyclic_prefix, add_prefix
 
 FRAMES_AT_ONCE = 64
@@ -52,7 +52,7 @@ class PilotSource(Sending):
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
         wave, antennas = self.profile.waveform, self.profile.tx.elements
-        pilot = zadoff_chu(wave.subcarriers, wave.pilot_root).astype(np.complex64)
+        pilot = pilots.pilot(wave).astype(np.complex64)
         frame = np.vstack([np.tile(pilot, (antennas, 1)), idle_symbols(self.profile)])
         for sent in itertools.count(0, FRAMES_AT_ONCE):
             last = 0 < self._frames <= sent + FRAMES_AT_ONCE

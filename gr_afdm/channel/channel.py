@@ -40,6 +40,7 @@ class Channel:
     """A scene between a profile's arrays. `stop` places the profile's subarray on its rail."""
 
     def __init__(self, profile: Profile, scene: Scene, stop: int | None = None) -> None:
+        profile.require_pilot()
         self.profile, self.scene = profile, scene
         wave, fault = profile.waveform, scene.faults
         self._take = [scene.seed, 0 if stop is None else stop + 1]  # radios restart at each stop

@@ -111,7 +111,11 @@ def heard_of(
     profile: Profile, scene: Scene, sent: Iterable[Array], stop: int | None = None
 ) -> Iterator[Array | Gap]:
     """Yield the samples [sample, channel] that are heard of pieces [antenna, sample]."""
-    emulator = emulator_of(Channel(profile, scene, stop))
+    yield from heard_through(Channel(profile, scene, stop), sent)
+
+
+def heard_through(channel: Channel, sent: Iterable[Array]) -> Iterator[Array | Gap]:
+    emulator = emulator_of(channel)
     for piece in sent:
         yield from emulator.push(piece)
     yield from emulator.finish()

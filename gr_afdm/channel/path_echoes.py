@@ -65,11 +65,13 @@ class PathEchoes:
         self._tails = [Tail(scene.diffuse, rng) for _ in paths] if scene.diffuse else []
         self._traffic = Traffic(profile, scene, rx.positions_m) if scene.vehicle else None
         self._echoes(0.0)  # which checks them
-        self.is_empty = not (self._numbers or scene.vehicle or scene.diffuse)
+        self.is_empty = not (self._numbers or scene.vehicle or scene.diffuse or scene.trace)
         self.power = sum(10 ** (paths[number].gain_db / 10) for number in self._numbers)
         if scene.diffuse:
             self.power += sum(10 ** ((path.gain_db + scene.diffuse.gain_db) / 10) for path in paths)
         self.power += self._traffic.power() if self._traffic else 0
+        powers = [sum(10 ** (p.gain_db / 10) for p in trace.path) for trace in scene.trace]
+        self.power += max(powers, default=0)
 
     def _check(self, name: str, delay_s: float, doppler_hz: float, time_s: float) -> None:
         wave = self._profile.waveform
@@ -99,7 +101,17 @@ class PathEchoes:
             delay_s = sum(max(leg.delay_s for leg in legs) for legs in (echo.out, echo.back))
             self._check(name, delay_s, echo.out[0].doppler_hz + echo.back[0].doppler_hz, time_s)
             echoes.append(echo)
-        return echoes
+        return echoes + (self._traced(time_s) if scene.trace else [])
+
+    def _traced(self, time_s: float) -> list[Echo]:
+        """Return the echoes of the trace that is nearest in time."""
+        trace = min(self._scene.trace, key=lambda trace: abs(trace.time_s - time_s))
+        for path in trace.path:
+            self._check("a traced path", path.delay_s, path.doppler_hz, time_s)
+        return [
+            _as_echo(path, (path.phase_deg or 0) / 360 - path.doppler_hz * trace.time_s % 1)
+            for path in trace.path
+        ]
 
     def _spectra(self, sent: Array) -> Array:
         """Return the FFT of a span, its ends faded and its time axis on the receiver's clock."""

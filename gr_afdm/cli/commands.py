@@ -10,8 +10,10 @@ import click
 from gr_afdm.cli import (
     calibrate,
     companion,
+    dataset,
     doctor,
     estimate,
+    figure,
     profiles,
     record,
     run,
@@ -45,6 +47,8 @@ for module in (
     profiles,
     companion,
     sweep,
+    figure,
+    dataset,
 ):
     group.add_command(module.command)
 

@@ -26,7 +26,7 @@ def command(
     correct: bool,
     **more: Any,
 ) -> None:
-    """Report the targets in a recording.
+    """Report the targets in a recording, or in a file of channels.
 
     REC is SigMF (metadata, data, a stem, an archive or a collection), a file of GNU Radio's File
     Meta Sink, WAV, .npy, .npz or .mat. FILE.mat:NAME picks a variable. With --raw it may be a pipe,
@@ -38,7 +38,9 @@ def command(
 
     recording, chosen = options.opened(recordings, profile, more)
     on_rail, chosen = chosen.rx.subarray is not None, chosen.in_one_place()
-    results = Results(chosen, "Estimating", recording.samples or None, **more)
+    results = Results(
+        chosen, "Estimating", recording.samples or None, scene=recording.scene(chosen), **more
+    )
     pipeline = Pipeline(chosen, calibration, method, targets, correct)
     made = pipeline.sense(
         recording.for_front_end(chosen), recording.samples or float("inf"), results.deliver

@@ -41,6 +41,36 @@ def profile(**settings: Any) -> Decorator:
     return click.option("--profile", metavar="P", **settings)
 
 
+def numbers(text: str, option: str) -> list[float]:
+    try:
+        listed = [float(word) for word in text.replace("−", "-").split(",")]
+    except ValueError:
+        listed = [math.nan]
+    if not all(map(math.isfinite, listed)):
+        raise click.UsageError(f"{option} takes numbers with commas between, not {text!r}.")
+    return list(dict.fromkeys(listed))
+
+
+def words(_context: Any, _option: Any, text: str | None) -> list[str] | None:
+    return None if text is None else [word.strip() for word in text.split(",")]
+
+
+def snrs(text: str) -> Decorator:
+    def parsed(_context: Any, _option: Any, given: str | None) -> list[float] | None:
+        return None if given is None else numbers(given, "--snr-db")
+
+    return click.option("--snr-db", callback=parsed, metavar="A,B,…", help=text)
+
+
+def trials(text: str) -> Decorator:
+    return click.option("--trials", type=click.IntRange(min=1), metavar="N", help=text)
+
+
+def waveforms(default: str) -> Decorator:
+    text = f"Side by side, of afdm, ofdm, ocdm, otfs; or all.  [default: {default}]"
+    return click.option("--waveforms", callback=words, metavar="A,B,…", help=text)
+
+
 stored_profile = profile(help="A profile's file or shipped name.  [default: the recording's own]")
 force = click.option("--force", is_flag=True, help="Replace output files that exist.")
 correct = click.option(
@@ -80,6 +110,7 @@ outputs = stacked(
         help="Save a picture of the last report, or a .gif of all.",
     ),
     click.option("--save-tensor", cls=Output, help="Save the tensors: .npz or .mat."),
+    click.option("--save-channel", cls=Output, help="Save a file of channels: .npz or .mat."),
     force,
 )
 live = stacked(

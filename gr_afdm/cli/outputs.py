@@ -52,3 +52,15 @@ def recording_files(stem: str, force: bool) -> Iterable[Path]:
 def received_files(path: Path, force: bool) -> Iterable[Path]:
     """Only with --force may what has arrived replace an earlier part."""
     return [path, Path(f"{path}.part")] if force else [path]
+
+
+def in_folder(*names: str) -> Callable[[Path, bool], Iterable[Path]]:
+    """Return what gives these files in an output folder, which it makes."""
+
+    def files(folder: Path, force: bool) -> Iterable[Path]:
+        if folder.is_file():
+            raise click.UsageError(f"{folder} is a file. Give a folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+        return [folder / name for name in names]
+
+    return files

@@ -41,7 +41,7 @@ def command(
     """
     from gr_afdm.cli.progress import Progress
     from gr_afdm.cli.rail import sweep
-    from gr_afdm.recording.writer import Writer
+    from gr_afdm.recording.writer import Writer, scene_key
     from gr_afdm.settings.profile import load_profile
     from gr_afdm.system.outputs import check_room
 
@@ -56,7 +56,8 @@ def command(
             return sweep(station, out, samples or chosen.samples_for(1), move_command, stop, force)
         if move_command or stop:
             raise click.UsageError("--move-command and --stop need a profile with rx.subarray.")
-        writer = Writer(out, station.profile, chosen.rx.channels, station.datatype, force)
+        keys = scene_key(station.scene) if station.scene and not station.paced else None
+        writer = Writer(out, station.profile, chosen.rx.channels, station.datatype, force, keys)
         check_room(writer.data, (samples or 0) * writer.sample_bytes)
         check_file = radio_options.start(station, file)
         try:

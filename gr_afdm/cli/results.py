@@ -17,15 +17,15 @@ from gr_afdm.pipeline.chain import Sensed
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
-from gr_afdm.view.export import TensorFile
+from gr_afdm.view.export import ChannelFile, TensorFile
 from gr_afdm.view.formats import Formatter
 
 
 class Results:
     """Checks its outputs at once, and fills them as reports come. Work ends when `stop` is set.
 
-    `scene` is the truth to draw, and with `compare` to print as well. `most` limits the reports,
-    and `until_whole` ends them with the one that completes `data_out`.
+    `scene` is the truth to draw, save and give in JSON, and with `compare` in the table too.
+    `most` limits the reports, and `until_whole` ends them with the one that completes `data_out`.
     """
 
     def __init__(
@@ -37,6 +37,7 @@ class Results:
         form: str,
         plot: Path | None,
         save_tensor: Path | None,
+        save_channel: Path | None,
         force: bool,
         data_out: Path | None = None,
         view: bool = False,
@@ -48,10 +49,10 @@ class Results:
         most: int | None = None,
         until_whole: bool = False,
     ) -> None:
-        world = (profile, scene) if scene and compare else None
-        self._formatter = Formatter(form, world)
+        world = (profile, scene) if scene else None
+        self._formatter = Formatter(form, world if compare or form == "jsonl" else None)
         self.progress, self.stop, self.count = Progress(what, total), threading.Event(), 0
-        self.wants_intervals = bool(plot or save_tensor or view or spectrogram)
+        self.wants_intervals = bool(plot or save_tensor or save_channel or view or spectrogram)
         self._window: Any = None
         self._drawings = self._publisher = None
         self._most, self._seen, self._until_whole = most, 0, until_whole
@@ -69,7 +70,8 @@ class Results:
             from gr_afdm.cli.drawings import Drawings
 
             self._drawings = Drawings(profile, scene, plot, spectrogram, track, force)
-        self._tensors = TensorFile(save_tensor, profile, force) if save_tensor else None
+        kinds = (TensorFile, save_tensor), (ChannelFile, save_channel)
+        self._files = [kind(path, profile, scene, force) for kind, path in kinds if path]
         if view:
             from gr_afdm.view.session import open_window
 
@@ -85,8 +87,8 @@ class Results:
             self._window.offer_interval(sensed.report.time_s, sensed.corrected())
             if self._seen == self._most:
                 self._show_last(sensed)
-        if self._tensors:
-            self._tensors.add(sensed.report.time_s, sensed.tensor())
+        for file in self._files:
+            file.add(sensed)
         if self._drawings:
             self._drawings.add(sensed)
 
@@ -145,8 +147,8 @@ class Results:
         with uninterrupted(), ExitStack() as stack:  # each is tried, whatever the others do
             if self._drawings:
                 stack.callback(self._drawings.write)
-            if self._tensors:
-                stack.callback(self._tensors.close)
+            for file in self._files:
+                stack.callback(file.close)
             if self.data:
                 stack.callback(self.data.close)
             if self._publisher:

@@ -43,19 +43,19 @@ def command(
     data: Path | None,
     **more: Any,
 ) -> None:
-    """Run the whole flowgraph through the emulator, and show truth beside estimates.
+    """Run the whole chain through the emulator, and show truth beside estimates.
 
     A profile with [link] carries --data, or else random bytes.
     """
     from gr_afdm.cli.results import Results
     from gr_afdm.errors import log
     from gr_afdm.link.files import SentFile
-    from gr_afdm.link.messages import random_packets
     from gr_afdm.pipeline.chain import Pipeline
     from gr_afdm.receiver.link_slots import FEWEST_FRAMES
     from gr_afdm.settings.profile import load_profile
     from gr_afdm.settings.scene import load_scene, namesake_scene, usual_scene
-    from gr_afdm.simulation.rehearsal import emulate_rail, frames_at_most
+    from gr_afdm.simulation.chain import simulated
+    from gr_afdm.simulation.rehearsal import emulate_rail
 
     chosen = load_profile(profile)
     changes = {
@@ -83,9 +83,6 @@ def command(
         results.run(sweep)
         return
 
-    from gr_afdm import blocks
-    from gr_afdm.blocks.graphs import Graph, watch_intervals
-
     file = SentFile(data, chosen) if data else None
     count = most = reports or (None if more["view"] else 1)
     until_whole = bool(more["data_out"] and not (reports or more["view"]))
@@ -102,18 +99,7 @@ def command(
         compare=True,
         **more,
     )
-    packets = iter(file) if file else random_packets(chosen, world.seed) if chosen.link else None
-    graph, frames = Graph(), frames_at_most(chosen, world, count) if count else 0
-    heard = graph.emulate(chosen, world, frames, packets)
-    estimator = graph.receive(
-        heard,
-        pipeline,
-        results.print,
-        results.deliver,
-        frames * chosen.frame_samples or float("inf"),
-    )
-    if results.wants_intervals:
-        watch_intervals(estimator, results.see)
-    results.run(lambda: blocks.run(graph, results.stop.is_set))
+    made = simulated(pipeline, world, count, iter(file) if file else None, results.deliver)
+    results.run(lambda: results.take(made))
     if most and not results.stop.is_set():
         log.warning(f"the scene's faults left only {results.count} of {count} reports.")

@@ -1,7 +1,6 @@
 """`gr-afdm sweep`."""
 
 import hashlib
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,117 +9,18 @@ import click
 from gr_afdm.cli import options
 
 if TYPE_CHECKING:
-    from gr_afdm.evaluation.ber.settings import BerSettings
     from gr_afdm.evaluation.settings import Settings
-
-SNRS_DB, BER_SNRS_DB = tuple(range(-30, 21, 5)), tuple(range(0, 21, 5))
-
-
-def _numbers(text: str, option: str) -> list[float]:
-    try:
-        numbers = [float(word) for word in text.replace("−", "-").split(",")]
-    except ValueError:
-        numbers = [math.nan]
-    if not all(map(math.isfinite, numbers)):
-        raise click.UsageError(f"{option} takes numbers with commas between, not {text!r}.")
-    return list(dict.fromkeys(numbers))
+    from gr_afdm.evaluation.studies import AnySettings
 
 
-def _suited(settings: "Settings", chosen: bool) -> list[str]:
-    """Return the methods that can run at every point. One that was asked for must."""
-    from gr_afdm.channel.emulator import Channel
-    from gr_afdm.errors import AfdmError, collected_warnings, log
-    from gr_afdm.evaluation.trials import own_sources, pipeline_for
-    from gr_afdm.pipeline.chain import Pipeline
+def _settings(ber: bool, vary: str | None, **given: Any) -> "AnySettings":
+    from gr_afdm.evaluation.planning import Request, ber_settings, sensing_settings
 
-    points = settings.points[: len(settings.values) or 1]
-    with collected_warnings():  # the trials give them again
-        for profile, scene in map(settings.at, points):
-            Channel(profile, scene)  # refuses a path later than the prefix
-            pipeline = Pipeline(profile, settings.calibration, correct=settings.correct)
-            pipeline.front_end()
-            pipeline.back_end()
-    sources, suited = own_sources(settings.methods), []
-    for name in settings.methods:
-        try:
-            with collected_warnings():
-                for point in points:
-                    pipeline_for(settings, point, name, sources.get(name)).back_end()
-        except AfdmError as error:
-            if chosen:
-                raise AfdmError(f"cannot sweep {name}: {error}") from None
-            log.warning(f"leaving out {name}: {error}")
-        else:
-            suited.append(name)
-    return suited
-
-
-def _settings(given: dict[str, Any]) -> "Settings":
-    from gr_afdm.calibration.result import load_calibration
-    from gr_afdm.evaluation.baselines import METHODS
-    from gr_afdm.evaluation.settings import Settings, needs_emulator
-    from gr_afdm.settings.profile import load_profile
-    from gr_afdm.settings.scene import load_scene, usual_scene
-    from gr_afdm.settings.tables import validate
-
-    profile = load_profile(given["profile"] or "paper")
-    scene = load_scene(given["scene"] or usual_scene(profile))
-    snrs = _numbers(given["snr_db"], "--snr-db") if given["snr_db"] else None
-    data: dict[str, Any] = {
-        "version": 1,
-        "profile": profile,
-        "scene": scene,
-        "snr_db": snrs or SNRS_DB,
-    }
-    key, _, values = (given["vary"] or "").strip().lower().partition("=")
-    if given["vary"]:
-        if len(snrs or ()) > 1:
-            raise click.UsageError("--vary takes the SNR's place on the axis. Give one --snr-db.")
-        data |= {"vary": key.strip(), "values": _numbers(values, "--vary KEY=")}
-        data["snr_db"] = snrs or [scene.snr_db or 0]
-    if given["calibration"]:
-        data["calibration"] = load_calibration(given["calibration"])
-    if given["correct"]:
-        data["correct"] = True
-    emulated = needs_emulator(profile, scene) or key.startswith("faults") or given["calibration"]
-    names = [name.strip() for name in given["methods"].split(",")] if given["methods"] else METHODS
-    data |= {
-        "source": given["source"] or ("emulator" if emulated else "paper"),
-        "methods": list(dict.fromkeys(name if ":" in name else name.lower() for name in names)),
-        "trials": given["trials"] or 50,
-        "seed": given["seed"] or 0,
-    }
-    data["methods"] = _suited(validate(Settings, data, "sweep"), bool(given["methods"]))
-    return validate(Settings, data, "sweep")
-
-
-def _ber_settings(given: dict[str, Any]) -> "BerSettings":
-    from typing import get_args
-
-    from gr_afdm.channel.channel import Channel
-    from gr_afdm.evaluation.ber.settings import BerSettings, Method, bare_link
-    from gr_afdm.evaluation.ber.trials import drawn_paths
-    from gr_afdm.settings.profile import load_profile
-    from gr_afdm.settings.scene import Scene, load_scene
-    from gr_afdm.settings.tables import validate
-
-    for key in ("vary", "source", "calibration", "correct"):
-        if given[key]:
-            raise click.UsageError(f"--{key} does not go with --ber.")
-    names = given["methods"].lower().split(",") if given["methods"] else get_args(Method)
-    data = {
-        "version": 1,
-        "study": "ber",
-        "profile": bare_link(given["profile"] and load_profile(given["profile"])),
-        "scene": load_scene(given["scene"]) if given["scene"] else None,
-        "methods": list(dict.fromkeys(name.strip() for name in names)),
-        "snr_db": _numbers(given["snr_db"], "--snr-db") if given["snr_db"] else BER_SNRS_DB,
-        "trials": given["trials"] or 50,
-        "seed": given["seed"] or 0,
-    }
-    settings = validate(BerSettings, data, "sweep --ber")
-    Channel(settings.profile, Scene(path=tuple(drawn_paths(settings, 0))))  # refuses a late path
-    return settings
+    if vary:
+        key, _, values = vary.partition("=")
+        given["vary"] = key, options.numbers(values, "--vary KEY=")
+    asked = Request(**{key: value for key, value in given.items() if value is not None})
+    return ber_settings(asked) if ber else sensing_settings(asked)
 
 
 def _with_own_code(settings: "Settings", repeat: Path | None) -> tuple["Settings", dict[str, str]]:
@@ -146,18 +46,17 @@ def _with_own_code(settings: "Settings", repeat: Path | None) -> tuple["Settings
 @click.option(
     "--scene", metavar="S", help="A scene's file or shipped name.  [default: one that suits]"
 )
-@click.option(
-    "--snr-db", metavar="A,B,…", help="[default: -30 to 20 in steps of 5; with --ber, from 0]"
-)
-@click.option("--trials", type=click.IntRange(min=1), metavar="N", help="A point.  [default: 50]")
+@options.snrs("[default: -30 to 20 in steps of 5; with --ber, from 0]")
+@options.trials("A point.  [default: 50]")
 @click.option(
     "--methods",
+    callback=options.words,
     metavar="A,B,…",
     help="Of ml, cpd, als, music-aoa, luo-subspace, cs, aml, refined-pc, omp-aod, music-aod, and "
-    "your own as FILE.py:Class. With --ber: afdm, ofdm, afdm-measured, ofdm-measured, "
-    "afdm-ep.  "
-    "[default: all]",
+    "your own as FILE.py:Class. With --ber: afdm, ofdm, ocdm, otfs, each with -measured, and "
+    "afdm-ep.  [default: all; with --waveforms, ml]",
 )
+@options.waveforms("the profile's own pilot")
 @click.option(
     "--vary", metavar="KEY=A,B,…", help="Sweep a setting, as rx.elements or link.data_slots."
 )
@@ -191,10 +90,11 @@ def command(
     from gr_afdm.errors import log
     from gr_afdm.evaluation.cluster import connected, run_all
     from gr_afdm.evaluation.folder import load_settings, opened_folder
+    from gr_afdm.evaluation.results import RESULTS
     from gr_afdm.evaluation.settings import Settings
-    from gr_afdm.evaluation.studies import RESULTS, study_of
+    from gr_afdm.evaluation.studies import study_of
     from gr_afdm.evaluation.trials import warnings_in
-    from gr_afdm.view.text import render
+    from gr_afdm.view.text import rows_as_text
 
     if workers and scheduler:
         raise click.UsageError("--workers is for a local cluster, not for --scheduler.")
@@ -208,8 +108,7 @@ def command(
         and out.resolve() == (repeat if repeat.is_dir() else repeat.parent).resolve()
     ):
         raise click.UsageError(f"{repeat} is read here, so --force does not replace it.")
-    made = _ber_settings if given["ber"] else _settings
-    settings, sources = load_settings(repeat) if repeat else made(given), dict[str, str]()
+    settings, sources = load_settings(repeat) if repeat else _settings(**given), dict[str, str]()
     if isinstance(settings, Settings):
         settings, sources = _with_own_code(settings, repeat)
     folder = click.get_current_context().with_resource(opened_folder(out, settings, force))
@@ -225,13 +124,8 @@ def command(
                 progress.advance()
 
             run_all(client, settings, sources, waiting, take)
-    columns = study_of(settings).shown
-    rows = [
-        [row["method"], *("-" if row.get(key) is None else f"{row[key]:.3g}" for key in columns)]
-        for row in folder.finish()
-    ]
-    click.echo(render(["method", *columns], rows), nl=False)
-    for warning in warnings_in([folder.done[key] for key in sorted(folder.done)]):
+    click.echo(rows_as_text(folder.finish(), ["method", *study_of(settings).shown]), nl=False)
+    for warning in warnings_in([folder.done[key] for key in sorted(folder.done, key=repr)]):
         log.warning(warning)
     if isinstance(settings, Settings) and settings.source == "paper" and "ml" in settings.methods:
         click.echo(

@@ -1,7 +1,7 @@
 """The one interface behind which every estimator stands."""
 
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import AfdmError
@@ -61,7 +61,7 @@ def found_by(estimator: Any, observed: Observation, mean: Observation | None = N
     return Found(targets, frozenset(flags))
 
 
-Method = str | Callable[[Profile, int | None], Estimator]
+Method = str | Callable[[Profile, int | None], Estimator] | Estimator
 
 
 def make_estimator(
@@ -69,9 +69,16 @@ def make_estimator(
 ) -> Estimator:
     """Return the estimator `ml`, `cpd`, or a user's own as `FILE.py:Class` or `module:Class`.
 
-    `targets` fixes the count; without it the estimator finds the count itself.
+    A class, or an object that is ready, will do too. `targets` fixes the count; without it the
+    estimator finds the count itself.
     """
     if targets is not None and not 1 <= targets <= limits.TARGETS:
         raise AfdmError(f"the count of targets must be 1 to {limits.TARGETS}, not {targets}.")
-    factory = resolve(method, METHODS, "method") if isinstance(method, str) else method
+    factory: Any = resolve(method, METHODS, "method") if isinstance(method, str) else method
+    if hasattr(factory, "estimate") and not isinstance(factory, type):
+        return cast(Estimator, factory)
+    if not callable(factory):
+        raise AfdmError(
+            f"a method is a name, a class or an object with `estimate`, not {method!r}."
+        )
     return factory(load_profile(profile), targets)

@@ -15,8 +15,10 @@ from dask.system import CPU_COUNT
 
 from gr_afdm.errors import AfdmError, log
 from gr_afdm.evaluation.settings import Point
-from gr_afdm.evaluation.studies import AnySettings, study_of
+from gr_afdm.evaluation.studies import AnySettings, Trial, study_of
+from gr_afdm.system.background import keep_to_one_core
 from gr_afdm.system.children import safe_children
+from gr_afdm.system.tuning import keep_freed_memory
 
 CONNECT_S = 10
 NO_WORKERS_S = 120  # how long to wait for one to come, or come back
@@ -63,6 +65,12 @@ def connected(scheduler: str | None, workers: int | None) -> Iterator[distribute
         yield client
 
 
+def _on_a_worker(run_trial: Callable[..., Trial], *arguments: Any) -> Trial:
+    keep_freed_memory()
+    keep_to_one_core()  # each core has a worker, and the methods are timed alike
+    return run_trial(*arguments)
+
+
 def run_all(
     client: distributed.Client,
     settings: AnySettings,
@@ -85,7 +93,9 @@ def run_all(
                 log.warning("the cluster has no workers. Waiting for one.")
             for point, trial in islice(queue, max(QUEUED * max(threads, 1) - len(running), 0)):
                 running.add(
-                    client.submit(run_trial, text, sources, tuple(point), trial, pure=False)
+                    client.submit(
+                        _on_a_worker, run_trial, text, sources, tuple(point), trial, pure=False
+                    )
                 )
             if not running:
                 return

@@ -1,15 +1,16 @@
 """A sweep's figures, sized for one column of a paper."""
 
-from collections.abc import Iterator
-from itertools import cycle
+from functools import partial
+from itertools import cycle, product
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.figure import FigureBase
 
 from gr_afdm.evaluation.baselines import METHODS
+from gr_afdm.evaluation.results import Plot, Row
 from gr_afdm.evaluation.settings import Settings
-from gr_afdm.evaluation.summary import BOUND, Row
+from gr_afdm.evaluation.summary import BOUND
 from gr_afdm.view import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY
 
 FIGURES = {  # file: column, label
@@ -21,70 +22,76 @@ FIGURES = {  # file: column, label
     "detection": ("detection_rate", "Share of targets found"),
     "time": ("run_time_s", "Time per tensor (s)"),
 }
-_COLOURS = (BLUE, RED, GREEN, ORANGE, PURPLE, ORANGE, PURPLE, SKY, ORANGE, PURPLE)
-_STYLES = dict(zip(METHODS, zip(_COLOURS, "osD^v<>PXp", strict=True), strict=True))
+COLOURS = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY, GREY)
+WAVEFORM_COLOURS = dict(zip(("afdm", "ofdm", "ocdm", "otfs"), COLOURS, strict=False))
+_METHOD_COLOURS = (*COLOURS[:5], ORANGE, PURPLE, SKY, ORANGE, PURPLE)
+_STYLES = dict(zip(METHODS, zip(_METHOD_COLOURS, "osD^v<>PXp", strict=True), strict=True))
 FEW_FOUND = 0.9  # the customary detection probability; under it a point's marker is hollow
 
 
-def _curve(axes: Any, rows: list[Row], x_key: str, column: str, style: tuple[str, str]) -> None:
+def _curve(
+    axes: Any, rows: list[Row], x_key: str, column: str, style: tuple[str, str], label: str
+) -> None:
     x, y, low, high, rate = (
-        np.array([row.get(key) for row in rows], float)
+        np.array([row.get(key) for row in sorted(rows, key=lambda row: row[x_key])], float)
         for key in (x_key, column, f"{column}_low", f"{column}_high", "detection_rate")
     )
     if np.isnan(y).all():
         return
-    name, (colour, marker) = rows[0]["method"], style
-    if name == BOUND:
+    colour, marker = style
+    if rows[0]["method"] == BOUND:
         alone = np.count_nonzero(np.isfinite(y)) == 1  # a line needs two points
-        axes.plot(
-            x, y, "_" if alone else "--", color="black", lw=1, label="Cramér-Rao bound", zorder=3
-        )
+        axes.plot(x, y, "_" if alone else "--", color=colour, lw=1, label=label, zorder=3)
         return
-    axes.plot(x, y, marker=marker, color=colour, lw=1, ms=4, label=name.rpartition(":")[2])
+    axes.plot(x, y, marker=marker, color=colour, lw=1, ms=4, label=label)
     axes.plot(x[rate < FEW_FOUND], y[rate < FEW_FOUND], marker, color=colour, mfc="white", ms=4)
     axes.fill_between(x, low, high, color=colour, alpha=0.2, lw=0)
 
 
-def new_figure() -> tuple[Figure, Any]:
-    figure = Figure(figsize=(3.5, 3.2), layout="constrained")
-    return figure, figure.subplots()
-
-
-def finished(figure: Figure, x_label: str, y_label: str, columns: int = 3) -> Figure:
-    """Return a figure with its labels, its grid and its legend."""
-    axes = figure.axes[0]
+def finish(axes: Any, x_label: str, y_label: str, columns: int = 3) -> None:
+    """Give a plot its labels, its grid, and a legend above it."""
     axes.set_xlabel(x_label, fontsize=9)
     axes.set_ylabel(y_label, fontsize=9)
     axes.tick_params(labelsize=8, which="both")
     axes.grid(alpha=0.3)
-    figure.legend(
-        loc="outside upper center", ncols=columns, fontsize=7, frameon=False, columnspacing=1
-    )
-    return figure
+    place = {"loc": "lower center", "bbox_to_anchor": (0.45, 1), "borderaxespad": 0.2}
+    axes.legend(ncols=columns, fontsize=7, frameon=False, columnspacing=1, **place)
 
 
-def figures(settings: Settings, rows: list[Row]) -> Iterator[tuple[str, Figure]]:
-    """Yield each figure that some method has values for, with its name."""
-    x_key = settings.vary or "snr_db"
-    styles = (
-        dict(zip(settings.methods, cycle((GREY, marker) for marker in "*h8d"), strict=False))
-        | _STYLES
-    )
-    for name, (column, label) in FIGURES.items():
-        having = [row for row in rows if row.get(column) is not None]
-        if all(row["method"] == BOUND for row in having):
-            continue
-        figure, axes = new_figure()
+def _draw(settings: Settings, rows: list[Row], name: str, figure: FigureBase) -> None:
+    """Where waveforms or a setting's values stand side by side, colours tell those apart."""
+    (column, y_label), axes, x_key = FIGURES[name], figure.subplots(), settings.axis
+    styles = dict(zip(settings.methods, cycle((GREY, m) for m in "*h8d"), strict=False)) | _STYLES
+    values = settings.values if settings.values and x_key == "snr_db" else [None]
+    variants = list(product(settings.waveforms or [None], values))
+    for (waveform, value), colour in zip(variants, cycle(COLOURS), strict=False):
+        own = [row for row in rows if row.get("waveform") == waveform and column in row]
+        own = [row for row in own if value is None or row[settings.vary or ""] == value]
+        words = [waveform.upper()] if waveform else []
+        words += [] if value is None else [f"{(settings.vary or '').split('.')[-1]} {value:g}"]
         for method in (*settings.methods, BOUND):
-            own = [row for row in rows if row["method"] == method and column in row]
-            own.sort(key=lambda row: row[x_key])
-            _curve(axes, own, x_key, column, styles.get(method, (GREY, "")))
-        if name != "detection" and any(row[column] > 0 for row in having):
-            axes.set_yscale("log")
-        if (
-            settings.vary
-            and min(settings.values) > 0
-            and max(settings.values) > 20 * min(settings.values)
-        ):
-            axes.set_xscale("log")
-        yield name, finished(figure, settings.vary or "SNR per element (dB)", label)
+            usual, marker = styles.get(method, ("black", ""))
+            label = ", ".join(
+                [method.rpartition(":")[2]] * (not words or len(settings.methods) > 1) + words
+            )
+            if method == BOUND:
+                label = "Cramér-Rao bound" * ((waveform, value) == variants[-1])
+            style = colour if len(variants) > 1 else usual, marker
+            _curve(
+                axes, [row for row in own if row["method"] == method], x_key, column, style, label
+            )
+    if name != "detection" and any((row.get(column) or 0) > 0 for row in rows):
+        axes.set_yscale("log")
+    if x_key != "snr_db" and 0 < 20 * min(settings.values) < max(settings.values):
+        axes.set_xscale("log")
+    x_label = "SNR per element (dB)" if x_key == "snr_db" else x_key
+    finish(axes, x_label, y_label, 2 if values != [None] else 3)
+
+
+def plots(settings: Settings, rows: list[Row]) -> dict[str, Plot]:
+    """Return each figure that some method has values for."""
+    return {
+        name: Plot(partial(_draw, settings, rows, name))
+        for name, (column, _) in FIGURES.items()
+        if any(row.get(column) is not None and row["method"] != BOUND for row in rows)
+    }

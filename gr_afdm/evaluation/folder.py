@@ -4,28 +4,24 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import matplotlib
-
 from gr_afdm.errors import AfdmError
 from gr_afdm.evaluation.ber.settings import BerSettings
+from gr_afdm.evaluation.results import PICTURES, RESULTS, Results, write_rows
 from gr_afdm.evaluation.settings import Point, Settings
-from gr_afdm.evaluation.studies import FIGURE_NAMES, RESULTS, TIMING, AnySettings, study_of
-from gr_afdm.evaluation.summary import Row
+from gr_afdm.evaluation.studies import FIGURE_NAMES, AnySettings, summed_up
 from gr_afdm.settings.tables import read_json, validate
-from gr_afdm.system.outputs import atomic, claimed, write_text
-from gr_afdm.view.text import csv_lines
+from gr_afdm.system.outputs import claimed, write_text
 
-SETTINGS, TRIALS = "settings.json", "trials.jsonl"
+SETTINGS, TRIALS, TIMING = "settings.json", "trials.jsonl", "timing.csv"
 _OURS = [
     SETTINGS,
     TRIALS,
     RESULTS,
     TIMING,
-    *(f"{n}.{kind}" for n in FIGURE_NAMES for kind in ("png", "pdf")),
+    *(f"{n}.{kind}" for n in FIGURE_NAMES for kind in PICTURES),
 ]
 
 
@@ -83,27 +79,15 @@ class Folder:
         with (self._path / TRIALS).open("a", encoding="utf-8") as log:
             log.write(json.dumps(trial) + "\n")
 
-    def _write_rows(self, name: str, rows: list[Row]) -> None:
-        columns = list(rows[0])
-        text = csv_lines([columns, *([row.get(key) for key in columns] for row in rows)])
-        write_text(self._path / name, text, overwrite=True)
-
-    def finish(self) -> list[Row]:
+    def finish(self) -> Results:
         """Write the tables and the figures, and return the results."""
-        settings, study = self._settings, study_of(self._settings)
-        tables: dict[str, list[Row]] = {name: [] for name in study.tables}
-        for name, rows_at in study.tables.items():
-            for point in settings.points:
-                trials = [self.done[point, n] for n in range(settings.trials)]
-                tables[name] += rows_at(settings, point, trials)
-            self._write_rows(name, tables[name])
-        with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3 fonts
-            for name, figure in study.figures(settings, [*chain(*tables.values())]):
-                for kind in ("png", "pdf"):
-                    with atomic(self._path / f"{name}.{kind}", True) as scratch:
-                        figure.savefig(scratch, dpi=200)
-                    figure.set_layout_engine("none")  # it is laid out now, which takes a while
-        return tables[RESULTS]
+        settings, count = self._settings, self._settings.trials
+        done = {point: [self.done[point, n] for n in range(count)] for point in settings.points}
+        results, times = summed_up(settings, done)
+        results.save(self._path, overwrite=True)
+        if times:
+            write_rows(self._path / TIMING, times)
+        return results
 
 
 @contextmanager

@@ -11,6 +11,7 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.estimation.bound import cramer_rao_bound
+from gr_afdm.evaluation.results import Row, rounded
 from gr_afdm.evaluation.settings import DATA_SLOTS, Point, Settings
 from gr_afdm.evaluation.trials import PARAMETERS
 from gr_afdm.link.packets import Packets
@@ -19,8 +20,6 @@ from gr_afdm.simulation.truth import expected, visible
 MEASURES = ("aoa_rmse_deg", "range_rmse_m", "aod_rmse_deg", "delay_nmse", "doppler_nmse")
 BOUND = "bound"
 RESAMPLES = 400  # leaves 10 beyond each end of a 95% band
-
-Row = dict[str, Any]
 
 
 def _measures(squares: Array, truth: Array, counted: Array) -> Array:
@@ -35,12 +34,9 @@ def _measures(squares: Array, truth: Array, counted: Array) -> Array:
     )
 
 
-def rounded(value: float) -> float | None:
-    return float(f"{value:.5g}") if np.isfinite(value) else None
-
-
 def _columns(settings: Settings, point: Point) -> Row:
-    columns = {"snr_db": point.snr_db} | ({settings.vary: point.value} if settings.vary else {})
+    columns: Row = {"waveform": point.waveform} if point.waveform else {}
+    columns |= {"snr_db": point.snr_db} | ({settings.vary: point.value} if settings.vary else {})
     if settings.vary == DATA_SLOTS:
         profile = settings.at(point)[0]
         payload = Packets(profile).capacity if profile.link else 0

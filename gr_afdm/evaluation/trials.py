@@ -6,6 +6,7 @@ import runpy
 import tempfile
 import time
 import zlib
+from collections.abc import Mapping
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
@@ -27,9 +28,7 @@ from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
 from gr_afdm.simulation.rehearsal import frames_at_most
 from gr_afdm.simulation.truth import expected, pair
-from gr_afdm.system.background import keep_to_one_core
 from gr_afdm.system.plugins import resolve
-from gr_afdm.system.tuning import keep_freed_memory
 
 PARAMETERS = ("aoa_deg", "range_m", "aod_deg", "delay_s", "doppler_hz")
 LEAST_GATE = 0.1  # in the sine of the AoA: a plane-wave method smears a near target over as much
@@ -59,7 +58,7 @@ def draw(settings: Settings, point: Point, trial: int) -> tuple[Scene, Report, A
     profile, scene = settings.at(point)
     if settings.calibration and scene.faults.element_seed is None:  # every trial on those radios
         scene = scene.changed(faults={"element_seed": scene.seed})
-    rng = np.random.default_rng([settings.seed, trial, zlib.crc32(repr(tuple(point)).encode())])
+    rng = np.random.default_rng([settings.seed, trial, zlib.crc32(repr(point[:2]).encode())])
     scene, header = _nudged(profile, scene, rng), Report(time_s=0.0, targets=())
     if settings.source != "emulator":
         return scene, header, model_tensor(profile, scene, rng, settings.source == "sphere")
@@ -91,21 +90,24 @@ def _factory(name: str, source: str | None) -> Any:
         return runpy.run_path(str(file))[name.rpartition(":")[2]]
 
 
-def pipeline_for(settings: Settings, point: Point, name: str, source: str | None) -> Pipeline:
-    """Return one method's pipeline. All but `ml` are told the count, as in the paper."""
+def pipeline_for(settings: Settings, point: Point, name: str, source: Any) -> Pipeline:
+    """Return one method's pipeline. All but `ml` are told the count, as in the paper.
+
+    A user's method has a `source`: its file's text, or the object itself.
+    """
     profile, scene = settings.at(point)
     count = None if name == "ml" else len(expected(profile, scene, 0)) or None
-    return Pipeline(profile, settings.calibration, _factory(name, source), count, settings.correct)
+    method = _factory(name, source) if isinstance(source, str | None) else source
+    return Pipeline(profile, settings.calibration, method, count, settings.correct)
 
 
 @lru_cache(maxsize=2)
 def _settings(text: str) -> Settings:
-    keep_freed_memory()
     return Settings.model_validate(json.loads(text))
 
 
 def run_trial(
-    text: str, sources: dict[str, str], point: tuple[Any, ...], trial: int
+    text: str, sources: Mapping[str, Any], point: tuple[Any, ...], trial: int
 ) -> dict[str, Any]:
     """Return each method's errors on each path (None if missed), false targets, time and warnings.
 
@@ -113,7 +115,6 @@ def run_trial(
     """
     settings, point = _settings(text), Point(*point)
     profile, results = settings.at(point)[0], {}
-    keep_to_one_core()  # each core has a worker, and the methods are timed alike
     with threadpool_limits(1, "blas"):  # also keeps the sums the same on every machine
         with collected_warnings() as shared:
             scene, header, tensor = draw(settings, point, trial)
@@ -132,7 +133,8 @@ def run_trial(
             ]
             false = len(found) - len(pairs)
             results[name] = {"errors": errors, "false": false, "s": seconds, "warnings": warnings}
-    return {"point": list(point), "trial": trial, "methods": results, "warnings": shared}
+    logged = list(point if point.waveform else point[:2])
+    return {"point": logged, "trial": trial, "methods": results, "warnings": shared}
 
 
 def warnings_in(trials: list[dict[str, Any]]) -> list[str]:

@@ -10,7 +10,7 @@ from gr_afdm.dsp.arrays import Array, power
 from gr_afdm.dsp.fourier import transform
 from gr_afdm.link.equaliser import Equalised
 from gr_afdm.settings.sections import Waveform
-from gr_afdm.waveform.daft import demodulate
+from gr_afdm.waveform.modulations import demodulated, modulated
 from gr_afdm.waveform.qam import half_distance, nearest, soft_bits
 
 # A slot's mean power strays by so many times 1/√M without a burst: three deviations of 16-QAM's
@@ -29,10 +29,10 @@ class Demapped(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def _spreading(c1: float, size: int) -> Array:
-    """Return the spectrum of each DAFT symbol's shares of the bins, which are a cyclic shift."""
-    chirp = np.exp(2j * np.pi * (c1 * np.arange(size) ** 2 % 1))
-    return np.asarray(fft.rfft(power(fft.fft(chirp, norm="forward"))).conj(), np.complex64)
+def _spreading(wave: Waveform) -> Array:
+    """Return the spectrum of each symbol's shares of the bins, which are a cyclic shift."""
+    first = modulated(np.eye(1, wave.subcarriers, dtype=complex)[0], wave)
+    return np.asarray(fft.rfft(power(fft.fft(first, norm="ortho"))).conj(), np.complex64)
 
 
 def mean_power(rows: Array) -> Array:
@@ -62,7 +62,7 @@ def _follow_phase(symbols: Array, weights: Array, bits_per_symbol: int) -> tuple
 def despread(spectra: Array, wave: Waveform) -> Array:
     """Return the DAFT-domain symbols of spectra, at the same power."""
     symbols = transform(spectra, wave.subcarriers**-0.5, inverse=True)
-    return demodulate(symbols, wave.c1, wave.c2, symbols)
+    return demodulated(symbols, wave)
 
 
 def weighed(symbols: Array, variances: Array, bits_per_symbol: int) -> Array:
@@ -79,7 +79,7 @@ def demap(
 ) -> Demapped:
     """Return a batch's symbols and soft bits. A known channel needs no phase loop."""
     size = wave.subcarriers
-    gains = fft.irfft(fft.rfft(equalised.gains) * _spreading(wave.c1, size), size)
+    gains = fft.irfft(fft.rfft(equalised.gains) * _spreading(wave), size)
     gains = gains.clip(1e-6, 1 - 1e-6)
     symbols = despread(equalised.spectra, wave)
     symbols *= 1 / gains

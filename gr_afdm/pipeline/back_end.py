@@ -1,5 +1,6 @@
 """The pipeline's second half: from a calibrated interval to a report of its targets."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -128,6 +129,8 @@ class BackEnd:
         profile = self._profile
         origin = self._finder.found if self._finder else direct_path(profile, found.targets)
         counted = from_direct_path(profile, origin, found.targets)
+        if not profile.has_pilot and profile.frames == 1:  # one snapshot shows no motion
+            counted = [replace(t, doppler_hz=math.nan, doppler_std_hz=None) for t in counted]
         targets = tuple(with_positions(profile, counted))
         is_told = "latency" in (header.flags or ())
         if profile.is_monostatic and not is_told and self._lacks_leakage(targets):

@@ -1,6 +1,5 @@
 """The jobs that start from recordings. They need no GNU Radio."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
@@ -22,29 +21,6 @@ from gr_afdm.system.files import PathLike
 
 ProfileLike: TypeAlias = PathLike | Profile | None
 CalibrationLike: TypeAlias = PathLike | Calibration | None
-
-
-def estimate(
-    recording: RecordingLike,
-    profile: ProfileLike = None,
-    *,
-    calibration: CalibrationLike = None,
-    method: Method = "ml",
-    targets: int | None = None,
-    correct: bool = False,
-) -> Iterator[Report]:
-    """Return the reports of a recording, one per interval, made as they are asked for.
-
-    `profile` may be left out if the recording holds one. `targets` fixes the count, and `correct`
-    takes the element responses from the profile's direct path.
-    """
-    opened = open_recording(recording)
-    chosen = opened.profile(profile).in_one_place()
-    pipeline = Pipeline(chosen, calibration, method, targets, correct)
-    return (
-        sensed.report
-        for sensed in pipeline.sense(opened.for_front_end(chosen), opened.samples or math.inf)
-    )
 
 
 def tensors(

@@ -25,9 +25,10 @@ DRIFT = 0.25  # samples, by which that peak may stray before it is put back
 
 
 def soundings(time_s: Array, profile: Profile) -> Array:
-    """Return records of a `time_s` and an empty `response` [tx, rx, bin]: a stream's pieces."""
-    made = np.zeros(len(time_s), [("time_s", "f8"), ("response", "c8", symbols_shape(profile)[1:])])
-    made["time_s"] = time_s
+    """Return records of a `time_s`, its `flags` and an empty `response` [tx, rx, bin]."""
+    fields = [("time_s", "f8"), ("flags", "O"), ("response", "c8", symbols_shape(profile)[1:])]
+    made = np.zeros(len(time_s), fields)
+    made["time_s"], made["flags"] = time_s, ""
     return made
 
 
@@ -92,7 +93,9 @@ class SoundingReceiver:
         values = regridded(places, responses, profile.frames).astype(np.complex64)
         observed = Observation(profile.waveform, values, "spectra", 1 / share**2)
         observed = observed.mixed(*self._decoupling) if self._decoupling else observed
-        return Interval(Report(time_s=float(start_s), targets=()), observed, values[:0, 0, :, 0])
+        flags = tuple(sorted(set(" ".join(heard["flags"]).split()))) or None
+        header = Report(time_s=float(start_s), targets=(), flags=flags)
+        return Interval(header, observed, values[:0, 0, :, 0])
 
     def _groups(self, stream: Iterable[Array]) -> Iterator[tuple[float, Array]]:
         """Yield each interval's start and its snapshots. After a pause, it starts on a snapshot."""

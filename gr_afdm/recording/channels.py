@@ -14,6 +14,7 @@ from gr_afdm.receiver.soundings import soundings
 from gr_afdm.recording.formats.variables import Variable, as_complex
 from gr_afdm.recording.grid import FEWEST_SUBCARRIERS, on_grid, snapshot_period, subcarrier_grid
 from gr_afdm.settings.profile import Profile, load_profile, stored_profile
+from gr_afdm.settings.scene import Scene, stored_scene
 from gr_afdm.settings.subcarriers import Subcarriers
 from gr_afdm.system.files import PathLike
 
@@ -98,6 +99,13 @@ class Channels:
         except (ValueError, RecursionError):
             raise AfdmError(f"{self.name} has a {key} that is not valid JSON.") from None
 
+    def _flags(self) -> Array:
+        """Return each snapshot's flags as words: those of the recording that it was saved from."""
+        flags = self.stored("flags") or [""] * self.samples
+        if not (isinstance(flags, list) and len(flags) == self.samples):
+            raise AfdmError(f"{self.name} must have flags for every snapshot, or none.")
+        return np.array([*map(str, flags)], object)
+
     def _pieces(self, profile: Profile) -> Iterator[Array]:
         """Yield the responses [time, tx, rx, frequency]. An axis of one may have been left out."""
         variable = self._variables["channel"]
@@ -147,7 +155,7 @@ class Channels:
             raise AfdmError("a file of channels holds a whole array. Leave out rx.subarray.")
         if profile.frames > 1 and self.samples > 1 and self._period_s >= SLOWEST_S:
             raise AfdmError(
-                f"{self.name} has time_s that steps by {self._period_s:g}, but its unit is seconds. "
+                f"{self.name} has time_s that steps by {self._period_s:g}, but is in seconds. "
                 "For snapshots so far apart, set processing.frames_per_estimate to 1."
             )
         present = self._present(profile)
@@ -156,6 +164,9 @@ class Channels:
         )
         grid = on_grid(profile.waveform, bins[present], spacing_hz, self._period_s)
         return profile.for_channels(grid)
+
+    def scene(self, profile: Profile) -> Scene | None:
+        return stored_scene(self.stored("scene"), self.stored("profile"), profile, self.name)
 
     def check(self, profile: Profile) -> None:
         """Refuse a profile that was made for other subcarriers."""
@@ -172,15 +183,16 @@ class Channels:
         wave, scale, self.samples_read = profile.waveform, 0.0, 0
         assert isinstance(wave, Subcarriers)
         bins = subcarrier_grid(self._frequency_hz, wave.carrier_hz, self.name)[0]
-        present, lost = np.isin(bins, wave.measured), 0
+        present, lost, flags = np.isin(bins, wave.measured), 0, self._flags()
         for piece in self._pieces(profile):
-            time_s = self._time_s[self.samples_read :][: len(piece)]
+            these = slice(self.samples_read, self.samples_read + len(piece))
             piece, self.samples_read = piece[..., present], self.samples_read + len(piece)
             sound = np.isfinite(piece).all(axis=(1, 2, 3)) & piece.any(axis=(1, 2, 3))
             lost += np.count_nonzero(~sound)
             if sound.any():
                 scale = scale or 1 / np.abs(piece[sound]).max()  # a ray tracer's gains are tiny
-                made = soundings(time_s[sound], profile)
+                made = soundings(self._time_s[these][sound], profile)
+                made["flags"] = flags[these][sound]
                 made["response"][..., bins[present]] = piece[sound] * scale
                 yield made
         if lost:

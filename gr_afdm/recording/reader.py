@@ -19,6 +19,7 @@ from gr_afdm.recording.datatype import Datatype
 from gr_afdm.recording.formats import catalogue, meta_sink, pipes, sigmf
 from gr_afdm.recording.tuning import mixed, offsets_hz
 from gr_afdm.settings.profile import Profile, load_profile, stored_profile
+from gr_afdm.settings.scene import Scene, stored_scene
 from gr_afdm.system.files import PathLike
 
 LEAST_RATE = 1.15  # over the bandwidth: libsoxr passes 91% of a rate, and a pilot spills a little
@@ -60,6 +61,11 @@ class Recording:
         if stored is None:
             raise AfdmError(f"{self.name} has no profile inside it. Give one with --profile.")
         return stored_profile(stored, f"the profile inside {self.name}")
+
+    def scene(self, profile: Profile) -> Scene | None:
+        """Return the scene that it was emulated in, if that is the truth under `profile` too."""
+        keys = self._datasets[0].keys
+        return stored_scene(keys.get("afdm:scene"), keys.get("afdm:profile"), profile, self.name)
 
     def check(self, profile: Profile) -> None:
         """Refuse a profile that cannot be this recording's."""

@@ -18,6 +18,7 @@ from gr_afdm.errors import AfdmError
 from gr_afdm.recording.datatype import Datatype
 from gr_afdm.recording.formats.sigmf import DATA, FORMAT_VERSION, META
 from gr_afdm.settings.profile import Profile
+from gr_afdm.settings.scene import Scene
 from gr_afdm.system.files import PathLike
 from gr_afdm.system.outputs import atomic, check_writable, write_text
 
@@ -32,6 +33,11 @@ def file_pair(stem: PathLike) -> tuple[Path, Path]:
             f"{name or 'the output'} names no file. Give a stem, such as captures/walk."
         )
     return Path(name + META), Path(name + DATA)
+
+
+def scene_key(scene: Scene) -> dict[str, Any]:
+    """Return the key under which an emulated recording carries its truth."""
+    return {"afdm:scene": scene.model_dump(mode="json", exclude_unset=True, exclude_none=True)}
 
 
 class Writer:

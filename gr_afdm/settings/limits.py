@@ -21,3 +21,4 @@ TARGET_MPS = 100  # with a cross-section. The emulator's work grows with the Dop
 ROOM_BYTES = 1 << 30  # the table of a room's response over time, frequency and antenna pairs
 DATA_SLOTS = 64  # in a frame
 FILE_BYTES = 1 << 30  # that the link sends, and that a packet's header can make a receiver write
+TRACED_PATHS = 200_000  # over all of a scene's moments

@@ -27,6 +27,13 @@ class Path(Table):
     phase_deg: Real | None = None  # at time zero; drawn from the seed if absent
 
 
+class Trace(Table):
+    """The paths at one moment, as a ray tracer gives them. Their phases are those at `time_s`."""
+
+    time_s: Real
+    path: tuple[Path, ...] = Field(max_length=limits.PATHS)
+
+
 class Leakage(Table):
     """What reaches the receiver without leaving the bench. It may seem to come from anywhere."""
 

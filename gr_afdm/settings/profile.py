@@ -110,6 +110,8 @@ class Profile(Table):
                 f"processing.report_every_s leaves no pause between bursts. Give {least_s:.3g} or "
                 "more, or leave it out"
             )
+        if wave.compared_as and (self.radio or self.link):
+            raise ValueError("waveform.compared_as is for emulated sensing: no [radio] or [link]")
         if self.wiring:
             self.wiring.check(self.rx.channels)
         if self.radio:
@@ -172,6 +174,8 @@ class Profile(Table):
         """Why there can be no tracks, or nothing if there can."""
         if self.rx.elements == 1:
             return "tracks need an angle, which one receive element cannot give."
+        if not self.has_pilot and self.frames == 1 and self.rx.position_m is not None:
+            return "tracks need a Doppler. Raise processing.frames_per_estimate from one snapshot."
         return NO_SITES if self.rx.position_m is None else ""
 
     def poses(self, flat_m: float | None = None) -> tuple[Pose, Pose]:

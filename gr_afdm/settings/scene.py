@@ -1,6 +1,9 @@
 """A scene: the paths, room, interferers and radio faults that the channel emulator applies."""
 
+from typing import Any
+
 import numpy as np
+import tomli_w
 from pydantic import Field, model_validator
 
 from gr_afdm.dsp.arrays import decibels
@@ -10,7 +13,16 @@ from gr_afdm.settings import limits
 from gr_afdm.settings.faults import Faults
 from gr_afdm.settings.interferers import Bursts, Tone
 from gr_afdm.settings.link_budget import NEAREST_M, Obstacles, free_space, straight_echo
-from gr_afdm.settings.paths import Decibels, Diffuse, Leakage, Mover, Path, Scatterer, direct_path
+from gr_afdm.settings.paths import (
+    Decibels,
+    Diffuse,
+    Leakage,
+    Mover,
+    Path,
+    Scatterer,
+    Trace,
+    direct_path,
+)
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.road import Lane, Vehicle
 from gr_afdm.settings.room import TORSO_HEIGHT_M, TORSO_SHARE, Furniture, Person, Room, Wall
@@ -24,7 +36,8 @@ from gr_afdm.settings.tables import (
     read_toml,
     validate,
 )
-from gr_afdm.system.files import PathLike, shipped
+from gr_afdm.system.files import PathLike, expanded, shipped
+from gr_afdm.system.outputs import write_text
 
 
 class Scene(Table):
@@ -37,6 +50,7 @@ class Scene(Table):
     direct_path_db: Decibels | None = None  # adds the path between the profile's two sites
     leakage: Leakage | None = None
     path: tuple[Path, ...] = ()
+    trace: tuple[Trace, ...] = ()
     target: tuple[Mover, ...] = ()
     diffuse: Diffuse | None = None
     room: Room = Field(default_factory=Room)
@@ -53,6 +67,7 @@ class Scene(Table):
     def _within_limits(self) -> "Scene":
         for what, count, most in (
             ("paths and targets", len(self.path) + len(self.target), limits.PATHS),
+            ("traced paths", sum(len(trace.path) for trace in self.trace), limits.TRACED_PATHS),
             ("walls", len(self.walls), limits.WALLS),
             ("pieces of furniture", len(self.furniture), limits.FURNITURE),
             ("people", len(self.person), limits.PEOPLE),
@@ -81,10 +96,15 @@ class Scene(Table):
             keys["faults"] = data.get("faults", {}) | faults
         return validate(Scene, data | keys, "scene")
 
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Write the scene as TOML."""
+        tables = self.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+        write_text(expanded(path), tomli_w.dumps(tables), overwrite)
+
     def paths_at(self, profile: Profile, time_s: float) -> list[Path]:
         """Return the direct path, the leakage, the paths, the targets and each person's torso.
 
-        Furniture, limbs, vehicles and whatever comes by way of a wall are left out.
+        Furniture, limbs, vehicles, traces and whatever comes by way of a wall are left out.
         """
         if profile.tx.position_m is None and (key := self._placed()):
             raise AfdmError(
@@ -190,7 +210,7 @@ def needs_ray_tracing(scene: Scene) -> bool:
 
 def in_open_space(scene: Scene, **keys: object) -> Scene:
     """Return the scene's radios and noise with no echo and no interferer, then `keys` changed."""
-    lists = ("path", "target", "wall", "furniture", "person", "lane", "vehicle", "wifi", "tone")
+    lists = [key for key, field in Scene.model_fields.items() if field.default == ()]
     empty: dict[str, object] = {
         "direct_path_db": None,
         "leakage": None,
@@ -206,6 +226,15 @@ def load_scene(name: PathLike | Scene) -> Scene:
     if isinstance(name, Scene):
         return name
     return validate(Scene, *read_toml(name, SCENES, "scene"))
+
+
+def stored_scene(scene: Any, made_with: Any, profile: Profile, source: str) -> Scene | None:
+    """Return the scene that a file holds, unless it was made with other sites than `profile`'s."""
+    if scene is None or made_with is None:
+        return None
+    own = validate(Profile, made_with, f"the profile inside {source}")
+    sites = [[site.model_dump() for site in (each.tx, each.rx)] for each in (own, profile)]
+    return validate(Scene, scene, f"the scene inside {source}") if sites[0] == sites[1] else None
 
 
 def namesake_scene(profile_name: PathLike) -> PathLike | None:

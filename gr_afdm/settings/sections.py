@@ -15,6 +15,7 @@ Metres = Annotated[Real, Field(ge=-1e7, le=1e7)]
 Range = Annotated[Real, Field(ge=1e-3, le=1e12)]
 Size = Annotated[Real, Field(ge=0.1, le=100)]
 Height = Annotated[Real, Field(ge=0, le=1000)]
+Modulation = Literal["afdm", "ofdm", "ocdm", "otfs"]
 
 TARGET_HEIGHT_M = 1.0  # between a car's lamps and a walker's chest
 
@@ -31,6 +32,7 @@ class Waveform(Table):
     slot: Count
     oversampling: Count = Field(1, ge=1, le=16)
     pilot_root: Count = Field(1, ge=1, le=limits.SUBCARRIERS)
+    compared_as: Modulation | None = None  # the pilot is then fixed QPSK symbols, so modulated
 
     @field_validator("carrier_hz", "bandwidth_hz")
     @classmethod

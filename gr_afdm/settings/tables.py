@@ -13,6 +13,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, mo
 
 from gr_afdm.errors import AfdmError
 from gr_afdm.system.files import PathLike, expanded, read_text, shipped
+from gr_afdm.tabular import flattened, html_table
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -71,6 +72,10 @@ class Table(BaseModel):
                 raise ValueError(f"gives {key} twice")
             table[key] = value
         return table
+
+    def _repr_html_(self) -> str:
+        given = self.model_dump(exclude_unset=True, exclude_none=True)
+        return html_table(flattened(given), type(self).__name__)
 
 
 T = TypeVar("T", bound=Table)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,23 +10,13 @@ from gr_afdm.dsp.arrays import Array
 from gr_afdm.estimation.direct_path import which_is_direct
 from gr_afdm.estimation.parts import beamwidths
 from gr_afdm.estimation.position import with_positions
-from gr_afdm.report import Target, Track
+from gr_afdm.report import Body, Report, Target, Track, TrueEcho
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Path, Scene
 
 # A track this near a body is that body's: a stride, or half a car, or half its own length.
 TRACK_GATE_M, VEHICLE_GATE_M = 1.0, 2.5
-
-
-class Body(NamedTuple):
-    """Where a person, a moving target or a vehicle really is."""
-
-    x_m: float
-    y_m: float
-    vx_mps: float
-    vy_mps: float
-    length_m: float | None = None  # of a vehicle
-    width_m: float | None = None
+LORRY_M = 7.0  # longer than any van
 
 
 def _from_direct(profile: Profile, paths: list[Path]) -> list[Path]:
@@ -52,13 +41,18 @@ def _middle_s(profile: Profile, scene: Scene, time_s: float) -> float:
     return time_s + late_s + profile.interval_s / 2
 
 
-def expected(profile: Profile, scene: Scene, time_s: float) -> list[Path]:
-    """Return the echoes that the report at `time_s` should hold, as it would state them."""
+def _with_kinds(profile: Profile, scene: Scene, time_s: float) -> list[tuple[Path, str]]:
     paths = _from_direct(profile, scene.paths_at(profile, _middle_s(profile, scene, time_s)))
     seen = visible(profile, scene)
     for number in range(len(paths) - len(scene.person), len(paths)):  # people stop and start
         seen[number] = bool(paths[number].doppler_hz) or not profile.removes_static
-    return list(compress(paths, seen))
+    kinds = [name.replace("target", "point").split("[")[0].split()[0] for name in scene.names()]
+    return list(compress(zip(paths, kinds, strict=True), seen))
+
+
+def expected(profile: Profile, scene: Scene, time_s: float) -> list[Path]:
+    """Return the echoes that the report at `time_s` should hold, as it would state them."""
+    return [path for path, _ in _with_kinds(profile, scene, time_s)]
 
 
 def as_target(profile: Profile, path: Path) -> Target:
@@ -77,13 +71,28 @@ def true_tracks(profile: Profile, scene: Scene, time_s: float) -> list[Body]:
     A person who stands still is listed too, so each keeps its place from report to report.
     """
     middle_s = _middle_s(profile, scene, time_s)
-    states = [person.route.state(middle_s) for person in scene.person]
-    states += [mover.state(middle_s) for mover in scene.target if any(mover.velocity_mps)]
-    rows = [(*place, *velocity) for place, velocity in states]
+    states = [(person.route.state(middle_s), "person") for person in scene.person]
+    states += [
+        (mover.state(middle_s), "point") for mover in scene.target if any(mover.velocity_mps)
+    ]
+    bodies = [Body._make([*np.ravel(state).tolist(), None, None, kind]) for state, kind in states]
     for vehicle in scene.vehicle:
         if state := vehicle.state(middle_s):
-            rows.append((*state[0], *state[1], vehicle.length_m, vehicle.width_m))
-    return [Body(*map(float, row)) for row in rows]
+            size = vehicle.length_m, vehicle.width_m
+            kind = "lorry" if vehicle.length_m > LORRY_M else "car"
+            bodies.append(Body._make([*np.ravel(state).tolist(), *size, kind]))
+    return bodies
+
+
+def with_truth(profile: Profile, scene: Scene, report: Report) -> Report:
+    """Return a report with the scene's echoes and, between placed sites, its bodies."""
+    echoes = tuple(
+        TrueEcho(**path.model_dump(exclude={"phase_deg"}), kind=kind)
+        for path, kind in _with_kinds(profile, scene, report.time_s)
+    )
+    is_placed = profile.rx.position_m is not None
+    bodies = tuple(true_tracks(profile, scene, report.time_s)) if is_placed else None
+    return replace(report, truth=echoes, true_tracks=bodies)
 
 
 def _assigned(costs: Array, inside: Array) -> dict[int, int]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import astuple, fields
 
 from gr_afdm.errors import NO_SITES, AfdmError
-from gr_afdm.report import Report, Target, Track
+from gr_afdm.report import Body, Report, Target, Track
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Path, Scene, needs_ray_tracing
 from gr_afdm.simulation import truth
@@ -45,15 +45,11 @@ class Formatter:
     def _paths(self, report: Report) -> list[Path]:
         return truth.expected(*self._world, report.time_s) if self._world else []
 
-    def _bodies(self, report: Report) -> list[truth.Body]:
+    def _bodies(self, report: Report) -> list[Body]:
         return truth.true_tracks(*self._world, report.time_s) if self._world else []
 
     def _jsonl(self, report: Report) -> str:
-        line = report.to_dict()
-        if self._world:
-            line["truth"] = [p.model_dump(exclude={"phase_deg"}) for p in self._paths(report)]
-            if report.tracks is not None:
-                line["true_tracks"] = [body._asdict() for body in self._bodies(report)]
+        line = (truth.with_truth(*self._world, report) if self._world else report).to_dict()
         line["targets"] = [{k: _known(v) for k, v in target.items()} for target in line["targets"]]
         return json.dumps(line) + "\n"
 
@@ -93,7 +89,7 @@ class Formatter:
             pairs = truth.pair(self._world[0], list(report.targets), paths)
             # The truth lists no glint, nor what comes by way of a wall. Those are no false alarms.
             scene = self._world[1]
-            has_others = needs_ray_tracing(scene) or scene.vehicle or scene.diffuse
+            has_others = needs_ray_tracing(scene) or scene.vehicle or scene.diffuse or scene.trace
             unpaired = "? other" if has_others else "? false"
         for number, target in enumerate(true):
             rows.append(row(f"{number + 1} truth", target)[: 1 + columns.index(SNR)])
@@ -104,7 +100,7 @@ class Formatter:
                 rows.append(row("glint" if target.glint else unpaired or str(number + 1), target))
         return render(["", *(column.heading for column in columns)], rows) if rows else ""
 
-    def _tracks(self, tracks: Sequence[Track], bodies: list[truth.Body]) -> str:
+    def _tracks(self, tracks: Sequence[Track], bodies: list[Body]) -> str:
         pairs, rows = truth.pair_tracks(tracks, bodies), []
         for number, body in enumerate(bodies):
             size = [f"{body.length_m:.1f} × {body.width_m:.1f}"] if body.length_m else []

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
 from gr_afdm.calibration.result import Calibration
 from gr_afdm.calibration.snapshot import rebuild, spectra_of
@@ -18,6 +18,7 @@ from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.system.outputs import atomic
 from gr_afdm.view import BLUE, COLOUR_MAP, GREEN, ORANGE, PURPLE, RED, SKY
+from gr_afdm.view.canvas import canvas
 from gr_afdm.view.maps import SPAN_DB, Map, Mapper
 from gr_afdm.view.plan import Layer, Plan
 from gr_afdm.view.text import (
@@ -38,7 +39,8 @@ def check_picture(path: Path, or_else: str = "") -> None:
         raise AfdmError(f"{path} does not end as a picture does. Use .png, .pdf or .svg{or_else}.")
 
 
-def save(figure: Figure, path: Path, overwrite: bool) -> None:
+def save(figure: FigureBase, path: Path, overwrite: bool) -> None:
+    assert isinstance(figure, Figure)
     with atomic(path, overwrite) as scratch:
         figure.savefig(scratch, dpi=130)
 
@@ -84,7 +86,7 @@ class PlanAxes:
         return [*self._lines.values(), *self._texts]
 
 
-def draw_badges(figure: Figure, report: Report, top: float) -> list[Any]:
+def draw_badges(figure: FigureBase, report: Report, top: float) -> list[Any]:
     """Write a report's badges in the figure's two upper corners."""
     return [
         figure.text(
@@ -110,15 +112,20 @@ def _draw_table(axes: Any, headings: list[str], rows: list[list[str]]) -> None:
         ).auto_set_font_size(False)
 
 
-def spectrogram(drawn: Map) -> Figure:
-    figure = Figure(figsize=(10, 4.5), layout="constrained")
+def spectrogram(drawn: Map, figure: FigureBase | None = None) -> FigureBase:
+    figure = canvas(figure, 10, 4.5)
     draw_map(figure.subplots(), drawn)
     return figure
 
 
 def panels(
-    profile: Profile, plan: Plan, report: Report, tensor: Array, micro_doppler: Map | None
-) -> Figure:
+    profile: Profile,
+    plan: Plan,
+    report: Report,
+    tensor: Array,
+    micro_doppler: Map | None,
+    figure: FigureBase | None = None,
+) -> FigureBase:
     """Return the live view's panels for one report."""
     headings, cells = target_table(report.targets[:TABLE_ROWS])
     targets = [[str(number), *row] for number, row in enumerate(cells, 1)]
@@ -127,7 +134,7 @@ def panels(
     maps = [*Mapper(profile)(tensor, report, corners), *filter(None, [micro_doppler])]
     heights = [7.2 / len(maps)] * len(maps)
     heights += [0.22 * (len(rows) + 1) if rows else 0.01 for rows in (tracks, targets)]
-    figure = Figure(figsize=(12, 1.6 + sum(heights)), layout="constrained")
+    figure = canvas(figure, 12, 1.6 + sum(heights))
     rows = "".join(f"P{number};" for number in range(len(maps)))
     link = report.link if profile.link else None
     rows = rows[:-3] + "C" + rows[-2:] if link else rows
@@ -150,9 +157,11 @@ def panels(
     return figure
 
 
-def element_responses(before: Calibration, after: Calibration) -> Figure:
+def element_responses(
+    before: Calibration, after: Calibration | None = None, figure: FigureBase | None = None
+) -> FigureBase:
     """Return each element's response as it was measured, and as it is once corrected."""
-    figure = Figure(figsize=(10, 7), layout="constrained")
+    figure = canvas(figure, 10, 7)
     quantities = (
         ("gain_db", "Gain (dB)", 1),
         ("phase_deg", "Phase (°)", 1),
@@ -165,7 +174,7 @@ def element_responses(before: Calibration, after: Calibration) -> Figure:
             for name, result, marker, colour in (
                 ("before", before, "o", ORANGE),
                 ("after", after, "x", BLUE),
-            ):
+            )[: 2 if after else 1]:
                 values = [getattr(element, key) * scale for element in getattr(result, side)]
                 axes.plot(values, marker, color=colour, label=name)
             axes.grid(alpha=0.3)
@@ -177,9 +186,9 @@ def element_responses(before: Calibration, after: Calibration) -> Figure:
     return figure
 
 
-def pose_errors(result: Calibration) -> Figure:
+def pose_errors(result: Calibration, figure: FigureBase | None = None) -> FigureBase:
     """Return the error of each pose's angles, with the gains of one pose and after the fit."""
-    figure = Figure(figsize=(10, 4.5), layout="constrained")
+    figure = canvas(figure, 10, 4.5)
     sides = [("aoa", "AoA"), ("aod", "AoD")][: 1 + (len(result.tx) > 1)]
     grid: Any = figure.subplots(1, len(sides), sharey=True, squeeze=False)
     for axes, (angle, heading) in zip(grid[0], sides, strict=True):
@@ -197,9 +206,11 @@ def pose_errors(result: Calibration) -> Figure:
     return figure
 
 
-def aperture_phase(profile: Profile, report: Report, tensor: Array) -> Figure:
+def aperture_phase(
+    profile: Profile, report: Report, tensor: Array, figure: FigureBase | None = None
+) -> FigureBase:
     """Return each path's phase along the rail, less its plane wave, and each joint's misfit."""
-    figure = Figure(figsize=(10, 7), layout="constrained")
+    figure = canvas(figure, 10, 7)
     top, bottom = figure.subplots(2, 1, height_ratios=[3, 1], sharex=True)
     positions, spectra = profile.rx_positions_m, spectra_of(tensor, profile.waveform)
     found = MaximumLikelihood(profile).survey(tensor)  # with delays as the tensor has them

@@ -4,7 +4,7 @@ import csv
 import io
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from rich import box
@@ -202,3 +202,12 @@ def describe_calibration(result: Calibration) -> str:
         f"Residual {result.residual_db:.1f} dB, SNR {result.snr_db:.1f} dB, phases good to "
         f"about {result.phase_std_deg:.2g}°\n"
     )
+
+
+def rows_as_text(rows: Sequence[dict[str, Any]], columns: list[str]) -> str:
+    """Return some columns of a study's results as a table."""
+
+    def cell(value: Any) -> str:
+        return "-" if value is None else value if isinstance(value, str) else f"{value:.3g}"
+
+    return render(columns, [[cell(row.get(key)) for key in columns] for row in rows])

@@ -5,7 +5,9 @@ import numpy as np
 from gr_afdm.dsp.arrays import Array, cis
 from gr_afdm.settings.sections import Waveform
 from gr_afdm.settings.subcarriers import Subcarriers
-from gr_afdm.waveform.daft import modulate
+from gr_afdm.waveform.daft import demodulate, modulate
+from gr_afdm.waveform.modulations import modulated
+from gr_afdm.waveform.qam import fixed_bytes, to_symbols
 
 
 def zadoff_chu(length: int, root: int = 1) -> Array:
@@ -18,6 +20,10 @@ def pilot(wave: Waveform) -> Array:
     """Return the pilot's symbols in the DAFT domain."""
     if isinstance(wave, Subcarriers):
         return np.isin(range(wave.subcarriers), np.mod(wave.measured, wave.subcarriers)) + 0j
+    if wave.compared_as:  # a Zadoff-Chu sequence would suit some, and be an impulse in others
+        bits = fixed_bytes(f"afdm pilot {wave.pilot_root}", -(-wave.subcarriers // 4))
+        symbols = to_symbols(np.unpackbits(bits, count=2 * wave.subcarriers), 2).astype(complex)
+        return demodulate(modulated(symbols, wave), wave.c1, wave.c2)
     return zadoff_chu(wave.subcarriers, wave.pilot_root)
 
 

@@ -4,11 +4,14 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+from pathlib import Path
+
 import numpy as np
 import pmt
 import pytest
 from gnuradio import blocks as stock
 from gnuradio import channels, gr
+from graphs import Graph
 from helpers import (
     LAB,
     ROOM,
@@ -26,7 +29,6 @@ from helpers import (
 )
 
 from gr_afdm import AfdmError, blocks, load_profile, load_scene
-from gr_afdm.blocks.graphs import Graph, watch_intervals
 from gr_afdm.dsp.arrays import complex_noise
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.waveform.daft import demodulate, modulate
@@ -190,7 +192,7 @@ class Broken:
 
 
 def test_a_users_estimator_may_keep_and_alter_its_tensors():
-    kept, watched = [], []
+    kept = []
 
     class Keeper:
         def __init__(self, profile, targets):
@@ -202,11 +204,9 @@ def test_a_users_estimator_may_keep_and_alter_its_tensors():
             return []
 
     graph = Graph()
-    estimator = graph.receive(graph.emulate(SMALL, THREE, 200), Pipeline(SMALL, method=Keeper), id)
-    watch_intervals(estimator, lambda sensed: watched.append(sensed.tensor().std()))
+    graph.receive(graph.emulate(SMALL, THREE, 200), Pipeline(SMALL, method=Keeper), id)
     blocks.run(graph)
     assert [tensor.max() for tensor in kept] == list(range(200))
-    assert min(watched) > 0.1
 
 
 def test_an_exception_in_a_block_or_a_handler_ends_an_endless_run():
@@ -260,8 +260,10 @@ def test_one_graphs_failure_leaves_another_running():
 
 def test_a_failure_under_plain_top_block_run_still_exits_non_zero():
     program = """
+import sys
+sys.path.append(sys.argv[1])
 from gr_afdm import blocks
-from gr_afdm.blocks.graphs import Graph
+from graphs import Graph
 from gr_afdm.pipeline.chain import Pipeline
 import gr_afdm
 scene = gr_afdm.Scene(target=[{"position_m": [3, 230], "velocity_mps": [0, 5000]}])
@@ -270,7 +272,7 @@ graph.receive(graph.emulate(lab, scene, 0), Pipeline(lab), print)
 graph.run()
 """
     done = subprocess.run(
-        [sys.executable, "-c", program], capture_output=True, text=True, timeout=60
+        [sys.executable, "-c", program, Path(__file__).parents[1]], capture_output=True, text=True, timeout=60
     )
     assert done.returncode == 1
     assert "Error: scene: target[1] has delay_s" in done.stderr

@@ -3,10 +3,10 @@
 from contextlib import contextmanager
 
 import pytest
+from graphs import Graph
 from helpers import LAB, ROOM, SMALL, THREE, assert_finds, assert_walker, until, write_recording
 
 from gr_afdm import Scene, blocks, load_profile
-from gr_afdm.blocks.graphs import Graph
 from gr_afdm.pipeline.chain import Pipeline
 
 SLOW = SMALL.changed(processing={"frames_per_estimate": 3})

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from graphs import Graph
 from helpers import (
     DIRECT,
     LAB,
@@ -23,7 +24,6 @@ from helpers import (
 
 import gr_afdm
 from gr_afdm import AfdmError, Report, Scene, blocks, make_estimator
-from gr_afdm.blocks.graphs import Graph
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.simulation.rehearsal import cable_calibration
 from gr_afdm.simulation.truth import expected

@@ -12,10 +12,10 @@ import psutil
 import pytest
 from benches import SCENE, assert_walker, opened, quick, reports_of, started
 from gnuradio import blocks as stock
+from graphs import Graph
 from helpers import assert_refused, cli, path, until
 
 from gr_afdm import AfdmError, Scene, blocks
-from gr_afdm.blocks.graphs import Graph
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.radio.emulated import paced
 from gr_afdm.radio.emulated import usrp as stand_in

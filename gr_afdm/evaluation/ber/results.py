@@ -1,27 +1,26 @@
 """From a BER sweep's trials to its rows and its figures. Bands are 95%, from a bootstrap."""
 
-from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.figure import FigureBase
 from scipy.special import erfc
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.evaluation.ber.settings import BerSettings
-from gr_afdm.evaluation.figures import finished, new_figure
+from gr_afdm.evaluation.figures import WAVEFORM_COLOURS, finish
+from gr_afdm.evaluation.results import Plot, Row, rounded
 from gr_afdm.evaluation.settings import Point
-from gr_afdm.evaluation.summary import RESAMPLES, Row, rounded
-from gr_afdm.view import BLUE, GREEN, RED
+from gr_afdm.evaluation.summary import RESAMPLES
+from gr_afdm.view import PURPLE
 
 FIGURES = {"ber": "Bit error rate, uncoded", "per": "Packet error rate, coded"}
 NOISE_ALONE = "noise-alone"
-_STYLES = {
-    "afdm": ("AFDM, channel known", BLUE, "-", "o"),
-    "afdm-measured": ("AFDM, channel measured", BLUE, ":", "x"),
-    "afdm-ep": ("AFDM, measured, with EP", GREEN, "-", "s"),
-    "ofdm": ("OFDM, channel known", RED, "-", "o"),
-    "ofdm-measured": ("OFDM, channel measured", RED, ":", "x"),
+_RECEIVERS = {
+    "": ("channel known", "-", "o"),
+    "measured": ("channel measured", ":", "x"),
+    "ep": ("measured, with EP", "-", "s"),
 }
 
 
@@ -48,28 +47,31 @@ def rows_at(settings: BerSettings, point: Point, trials: list[dict[str, Any]]) -
     return [*rows, {"method": NOISE_ALONE, "snr_db": point.snr_db, "ber": closed}]
 
 
-def figures(settings: BerSettings, rows: list[Row]) -> Iterator[tuple[str, Figure]]:
-    """Yield each figure that has values. A point without errors cannot be drawn, so is left out."""
+def _draw(settings: BerSettings, rows: list[Row], key: str, figure: FigureBase) -> None:
     assert settings.profile.link
-    for key, label in FIGURES.items():
-        drawn = [row for row in rows if row.get(key) and row["method"] != NOISE_ALONE]
-        if not drawn:
-            continue
-        figure, axes = new_figure()
-        for method in settings.methods:
-            columns = "snr_db", key, f"{key}_low", f"{key}_high"
-            own = sorted([row[c] for c in columns] for row in drawn if row["method"] == method)
-            x, y, low, high = np.reshape(own, (-1, 4)).T
-            name, colour, line, marker = _STYLES[method]
-            axes.semilogy(x, y, color=colour, lw=1, ms=4, label=name, ls=line, marker=marker)
-            if line == "-":
-                axes.fill_between(x, np.maximum(low, y / 10), high, color=colour, alpha=0.15, lw=0)
-        if key == "ber":
-            snrs_db, limits = (
-                np.linspace(min(settings.snr_db), max(settings.snr_db)),
-                axes.get_ylim(),
-            )
-            closed = noise_alone(snrs_db, settings.profile.link.bits_per_symbol)
-            axes.plot(snrs_db, closed, "--", color="black", lw=1, label="Noise alone")
-            axes.set_ylim(limits)
-        yield key, finished(figure, "SNR of a data symbol, Es/N0 (dB)", label, columns=2)
+    axes, columns = figure.subplots(), ("snr_db", key, f"{key}_low", f"{key}_high")
+    for method in settings.methods:
+        own = sorted([row[c] for c in columns] for row in rows if row["method"] == method)
+        x, y, low, high = np.reshape(own, (-1, 4)).T
+        waveform, _, receiver = method.partition("-")
+        words, line, marker = _RECEIVERS[receiver]
+        colour = PURPLE if receiver == "ep" else WAVEFORM_COLOURS[waveform]
+        label = f"{waveform.upper()}, {words}"
+        axes.semilogy(x, y, color=colour, lw=1, ms=4, label=label, ls=line, marker=marker)
+        if line == "-":
+            axes.fill_between(x, np.maximum(low, y / 10), high, color=colour, alpha=0.15, lw=0)
+    if key == "ber":
+        snrs_db, limits = np.linspace(min(settings.snr_db), max(settings.snr_db)), axes.get_ylim()
+        closed = noise_alone(snrs_db, settings.profile.link.bits_per_symbol)
+        axes.plot(snrs_db, closed, "--", color="black", lw=1, label="Noise alone")
+        axes.set_ylim(limits)
+    finish(axes, "SNR of a data symbol, Es/N0 (dB)", FIGURES[key], columns=2)
+
+
+def plots(settings: BerSettings, rows: list[Row]) -> dict[str, Plot]:
+    """Return each figure that has values. A point without errors cannot be drawn."""
+    return {
+        key: Plot(partial(_draw, settings, drawn, key))
+        for key in FIGURES
+        if (drawn := [row for row in rows if row.get(key) and row["method"] != NOISE_ALONE])
+    }

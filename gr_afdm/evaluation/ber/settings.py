@@ -1,6 +1,6 @@
 """Everything that decides a BER sweep's numbers."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 from pydantic import Field, model_validator
 
@@ -12,7 +12,9 @@ from gr_afdm.settings.tables import Count, Table, Version, validate
 
 # A waveform, and whether its equaliser knows the channel or measures it. "afdm-ep" measures it, and
 # goes on to the stronger detector.
-Method = Literal["afdm", "afdm-measured", "afdm-ep", "ofdm", "ofdm-measured"]
+Usual = Literal["afdm", "afdm-measured", "afdm-ep", "ofdm", "ofdm-measured"]
+Method = Literal[Usual, "ocdm", "ocdm-measured", "otfs", "otfs-measured"]
+USUAL_METHODS = get_args(Usual)
 
 
 def bare_link(profile: Profile | None) -> Profile:

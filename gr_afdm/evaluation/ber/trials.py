@@ -1,11 +1,12 @@
 """One trial: a seeded channel, and each method's wrong bits and packets on one receive antenna.
 
-The samples pass the emulator. OFDM has both chirp rates zero in its data slots. It has the same
+The samples pass the emulator. Another modulation differs only in its data slots: it has the same
 pilots, bits, channel and noise as AFDM.
 """
 
 import json
 import zlib
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -26,9 +27,9 @@ from gr_afdm.receiver.link_slots import spectrum_width
 from gr_afdm.receiver.symbols import cut_windows, to_band
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Path, Scene
-from gr_afdm.system.tuning import keep_freed_memory
-from gr_afdm.waveform.daft import demodulate, modulate
+from gr_afdm.waveform.daft import demodulate
 from gr_afdm.waveform.frame import data_frames, mean_power
+from gr_afdm.waveform.modulations import compared_as, modulated
 from gr_afdm.waveform.qam import soft_bits
 
 # Three paths, after Bemani et al. (IEEE TWC, 2023): their delays in samples, and the largest
@@ -87,7 +88,6 @@ def _heard(profile: Profile, scene: Scene, symbols: Array) -> Array:
 
 @lru_cache(maxsize=2)
 def _prepared(text: str) -> tuple[BerSettings, Code, Viterbi | None]:
-    keep_freed_memory()
     settings = BerSettings.model_validate(json.loads(text))
     code = Code(settings.profile)
     try:
@@ -96,7 +96,9 @@ def _prepared(text: str) -> tuple[BerSettings, Code, Viterbi | None]:
         return settings, code, None
 
 
-def run_trial(text: str, _: dict[str, str], point: tuple[Any, ...], trial: int) -> dict[str, Any]:
+def run_trial(
+    text: str, _: Mapping[str, Any], point: tuple[Any, ...], trial: int
+) -> dict[str, Any]:
     """Return each method's share of wrong bits before decoding, and of wrong packets after it."""
     (settings, code, viterbi), snr_db = _prepared(text), point[0]
     profile, paths = settings.profile, drawn_paths(settings, trial)
@@ -111,8 +113,8 @@ def run_trial(text: str, _: dict[str, str], point: tuple[Any, ...], trial: int) 
     bits, results = soft_bits(symbols, each).reshape(len(symbols), -1) > 0, {}
     with threadpool_limits(1, "blas"):
         for name in settings.methods:
-            own = wave.model_copy(update={"c1": 0.0, "c2": 0.0}) if "ofdm" in name else wave
-            sent = demodulate(modulate(symbols, own.c1, own.c2), wave.c1, wave.c2)
+            own = compared_as(wave, name.split("-")[0])
+            sent = demodulate(modulated(symbols, own), wave.c1, wave.c2)
             spectra, is_measured = _heard(profile, scene, sent), "-" in name
             channel = (
                 ChannelEstimator(profile)(spectra[:, :antennas])
@@ -128,4 +130,4 @@ def run_trial(text: str, _: dict[str, str], point: tuple[Any, ...], trial: int) 
     warnings = (
         [] if viterbi else ["the packet error rate needs GNU Radio's decoder on the workers."]
     )
-    return {"point": list(point), "trial": trial, "methods": results, "warnings": warnings}
+    return {"point": list(point[:2]), "trial": trial, "methods": results, "warnings": warnings}

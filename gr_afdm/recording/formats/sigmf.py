@@ -21,7 +21,7 @@ from gr_afdm.recording.store import ARCHIVES, Store
 from gr_afdm.system.files import LARGEST_TEXT_BYTES, decode
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
-FORMAT_VERSION = "1.0.0"  # of the `afdm` extension: the keys profile, stop and planned
+FORMAT_VERSION = "1.1.0"  # of the `afdm` extension: the keys profile, scene, stop and planned
 TERMS = Terms("core:sample_rate", "core:frequency", "Check core:num_channels and --profile")
 
 

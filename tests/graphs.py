@@ -1,18 +1,16 @@
-"""The flowgraphs that the commands run."""
+"""The whole chain as flowgraphs."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from gnuradio import gr
 
 from gr_afdm.blocks.base import Block
 from gr_afdm.blocks.channel import ChannelEmulator
-from gr_afdm.blocks.packets import PacketEncoder
 from gr_afdm.blocks.receive import Demodulator, PrefixRemover, Synchroniser, TensorBuffer
 from gr_afdm.blocks.sense import PORT, Estimator, ReportSink
 from gr_afdm.blocks.transmit import AntennaSwitch, Modulator, PilotSource, PrefixAdder
-from gr_afdm.link.packets import Packet
-from gr_afdm.pipeline.chain import Pipeline, Sensed
+from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
@@ -29,25 +27,18 @@ class Graph(gr.top_block):
         self._kept += blocks
         self.connect(*blocks)
 
-    def transmit(
-        self, profile: Profile, frames: int, into: Block, packets: Iterator[Packet] | None = None
-    ) -> None:
+    def transmit(self, profile: Profile, frames: int, into: Block) -> None:
         """Add the transmitter, feeding a block with one input per antenna."""
-        switch, sources = AntennaSwitch(profile), list[Block]([PilotSource(profile, frames)])
-        if packets:
-            sources.append(encoder := PacketEncoder(profile))
-            encoder._packets, encoder._idle_frames = packets, 0  # these go round
-        self.chain(*sources, Modulator(profile), PrefixAdder(profile), switch)
+        switch = AntennaSwitch(profile)
+        self.chain(PilotSource(profile, frames), Modulator(profile), PrefixAdder(profile), switch)
         self._kept.append(into)
         for antenna in range(profile.tx.elements):
             self.connect((switch, antenna), (into, antenna))
 
-    def emulate(
-        self, profile: Profile, scene: Scene, frames: int, packets: Iterator[Packet] | None = None
-    ) -> Block:
+    def emulate(self, profile: Profile, scene: Scene, frames: int) -> Block:
         """Add the transmitter and the channel, and return the block that the receiver hears."""
         channel = ChannelEmulator(profile, scene)
-        self.transmit(profile, frames, channel, packets)
+        self.transmit(profile, frames, channel)
         return channel
 
     def receive(
@@ -55,7 +46,6 @@ class Graph(gr.top_block):
         source: object,
         pipeline: Pipeline,
         callback: Callable[[Report], None],
-        deliver: Callable[[Packet], None] | None = None,
         samples: float = math.inf,
     ) -> Estimator:
         """Add a pipeline's blocks after `source`, and return the one that makes the reports."""
@@ -63,7 +53,6 @@ class Graph(gr.top_block):
         front = (Synchroniser if profile.free_running else PrefixRemover)(
             profile, pipeline.responses
         )
-        front._watcher = deliver or (lambda _: None)  # nothing here listens to its PDUs
         estimator = Estimator(
             profile, pipeline.method, pipeline.targets, pipeline.correct, samples=samples
         )
@@ -71,8 +60,3 @@ class Graph(gr.top_block):
         self._kept.append(sink := ReportSink(callback=callback))
         self.msg_connect(estimator, PORT, sink, PORT)
         return estimator
-
-
-def watch_intervals(estimator: Estimator, watcher: Callable[[Sensed], None]) -> None:
-    """Have `watcher` called with each report and its interval, which is only on loan."""
-    estimator._watcher = watcher
