@@ -31,7 +31,7 @@ WATCHED = (
     (Oscillators, "noticed"),
     (BackEnd, "_causes"),
 )
-ROOMS, SOUND_ROOMS = range(4000, 4400), range(7000, 7100)  # no threshold was set on these
+ROOMS, SOUND_ROOMS = range(4000, 4400), range(7100, 7200)  # no threshold was set on these
 WIRINGS = {  # what each does to the calibrated receive channels
     "Sound": np.eye(4),
     "Reversed": np.eye(4)[::-1],

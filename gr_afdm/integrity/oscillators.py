@@ -21,8 +21,8 @@ from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Target
 
 # The chance that movers give so large a ratio of the phases' variance to the amplitudes', at which
-# the fault is noticed, and at which a known one is followed through an interval.
-NOTICED, FOLLOWED = 1e-3, 0.1
+# the fault is noticed, is confirmed in the next interval, and is then followed through one.
+NOTICED, CONFIRMED, FOLLOWED = 1e-3, 0.03, 0.1
 FASTEST_DEG = 2.0  # per frame. Beyond it, not even the first frame shows the phases at the start
 SAME_SCENE = 0.9  # the share of the static channel that phases on one array must explain
 TURN = 0.9  # a ramp along the array explains all of a turn, and at most 0.8 of devices that drift
@@ -84,11 +84,18 @@ def _stands_still(series: Array, side: int) -> bool:
 
 
 class Oscillators:
-    """Follows the phases once they are seen to wander, and holds them where they were at first."""
+    """Follows the phases once they are seen to wander, and holds them where they were at first.
+
+    A fault lasts. What shows in one interval and not in the next was a slow mover, and is let go.
+    """
 
     def __init__(self, corrected: bool, has_direct_path: bool) -> None:
         self._has_direct_path = has_direct_path  # or else the strongest path may be a mover's
-        self._corrected, self._is_adrift = corrected, False
+        self._corrected = corrected
+        self._let_go()
+
+    def _let_go(self) -> None:
+        self._is_adrift, self._intervals = False, 0  # that have been followed
         self._side: int | None = None
         self._first: Array | None = None  # the static channel [tx, rx] that they are held to
         self._offsets: Array | float = 0.0
@@ -101,8 +108,8 @@ class Oscillators:
         if self._is_adrift and not self._corrected:
             yield Finding(
                 "calibration",
-                "those phases drift so fast that no calibration holds. Give [direct_path] in the "
-                "profile, and pass --correct.",
+                "the channels' phases drift apart so fast that no calibration holds. Give "
+                "[direct_path] in the profile, and pass --correct.",
             )
 
     def noticed(self, static: Static, targets: Sequence[Target]) -> bool:
@@ -113,7 +120,6 @@ class Oscillators:
                 is_still = self._has_direct_path or _stands_still(static.series, side)
                 if found.chance < NOTICED and is_still and not _is_a_turn(found):
                     self._side = side
-                    log.warning(_message(found))
                     return True
         return False
 
@@ -121,6 +127,12 @@ class Oscillators:
         """Return an interval with those phases taken out. `series` is its strongest delay's."""
         assert self._side is not None
         found, other = wander(series, self._side), 1 - self._side
+        self._intervals += 1
+        if self._intervals == 2:
+            if found.chance > CONFIRMED:
+                self._let_go()
+                return observed
+            log.warning(_message(found))
         phases = found.phases * (found.chance < FOLLOWED)
         channel = (series * np.expand_dims(cis(-phases), 1 + other)).mean(axis=0)
         if self._first is None:

@@ -38,8 +38,8 @@ CERTAIN_DEG = 12.0  # random phases on four elements fit one given wiring so wel
 STALE_DEG = 8.0
 FLAT_WAVELENGTHS = 2  # from the centre; so far, a wave from 10 λ bends by under 1.3 rad
 # A blend of the direct path and one echo: the least amplitude of the first against the second, and
-# how much of the room's other paths may be left on that array. Set on 800 emulated rooms.
-FADED, LEFT_OF_OTHERS = 0.5, 0.25
+# how much of the room's other paths may be left on that array. Set on 900 emulated rooms.
+FADED, LEFT_OF_OTHERS = 1 / 3, 0.25
 FEWEST_BLENDED = 4  # elements. Two waves fit any signature of fewer
 MOST_PERMUTED = 5  # elements. A longer array is only tried reversed, and by halves and pairs
 CHECK_EVERY_S = 0.2  # `Steps` sees what happens between
