@@ -26,6 +26,7 @@ NOTICED, CONFIRMED, FOLLOWED = 1e-3, 0.03, 0.1
 FASTEST_DEG = 2.0  # per frame. Beyond it, not even the first frame shows the phases at the start
 SAME_SCENE = 0.9  # the share of the static channel that phases on one array must explain
 TURN = 0.9  # a ramp along the array explains all of a turn, and at most 0.8 of devices that drift
+DRIFT = 0.5  # what a ramp in time explains of a drift, which adds up where a jitter does not
 
 
 class Wander(NamedTuple):
@@ -69,11 +70,11 @@ def wander(series: Array, side: int) -> Wander:
     return Wander(side, own_phases, float(special.fdtrc(freedom, freedom, ratio)))
 
 
-def _is_a_turn(found: Wander) -> bool:
-    """Return whether the phases are those of a wavefront that swings round."""
+def _ramp_share(found: Wander, axis: int) -> float:
+    """Return the share of the phases' differences that is a ramp: in time, or along the array."""
     apart = found.phases - found.phases.mean(axis=1, keepdims=True)
-    ramp = np.linspace(-1, 1, apart.shape[1])
-    return len(ramp) > 2 and energy(apart @ ramp) > TURN * energy(apart) * energy(ramp)
+    ramp = np.linspace(-1, 1, apart.shape[axis])
+    return energy(np.tensordot(apart, ramp, (axis, 0))) / (energy(apart) * energy(ramp) + 1e-300)
 
 
 def _stands_still(series: Array, side: int) -> bool:
@@ -118,7 +119,10 @@ class Oscillators:
             if static.channel.shape[side] > 1 and any(static.shares(t, 1 - side) for t in targets):
                 found = wander(static.series, side)
                 is_still = self._has_direct_path or _stands_still(static.series, side)
-                if found.chance < NOTICED and is_still and not _is_a_turn(found):
+                turns = found.phases.shape[1] > 2 and _ramp_share(found, 1) > TURN
+                # From one antenna's slot to the next, any oscillator has its phase noise.
+                is_fault = not turns and (side or _ramp_share(found, 0) > DRIFT)
+                if found.chance < NOTICED and is_still and is_fault:
                     self._side = side
                     return True
         return False
@@ -127,7 +131,7 @@ class Oscillators:
         """Return an interval with those phases taken out. `series` is its strongest delay's."""
         assert self._side is not None
         found, other = wander(series, self._side), 1 - self._side
-        self._intervals += 1
+        drifts, self._intervals = _ramp_share(found, 0) > DRIFT, self._intervals + 1
         if self._intervals == 2:
             if found.chance > CONFIRMED:
                 self._let_go()
@@ -136,10 +140,11 @@ class Oscillators:
         phases = found.phases * (found.chance < FOLLOWED)
         channel = (series * np.expand_dims(cis(-phases), 1 + other)).mean(axis=0)
         if self._first is None:
-            self._first = channel * np.expand_dims(cis(phases[0]), other)
+            self._first = channel * np.expand_dims(cis(phases[0] * drifts), other)
             self._is_adrift = np.degrees(np.ptp(phases[-1] - phases[0])) > FASTEST_DEG * len(phases)
         cross = (channel * self._first.conj()).sum(axis=other)
-        if np.abs(cross).sum() ** 2 > SAME_SCENE * energy(channel) * energy(self._first):
+        is_alike = np.abs(cross).sum() ** 2 > SAME_SCENE * energy(channel) * energy(self._first)
+        if is_alike and drifts and phases.any():
             self._offsets = np.angle(cross)
         turns = cis(-phases - self._offsets).astype(np.complex64)
         return observed.times(np.expand_dims(turns, 1 + other))

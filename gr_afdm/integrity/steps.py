@@ -109,6 +109,14 @@ def _changes(before: Array, after: Array) -> Array:
     return np.asarray(np.sqrt(changes / (power(before).sum(axis=1).mean(axis=1) + 1e-30)))
 
 
+def _outdoes_phase_noise(step: Step, before: Array, after: Array) -> bool:
+    """Antennas send in turn, so phase noise moves each by itself, and all channels agree on it."""
+    turns = (after * before.conj()).sum(axis=2)
+    apart = np.abs(np.angle(turns[:, 0] * turns[:, -1].conj()))
+    deviation = 1.48 * np.median(apart) * (len(apart) >= FEWEST_CHANGES)  # of a Gaussian
+    return bool(step.common != 1 or np.abs(step.gains - 1).max() > SIGMAS * deviation)
+
+
 def _usual_change(series: Array, size: int) -> float:
     blocks = _blocks(series[: 16 * size], size)
     return float(np.sort(_changes(blocks[:-2], blocks[2:]))[7])
@@ -227,6 +235,7 @@ class Steps:
             for at in _peaks(changes, least / 2)
             if not (bursts and _chatters(changes, at))
             and (step := _step(before[at], after[at], self._usual, across=bursts))
+            and (step.side or _outdoes_phase_noise(step, before, after))
         ]
 
     def _taken(self, step: Step, when_s: float, inside: bool) -> Iterator[Finding]:

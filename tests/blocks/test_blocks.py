@@ -272,7 +272,10 @@ graph.receive(graph.emulate(lab, scene, 0), Pipeline(lab), print)
 graph.run()
 """
     done = subprocess.run(
-        [sys.executable, "-c", program, Path(__file__).parents[1]], capture_output=True, text=True, timeout=60
+        [sys.executable, "-c", program, Path(__file__).parents[1]],
+        capture_output=True,
+        text=True,
+        timeout=60,
     )
     assert done.returncode == 1
     assert "Error: scene: target[1] has delay_s" in done.stderr

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import heard
 from scipy import signal
-from spoiling import LAB, is_right, named, run, sound
+from spoiling import LAB, WALKING, is_right, named, run, sound
 
 from gr_afdm import Scene
 from gr_afdm.errors import collected_warnings
@@ -41,6 +41,17 @@ def test_channels_that_jitter_are_held_to_the_static_scene(seed):
     phases = signal.lfilter(*signal.butter(1, 60, fs=RATE_HZ), steps)
     samples[:, 2:] *= np.exp(1j * np.radians(2) * phases / phases.std())[:, None]
     borne(samples, "channels 2, 3 .*jittering")
+
+
+@pytest.mark.parametrize("linewidth_hz", [2, 10])
+def test_phase_noise_and_a_change_of_the_static_scene_are_no_fault(linewidth_hz):
+    scene = WALKING.changed(snr_db=30, faults={"phase_noise_hz": linewidth_hz})
+    before = heard(LAB, scene, 5)
+    echo = {"position_m": [4, 2], "gain_db": -14}
+    after = heard(LAB, scene.changed(target=[scene.target[0], echo]), 5)
+    share = np.clip(np.linspace(-1, 2, len(before)), 0, 1)[:, None]
+    reports, said = run(LAB, before + share * (after - before))
+    assert ({report.flags for report in reports}, said) == ({None}, "")
 
 
 @pytest.mark.parametrize("velocity_mps", [[3, 0], [3, 1], [0.5, 2]])
