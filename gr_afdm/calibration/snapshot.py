@@ -64,7 +64,7 @@ def average(intervals: Iterable[Interval]) -> Snapshot:
     clipped: set[int] = set()
     flags: set[str] = set()
     for interval in intervals:
-        clipped.update(clipping(interval.raw))
+        clipped.update(clipping(interval.raw) if len(interval.raw) else ())
         flags.update(interval.header.flags or ())
         wave = interval.observed.wave
         mean = interval.observed.mean().spectra()[0].astype(complex)

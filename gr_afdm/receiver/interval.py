@@ -16,7 +16,7 @@ class Interval(NamedTuple):
 
     header: Report  # the interval's time and the receiver's state; no targets yet
     observed: Observation
-    raw: Array  # a few of its samples, [sample, channel]
+    raw: Array  # a few of its samples, [sample, channel]. A file of channels has none
 
 
 class Receiver(Protocol):

@@ -3,8 +3,9 @@
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array, cis
+from gr_afdm.errors import AfdmError
 from gr_afdm.settings.sections import Waveform
-from gr_afdm.settings.subcarriers import Subcarriers
+from gr_afdm.settings.subcarriers import NO_PILOT, Subcarriers
 from gr_afdm.waveform.daft import demodulate, modulate
 from gr_afdm.waveform.modulations import modulated
 from gr_afdm.waveform.qam import fixed_bytes, to_symbols
@@ -19,6 +20,8 @@ def zadoff_chu(length: int, root: int = 1) -> Array:
 def pilot(wave: Waveform) -> Array:
     """Return the pilot's symbols in the DAFT domain."""
     if isinstance(wave, Subcarriers):
+        if not wave.measured:
+            raise AfdmError(NO_PILOT)
         return np.isin(range(wave.subcarriers), np.mod(wave.measured, wave.subcarriers)) + 0j
     if wave.compared_as:  # a Zadoff-Chu sequence would suit some, and be an impulse in others
         bits = fixed_bytes(f"afdm pilot {wave.pilot_root}", -(-wave.subcarriers // 4))
