@@ -6,6 +6,7 @@ is told the cell, so the gap between the two is the price of that search.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import cycle
 
@@ -112,7 +113,8 @@ def roc(
                 scene = Scene().changed(path=paths, snr_db=noise_db + (level_db or 0))
                 targets = estimator.estimate(model_tensor(profile, scene, rng, sphere=True))
                 if paths:
-                    targets = [targets[n] for n in pair(profile, targets, paths).values()]
+                    heard = [replace(t, aod_deg=None) for t in targets]  # too vague to judge by
+                    targets = [targets[n] for n in pair(profile, heard, paths).values()]
                 found[curve, trial] = max(map(_strength, targets), default=-np.inf)
             advance()
     rows = _rows(snrs_db, found[0], found[1:])
