@@ -16,12 +16,14 @@ import numpy as np
 import tomli_w
 from helpers import SMALL
 
-from gr_afdm import AfdmError, load_calibration, load_profile, load_scene, open_recording
+from gr_afdm import AfdmError, Scene, load_calibration, load_profile, load_scene, open_recording
+from gr_afdm.channel.channel import Channel
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.errors import collected_warnings
 from gr_afdm.evaluation.folder import load_settings
 from gr_afdm.link.messages import Inbox
 from gr_afdm.link.packets import CRC, CRC_START, HEADER, Packets
+from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.recording.writer import Writer
 from gr_afdm.settings.poses import read_poses
 from gr_afdm.system.files import shipped
@@ -156,6 +158,34 @@ class Fuzzer:
 
     def scene(self, rng):
         load_scene(self._written(_toml(rng, load_scene(pick(rng, ["room", "road", "lab"])))))
+
+    def traced_scene(self, rng):
+        moment = {"time_s": 0.1, "path": [{"aoa_deg": 5, "delay_s": 1e-7, "doppler_hz": 90}] * 2}
+        Channel(PAIR, load_scene(self._written(_toml(rng, Scene(trace=[moment] * 2)))))
+
+    def channels(self, rng):
+        """Its bytes are damaged, or else one array's values, shape or type."""
+        with np.load(RELEASED.parent / "channels-1" / "channels.npz") as saved:
+            arrays = dict(saved)
+        key, kind = pick(rng, sorted(arrays)), rng.integers(6)
+        old = arrays[key]
+        if old.dtype.kind == "U":
+            arrays[key] = _json(rng, str(old).encode()).decode("latin-1")
+        elif kind < 2:
+            with np.errstate(all="ignore"):
+                arrays[key] = np.array(old * float(pick(rng, NUMBERS)) if kind else old + 0.0)
+                arrays[key].flat[rng.integers(old.size)] = pick(rng, [*NUMBERS, np.nan, np.inf])
+        elif kind < 5:
+            rows = np.atleast_1d(old)
+            others = rows[:0], rows[:1], rows[::-1], rows.T, rows[None], rows.astype(str), rows != 0
+            arrays[key] = pick(rng, others)
+        np.savez(file := self._folder / "channels.npz", **arrays)
+        if kind == 5:
+            file.write_bytes(damaged(rng, file.read_bytes(), 600))
+        opened = open_recording(file)
+        opened.scene(profile := opened.profile())
+        for _, observed, _ in Pipeline(profile).intervals(opened.stream(profile)):
+            assert np.isfinite(observed.values).all()
 
     def sweep_settings(self, rng):
         text = (RELEASED / "sweep" / "settings.json").read_bytes()

@@ -22,10 +22,12 @@ Flag = Literal[
     "iq_imbalance",
     "iq_swapped",
     "latency",
+    "leakage",
     "out_of_step",
     "phase_step",
     "sample_rate",
     "skew",
+    "unsynchronised",
     "zeros",
 ]
 

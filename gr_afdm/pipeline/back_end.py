@@ -19,6 +19,7 @@ from gr_afdm.integrity.monitor import Finding, Monitors, flagged
 from gr_afdm.integrity.oscillators import Oscillators
 from gr_afdm.integrity.pilots import Pilots, image
 from gr_afdm.integrity.remedies import WEAK_LEAKAGE
+from gr_afdm.integrity.soundings import Soundings
 from gr_afdm.integrity.steps import Steps
 from gr_afdm.integrity.wavefront import Wavefront
 from gr_afdm.receiver.gap_filling import noise_gain
@@ -51,7 +52,7 @@ class BackEnd:
         self._drift = Drift(profile, correct) if correct or profile.direct_path else None
         self._oscillators = Oscillators(correct, profile.free_running)
         self._monitors = Monitors(
-            *([Pilots(profile)] if profile.has_pilot else []),
+            (Pilots if profile.has_pilot else Soundings)(profile),
             self._oscillators,
             Steps(profile, correct),
             Wavefront(profile, correct, self._drift),

@@ -75,7 +75,7 @@ class SoundingReceiver:
         if before is not None:
             moved = _aligned(static[None], before)[0]
             if abs(np.vdot(moved, before)) ** 2 > SAME_SCENE * energy(moved) * energy(before):
-                static = moved * (energy(static) / energy(moved)) ** 0.5
+                static = moved * (energy(before) / energy(moved)) ** 0.5
         if abs(late := _first_arrival(static, wave.prefix) - LEAD) > DRIFT or before is None:
             static = static * delay_ramp(-late, wave.subcarriers)
         self._static = static
@@ -125,8 +125,9 @@ class SoundingReceiver:
                 yield interval
         if not made:
             raise NoInterval(
-                f"the channels have no {self._profile.frames} snapshots close enough together for "
-                "one report. Lower processing.frames_per_estimate."
+                f"the channels have no run of {self._profile.frames} snapshots about "
+                f"{self._profile.frame_s:.3g} s apart. Lower processing.frames_per_estimate, or "
+                "keep one snapshot of each burst."
             )
         if dropped:
             log.warning(f"{dropped} intervals lacked too many snapshots, and gave no report.")

@@ -25,9 +25,13 @@ MOST_TIMES = 10**8  # or characters of text: these are read whole
 SLOWEST_S = 1.0  # between snapshots that are integrated. Even a breath is then aliased
 
 
+def _key(variable: Variable) -> str:
+    return variable.name.rpartition(".")[2]  # it may be a field of a MATLAB struct
+
+
 def holds_channels(variables: Iterable[Variable]) -> bool:
     """Return whether a file's arrays are meant as channels, and not as samples."""
-    shapes = {variable.name: variable.shape for variable in variables}
+    shapes = {_key(variable): variable.shape for variable in variables}
     is_a_band = math.prod(shapes.get("frequency_hz", ())) > 1
     return is_a_band or len(shapes.get("channel", ())) > 2
 
@@ -56,7 +60,7 @@ class Channels:
     stop = None
 
     def __init__(self, name: str, variables: list[Variable]) -> None:
-        self.name, self._variables = name, {variable.name: variable for variable in variables}
+        self.name, self._variables = name, {_key(variable): variable for variable in variables}
         if missing := [
             k for k in ("channel", "frequency_hz", "time_s") if k not in self._variables
         ]:
@@ -195,6 +199,8 @@ class Channels:
                 made["flags"] = flags[these][sound]
                 made["response"][..., bins[present]] = piece[sound] * scale
                 yield made
+        if lost == self.samples:
+            raise AfdmError(f"every snapshot of {self.name} holds NaN. Leave out that antenna.")
         if lost:
             log.warning(f"{lost} snapshots of {self.name} hold NaN or zeros, and count as missing.")
 

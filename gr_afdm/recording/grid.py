@@ -11,19 +11,22 @@ from gr_afdm.settings.subcarriers import LONGEST_PREFIX, Subcarriers
 FEWEST_SUBCARRIERS = 8
 OFF_GRID = 0.02  # of the spacing. At half the delays that it tells apart, that is a phase of 3.6°
 ON_TIME, MOSTLY = 0.1, 0.8  # snapshots have a period if most are within a tenth of its multiples
+# That of two bands with half their span between them is 0.83. From 0.9 on, the search takes the
+# wrong lobe.
+HIGHEST_LOBE = 0.86
 PAUSE = 5  # median steps
 
 
 def subcarrier_grid(frequency_hz: Array, carrier_hz: float, name: str) -> tuple[Array, float]:
     """Return each frequency's bin, counted from the one nearest to the carrier, and the spacing."""
     low, high = frequency_hz.min(), frequency_hz.max()
-    if not (low > 0 and low - (high - low) / 2 <= carrier_hz <= high + (high - low) / 2):
+    if not (0 < low <= high < 10 * carrier_hz and low - (high - low) / 2 <= carrier_hz <= high + (high - low) / 2):
         raise AfdmError(
             f"{name} has frequency_hz from {low:.9g} to {high:.9g}, away from the profile's "
             f"carrier_hz of {carrier_hz:.9g}. Give absolute frequencies, in hertz."
         )
     steps = np.diff(np.sort(frequency_hz))
-    if steps.min() <= 0:
+    if steps.min(initial=1) < 1e-3:
         raise AfdmError(
             f"{name} has a frequency twice in frequency_hz. Save it in double precision, and each "
             "subcarrier once."
@@ -36,7 +39,7 @@ def subcarrier_grid(frequency_hz: Array, carrier_hz: float, name: str) -> tuple[
             return (places - round((carrier_hz - low) / spacing_hz)).round().astype(int), spacing_hz
     raise AfdmError(
         f"{name} has frequency_hz that lie on no even grid. Subcarriers may be missing, but the "
-        "rest must be a multiple of one spacing apart."
+        "rest must be a multiple of one spacing apart. Save them in double precision."
     )
 
 
@@ -52,6 +55,13 @@ def snapshot_period(time_s: Array) -> float:
         is_near = is_regular & (counts < PAUSE)
         return float(steps[is_near].sum() / counts[is_near].round().sum())
     return float(steps[counts < 2 * PAUSE].mean())
+
+
+def _highest_lobe(bins: Array, size: int, prefix: int) -> float:
+    """Return the largest side lobe in delay that these subcarriers give, as an amplitude."""
+    pattern = np.abs(np.fft.fft(np.bincount(bins - bins.min()), 8 * size))[: 8 * prefix + 1]
+    rises = np.maximum.accumulate(np.diff(pattern) > 0)
+    return float(pattern[1:][rises].max(initial=0) / len(bins))
 
 
 def on_grid(given: Waveform, bins: Array, spacing_hz: float, period_s: float) -> Subcarriers:
@@ -74,6 +84,11 @@ def on_grid(given: Waveform, bins: Array, spacing_hz: float, period_s: float) ->
     elif "prefix" in given.model_fields_set:
         prefix = given.prefix
     prefix = min(prefix, most, limits.PREFIX, limits.DELAY_TABLE // size)
+    if (lobe := _highest_lobe(bins, size, prefix)) > HIGHEST_LOBE:
+        raise AfdmError(
+            "the subcarriers have so wide a gap that delays are ambiguous: a side lobe is only "
+            f"{-20 * np.log10(lobe):.1f} dB down. Keep one band of them."
+        )
     return Subcarriers(
         carrier_hz=given.carrier_hz,
         bandwidth_hz=float(f"{size * spacing_hz:.9g}"),

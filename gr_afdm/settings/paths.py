@@ -21,7 +21,7 @@ class Path(Table):
     aoa_deg: Angle
     range_m: Range | None = None
     aod_deg: Angle = 0.0
-    delay_s: Real = Field(ge=0)
+    delay_s: Real = Field(ge=0, le=1e9)
     doppler_hz: Real = 0.0
     gain_db: Decibels = 0.0
     phase_deg: Real | None = None  # at time zero; drawn from the seed if absent

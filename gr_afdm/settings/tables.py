@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import os
 import re
 import sys
 import unicodedata
@@ -114,6 +115,9 @@ def shipped_names(folder: str) -> list[str]:
 
 def locate(name: PathLike, folder: str, what: str) -> Path:
     """Return the file of that name, or else the shipped one."""
+    if not isinstance(name, (str, os.PathLike)):
+        given = type(name).__name__
+        raise AfdmError(f"a {what} is a {what.title()}, a file or a shipped name, not a {given}.")
     path = expanded(name)
     if not path.exists() or path.is_dir():
         names, wanted = shipped_names(folder), str(name).lower().removesuffix(".toml")

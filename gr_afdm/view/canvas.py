@@ -2,6 +2,7 @@
 
 import io
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 
@@ -14,7 +15,13 @@ class Picture(Figure):
 
 
 def canvas(figure: FigureBase | None, width: float, height: float) -> FigureBase:
-    """Return the user's figure or subfigure, or else a new one of so many inches."""
+    """Return the user's figure or subfigure, or else a new one of so many inches.
+
+    A plot makes its own axes, so a user's axes give up their place to it.
+    """
+    if isinstance(figure, Axes) and (place := figure.get_subplotspec()) and figure.figure:
+        axes, figure = figure, figure.figure.add_subfigure(place)
+        axes.remove()
     if figure is None:
         return Picture(figsize=(width, height), layout="constrained")
     root = figure.figure

@@ -97,6 +97,22 @@ def test_cpd_finds_movers_in_snapshots():
     assert_echoes(list(gr_afdm.estimate(channels(ECHOES, times("even")), profile(), method="cpd")))
 
 
+@pytest.mark.parametrize("flag", ["dead_channel", "copied_channel", "unsynchronised", "leakage"])
+def test_what_spoils_a_file_is_flagged(flag):
+    given = channels(STILL, times("even", 32))
+    channel = given["channel"]
+    if flag == "dead_channel":
+        channel[:, :, 1] *= 0.01
+    elif flag == "copied_channel":
+        channel[:, 4] = channel[:, 1]
+    elif flag == "unsynchronised":
+        channel *= np.exp(2j * np.pi * np.random.default_rng(0).random((32, 1, 1, 1)))
+    else:
+        channel += channels([path(0, 0, 2300)], times("even", 32), noise=0)["channel"]
+    (report,) = gr_afdm.estimate(given, profile())
+    assert flag in report.flags
+
+
 def save_as_matlab_73(file, arrays):
     with h5py.File(file, "w", userblock_size=512) as out:
         for key, value in arrays.items():
@@ -130,6 +146,7 @@ def test_a_file_gives_what_its_arrays_do(form, tmp_path):
         ("frequency_hz", lambda f: f - CARRIER_HZ, "absolute frequencies, in hertz"),
         ("frequency_hz", lambda f: f + 1e4 * np.sin(f), "no even grid"),
         ("frequency_hz", lambda f: f.round(-6), "a frequency twice"),
+        ("frequency_hz", lambda f: f + 1e8 * np.sign(f - CARRIER_HZ), "so wide a gap"),
         ("time_s", lambda t: (t - t[0]) * 1e6, "steps by .* in seconds"),
         ("time_s", lambda t: t[::-1], "backward"),
         ("time_s", lambda t: t * np.nan, "NaN"),
@@ -144,7 +161,7 @@ def test_a_wrong_shape_or_unit_is_named(key, change, words):
 
 
 def test_too_few_snapshots_and_a_profile_without_a_pilot_are_named(recording):
-    with pytest.raises(AfdmError, match="no 32 snapshots"):
+    with pytest.raises(AfdmError, match="no run of 32 snapshots about 0.002 s"):
         list(gr_afdm.estimate(channels(ECHOES, times("even", 20)), profile()))
     for job in (gr_afdm.simulate, gr_afdm.transmit, lambda p: gr_afdm.estimate(recording, p)):
         with pytest.raises(AfdmError, match="only a carrier"):

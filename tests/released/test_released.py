@@ -120,3 +120,9 @@ def test_a_sweep_resumes_and_repeats_to_its_own_numbers(tmp_path, resumed):
         assert old.pop("method") == new["method"]
         numbers = {key: float(value) for key, value in old.items() if value}
         assert {key: float(new[key]) for key in numbers} == pytest.approx(numbers, rel=0.02)
+
+
+def test_a_file_of_channels_of_version_1_opens_with_its_profile_and_its_truth():
+    first, second = gr_afdm.estimate(RELEASE.parent / "channels-1" / "channels.npz")
+    assert [(echo.aoa_deg, echo.kind) for echo in second.truth] == [(20, "path")]
+    assert_finds(first.targets, [path(20, -25, 3000, 200)], deg=1, ns=10, hz=15)
