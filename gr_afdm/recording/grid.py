@@ -20,7 +20,10 @@ PAUSE = 5  # median steps
 def subcarrier_grid(frequency_hz: Array, carrier_hz: float, name: str) -> tuple[Array, float]:
     """Return each frequency's bin, counted from the one nearest to the carrier, and the spacing."""
     low, high = frequency_hz.min(), frequency_hz.max()
-    if not (0 < low <= high < 10 * carrier_hz and low - (high - low) / 2 <= carrier_hz <= high + (high - low) / 2):
+    if not (
+        0 < low <= high < 10 * carrier_hz
+        and low - (high - low) / 2 <= carrier_hz <= high + (high - low) / 2
+    ):
         raise AfdmError(
             f"{name} has frequency_hz from {low:.9g} to {high:.9g}, away from the profile's "
             f"carrier_hz of {carrier_hz:.9g}. Give absolute frequencies, in hertz."

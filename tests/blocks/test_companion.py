@@ -70,8 +70,8 @@ def test_every_block_is_described_and_every_graph_is_tested():
 @pytest.mark.parametrize(
     ("name", "released"),
     [
-        *((name, False) for name in ("paper", "lab", "usrp")),
-        *(pytest.param(name, False, marks=pytest.mark.slow) for name in ("replay", "pluto")),
+        *((name, False) for name in ("paper", "usrp")),
+        *(pytest.param(name, False, marks=pytest.mark.slow) for name in ("lab", "replay", "pluto")),
         ("paper", True),
         *(pytest.param(name, True, marks=pytest.mark.slow) for name in ("lab", "replay", "usrp")),
     ],

@@ -180,7 +180,7 @@ def test_help_imports_nothing_heavy():
     ("arguments", "needs"),
     [
         (["estimate", "REC", "--plot", "p.png"], set()),
-        (["simulate"], {"gnuradio"}),
+        (["simulate"], set()),
         (["run", "--profile", "paper", "--emulate", "paper", "--reports", "1"], set()),
         (["doctor"], {"gnuradio", "uhd"}),
     ],
@@ -206,7 +206,7 @@ assert pyfftw.interfaces.dask_fft
 """)
 
 
-@pytest.mark.parametrize("module", ["click", "numpy.core", "pydantic_core", "gnuradio.gr"])
+@pytest.mark.parametrize("module", ["click", "numpy.core", "pydantic_core", "numba"])
 def test_ctrl_c_inside_an_import_ends_quietly(module):
     program = f"""
 import os, sys

@@ -161,7 +161,7 @@ def test_a_wrong_shape_or_unit_is_named(key, change, words):
 
 
 def test_too_few_snapshots_and_a_profile_without_a_pilot_are_named(recording):
-    with pytest.raises(AfdmError, match="no run of 32 snapshots about 0.002 s"):
+    with pytest.raises(AfdmError, match=r"no run of 32 snapshots about 0.002 s"):
         list(gr_afdm.estimate(channels(ECHOES, times("even", 20)), profile()))
     for job in (gr_afdm.simulate, gr_afdm.transmit, lambda p: gr_afdm.estimate(recording, p)):
         with pytest.raises(AfdmError, match="only a carrier"):

@@ -17,6 +17,9 @@ from gr_afdm import AfdmError, open_recording
 from gr_afdm.cli.commands import group
 from gr_afdm.cli.main import uninterrupted
 from gr_afdm.cli.outputs import Output, Writing
+from gr_afdm.pipeline.chain import Sensed
+from gr_afdm.receiver.observation import Observation
+from gr_afdm.report import Report
 from gr_afdm.system.outputs import atomic, claimed, write_text
 from gr_afdm.view import export
 
@@ -119,13 +122,18 @@ def test_a_full_disk_keeps_the_first_tensors_and_says_so(recording, tmp_path):
 def test_only_a_mat_file_has_a_limit_and_the_run_ends_there(tmp_path, monkeypatch):
     monkeypatch.setattr(export, "MAT_BYTES", 100)
     endless, limited = (
-        export.TensorFile(tmp_path / f"t.{k}", SMALL, False) for k in ("npz", "mat")
+        export.TensorFile(tmp_path / f"t.{k}", SMALL, None, False) for k in ("npz", "mat")
     )
-    endless.add(0, np.ones(99))
+
+    def sensed(size):
+        values = np.ones((1, 1, 1, size), np.complex64)
+        return Sensed(Report(time_s=0, targets=()), Observation(SMALL.waveform, values))
+
+    endless.add(sensed(99))
     endless.close()
-    limited.add(0, np.ones(8))
+    limited.add(sensed(8))
     with pytest.raises(AfdmError, match="is full"):
-        limited.add(1, np.ones(8))
+        limited.add(sensed(8))
     with pytest.raises(AfdmError, match="the first 1 tensors"):
         limited.close()
     assert sorted(os.listdir(tmp_path)) == ["t.mat", "t.npz"]

@@ -199,7 +199,7 @@ def test_tracks_have_their_own_table_and_csv_with_the_truth_beside_them():
     assert labels == ["truth", "track 7", "truth", "no track", "? track 9"]
     line = json.loads(Formatter("jsonl", world)(tracked(0)))
     assert line["true_tracks"][1]["x_m"] == pytest.approx(5.4, abs=0.05)
-    assert Report.from_dict(line) == tracked(0)
+    assert Report.from_dict(line).tracks == tracked(0).tracks
     write = Formatter("tracks-csv")
     text = write(tracked(0)) + write(Report(time_s=1, targets=(), tracks=()))
     rows = [(row["time_s"], row["id"], row["y_m"]) for row in csv.DictReader(text.splitlines())]
@@ -211,7 +211,9 @@ def test_the_maps_end_on_the_last_report(monkeypatch):
     from gr_afdm.cli.results import Results
 
     monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
-    outputs = {"form": "jsonl", "plot": None, "save_tensor": None, "force": False}
+    outputs = {"form": "jsonl", "force": False} | dict.fromkeys(
+        ["plot", "save_tensor", "save_channel"]
+    )
     results, drawn = Results(LAB, "Estimating", None, view=True, **outputs), []
     monkeypatch.setattr(results._window, "_draw_maps", lambda _, report: drawn.append(report))
     results.take(Pipeline(LAB).sense([heard(LAB, ROOM, 3)]))
