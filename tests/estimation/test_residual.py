@@ -97,6 +97,23 @@ def test_noise_gives_between_a_third_of_the_false_alarm_rate_and_all_of_it(
     assert 20 <= count <= 60
 
 
+@pytest.mark.parametrize(("elements", "frames"), [(4, 256), (1, 1024)])
+@pytest.mark.parametrize("snr_db", [20, 30, 40])
+def test_a_point_over_many_frames_has_no_spread_and_its_own_doppler(elements, frames, snr_db):
+    small = {"subcarriers": 64, "c1": "9/128", "slot": 80}
+    profile = SMALL.changed(
+        waveform=small,
+        tx={"elements": elements},
+        rx={"elements": elements},
+        processing={"frames_per_estimate": frames},
+    )
+    each_db = snr_db - 10 * np.log10(elements**2 * frames * 64)
+    scene = Scene(snr_db=each_db, path=[path(10, 0, 300, 913)])
+    (target,) = sense(profile, [heard(profile, scene)])[0].targets
+    assert target.doppler_spread_hz is None
+    assert target.doppler_hz == pytest.approx(913, abs=0.2 / profile.interval_s)
+
+
 def test_noise_that_is_louder_from_one_side_gives_no_more_false_alarms():
     """Undoing a coupling of -14 dB between neighbours colours it so."""
     processing = {"false_alarm_rate": 0.05, "frames_per_estimate": 8}
