@@ -114,6 +114,18 @@ def test_a_point_over_many_frames_has_no_spread_and_its_own_doppler(elements, fr
     assert target.doppler_hz == pytest.approx(913, abs=0.2 / profile.interval_s)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_weaker_echo_gets_its_main_lobe_where_no_values_are_quiet(seed):
+    """With so long a prefix the noise is measured on what is left, which holds that echo."""
+    short = {"subcarriers": 64, "c1": "9/128", "prefix": 16, "slot": 128}
+    profile = SMALL.changed(
+        waveform=short, rx={"elements": 4}, processing={"frames_per_estimate": 2}
+    )
+    paths = [path(-14, -33, 1180, 4000), path(29, 39, 460, -3700, gain_db=-10)]
+    (report,) = sense(profile, [heard(profile, Scene(snr_db=15, seed=seed, path=paths))])
+    assert sorted(t.delay_s * 1e9 for t in report.targets) == pytest.approx([460, 1180], abs=5)
+
+
 def test_noise_that_is_louder_from_one_side_gives_no_more_false_alarms():
     """Undoing a coupling of -14 dB between neighbours colours it so."""
     processing = {"false_alarm_rate": 0.05, "frames_per_estimate": 8}
