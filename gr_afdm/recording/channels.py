@@ -76,7 +76,8 @@ class Channels:
                 f"{name} has time_s that goes backward at snapshot {back[0] + 1}. Sort the "
                 "snapshots, or unwrap the card's clock."
             )
-        self._time_s = self._time_s - self._time_s[0]
+        if "profile" not in self._variables:  # a saved channel keeps its recording's times
+            self._time_s = self._time_s - self._time_s[0]
         self.samples, self.samples_read = len(self._time_s), 0
 
     def _whole(self, key: str) -> Array:
@@ -125,10 +126,9 @@ class Channels:
         count = max(PIECE_BYTES // (16 * math.prod(wanted[1:])), 1)
         counts = [min(count, self.samples - first) for first in range(0, self.samples, count)]
         axis = shape.index(self.samples) if self.samples > 1 else 0
-        counts = counts if self.samples > 1 else [variable.shape[-variable.is_transposed]]
-        for block in variable.slices(
-            len(shape) - 1 - axis if variable.is_transposed else axis, counts
-        ):
+        counts = counts if self.samples > 1 else [shape[0]]  # which may have no axis of time
+        stored_axis = len(shape) - 1 - axis if variable.is_transposed else axis
+        for block in variable.slices(stored_axis, counts):
             values = as_complex(block.T if variable.is_transposed else block)
             if values is None:
                 raise AfdmError(f"{self.name} has a channel that is not complex. Save I + 1j*Q.")
@@ -174,12 +174,11 @@ class Channels:
 
     def check(self, profile: Profile) -> None:
         """Refuse a profile that was made for other subcarriers."""
-        own, wave = self.profile(profile).waveform, profile.waveform
-        is_alike = isinstance(wave, Subcarriers) and isinstance(own, Subcarriers)
-        if not is_alike or (own.bandwidth_hz, own.subcarriers) != (
-            wave.bandwidth_hz,
-            wave.subcarriers,
-        ):
+        keys = {"bandwidth_hz", "measured"}
+        own, wanted = (
+            p.waveform.model_dump(include=keys) for p in (self.profile(profile), profile)
+        )
+        if own != wanted:
             raise AfdmError(f"{self.name} has other subcarriers than the files before it.")
 
     def stream(self, profile: Profile) -> Iterator[Array]:

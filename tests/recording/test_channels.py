@@ -210,6 +210,7 @@ def test_a_saved_channel_gives_the_tracks_and_the_truth_of_its_run(tmp_path):
     *_, after = gr_afdm.estimate(file)
     (old,), (new,), (body,) = before.tracks, after.tracks, after.true_tracks
     assert (new.x_m, new.y_m, new.vy_mps) == pytest.approx((old.x_m, old.y_m, old.vy_mps), abs=0.05)
+    assert after.time_s == pytest.approx(before.time_s, abs=1e-6)
     assert np.hypot(new.x_m - body.x_m, new.y_m - body.y_m) < 0.2
 
 
