@@ -71,7 +71,7 @@ class Released:
     """`Current` as the release has it. A process uses one at a time."""
 
     def __init__(self, profile: Profile) -> None:
-        _ask("start", profile)
+        _ask("start", profile.model_dump(exclude_unset=True))
 
     def estimate(self, tensor: Array) -> tuple[list[Target], float]:
         return _ask("estimate", tensor)
@@ -86,7 +86,7 @@ def _serve() -> None:
         while sys.stdin.buffer.peek(1):
             name, *arguments = pickle.load(sys.stdin.buffer)
             if name == "start":
-                own, answer = Current(*arguments), None
+                own, answer = Current(Profile(**arguments[0])), None
             else:
                 answer = getattr(own, name)(*arguments)
             pickle.dump(answer, sys.stdout.buffer)
