@@ -125,8 +125,9 @@ def with_spreads(residual: Residual) -> Array:
     Two resolved tones at one place are two points. A spread echo takes in any other at its place.
     """
     fit, echoes = residual.fit, residual.fit.echoes.copy()
-    # The snapshots are principal components, so they hold an echo's noise from all the frames.
-    noises = max(2 * float(most_noise(fit.left.shape[1])), float(most_noise(fit.model.frames)))
+    # An echo's principal component holds its noise from all the frames, under the same weight.
+    in_component = most_noise(fit.model.frames) * fit.energies / fit.unweighted
+    noises = np.maximum(2 * most_noise(fit.left.shape[1]), in_component)
     least = residual.noise * noises + (ATONAL + wobble(fit)) * fit.energies
     echoes[energies(fit.left) / fit.norms > least + SMOOTH * fit.energies, m.STEP] = np.nan
     seconds = echoes[which := np.flatnonzero(fit.spread)]
