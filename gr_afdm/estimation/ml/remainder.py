@@ -131,7 +131,9 @@ class Remainder:
     def scanned(self) -> Array:
         """Return the weak points that are worth fitting."""
         basis, levels = self.snapshots.basis, np.array(self.noise)
-        if self.fit and self.fit.excess(self.noise):  # or else no glance has had its turn
+        # Without quiet values, an echo that is left passes for noise, and no glance has seen it.
+        quiet = self.snapshots.measured.quiet
+        if self.fit and (self.fit.excess(self.noise) or (quiet is not None and quiet.size)):
             levels = self._search.clutter(self.fit.residual, basis, self.noise)
         echoes, strengths = self._search.scan(
             self._in_frames(), levels, self._spurs, self.thresholds.plane, self._cells
