@@ -23,14 +23,21 @@ def running(graph):
         graph.wait()
 
 
-def after(steps, graph, source, profile, count):
-    """Return the reports from before the steps, and at least `count` from after them."""
+@contextmanager
+def restarted(steps, graph, source, profile):
+    """Receive a first report, take the steps, and yield the growing list of reports."""
     reports = []
     graph.receive(source, Pipeline(profile), reports.append, samples=0)
     with running(graph):
         until(lambda: reports)
         for step in steps.split():
             getattr(graph, step)()
+        yield reports
+
+
+def after(steps, graph, source, profile, count):
+    """Return the reports from before the steps, and at least `count` from after them."""
+    with restarted(steps, graph, source, profile) as reports:
         before = len(reports)
         until(lambda: len(reports) >= before + count)
     times = [report.time_s for report in reports]
@@ -82,12 +89,7 @@ def test_one_radio_sends_and_hears_again_with_its_delays_right(steps):
     racks = set()
     opened = source._station.open
     source._station.open = lambda: (opened(), racks.add(source._station.rack))
-    reports = []
-    graph.receive(source, Pipeline(profile), reports.append, samples=0)
-    with running(graph):
-        until(lambda: reports)
-        for step in steps.split():
-            getattr(graph, step)()
+    with restarted(steps, graph, source, profile) as reports:
         heard_s = source._station.received_s
         until(lambda: reports[-1].time_s > heard_s + 3 * profile.interval_s)
     assert len(racks) == 2
