@@ -56,14 +56,22 @@ def test_an_emulated_chain_on_a_shared_clock_keeps_its_frames(steps, monkeypatch
 
 
 def test_a_recording_plays_to_its_end_and_keeps_its_times(tmp_path):
-    """GNU Radio itself may drop what is in its buffers."""
+    """GNU Radio drops what is in its buffers, so the second half waits for the restart."""
     graph, reports = Graph(), []
     source = blocks.RecordingSource(write_recording(tmp_path / "r", SLOW, THREE, 150))
+    emit = source._emit
+
+    def first_half(piece, buffers, made):
+        room = max(75 * SLOW.frame_samples - source.nitems_written(0), made)
+        return emit(piece, [buffers[0][:room]], made)
+
+    source._emit = first_half
     graph.receive(source, Pipeline(SLOW), reports.append)
     with running(graph):
         until(lambda: reports)
         graph.lock()
         graph.unlock()
+        source._emit = emit
         graph.wait()
     frames = [report.time_s / SLOW.frame_s for report in reports]
     assert frames == pytest.approx(sorted(set(map(round, frames))))
