@@ -29,9 +29,9 @@ class Current:
 
     def __init__(self, profile: Profile) -> None:
         pipeline = Pipeline(profile)
-        self._estimator, self._back_end = make_estimator(profile), pipeline.back_end()
+        self._estimator = make_estimator(profile)
         # The release's back end holds its tracker.
-        self._tracker = pipeline.tracker() if hasattr(pipeline, "tracker") else lambda same: same
+        self._back_end = getattr(pipeline, "with_tracker", pipeline.back_end)()
 
     def estimate(self, tensor: Array) -> tuple[list[Target], float]:
         started = time.perf_counter()
@@ -39,7 +39,7 @@ class Current:
 
     def report(self, header: Report, observed: Observation) -> tuple[Report, float]:
         started = time.perf_counter()
-        return self._tracker(self._back_end.report(header, observed)), time.perf_counter() - started
+        return self._back_end.report(header, observed), time.perf_counter() - started
 
 
 @cache

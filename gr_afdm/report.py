@@ -104,6 +104,14 @@ class LinkStatus:
     constellation: tuple[float, ...] = ()  # I and Q in turn, of some equalised symbols
 
 
+class DopplerLine(NamedTuple):
+    """Something over `max_doppler_hz`, as the receiver heard it before it summed the frames."""
+
+    doppler_hz: float
+    snr: float
+    matters: bool  # it is as strong as a person
+
+
 class TrueEcho(NamedTuple):
     """An echo of an emulated scene, as a faultless report would state it."""
 
@@ -130,7 +138,7 @@ class Body(NamedTuple):
 
 def _nested(value: Any, sequence: type) -> Any:
     """Return plain values with every list or tuple in them as a `sequence`."""
-    if isinstance(value, (TrueEcho, Body)):
+    if isinstance(value, (TrueEcho, Body, DopplerLine)):
         return value._asdict()
     if isinstance(value, dict):
         return {key: _nested(item, sequence) for key, item in value.items()}
@@ -155,6 +163,7 @@ class Report:
     interference: float | None = None  # the share of the slots that bursts took
     flags: tuple[str, ...] | None = None  # why it should not be trusted; None if it is sound
     link: LinkStatus | None = None
+    fast_lines: tuple[DopplerLine, ...] | None = None  # only on the way to the estimator
     truth: tuple[TrueEcho, ...] | None = None  # set beside it afterwards, if the scene is known
     true_tracks: tuple[Body, ...] | None = None
 
@@ -174,6 +183,7 @@ class Report:
         """Return the report that `to_dict` gave. Other keys are left out."""
         keys = _nested({f.name: data[f.name] for f in fields(cls) if f.name in data}, tuple)
         lists = {"targets": Target, "tracks": Track, "truth": TrueEcho, "true_tracks": Body}
+        lists["fast_lines"] = DopplerLine
         for key in lists.keys() & keys.keys():
             keys[key] = tuple(lists[key](**each) for each in keys[key])
         parts = {"sync": Lock, "radio": RadioCounts, "correction": Correction, "link": LinkStatus}

@@ -101,9 +101,9 @@ def estimate(
     """
     opened = open_recording(recording)
     chosen = opened.profile(profile).in_one_place()
-    pipeline = Pipeline(chosen, calibration, method, targets, correct)
+    pipeline = Pipeline(chosen, calibration, method, targets, correct).quickest()
     made = pipeline.sense(opened.for_front_end(chosen), opened.samples or math.inf)
-    return Reports(chosen, opened.scene(chosen), made)
+    return Reports(pipeline.profile, opened.scene(chosen), made)
 
 
 def simulate(
@@ -123,11 +123,13 @@ def simulate(
     chosen = load_profile(profile)
     namesake = namesake_scene(profile) if isinstance(profile, (str, os.PathLike)) else None
     world = load_scene(scene or namesake or usual_scene(chosen))
-    pipeline = Pipeline(chosen, calibration, method, targets, correct)
+    pipeline = Pipeline(chosen, calibration, method, targets, correct).quickest()
     if not isinstance(reports, (int, np.integer)) or reports < 1:
         raise AfdmError(f"reports must be a whole number from 1, not {reports!r}.")
     if not chosen.rx.subarray:
-        return Reports(chosen, world, islice(simulated(pipeline, world, reports), reports))
+        return Reports(
+            pipeline.profile, world, islice(simulated(pipeline, world, reports), reports)
+        )
     if reports > 1 or correct:
         raise AfdmError("a rail gives one report, and takes no `correct`.")
     return Reports(chosen.frozen(), world, iter([emulate_rail(pipeline, world)]))

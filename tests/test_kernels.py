@@ -68,6 +68,17 @@ class Draw:
         spectra = self.complex(self.frames, self.tx, self.count, self.size, dtype="c8")
         return spectra, *self.real(2, self.frames), self.complex(*spectra.shape[1:], dtype="c8")
 
+    def copy_windows(self):
+        samples = (1000 * self.real(self.tx, 200)).astype(self.kernel.arguments[0].dtype).T
+        out = np.zeros((self.count, self.tx, self.size), samples.dtype)
+        return samples, self.rng.integers(100, size=self.count), out
+
+    def sum_frames(self):
+        parts = 1000 * self.real(self.count, self.frames, self.tx, 3, 2 * self.size)
+        weights = self.complex(self.count, self.frames, self.tx, dtype="c8")
+        out = np.zeros((self.count, self.tx, 3, self.size), "c8")
+        return parts.astype(self.kernel.arguments[0].dtype), weights, out
+
     def project_out(self):
         rows = self.complex(self.frames, self.size, dtype="c8")
         return rows, *self.complex(2, 2 * self.count - self.tx % 3, self.size, dtype="c8")

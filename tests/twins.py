@@ -48,6 +48,14 @@ def align(spectra, delays, cycles, by_channel):
     spectra *= ramps[:, None, None] * by_channel
 
 
+def copy_windows(samples, starts, out):
+    out[:] = samples[starts[:, None] + np.arange(out.shape[2])].swapaxes(1, 2)
+
+
+def sum_frames(parts, weights, out):
+    out[:] = np.einsum("skt,sktcn->stcn", weights, parts[..., ::2] + 1j * parts[..., 1::2])
+
+
 def project_out(rows, readers, vectors):
     rows -= rows @ readers.T @ vectors
     return (np.abs(rows) ** 2).sum(axis=1)

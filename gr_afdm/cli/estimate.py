@@ -34,14 +34,17 @@ def command(
     """
     from gr_afdm.cli.results import Results
     from gr_afdm.errors import log
-    from gr_afdm.pipeline.chain import Pipeline
 
     recording, chosen = options.opened(recordings, profile, more)
     on_rail, chosen = chosen.rx.subarray is not None, chosen.in_one_place()
+    pipeline = options.pipeline(chosen, calibration, method, targets, correct, outputs=more)
     results = Results(
-        chosen, "Estimating", recording.samples or None, scene=recording.scene(chosen), **more
+        pipeline.profile,
+        "Estimating",
+        recording.samples or None,
+        scene=recording.scene(chosen),
+        **more,
     )
-    pipeline = Pipeline(chosen, calibration, method, targets, correct)
     made = pipeline.sense(
         recording.for_front_end(chosen), recording.samples or float("inf"), results.deliver
     )

@@ -166,6 +166,14 @@ raw = stacked(
 )
 
 
+def pipeline(profile: Any, *settings: Any, outputs: dict[str, Any]) -> Any:
+    """Return the quickest pipeline whose `outputs` still hold every frame."""
+    from gr_afdm.pipeline.chain import Pipeline
+
+    is_saved = any(outputs[name] for name in ("save_tensor", "save_channel", "spectrogram"))
+    return Pipeline(profile, *settings) if is_saved else Pipeline(profile, *settings).quickest()
+
+
 def opened(paths: tuple[str, ...], profile: str | None, options: dict[str, Any]) -> Any:
     """Return the recording and the profile that a command's arguments name."""
     from gr_afdm.recording.reader import open_recording

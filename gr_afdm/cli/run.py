@@ -100,7 +100,6 @@ def command(
 
     from gr_afdm.cli.results import Results
     from gr_afdm.errors import AfdmError
-    from gr_afdm.pipeline.chain import Pipeline
     from gr_afdm.radio.live import sense_live
     from gr_afdm.receiver.synchroniser import NO_SIGNAL
     from gr_afdm.settings.profile import load_profile
@@ -114,8 +113,10 @@ def command(
             return _transmit_only(station, seconds, file)
 
         chosen = station.profile.in_one_place()
+        correct = correct or _needs_correcting(station)
+        pipeline = options.pipeline(chosen, calibration, method, targets, correct, outputs=more)
         results = Results(
-            chosen,
+            pipeline.profile,
             "Sensing",
             reports,
             most=reports,
@@ -123,7 +124,6 @@ def command(
             scene=station.scene,
             **more,
         )
-        correct = correct or _needs_correcting(station)
         last = (0, 0.0, 0.0)  # the count of reports; the seconds run and heard at the latest
 
         def finished() -> bool:
@@ -139,7 +139,6 @@ def command(
                 raise AfdmError(NO_SIGNAL)
             return results.stop.is_set() or now > (seconds or float("inf"))
 
-        pipeline = Pipeline(chosen, calibration, method, targets, correct)
         made = sense_live(station, pipeline, finished, results.deliver)
         check_file = radio_options.start(station, file)
         began = time.monotonic()

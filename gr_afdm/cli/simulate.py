@@ -50,7 +50,6 @@ def command(
     from gr_afdm.cli.results import Results
     from gr_afdm.errors import log
     from gr_afdm.link.files import SentFile
-    from gr_afdm.pipeline.chain import Pipeline
     from gr_afdm.receiver.link_slots import FEWEST_FRAMES
     from gr_afdm.settings.profile import load_profile
     from gr_afdm.settings.scene import load_scene, namesake_scene, usual_scene
@@ -62,7 +61,7 @@ def command(
         key: value for key, value in (("snr_db", snr_db), ("seed", seed)) if value is not None
     }
     world = load_scene(scene or namesake_scene(profile) or usual_scene(chosen)).changed(**changes)
-    pipeline = Pipeline(chosen, calibration, method, targets, correct)
+    pipeline = options.pipeline(chosen, calibration, method, targets, correct, outputs=more)
 
     if more["data_out"] and not data:
         raise click.UsageError("--data-out goes with --data FILE.")
@@ -90,7 +89,7 @@ def command(
         rounds = MOST_ROUNDS if until_whole else 1
         count, most = -(-(rounds * file.count + FEWEST_FRAMES) // chosen.frames), None
     results = Results(
-        chosen,
+        pipeline.profile,
         "Simulating",
         None if until_whole else count,
         most=most,

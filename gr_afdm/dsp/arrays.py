@@ -41,7 +41,7 @@ def phasor(cycles_per_sample: Array | float, count: int, start_cycles: Array | f
 
 def delay_ramp(delay: Array | float, size: int, cycles: Array | float = 0) -> Array:
     """Return the spectrum, in FFT order, of a delay of `delay` samples and a phase of `cycles`."""
-    if size > 1024:  # from about here on, two short ramps are quicker
+    if size > 1024 or np.size(delay) * size >= 1 << 16:  # two short ramps are then quicker
         ramp = phasor(-np.asarray(delay) / size, size, cycles)
         ramp[..., (size + 1) // 2 :] *= cis(2 * np.pi * delay).astype(np.complex64)[..., None]
         return ramp

@@ -44,7 +44,7 @@ def _tie(profile: Profile) -> Array:
     tie[m.DELAY, 3] = wave.bandwidth_hz
     tie[m.DOPPLER, 4] = 1 / wave.spacing_hz
     tie[m.TX_SINE, 4] = wave.slot_s / profile.tx.spacing_wavelengths
-    tie[m.STEP, 4] = 2 * np.pi * profile.frame_s
+    tie[m.STEP, 4] = 2 * np.pi * profile.tensor_frame_s
     return tie
 
 

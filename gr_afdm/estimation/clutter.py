@@ -16,8 +16,8 @@ def _is_sidelobe(profile: Profile, static: Target, mover: Target) -> bool:
         np.sin(np.radians([static.aoa_deg or 0, mover.aoa_deg or 0])),
     )
     apart = abs(static.delay_s - mover.delay_s) * profile.waveform.bandwidth_hz
-    half_step = np.pi * mover.doppler_hz * profile.frame_s
-    share = min(1 / (profile.frames * np.sin(half_step) + 1e-12) ** 2, 0.99)
+    half_step = np.pi * mover.doppler_hz * profile.tensor_frame_s
+    share = min(1 / (profile.tensor_frames * np.sin(half_step) + 1e-12) ** 2, 0.99)
     allowed_db = (mover.snr_db or 0) + 10 * np.log10(share / (1 - share)) + MARGIN_DB
     unresolved = max(abs(np.ptp(sines)) / beam, apart) < 0.5
     return bool(unresolved and (static.snr_db or 0) < allowed_db)

@@ -64,6 +64,10 @@ def found_by(estimator: Any, observed: Observation, mean: Observation | None = N
 Method = str | Callable[[Profile, int | None], Estimator] | Estimator
 
 
+def is_built_in(method: Method) -> bool:
+    return isinstance(method, str) and method.strip().lower() in METHODS
+
+
 def make_estimator(
     profile: PathLike | Profile, method: Method = "ml", targets: int | None = None
 ) -> Estimator:

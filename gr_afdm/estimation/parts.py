@@ -29,5 +29,10 @@ def beamwidths(profile: Profile) -> Array:
 
 def model_of(profile: Profile, sounding: Sounding, zero_mean: bool = False) -> Model:
     return Model(
-        *arrays(profile), sounding, profile.frames, profile.frame_s, profile.min_range_m, zero_mean
+        *arrays(profile),
+        sounding,
+        profile.tensor_frames,
+        profile.tensor_frame_s,
+        profile.min_range_m,
+        zero_mean,
     )

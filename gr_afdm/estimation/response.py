@@ -53,12 +53,6 @@ def guarded_doppler(profile: Profile) -> float:
     return float(np.clip(abs(wave.c1) * wave.subcarriers - 0.5, 1, 4))
 
 
-def fastest_doppler_hz(profile: Profile) -> float:
-    """Return the largest Doppler that is ever taken for a target's."""
-    chosen = profile.processing.max_doppler_hz
-    return np.inf if chosen is None else chosen
-
-
 def unit_scale(values: Array) -> float:
     """Return a factor that brings values near 1, so that single precision holds; 0 if all are 0."""
     flat = values.ravel(order="K")

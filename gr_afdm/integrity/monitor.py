@@ -27,6 +27,7 @@ Flag = Literal[
     "phase_step",
     "sample_rate",
     "skew",
+    "too_fast",
     "unsynchronised",
     "zeros",
 ]

@@ -115,7 +115,8 @@ class Pilots:
             return []
         if lock := evidence.header.sync:
             offset_hz, lost, self._lost = lock.carrier_offset_hz, self._lost, lock.lost_intervals
-            if evidence.number % FREE_RUNNING_EVERY and lost == self._lost and not self._suspect:
+            is_watched = self._profile.summed == 1 and lost == self._lost  # by the loop, on all
+            if evidence.number % FREE_RUNNING_EVERY and is_watched and not self._suspect:
                 return []
         peaks, floors = _contrast(evidence.look.profiles.mean(axis=0))
         typical = np.sort(peaks)[len(peaks) * 3 // 4]

@@ -173,11 +173,11 @@ class Steps:
 
     def __call__(self, evidence: Evidence) -> list[Finding]:
         profile, time_s, series = self._profile, evidence.header.time_s, self._series(evidence)
-        broken = abs(time_s - self._next_s) > profile.frame_s
+        broken = abs(time_s - self._next_s) > profile.tensor_frame_s
         last, self._last, self._next_s = self._last, series, time_s + profile.interval_s
         found: list[Finding] = []
         for frame, step in (steps := self._steps(series, None if broken else last, evidence)):
-            found += self._taken(step, time_s + frame * profile.frame_s, inside=frame > 0)
+            found += self._taken(step, time_s + frame * profile.tensor_frame_s, inside=frame > 0)
             self._recheck.note(step.side, step.gains, is_sure=not evidence.header.interference)
             self._last = series[min(frame + 2 * BLOCK_FRAMES[-1], len(series) - 1) :]
         # A sign that flips halfway through an interval's only frame cancels there, as if the

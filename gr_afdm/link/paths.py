@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, centred, cis, energy, neg_log_pfa, power
-from gr_afdm.estimation.response import fastest_doppler_hz, guarded_doppler
+from gr_afdm.estimation.response import guarded_doppler
 from gr_afdm.estimation.targets import resolve_doppler
 from gr_afdm.receiver.echo_basis import pilot_echoes, searched_delays
 from gr_afdm.settings.profile import Profile
@@ -137,5 +137,5 @@ def unaliased(profile: Profile, within: float, deviation: float, step: float | N
     if step is None:
         return float(within)
     hz, rate_hz = profile.waveform.spacing_hz, 1 / profile.frame_s
-    fastest_hz = fastest_doppler_hz(profile)
+    fastest_hz = profile.fastest_hz
     return resolve_doppler(within * hz, deviation * hz, step * rate_hz, rate_hz, fastest_hz) / hz

@@ -1,9 +1,9 @@
 """The pipeline's second half: from a calibrated interval to a report of its targets."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gr_afdm.calibration.drift import Drift, corrected
 from gr_afdm.errors import log
@@ -20,8 +20,10 @@ from gr_afdm.integrity.oscillators import Oscillators
 from gr_afdm.integrity.pilots import Pilots, image
 from gr_afdm.integrity.remedies import WEAK_LEAKAGE
 from gr_afdm.integrity.soundings import Soundings
+from gr_afdm.integrity.speeding import too_fast
 from gr_afdm.integrity.steps import Steps
 from gr_afdm.integrity.wavefront import Wavefront
+from gr_afdm.receiver.fast_movers import without_folded
 from gr_afdm.receiver.gap_filling import noise_gain
 from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.observation import Observation
@@ -29,12 +31,22 @@ from gr_afdm.report import Report, Target
 from gr_afdm.settings.profile import Profile
 from gr_afdm.system.background import ahead
 from gr_afdm.system.compiled import load_kernels
+from gr_afdm.tracking import kalman  # noqa: F401  so that its kernel is loaded with the others
 
 
 class _Seen(NamedTuple):
     evidence: Evidence
     static: Static | None
     found: Found
+
+
+def tracker_for(profile: Profile) -> Callable[[Report], Report]:
+    """Return a new last stage, which adds the tracks if the profile can give them."""
+    if profile.no_tracks:
+        return lambda report: report
+    from gr_afdm.tracking.tracker import Tracker  # scipy.optimize is slow to import
+
+    return Tracker(profile)
 
 
 class BackEnd:
@@ -70,7 +82,7 @@ class BackEnd:
     def report(self, header: Report, observed: Observation) -> Report:
         """Return `header` with the targets of its interval."""
         if "sample_rate" in (header.flags or ()):  # no echo fits, and trying would take minutes
-            return header
+            return replace(header, fast_lines=None)
         gain = noise_gain(header.interference or 0.0, self._profile.frames)
         observed = replace(observed, noise_gain=gain * observed.noise_gain)
         seen = self._examined(header, observed)
@@ -79,9 +91,13 @@ class BackEnd:
         self._reports += 1
         findings = self._monitors.findings(seen.evidence)
         findings = findings if findings or header.flags else self._causes(seen)
+        found, lines = seen.found, header.fast_lines or ()
+        if lines:
+            found = found._replace(targets=without_folded(found.targets, lines, self._profile))
+        findings = [*findings, *too_fast(self._profile.fastest_hz, found.targets, lines)]
         self._monitors.tell(findings)
-        flags = [finding.flag for finding in findings]
-        return self.conclude(flagged(seen.evidence.header, flags), seen.found)
+        header = flagged(seen.evidence.header, [finding.flag for finding in findings])
+        return self.conclude(replace(header, fast_lines=None), found)
 
     def _examined(self, header: Report, observed: Observation) -> _Seen:
         mean = observed.mean() if self._splits or self._drift else None
@@ -98,7 +114,9 @@ class BackEnd:
 
     def _causes(self, seen: _Seen) -> list[Finding]:
         """Return the faults that are known by what they did to the estimate."""
-        may_mirror = self._profile.has_pilot and "leakage" in seen.found.flags
+        may_mirror = self._profile.has_pilot and (
+            "leakage" in seen.found.flags or seen.evidence.header.fast_lines
+        )
         causes = list(image(seen.evidence)) if may_mirror else []
         if seen.static:
             causes += compression(seen.static, seen.found.targets, self._profile)
@@ -143,3 +161,14 @@ class BackEnd:
         """Return whether delays count from some echo: nothing can come before the leakage."""
         is_early = any(t.doppler_hz and (t.path_length_m or 0) < 0 for t in targets[:1])
         return is_early or (self._finder is not None and not self._finder.stands_out)
+
+
+class TrackingBackEnd(BackEnd):
+    """A back end and the tracker after it, so that both can go to another process."""
+
+    def __init__(self, profile: Profile, *options: Any) -> None:
+        super().__init__(profile, *options)
+        self._tracker = tracker_for(profile)
+
+    def report(self, header: Report, observed: Observation) -> Report:
+        return self._tracker(super().report(header, observed))

@@ -15,11 +15,11 @@ from gr_afdm.calibration.snapshot import Snapshot, average
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap, Stream
 from gr_afdm.errors import AfdmError, log
-from gr_afdm.estimation.interface import Method
+from gr_afdm.estimation.interface import Method, is_built_in
 from gr_afdm.link.packets import Packet
 from gr_afdm.link.receiver import LinkReceiver
 from gr_afdm.link.viterbi import NoDecoder
-from gr_afdm.pipeline.back_end import BackEnd
+from gr_afdm.pipeline.back_end import BackEnd, TrackingBackEnd, tracker_for
 from gr_afdm.pipeline.back_end_process import BackEndProcess, make_back_end
 from gr_afdm.pipeline.front_end import FrontEnd
 from gr_afdm.pipeline.latency import with_rough_latency
@@ -31,7 +31,6 @@ from gr_afdm.receiver.soundings import SoundingReceiver
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.system.files import PathLike
-from gr_afdm.tracking import kalman  # noqa: F401  so that its kernel is loaded with the others
 
 
 class Sensed(NamedTuple):
@@ -75,6 +74,10 @@ class Pipeline:
     def _latency_s(self) -> float | None:
         return self.responses.latency_s if self.responses else None
 
+    def quickest(self) -> "Pipeline":
+        """Return it with frames summed where they may be. A user's estimator gets them all."""
+        return replace(self, profile=self.profile.with_sums()) if is_built_in(self.method) else self
+
     def link(self, deliver: Callable[[Packet], None] | None = None) -> LinkReceiver | None:
         """Return a new receiver of data, for a front end. Unless data is wanted, it may be none."""
         try:
@@ -99,17 +102,13 @@ class Pipeline:
         receiver = SoundingReceiver(self.profile, self._weights, self._decoupling, self._latency_s)
         return receiver.intervals(piece for piece in stream if not isinstance(piece, Gap))
 
-    def back_end(self, samples: float = 0) -> BackEnd | BackEndProcess:
-        """Return a new second half. For a long stream of `samples` it gets a core of its own."""
+    def back_end(self) -> BackEnd:
+        """Return a new second half, which gives targets."""
+        return BackEnd(self.profile, self.method, self.targets, self.correct)
+
+    def with_tracker(self, samples: float = 0) -> TrackingBackEnd | BackEndProcess:
+        """Return that and the tracker. For a long stream of `samples` they get a core to share."""
         return make_back_end(self.profile, self.method, self.targets, self.correct, samples)
-
-    def tracker(self) -> Callable[[Report], Report]:
-        """Return a new last stage, which adds the tracks if the profile can give them."""
-        if self.profile.no_tracks:
-            return lambda report: report
-        from gr_afdm.tracking.tracker import Tracker  # scipy.optimize is slow to import
-
-        return Tracker(self.profile)
 
     def intervals(self, stream: Stream) -> Iterator[Interval]:
         return filter(None, self._with_pauses(stream))
@@ -129,10 +128,10 @@ class Pipeline:
 
         Meanwhile `deliver` gets each good packet, in another thread perhaps.
         """
-        back_end = self.back_end(samples)
+        back_end = self.with_tracker(samples)
         room = back_end.room if isinstance(back_end, BackEndProcess) else None
-        made, tracker = self._with_pauses(stream, self.link(deliver), room), self.tracker()
-        return (Sensed(tracker(report), observed) for report, observed in back_end.reports(made))
+        made = self._with_pauses(stream, self.link(deliver), room)
+        return (Sensed(*both) for both in back_end.reports(made))
 
     def snapshot(self, stream: Stream, is_reference: bool = True) -> Snapshot:
         """Return the mean of a stream of a scene that does not move.
@@ -166,4 +165,6 @@ class Pipeline:
         array = StitchedArray(self.profile, snapshots, names, self.responses)
         found = back_end.detect(array.header, array.observed)
         found = found._replace(targets=array.vetted(found.targets, keep_all=bool(self.targets)))
-        return Sensed(self.tracker()(back_end.conclude(array.header, found)), array.observed)
+        return Sensed(
+            tracker_for(self.profile)(back_end.conclude(array.header, found)), array.observed
+        )

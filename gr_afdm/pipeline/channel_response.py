@@ -53,9 +53,9 @@ class ChannelResponse:
     def _columns(self, target: Target) -> tuple[Array, ...]:
         """Return an echo's factors, with their slopes in time and delay: as heard, and at once."""
         profile, wave = self._profile, self._profile.waveform
-        times = centred(profile.frames)
-        tone = cis(2 * np.pi * target.doppler_hz * profile.frame_s * times)
-        slow = np.array([tone, tone * times / profile.frames] * 2)
+        times = centred(profile.tensor_frames)
+        tone = cis(2 * np.pi * target.doppler_hz * profile.tensor_frame_s * times)
+        slow = np.array([tone, tone * times / profile.tensor_frames] * 2)
         sine = np.sin(np.radians(np.nan_to_num(target.aod_deg or 0)))
         tx = np.tile(steering(profile.tx_positions_m, wave.wavelength_m, sine), (4, 1))
         turns = cis(2 * np.pi * target.doppler_hz * wave.slot_s * centred(profile.tx.elements))

@@ -54,6 +54,7 @@ class Acquired(NamedTuple):
     position: float  # of the first whole frame's start, along the direct path
     carrier_offset_hz: float | None  # None if the signal starts too late here to measure it
     slip: float = 0.0  # of the sample clock, in samples per frame, where that is measured
+    best_channel: int = 0  # which hears the marker most strongly
 
 
 class Acquisition:
@@ -88,7 +89,8 @@ class Acquisition:
         if near_hz is not None:
             offsets_hz = offsets_hz[np.argsort(np.abs(offsets_hz - near_hz))[:3]]
         wave, length = self._profile.waveform, self._profile.frame_samples
-        heard = samples[: self.needed, :: -(-samples.shape[1] // MOST_CHANNELS)].T
+        stride = -(-samples.shape[1] // MOST_CHANNELS)
+        heard = samples[: self.needed, ::stride].T
         heard = heard - heard.mean(axis=1, keepdims=True)
         heard = heard / (np.abs(heard).max() or 1)
         heard = _limited(fft.ifft(_limited(fft.fft(heard), TONE_LIMIT, 75)), BURST_LIMIT, 30)
@@ -106,7 +108,8 @@ class Acquisition:
         starts = early + lag + length * np.arange(self._frames)
         windows = heard[:, starts[:, None] + np.arange(len(self._marker))]
         windows = self._derotated(windows, offsets_hz[offset])
-        strengths = power(windows @ self._marker.conj()).sum(axis=0)
+        by_channel = power(windows @ self._marker.conj())
+        strengths, best = by_channel.sum(axis=0), stride * int(by_channel.sum(axis=1).argmax())
         first = int(np.argmax(strengths > PRESENT * strengths.max()))
         position = starts[first] - self._lead
         position += parabola_peak(folded[offset].take([lag - 1, lag, lag + 1], mode="wrap"), 1) - 1
@@ -118,7 +121,7 @@ class Acquisition:
             offsets = clock_offsets(self._profile, heard, position, rough_hz or 0.0)
             return offsets and Acquired(position, *offsets)
         offset_hz = self._carrier(windows[:, first:], offsets_hz[offset], snr)
-        return None if offset_hz is None else Acquired(position, offset_hz)
+        return None if offset_hz is None else Acquired(position, offset_hz, best_channel=best)
 
     def _stands_out(self, folded: Array, lag: int, count: int) -> bool:
         """Return whether the peak passes a CFAR test, and is above what any other signal gives."""

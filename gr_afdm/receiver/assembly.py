@@ -6,6 +6,7 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array, centred, cis, energies, unbuffered
 from gr_afdm.receiver.gap_filling import fill_gaps
+from gr_afdm.report import DopplerLine
 from gr_afdm.settings.sections import Waveform
 from gr_afdm.system.compiled import kernel, reads, writes
 
@@ -22,6 +23,7 @@ class Aligned(NamedTuple):
     interference: float  # the share of its slots that bursts hit
     step_hz: float  # of the carrier, which has been followed
     is_aliased: bool  # the carrier may be off by a multiple of the frame rate
+    fast_lines: tuple[DopplerLine, ...] | None
 
 
 class Shifts(NamedTuple):

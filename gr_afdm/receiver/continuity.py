@@ -37,11 +37,12 @@ def against_earlier(match: Array, before: Array) -> tuple[Array, Array, Array]:
     return products, now, then
 
 
-def gain_jump(levels: Array, before: Array, noise: Array) -> str | None:
+def gain_jump(levels: Array, before: Array, noise: Array, witness: int | None) -> str | None:
     """Return what a break was, if the pilot stayed in its place and only its gain changed.
 
     `levels` are [2, frame, tx, channel]: the direct path's energy, and the whole slot's. `noise`
-    is each slot's, per bin. Lost samples take more of the first than of the second.
+    is each slot's, per bin. Lost samples take more of the first than of the second. Where frames
+    are summed, the only channel is the `witness`.
     """
     direct, whole = levels / (before + 1e-30)
     is_heard = (levels[0] > HEARD * noise[..., None]) & (before[0] > HEARD * noise[..., None])
@@ -51,6 +52,9 @@ def gain_jump(levels: Array, before: Array, noise: Array) -> str | None:
     if jumps.sum() < 2:
         return None
     channels, size_db = np.flatnonzero(jumps.any(axis=(0, 1))), np.median(changes_db[jumps])
+    if witness is not None:
+        which = f"receive channel {witness}, or of all channels,"
+        return f"the gain of {which} steps by {size_db:+.0f} dB, from a loose connector or AGC"
     if len(channels) == jumps.shape[2]:
         return f"the gain of all channels steps by {size_db:+.0f} dB, as AGC makes it"
     which = named("receive channel", channels.tolist())

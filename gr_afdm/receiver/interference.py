@@ -98,14 +98,14 @@ class Interference:
         probed = self._probes(rows, some.ravel())
         return energies(probed.reshape(*slots, -1)) / (probed.shape[1] * some.shape[1])
 
-    def _notch_out(self, spectra: Array) -> Array:
+    def notch_out(self, spectra: Array) -> Array:
         """Take the tones out of contiguous complex64 spectra. Return each one's energy then."""
         rows = spectra.reshape(-1, spectra.shape[-1])
         notch = self._notch or (rows[:0], rows[:0])
         return project_out(rows, *notch).reshape(spectra.shape[:-1])
 
     def _noise_without_tones(self, spectra: Array) -> Array:
-        self._notch_out(left := spectra.copy())
+        self.notch_out(left := spectra.copy())
         return self._noise(left)
 
     def find_tones(self, spectra: Array) -> None:
@@ -151,7 +151,7 @@ class Interference:
 
     def clean(self, spectra: Array) -> tuple[Array, Array]:
         """Notch the tones in place. Return each slot's noise and power per bin, [frame, tx]."""
-        total = self._notch_out(spectra).mean(axis=2) / spectra.shape[3]
+        total = self.notch_out(spectra).mean(axis=2) / spectra.shape[3]
         noise = self._noise(spectra)
         latest = np.array([np.maximum(noise, LEAST_NOISE * total + 1e-37), total], float)
         heard = latest[:, (total > 0).all(axis=1)]  # a gap filled with zeros shows no noise floor

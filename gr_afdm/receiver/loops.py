@@ -20,12 +20,14 @@ from gr_afdm.errors import NOT_FINITE, AfdmError
 from gr_afdm.receiver.assembly import Aligned, Shifts, assemble, frame_phases, steady_offset
 from gr_afdm.receiver.carrier import carrier_step, derotate, residual_carrier
 from gr_afdm.receiver.continuity import Continuity, gain_jump
+from gr_afdm.receiver.fast_movers import fast_lines
 from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.interval import Room
 from gr_afdm.receiver.levels import LOOKED_AT
 from gr_afdm.receiver.link_slots import LinkSlots
 from gr_afdm.receiver.long_frames import ALIAS_SIGMAS
 from gr_afdm.receiver.replicas import LEAD, replicas_of
+from gr_afdm.receiver.sums import FrameSums
 from gr_afdm.receiver.timing import Timing
 from gr_afdm.receiver.windows import WindowCutter
 from gr_afdm.settings.profile import Profile
@@ -77,7 +79,9 @@ class TimingCarrierLoop:
         room: Room,
         link: LinkSlots | None = None,
         slip: float = 0.0,
+        sums: FrameSums | None = None,
     ) -> None:
+        self._sums = sums  # with these, it follows their witness channel alone
         self._profile, self._room, wave = profile, room, profile.waveform
         self._timing = Timing(
             position, profile.frame_samples, max(profile.frames, LINE_FRAMES), slip
@@ -137,19 +141,23 @@ class TimingCarrierLoop:
     def cut(self, samples: Array, first: int) -> None:
         """Take the frames of a `span` from its samples, which are numbered from `first`."""
         if self._spectra is None:
-            self._spectra = self._room()
+            shape = self._profile.frames, len(self._offsets), 1, self._profile.waveform.subcarriers
+            self._spectra = np.empty(shape, np.complex64) if self._sums else self._room()
         some = slice(self._cut, bisect_right(self._ends, first + len(samples)))
         self._cut, starts = some.stop, self._starts[some, None] - first
         spectra = self._spectra[self.collected :][some]
         looked_at = starts + self._looked_at[self.collected :][some]
         self._raw.append(as_complex(samples[clipped(looked_at.ravel(), 0, len(samples) - 1)]))
-        if not self._link:
+        if self._link:
+            slots = self._cutter(samples, starts + self._windows, self._link.room(len(starts)))
+            keep_band(slots[:, : len(self._offsets)], spectra)
+            own = self._starts[some]
+            self._for_link.append((self._frames[some], own, self._cycles(own, self._windows)))
+        elif self._sums:
+            frame = self.collected + some.start
+            self._sums.hold(self._cutter, samples, starts + self._offsets, frame, spectra)
+        else:
             self._cutter(samples, starts + self._offsets, spectra)
-            return
-        slots = self._cutter(samples, starts + self._windows, self._link.room(len(starts)))
-        keep_band(slots[:, : len(self._offsets)], spectra)
-        own = self._starts[some]
-        self._for_link.append((self._frames[some], own, self._cycles(own, self._windows)))
 
     def _cycles(self, starts: Array, offsets: Array) -> Array:
         """Return the phases [frame, slot] that make the mixer run on from window to window."""
@@ -173,7 +181,11 @@ class TimingCarrierLoop:
         assert self._spectra is not None
         spectra = self._spectra[self.collected :][: len(frames)]
         if not self.collected or self._timing.frames < LINE_FRAMES:
-            self._interference.find_tones(spectra)
+            self._interference.find_tones(
+                self._sums.glimpse(self._cutter, self.collected, len(frames))
+                if self._sums
+                else spectra
+            )
         noise, total = self._interference.clean(spectra)
         if not np.isfinite(total).all():
             raise AfdmError(NOT_FINITE)
@@ -191,7 +203,8 @@ class TimingCarrierLoop:
             measured = self._timing_errors(match, usable, noise)
             if measured is None or self._is_broken(spectra, match, usable, noise, cycles):
                 if self._levels is not None:
-                    self.cause = gain_jump(_levels(spectra, match), self._levels, noise)
+                    witness = self._sums.witness if self._sums else None
+                    self.cause = gain_jump(_levels(spectra, match), self._levels, noise, witness)
                 return False
             whole = usable.all(axis=1)
             if whole.any():
@@ -284,18 +297,29 @@ class TimingCarrierLoop:
             wave.subcarriers,
             cycles[0] - cycles[0, 0] - step_cycles * within,
         )
-        shifts = Shifts(delays, cycles[:, 0] - phases / (2 * np.pi), by_slot)
         direct_power = float(energies(direct)[clean].mean()) / direct.shape[2]
         noise = float(noises[clean].mean())
-        assemble(spectra, shifts, hits, noise, weights, wave)
+        shifts = Shifts(delays, cycles[:, 0] - phases / (2 * np.pi), by_slot)
+        if self._sums:  # only the alias of the carrier needs the witness's gaps filled
+            assemble(spectra, shifts, hits & self._may_be_aliased, noise, None, wave)
+        else:
+            assemble(spectra, shifts, hits, noise, weights, wave)
         rates, step = np.zeros(profile.frames), carrier_step(phases, clean.all(axis=1))
         if step:
             rates += np.where(np.arange(profile.frames) > step.frame, step.after, step.before)
             rates -= step_cycles
         if self._may_be_aliased:
             rates += self._alias(spectra, step_cycles)
+        symbol_frames, lines = self._length / profile.frame_samples, None
         if rates.any():
-            derotate(spectra, rates, within, self._length / profile.frame_samples)
+            derotate(spectra, rates, within, symbol_frames)
+        if self._sums:
+            lines, spectra = fast_lines(spectra, hits, noise, profile), self._room()
+            own_rates = np.repeat(rates[profile.summed // 2 :: profile.summed], profile.summed)
+            left_out = hits | (rates != own_rates)[:, None]  # a sum has one carrier
+            self._sums.finish(self._cutter, shifts, left_out, noise, weights, spectra)
+            if rates.any():
+                derotate(spectra, own_rates[:: profile.summed], within, symbol_frames)
         stepped = step.after - step.before if step else step_cycles * self._has_settled
         step_cycles, self._has_settled = step_cycles + rates[-1], True
 
@@ -317,6 +341,7 @@ class TimingCarrierLoop:
             float(hits.mean()),
             stepped / profile.frame_s,
             self._may_be_aliased,
+            lines,
         )
 
     def _alias(self, spectra: Array, step_cycles: float) -> int:

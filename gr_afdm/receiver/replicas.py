@@ -64,6 +64,12 @@ class Replicas:
         """Return `match_frames` for frames at any fractions."""
         return match_frames(spectra, self._at(fraction), np.arange(len(spectra)), cycles)
 
+    def direct_path(self, aligned: Array) -> Array:
+        """Return the match [frame, tx, channel] of spectra that have been aligned."""
+        return (aligned.reshape(-1, aligned.shape[3]) @ self._table[STEPS // 2, 0]).reshape(
+            aligned.shape[:3]
+        )
+
     def match_nearest(self, spectra: Array, fraction: Array, cycles: Array) -> tuple[Array, Array]:
         """Return `match` at the table's nearest fractions, and how much later those are."""
         steps = np.rint((clipped(fraction, -0.5, 0.5) + 0.5) * STEPS).astype(np.int64)

@@ -15,6 +15,7 @@ from gr_afdm.receiver.levels import glance, levels_db
 from gr_afdm.receiver.link_slots import LinkSlots
 from gr_afdm.receiver.loops import TimingCarrierLoop
 from gr_afdm.receiver.observation import Observation
+from gr_afdm.receiver.sums import FrameSums
 from gr_afdm.report import Lock, Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.waveform.frame import mean_power
@@ -45,7 +46,7 @@ class Synchroniser:
         room: Room | None = None,
     ) -> None:
         shape = (
-            profile.frames,
+            profile.tensor_frames,
             profile.tx.elements,
             profile.rx.channels,
             profile.waveform.subcarriers,
@@ -122,7 +123,9 @@ class Synchroniser:
         elif found.carrier_offset_hz is None:
             self._search_from += int(found.position) - frame // 2
         else:
-            position = self._search_from + found.position
+            position, sums = self._search_from + found.position, None
+            if self._profile.summed > 1:
+                sums = FrameSums(self._profile, self._interference, found.best_channel)
             self._loop = TimingCarrierLoop(
                 self._profile,
                 position,
@@ -131,6 +134,7 @@ class Synchroniser:
                 self._room,
                 self._link,
                 found.slip,
+                sums,
             )
 
     def _follow(self, loop: TimingCarrierLoop, first: int, end: int) -> Interval | None:
@@ -164,6 +168,7 @@ class Synchroniser:
             sync=lock,
             interference=round(aligned.interference, 4),
             flags=("carrier",) if aligned.is_aliased else None,
+            fast_lines=aligned.fast_lines or None,
         )
         if aligned.is_aliased:
             self._once.warn("alias", ALIASED)

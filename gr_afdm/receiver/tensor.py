@@ -24,7 +24,12 @@ def as_symbols(tensor: Array) -> Array:
 
 def symbols_shape(profile: Profile) -> tuple[int, int, int, int]:
     """Return the shape of one interval's symbols, for the whole receive array."""
-    return profile.frames, profile.tx.elements, profile.rx.elements, profile.waveform.subcarriers
+    return (
+        profile.tensor_frames,
+        profile.tx.elements,
+        profile.rx.elements,
+        profile.waveform.subcarriers,
+    )
 
 
 def checked_symbols(tensor: Array, profile: Profile) -> Array:

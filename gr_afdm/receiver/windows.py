@@ -52,7 +52,9 @@ class WindowCutter:
         It must be contiguous. `starts` [frame, slot] counts from the first of the samples.
         """
         channels, size = samples.shape[1], samples.itemsize
-        if samples.strides[0] == size and samples.strides[1] > 0:  # as a radio gives them
+        if (
+            channels > 1 and samples.strides[0] == size and samples.strides[1] > 0
+        ):  # as a radio gives them
             # Each channel is then a stream of its own, and they lie one after the other.
             apart = samples.strides[1] // size
             stream = as_strided(samples, (apart * (channels - 1) + len(samples), 1), (size, size))

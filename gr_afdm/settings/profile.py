@@ -8,11 +8,10 @@ from pydantic import BeforeValidator, Field, PrivateAttr, SerializeAsAny, model_
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.geometry import Pose
 from gr_afdm.errors import NO_SITES, AfdmError
-from gr_afdm.settings import limits
+from gr_afdm.settings.consistency import check
 from gr_afdm.settings.devices import DEVICES, SPARE_FRAMES, End, Radios
-from gr_afdm.settings.link import LEAST_PACKET_BYTES, Link
+from gr_afdm.settings.link import Link
 from gr_afdm.settings.sections import (
-    TARGET_HEIGHT_M,
     DirectPath,
     Processing,
     RxSite,
@@ -24,10 +23,11 @@ from gr_afdm.settings.sections import (
 from gr_afdm.settings.subcarriers import NO_PILOT, Subcarriers, waveform_of
 from gr_afdm.settings.tables import PROFILES, Table, Version, read_toml, validate
 from gr_afdm.system.files import PathLike
-from gr_afdm.system.outputs import byte_size
 
 WALKER_MPS = 1.0
 MONOSTATIC_M = 1.0  # sites nearer to each other are one place, and their direct path is leakage
+SUMS_PER_CYCLE = 3  # of the fastest Doppler, at least. A mover at that limit then loses 1.7 dB
+FEWEST_SUMS = 32  # in an interval, so that the floor of a Doppler spectrum is still known
 
 
 class Profile(Table):
@@ -47,97 +47,8 @@ class Profile(Table):
     _drivers_from_file: frozenset[str] = PrivateAttr(frozenset())  # they need consent
 
     @model_validator(mode="after")
-    def _within_limits(self) -> "Profile":
-        channels = max(self.rx.elements, self.tx.elements)
-        needed = 8 * channels * self.frames * self.frame_samples
-        if not self.has_pilot:
-            needed = 8 * self.rx.elements * self.tx.elements * self.frames * self.waveform.used
-        cost = f"one interval's samples would take {byte_size(min(needed, 10**30))}"
-        for name, value, most in (
-            ("rx.elements", self.rx.elements, limits.RX_ELEMENTS),
-            ("tx.elements", self.tx.elements, limits.TX_ELEMENTS),
-            ("waveform.subcarriers", self.waveform.subcarriers, limits.SUBCARRIERS),
-            ("waveform.prefix", self.waveform.prefix, limits.PREFIX),
-        ):
-            if value > most:
-                raise ValueError(f"{name} is {value}, over the limit of {most}; {cost}")
-        if (prefix := self.waveform.prefix) * self.waveform.subcarriers > limits.DELAY_TABLE:
-            raise ValueError(
-                f"waveform.prefix times subcarriers is over the limit of {limits.DELAY_TABLE}. "
-                f"With a prefix of {prefix}, give up to {limits.DELAY_TABLE // prefix} subcarriers"
-            )
-        if needed > limits.INTERVAL_BYTES:
-            raise ValueError(
-                f"{cost}, over the limit of {byte_size(limits.INTERVAL_BYTES)}. Lower "
-                "processing.frames_per_estimate, rx.elements or waveform.slot"
-            )
-        return self
-
-    @model_validator(mode="after")
-    def _consistent(self) -> "Profile":
-        wave, processing = self.waveform, self.processing
-        if processing.remove_static and self.frames < 2:
-            raise ValueError("processing.remove_static needs a frames_per_estimate of 2 or more")
-        if self.min_range_m < self.aperture_m / 2:
-            raise ValueError(
-                f"processing.min_range_m is under half the aperture of {self.aperture_m:.3g} m"
-            )
-        if not self.has_pilot:
-            if self.radio or self.link or self.wiring or processing.report_every_s:
-                raise ValueError(NO_PILOT[:-1])
-            return self
-        if (processing.max_doppler_hz or 0) > 8 * wave.spacing_hz:
-            raise ValueError(
-                f"processing.max_doppler_hz is over 8 subcarriers, {8 * wave.spacing_hz:g} Hz"
-            )
-        if (self.free_running or self.link) and not wave.cyclic:
-            what = 'processing.sync = "direct_path"' if self.free_running else "[link]"
-            raise ValueError(
-                f"{what} shifts symbols cyclically, so waveform.c1 must be "
-                "a multiple of 1/(2·subcarriers), or of 1/subcarriers if that is odd"
-            )
-        if self.link and self.packet_bytes < LEAST_PACKET_BYTES:
-            raise ValueError(
-                f"a frame's data slots hold {max(self.packet_bytes, 0)} bytes, and a packet needs "
-                f"{LEAST_PACKET_BYTES}. Raise link.data_slots to "
-                f"{self.link.fewest_slots(wave.subcarriers)}"
-            )
-        if self.free_running and wave.prefix < 4:
-            raise ValueError('processing.sync = "direct_path" needs a waveform.prefix of 4 or more')
-        if self.period_samples is not None and self.period_samples <= self.burst_samples:
-            least_s = (self.burst_samples + self.frame_samples) / wave.sample_rate_hz
-            raise ValueError(
-                f"processing.report_every_s leaves no pause between bursts. Give {least_s:.3g} or "
-                "more, or leave it out"
-            )
-        if wave.compared_as and (self.radio or self.link):
-            raise ValueError("waveform.compared_as is for emulated sensing: no [radio] or [link]")
-        if self.wiring:
-            self.wiring.check(self.rx.channels)
-        if self.radio:
-            if not (self.free_running or self.radio.start_together):
-                raise ValueError(
-                    "only one USRP starts both ends at a set time. These radios need "
-                    'processing.sync = "direct_path"'
-                )
-            channels: dict[End, int] = {"tx": self.channels("tx"), "rx": self.rx.channels}
-            self.radio.check(channels, self.tx.elements, wave, self.burst_samples)
-        return self
-
-    @model_validator(mode="after")
-    def _placed(self) -> "Profile":
-        for key in ("position_m", "height_m"):
-            if (getattr(self.tx, key) is None) != (getattr(self.rx, key) is None):
-                raise ValueError(f"{key} is given for one of tx and rx. Give both or neither")
-        if self.rx.elements == 1 and self.tracking.area_m:
-            raise ValueError("tracking.area_m needs an angle, and so two or more rx.elements")
-        if self.rx.position_m is None and (
-            self.has_heights or self.tracking.model_dump() != Tracking().model_dump()
-        ):
-            what = "height_m" if self.has_heights else "[tracking]"
-            raise ValueError(f"{what} needs the two sites. Give position_m under [tx] and [rx]")
-        if self.tracking.target_height_m != TARGET_HEIGHT_M and not self.has_heights:
-            raise ValueError("tracking.target_height_m needs height_m under [tx] and [rx]")
+    def _checked(self) -> "Profile":
+        check(self)
         return self
 
     @property
@@ -152,7 +63,8 @@ class Profile(Table):
     def for_channels(self, grid: Subcarriers) -> "Profile":
         """Return it with a file's grid for a waveform, and without what concerns only samples."""
         data = self.model_dump(exclude_unset=True, exclude={"radio", "link", "wiring"})
-        data.get("processing", {}).pop("report_every_s", None)
+        for key in ("report_every_s", "summed_frames"):
+            data.get("processing", {}).pop(key, None)
         return validate(Profile, data | {"waveform": grid}, "profile")
 
     @property
@@ -191,6 +103,38 @@ class Profile(Table):
     @property
     def frames(self) -> int:
         return self.processing.frames_per_estimate
+
+    @property
+    def fastest_hz(self) -> float:
+        """The largest Doppler that is sought."""
+        chosen = self.processing.max_doppler_hz
+        return math.inf if chosen is None else chosen
+
+    @property
+    def possible_sums(self) -> list[int]:
+        """The counts of frames that may be summed into one, in rising order."""
+        if not (self.free_running and self.has_pilot and self.fastest_hz) or self.link:
+            return [1]
+        most = min(1 / (SUMS_PER_CYCLE * self.fastest_hz * self.frame_s), self.frames / FEWEST_SUMS)
+        return [n for n in range(1, max(int(most + 1e-9), 1) + 1) if self.frames % n == 0]
+
+    @property
+    def summed(self) -> int:
+        """How many frames on the air make one frame of a tensor."""
+        return self.processing.summed_frames or 1
+
+    @property
+    def tensor_frames(self) -> int:
+        return self.frames // self.summed
+
+    @property
+    def tensor_frame_s(self) -> float:
+        return self.frame_s * self.summed
+
+    def with_sums(self) -> "Profile":
+        """Return it with as many frames summed as its Doppler limit allows, unless it chooses."""
+        count = self.processing.summed_frames or self.possible_sums[-1]
+        return self if count == self.summed else self.changed(processing={"summed_frames": count})
 
     @property
     def sensing_slots(self) -> int:
@@ -321,7 +265,8 @@ class Profile(Table):
     def frozen(self) -> "Profile":
         """Return the profile of a scene that stands still, seen as the mean of its frames."""
         still = {"frames_per_estimate": 1, "remove_static": False, "max_doppler_hz": 0}
-        return self.changed(processing=still | {"report_every_s": None}, radio=None)
+        unset = dict.fromkeys(["report_every_s", "summed_frames"])
+        return self.changed(processing=still | unset, radio=None)
 
     def at_one_stop(self) -> "Profile":
         """Return the profile of the subarray alone, or this one if it has none."""

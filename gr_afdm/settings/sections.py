@@ -183,6 +183,7 @@ class Processing(Table):
     remove_static: bool | None = None
     false_alarm_rate: Real = Field(0.005, ge=1e-12, le=0.5)
     max_doppler_hz: Real | None = Field(None, ge=0)
+    summed_frames: Count | None = Field(None, ge=1)
     min_range_m: Range | None = None
     element_error_deg: Real = Field(5.0, ge=0, le=45)
     max_clock_ppm: Real = Field(50.0, ge=0, le=200)

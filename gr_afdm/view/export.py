@@ -137,19 +137,19 @@ class ChannelFile(IntervalFile):
         profile, targets = self._profile, sensed.report.targets
         fastest_hz = max((abs(target.doppler_hz) for target in targets), default=0)
         flags = set(sensed.report.flags or ())
-        if profile.frames > 1 and fastest_hz > 0.5 / profile.frame_s:
+        if profile.tensor_frames > 1 and fastest_hz > 0.5 / profile.tensor_frame_s:
             flags.add("folded")
             self._once.warn(
                 "fast",
                 f"{self._path} gets a snapshot for each frame, so a Doppler of {fastest_hz:.0f} Hz "
-                f"is folded into ±{0.5 / profile.frame_s:.0f} Hz, and flagged.",
+                f"is folded into ±{0.5 / profile.tensor_frame_s:.0f} Hz, and flagged.",
             )
         self._flags.append(" ".join(sorted(flags)))
         return self._response(sensed.corrected(), targets)
 
     def _variables(self, arrays: Array, times_s: Array) -> dict[str, Any]:
-        flags = np.repeat(self._flags[: len(times_s)], self._profile.frames).tolist()
-        frames_s = np.arange(self._profile.frames) * self._profile.frame_s
+        flags = np.repeat(self._flags[: len(times_s)], self._profile.tensor_frames).tolist()
+        frames_s = np.arange(self._profile.tensor_frames) * self._profile.tensor_frame_s
         return {
             "channel": arrays.reshape(-1, *arrays.shape[2:]),
             "frequency_hz": self._response.frequency_hz,

@@ -71,7 +71,7 @@ class Mapper:
         self._lead = LEAD * profile.free_running
         self._filters = lru_cache(maxsize=4)(self._matched_filters)
         most = max(min(guarded_doppler(profile), 2), 1)
-        self._shifts = np.linspace(-most, most, 41) if profile.frames == 1 else np.zeros(1)
+        self._shifts = np.linspace(-most, most, 41) if profile.tensor_frames == 1 else np.zeros(1)
 
         spare = max(profile.rx.elements - MOST_ELEMENTS, 0) // 2
         self._part = slice(spare, profile.rx.elements - spare)
@@ -98,7 +98,7 @@ class Mapper:
         samples = modulate(responses(wave, delays, self._shifts), wave.c1, wave.c2)
         taper = _taper(wave.subcarriers)
         samples = fft.ifft(fft.fft(samples) * fft.ifftshift(taper))
-        if self._profile.frames == 1:  # the Doppler then comes from within a symbol
+        if self._profile.tensor_frames == 1:  # the Doppler then comes from within a symbol
             samples *= taper
         return delays, demodulate(samples, wave.c1, wave.c2).conj().astype(np.complex64)
 
@@ -122,7 +122,7 @@ class Mapper:
         delays, matched = self._filters(self._latest(report, corners))
         delays_s = (delays - self._lead) / profile.waveform.bandwidth_hz
         matched = matched / np.float32(np.abs(symbols[0]).max() or 1)
-        if profile.frames == 1:
+        if profile.tensor_frames == 1:
             dopplers_hz, powers, snapshots = self._within_a_frame(symbols[0], matched)
         else:
             dopplers_hz, powers, snapshots = self._across_frames(symbols, matched, report)
@@ -168,10 +168,14 @@ class Mapper:
             heard -= heard.mean(axis=0)
         fastest = max((abs(target.doppler_hz) for target in report.targets), default=0)
         bins = _steady(max(1.3 * fastest * profile.interval_s, 5))
-        most_hz = max(min(bins / profile.interval_s, 0.5 / profile.frame_s), 1.3 * fastest)
+        most_hz = max(min(bins / profile.interval_s, 0.5 / profile.tensor_frame_s), 1.3 * fastest)
         dopplers_hz = np.linspace(-most_hz, most_hz, 97)
-        tones = cis(-2 * np.pi * np.outer(dopplers_hz * profile.frame_s, centred(profile.frames)))
-        lines = (tones.astype(np.complex64) * _taper(profile.frames)) @ heard
+        tones = cis(
+            -2
+            * np.pi
+            * np.outer(dopplers_hz * profile.tensor_frame_s, centred(profile.tensor_frames))
+        )
+        lines = (tones.astype(np.complex64) * _taper(profile.tensor_frames)) @ heard
         lines = lines.reshape(len(lines), *symbols.shape[1:3], -1)
         powers = power(lines).sum(axis=(1, 2))
         best = 4 * np.argsort(-powers[::4].max(axis=1))[:STRONGEST]

@@ -40,7 +40,9 @@ class Spectrogram(NamedTuple):
 
 
 def has_micro_doppler(profile: Profile) -> bool:
-    return (profile.rx.elements == 1 or not profile.no_tracks) and profile.frames >= FEWEST_FRAMES
+    return (
+        profile.rx.elements == 1 or not profile.no_tracks
+    ) and profile.tensor_frames >= FEWEST_FRAMES
 
 
 class Beam:
@@ -105,17 +107,17 @@ class MicroDoppler:
     def __init__(self, profile: Profile, wanted: int | None, seconds: float | None = None) -> None:
         if profile.no_tracks and (wanted or profile.rx.elements > 1):
             raise AfdmError(profile.no_tracks)
-        if profile.frames < FEWEST_FRAMES:
+        if profile.tensor_frames < FEWEST_FRAMES:
             raise AfdmError(
                 f"a spectrogram needs {FEWEST_FRAMES} frames in an interval, but the profile's "
-                f"processing.frames_per_estimate is {profile.frames}."
+                f"processing.frames_per_estimate is {profile.tensor_frames}."
             )
         self._profile, self._beam, self.track_id = profile, Beam(profile), wanted
-        frames = WINDOW_WAVELENGTHS * profile.waveform.wavelength_m / profile.frame_s
-        frames = min(frames, profile.frames) if profile.in_bursts else frames
+        frames = WINDOW_WAVELENGTHS * profile.waveform.wavelength_m / profile.tensor_frame_s
+        frames = min(frames, profile.tensor_frames) if profile.in_bursts else frames
         self._window = np.hanning(max(round(frames), FEWEST_FRAMES) + 2)[1:-1]
         self._hop = len(self._window) // HOPS
-        self._hop_s, self._kept_s = self._hop * profile.frame_s, seconds or np.inf
+        self._hop_s, self._kept_s = self._hop * profile.tensor_frame_s, seconds or np.inf
         # From one column of a picture to the next. A burst's column fills the pause after it.
         period_s = (profile.period_samples or 0) / profile.waveform.sample_rate_hz
         self.step_s = period_s or self._hop_s
@@ -131,8 +133,8 @@ class MicroDoppler:
         else:
             speed_mps = abs(track.doppler_hz) * profile.waveform.wavelength_m / 2
         most_hz = max(SPAN_MPS, 3 * speed_mps) / profile.waveform.wavelength_m
-        self._dopplers_hz = np.linspace(-1, 1, BINS) * min(most_hz, 0.5 / profile.frame_s)
-        cycles = np.outer(centred(len(self._window)), self._dopplers_hz * profile.frame_s)
+        self._dopplers_hz = np.linspace(-1, 1, BINS) * min(most_hz, 0.5 / profile.tensor_frame_s)
+        cycles = np.outer(centred(len(self._window)), self._dopplers_hz * profile.tensor_frame_s)
         weights = self._window[:, None] / self._window.sum()
         self._transform = (cis(-2 * np.pi * cycles) * weights).astype(np.complex64)
 
@@ -153,7 +155,7 @@ class MicroDoppler:
             return
         if not len(self._dopplers_hz):
             self._choose_axis(track)
-        frame_s, size = self._profile.frame_s, len(self._window)
+        frame_s, size = self._profile.tensor_frame_s, len(self._window)
         earlier = self._held if abs(time_s - self._end_s) < frame_s else self._held[:0]
         if self._profile.in_bursts and not self._profile.period_samples and self._columns:
             self.step_s = time_s - self._end_s + self._profile.interval_s  # as fast as they come

@@ -19,7 +19,7 @@ SHARED = PAPER.changed(
     link={},
 )
 FREE = load_profile("b210-2x2").changed(
-    radio=None, processing={"frames_per_estimate": 32}, link=DENSE
+    radio=None, processing={"max_doppler_hz": None, "frames_per_estimate": 32}, link=DENSE
 )
 STILL = [path(-10, 8, 20), path(40, -32, 530, gain_db=-6)]
 CALM = Scene(snr_db=25, path=STILL, faults={"clock_ppm": 3})

@@ -17,7 +17,7 @@ from gr_afdm.estimation.cpd.decomposition import (
 )
 from gr_afdm.estimation.cpd.sd_rdmo import sd_rdmo
 from gr_afdm.estimation.parts import arrays
-from gr_afdm.estimation.response import fastest_doppler_hz, guarded_doppler, unit_scale
+from gr_afdm.estimation.response import guarded_doppler, unit_scale
 from gr_afdm.estimation.targets import Echo, make_target, remove_doppler, resolve_doppler
 from gr_afdm.receiver.tensor import checked_symbols
 from gr_afdm.report import Target
@@ -90,15 +90,15 @@ class CpdEstimator:
         units = np.array([1 / wave.bandwidth_hz, wave.spacing_hz])
         (delay_s, doppler_hz), (delay_std, doppler_std) = state * units, deviations * units
         if frame_step is not None:
-            hz_per_radian = 1 / (2 * np.pi * profile.frame_s)
+            hz_per_radian = 1 / (2 * np.pi * profile.tensor_frame_s)
             doppler_hz = resolve_doppler(
                 doppler_hz,
                 doppler_std,
                 frame_step * hz_per_radian,
-                1 / profile.frame_s,
-                fastest_doppler_hz(profile),
+                1 / profile.tensor_frame_s,
+                profile.fastest_hz,
             )
-            doppler_std = _step_deviation(profile.frames, snr) * hz_per_radian
+            doppler_std = _step_deviation(profile.tensor_frames, snr) * hz_per_radian
 
         tx_sine = remove_doppler(
             float(np.angle(generator)), doppler_hz, wave.slot_s, profile.tx.spacing_wavelengths

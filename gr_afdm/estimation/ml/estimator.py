@@ -20,7 +20,6 @@ from gr_afdm.estimation.projector import Projector
 from gr_afdm.estimation.response import (
     DOPPLER_MARGIN,
     Subspace,
-    fastest_doppler_hz,
     guarded_doppler,
     searched_doppler,
     subspace,
@@ -50,7 +49,7 @@ class MaximumLikelihood:
         self._detectors: dict[tuple[float, bool], Detector] = {}
         searched = searched_doppler(profile)
         self._reaches = sorted({searched, guarded_doppler(profile)})
-        if searched and profile.frames > 2 and not doppler_grid(searched).any():
+        if searched and profile.tensor_frames > 2 and not doppler_grid(searched).any():
             self._reaches.insert(0, 0.0)
         self._detector(self._reaches[0], profile.removes_static)
 
@@ -110,7 +109,7 @@ class MaximumLikelihood:
             residual,
             found.left.thresholds.plane,
             self._element_error,
-            fastest_doppler_hz(profile),
+            profile.fastest_hz,
             keeps_doubtful,
         )
         leaks = bool((leaking & stand_out).any())
@@ -133,7 +132,7 @@ class MaximumLikelihood:
             return False
         if reach:
             return bool(np.abs(whole.fit.echoes[:, DOPPLER]).max() > reach + DOPPLER_MARGIN / 2)
-        aliased = 0.5 / (self._profile.frame_s * self._profile.waveform.spacing_hz)
+        aliased = 0.5 / (self._profile.tensor_frame_s * self._profile.waveform.spacing_hz)
         return whole.are_faster(self._space(self._reaches[1]), min(SLOW, aliased))
 
     def _warned(self, targets: list[Target]) -> list[Target]:

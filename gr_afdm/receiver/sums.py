@@ -1,0 +1,148 @@
+"""Summing frames before their FFT, where `max_doppler_hz` says that little changes among them.
+
+One receive channel, the witness, is still transformed in every frame. The loop follows it, and so
+learns each frame's phase and timing and which slots bursts have hit. The other channels' samples
+wait for that, and are then summed, each frame with its phase.
+"""
+
+import numpy as np
+
+from gr_afdm.dsp.arrays import Array, centred, cis, delay_ramp, power
+from gr_afdm.dsp.stream import SC16, SC16_SCALE
+from gr_afdm.receiver.assembly import Shifts, frame_phases
+from gr_afdm.receiver.gap_filling import fill_gaps
+from gr_afdm.receiver.interference import Interference
+from gr_afdm.receiver.replicas import replicas_of
+from gr_afdm.receiver.windows import WindowCutter
+from gr_afdm.settings.profile import Profile
+from gr_afdm.system.compiled import kernel, reads, writes
+
+GLIMPSED_FRAMES = 8  # of a block, in which all channels are searched for tones
+LEAST_KEPT = 0.25  # of a sum's slots. With fewer it has over 6 dB more noise than its neighbours
+
+
+def copy_windows(samples: Array, starts: Array, out: Array) -> None:
+    """Set `out` [window, channel, n] to `samples` [n, channel] from each of the starts on."""
+    for window in range(len(starts)):
+        heard = samples[starts[window] :]
+        for channel in range(out.shape[1]):
+            row = out[window, channel]
+            for n in range(len(row)):
+                row[n] = heard[n, channel]
+
+
+def sum_frames(parts: Array, weights: Array, out: Array) -> None:
+    """Set `out` [sum, tx, channel, n] to the sum over k of `weights` [sum, k, tx] times `parts`.
+
+    Those are [sum, k, tx, channel, 2 n], I and Q in turn. As real numbers they vectorise.
+    """
+    by_real, by_imag = np.empty(parts.shape[4], np.float32), np.empty(parts.shape[4], np.float32)
+    for group, tx, rx in np.ndindex(out.shape[:3]):
+        by_real[:], by_imag[:] = 0, 0
+        for k in range(parts.shape[1]):
+            heard, weight = parts[group, k, tx, rx], weights[group, k, tx]
+            for n in range(len(heard)):
+                by_real[n] += weight.real * np.float32(heard[n])
+                by_imag[n] += weight.imag * np.float32(heard[n])
+        values = out[group, tx, rx].view(np.float32)
+        for n in range(len(values) // 2):
+            values[2 * n] = by_real[2 * n] - by_imag[2 * n + 1]
+            values[2 * n + 1] = by_real[2 * n + 1] + by_imag[2 * n]
+
+
+_copy = {  # by a sample's bytes, as each is moved as one integer
+    size: kernel(reads(f"i{size}", 2, False), reads("i8", 1), writes(f"i{size}", 3))(copy_windows)
+    for size in (4, 8)
+}
+_sum_integers, _sum_floats = (
+    kernel(reads(dtype, 5), reads("c8", 3), writes("c8", 4))(sum_frames) for dtype in ("i2", "f4")
+)
+
+
+def _transformed(cutter: WindowCutter, windows: Array, out: Array) -> Array:
+    """Fill `out` [..., M] with the spectra of contiguous windows [..., n]."""
+    starts = np.arange(0, windows.size, windows.shape[-1])[:, None]
+    cutter(windows.reshape(-1, 1), starts, out.reshape(-1, 1, 1, out.shape[-1]))
+    return out
+
+
+class FrameSums:
+    """Holds one interval's windows, [frame, tx, channel, sample], and sums them at its end."""
+
+    def __init__(self, profile: Profile, interference: Interference, witness: int) -> None:
+        self._profile, self._interference, self.witness = profile, interference, witness
+        self._held = np.empty(0, SC16)
+
+    def hold(
+        self, cutter: WindowCutter, samples: Array, starts: Array, first: int, out: Array
+    ) -> None:
+        """Keep the windows at `starts` [frame, tx], from the interval's frame `first` on.
+
+        `out` gets the witness's spectra.
+        """
+        profile, wave, size = self._profile, self._profile.waveform, samples.itemsize
+        channels, length = profile.rx.channels, wave.subcarriers * wave.oversampling
+        if not self._held.size:
+            shape = profile.frames, profile.tx.elements, channels, length
+            self._held = np.empty(shape, samples.dtype)
+        held = self._held[first : first + len(starts)].reshape(-1, channels, length)
+        _copy[size](samples.view(f"i{size}"), starts.ravel(), held.view(f"i{size}"))
+        own = length * (self.witness + channels * np.arange(len(held)))
+        cutter(held.reshape(-1, 1), own.reshape(starts.shape), out)
+
+    def _spectra(self, cutter: WindowCutter, windows: Array) -> Array:
+        shape = *windows.shape[:3], self._profile.waveform.subcarriers
+        return _transformed(cutter, np.ascontiguousarray(windows), np.empty(shape, np.complex64))
+
+    def glimpse(self, cutter: WindowCutter, first: int, count: int) -> Array:
+        """Return all channels' spectra in a few of `count` frames."""
+        return self._spectra(
+            cutter, self._held[first : first + count : -(-count // GLIMPSED_FRAMES)]
+        )
+
+    def finish(
+        self,
+        cutter: WindowCutter,
+        shifts: Shifts,
+        hits: Array,
+        noise: float,
+        weights: Array | None,
+        out: Array,
+    ) -> None:
+        """Fill `out` as `assemble` would, with the mean of each few frames' slots but for `hits`.
+
+        A sum that has too few slots is filled in from the others.
+        """
+        wave, count = self._profile.waveform, self._profile.summed
+        kept = ~hits.reshape(len(out), count, -1)
+        is_lost = kept.mean(axis=1) < LEAST_KEPT
+        kept |= is_lost[:, None]
+        shares = (kept / kept.sum(axis=1, keepdims=True)).astype(np.float32)  # [sum, k, tx]
+        turns = cis(2 * np.pi * shifts.cycles).reshape(-1, count, 1)
+        self._interference.notch_out(_transformed(cutter, self._summed(shares * turns), out))
+        # Each frame was cut on a whole sample, so a sum holds a mean of delays: a known filter.
+        late = delay_ramp(-shifts.delays, wave.subcarriers).reshape(len(out), count, -1)
+        filters = (shares.swapaxes(1, 2) @ late.view(np.float32)).view(np.complex64)
+        out *= (shifts.by_slot * filters.conj() * (1 / power(filters)))[:, :, None]
+        if self._profile.follows_carrier:  # a mover pulls one channel's phase more than all's
+            direct = replicas_of(wave).direct_path(out) * np.where(is_lost, 1e-6, 1)[..., None]
+            out *= cis(-frame_phases(direct)).astype(np.complex64)[:, None, None, None]
+        if hits.any():
+            fill_gaps(out, is_lost, noise / count / max(1 - hits.mean(), LEAST_KEPT), wave)
+            # A sum that lacks some slots is early or late by so many sums. Move it back.
+            offsets = (centred(count) / count @ shares).astype(np.float32)
+            out -= offsets[..., None, None] * np.gradient(out, axis=0)
+        if weights is not None:
+            out *= weights
+
+    def _summed(self, weights: Array) -> Array:
+        """Return the held windows' sums under `weights` [sum, k, tx]."""
+        held, is_whole = self._held, self._held.dtype == SC16
+        sums = np.empty((len(weights), *held.shape[1:]), np.complex64)
+        parts = held.view(np.int16 if is_whole else np.float32)
+        (_sum_integers if is_whole else _sum_floats)(
+            parts.reshape(*weights.shape, *parts.shape[2:]),
+            (weights * SC16_SCALE if is_whole else weights).astype(np.complex64),
+            sums,
+        )
+        return sums
