@@ -9,11 +9,13 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import deque
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from gr_afdm import Profile, Report, Target, make_estimator
+from gr_afdm import Profile, Report, Target, load_profile, load_scene, make_estimator
+from gr_afdm.channel.emulator import emulate, frames_to_send
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import collected_warnings
 from gr_afdm.pipeline.chain import Pipeline
@@ -40,6 +42,12 @@ class Current:
     def report(self, header: Report, observed: Observation) -> tuple[Report, float]:
         started = time.perf_counter()
         return self._back_end.report(header, observed), time.perf_counter() - started
+
+    def emulate(self, name: str, reports: int) -> float:
+        """Return the time for so many reports' samples of a shipped profile and its scene."""
+        profile, scene, started = load_profile(name), load_scene(name), time.perf_counter()
+        deque(emulate(profile, scene, frames_to_send(profile, scene, reports)), maxlen=0)
+        return time.perf_counter() - started
 
 
 @cache
@@ -78,6 +86,9 @@ class Released:
 
     def report(self, header: Report, observed: Observation) -> tuple[Report, float]:
         return _ask("report", header, observed)
+
+    def emulate(self, name: str, reports: int) -> float:
+        return _ask("emulate", name, reports)
 
 
 def _serve() -> None:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from common import Trials, table, timed
-from release import COMMIT, Released
+from release import COMMIT, Current, Released
 from tensorly.decomposition import parafac
 from threadpoolctl import threadpool_limits
 
@@ -130,9 +130,19 @@ def growth(name: str, *cases: tuple[Profile, Scene]) -> list[str]:
     return [name, f"{ratio:.1f}×", f"{peaks[1] / peaks[0]:.1f}×", str(len(found))]
 
 
+def emulation() -> None:
+    """Time the emulator against the release's, on 25 reports of each scene."""
+    both, rows = (Current(PROFILE), Released(PROFILE)), []
+    for name in ("room", "road"):
+        ours, theirs = np.array([[one.emulate(name, 25) for one in both] for _ in range(5)]).T
+        rows.append([name, f"{np.median(ours) / 25 * 1e3:.0f}", f"{np.median(theirs / ours):.1f}×"])
+    table(["Emulating", "ms a report", f"Times as fast as {COMMIT}"], rows)
+
+
 def main() -> None:
     cores = os.sched_getaffinity(0)
     on_all = against_parafac()
+    emulation()
     os.sched_setaffinity(0, {min(cores)})
     rows = [[*row, *on_one[1:]] for row, on_one in zip(on_all, against_parafac(), strict=True)]
     table(["Job", "All cores, ms", "Against parafac", "One core, ms", "Against parafac"], rows)

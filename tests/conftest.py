@@ -8,6 +8,7 @@ from helpers import SMALL, THREE, write_recording
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 
+import gr_afdm.channel.channel
 import gr_afdm.pipeline.jobs  # noqa: F401
 from gr_afdm.system.compiled import load_kernels
 from gr_afdm.system.tuning import keep_freed_memory

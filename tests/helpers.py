@@ -18,7 +18,7 @@ from gr_afdm.recording.writer import Writer
 C = 299_792_458.0
 PAPER = load_profile("paper")
 SMALL = PAPER.changed(rx={"elements": 16, "spacing_wavelengths": 0.5}, tx={"elements": 4})
-LAB = load_profile("lab").changed(  # turned so that the direct path is DIRECT
+LAB = load_profile("lab").changed(  # for any Doppler, and turned so that the direct path is DIRECT
     processing={"frames_per_estimate": 48, "max_doppler_hz": None},
     tx={"facing_deg": 172},
     rx={"facing_deg": 10},

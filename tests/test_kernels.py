@@ -68,6 +68,15 @@ class Draw:
         spectra = self.complex(self.frames, self.tx, self.count, self.size, dtype="c8")
         return spectra, *self.real(2, self.frames), self.complex(*spectra.shape[1:], dtype="c8")
 
+    def add_entries(self):
+        values, table = self.real(2, self.size).astype("f4")
+        return values, self.rng.integers(self.size, size=self.size, dtype="u2"), table, 0.25
+
+    def blended(self):
+        waves = self.complex(self.frames, self.tx, self.size + self.count, dtype="c8")
+        blend = self.complex(self.frames, self.size, dtype="c8")
+        return waves, self.count, blend, np.zeros((self.size, self.tx + 2), "c8"), 1
+
     def copy_windows(self):
         samples = (1000 * self.real(self.tx, 200)).astype(self.kernel.arguments[0].dtype).T
         out = np.zeros((self.count, self.tx, self.size), samples.dtype)
@@ -215,10 +224,10 @@ print(tones(np.zeros(1), np.zeros(1), 2, False)[0].real.sum())
     assert (done.stdout, done.stderr.count("compiling")) == ("2.0\n", 1)
 
 
-def test_every_kernel_comes_with_the_pipeline_and_numba_only_when_one_is_needed():
+def test_the_pipeline_and_the_emulator_bring_every_kernel_but_not_yet_numba():
     code = """
 import sys
-import gr_afdm.cli.commands, gr_afdm.pipeline.jobs
+import gr_afdm.cli.commands, gr_afdm.pipeline.jobs, gr_afdm.channel.channel
 from gr_afdm.system.compiled import KERNELS
 print("numba" in sys.modules, len(KERNELS))
 """

@@ -48,6 +48,15 @@ def align(spectra, delays, cycles, by_channel):
     spectra *= ramps[:, None, None] * by_channel
 
 
+def add_entries(values, which, table, scale):
+    values += scale * table[which]
+
+
+def blended(waves, start, blend, out, first):
+    some = waves[..., start : start + len(out)]
+    out[:, first : first + waves.shape[1]] = np.einsum("mcn,mn->nc", some, blend)
+
+
 def copy_windows(samples, starts, out):
     out[:] = samples[starts[:, None] + np.arange(out.shape[2])].swapaxes(1, 2)
 

@@ -6,6 +6,7 @@ So it is the same to the last bit however the input is cut, and any chunk can be
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from gr_afdm.channel.grid import Grid
 from gr_afdm.channel.interference import Interference
 from gr_afdm.channel.path_echoes import PathEchoes
 from gr_afdm.channel.room_echoes import RoomEchoes
-from gr_afdm.dsp.arrays import Array, cis, complex_noise
+from gr_afdm.dsp.arrays import Array, cis
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene, needs_ray_tracing
@@ -73,9 +74,11 @@ class Channel:
 
         paths = PathEchoes(profile, scene, grid, tx, rx, [scene.seed, _PHASES])
         self._echoes: list[PathEchoes | RoomEchoes] = [paths]
-        self._noise = complex_noise  # what a seed stands for in stored sweeps of plain paths
+        self._add_noise = (
+            impairments.add_exact_noise
+        )  # what a seed stands for in stored sweeps of plain paths
         if needs_ray_tracing(scene) or scene.vehicle:
-            self._noise = impairments.box_muller_noise
+            self._add_noise = impairments.add_noise
         if needs_ray_tracing(scene):
             room = RoomEchoes(profile, scene, grid, tx, rx)
             self._echoes = [room] if paths.is_empty else [room, paths]
@@ -87,9 +90,13 @@ class Channel:
             wave, scene, grid, rx, self._power, [*self._take, _INTERFERERS]
         )
         self.snr_db = scene.snr_db  # may be changed while running
+
+    @cached_property
+    def full_scale(self) -> float:
+        """The converters' range. It is set when first needed, and stays."""
         heard = sum(echoes.power for echoes in self._echoes) * self._power + self._noise_power
         heard += self._interference.power
-        self.full_scale = math.sqrt(heard or 1) * 10 ** (fault.headroom_db / 20)
+        return math.sqrt(heard or 1) * 10 ** (self.scene.faults.headroom_db / 20)
 
     @property
     def _noise_power(self) -> float:
@@ -108,9 +115,8 @@ class Channel:
             heard *= self._walk.phasor(index)[:, None]
         self._interference.add_to(heard, index)
         if noise_power := self._noise_power:
-            noise = self._noise(np.random.default_rng([*self._take, _NOISE, index]), *heard.shape)
-            noise *= np.float32(math.sqrt(noise_power))
-            heard += noise
+            rng = np.random.default_rng([*self._take, _NOISE, index])
+            self._add_noise(heard, rng, math.sqrt(noise_power))
         if fault.iq_gain_db or fault.iq_phase_deg:
             heard = impairments.imbalance(heard, fault.iq_gain_db, fault.iq_phase_deg)
         if fault.dc_offset_db is not None:
@@ -123,7 +129,7 @@ class Channel:
         fault = self.scene.faults
         heard = self.analogue(index, source)[skip:count]
         if fault.bits or "headroom_db" in fault.model_fields_set:
-            heard = impairments.quantise(heard / np.float32(self.full_scale), fault.bits or 24)
+            heard = impairments.quantise(heard, fault.bits or 24, self.full_scale)
         return impairments.without_lost(heard, index * self.chunk + skip, fault.lost)
 
     def received_count(self, sent_count: int) -> int:

@@ -1,6 +1,7 @@
 """Polynomial interpolation between Chebyshev nodes on [-1, 1]."""
 
 import math
+from functools import cache
 
 import numpy as np
 
@@ -25,8 +26,12 @@ def nodes(count: int) -> Array:
     return -np.cos(np.pi * (np.arange(count) + 0.5) / count)
 
 
+@cache
+def _at_nodes(count: int) -> Array:
+    return np.cos(np.outer(np.arange(count), np.arccos(nodes(count))))
+
+
 def weights(count: int, at: Array) -> Array:
     """Return the weights [point, node] that give the values `at` some points, as complex64."""
-    orders = np.arange(count)
-    there, here = (np.cos(np.outer(np.arccos(x), orders)) for x in (at, nodes(count)))
-    return ((2 * there @ here.T - 1) / count).astype(np.complex64)
+    there = np.cos(np.arccos(at)[:, None] * np.arange(count))
+    return ((2 * there @ _at_nodes(count) - 1) / count).astype(np.complex64)

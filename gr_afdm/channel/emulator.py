@@ -11,7 +11,14 @@ from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
+from gr_afdm.system.background import mapped
 from gr_afdm.waveform.frame import pilot_frame
+
+AT_ONCE_BYTES = 4 << 20  # of the chunks that two cores share
+
+
+def at_once(channel: Channel) -> int:
+    return max(AT_ONCE_BYTES // (8 * channel.chunk * channel.channels), 1)
 
 
 class Emulator:
@@ -37,9 +44,14 @@ class Emulator:
         kept = self._held[:, max(self._held.shape[1] - wanted, 0) :]
         self._held = np.concatenate([kept, sent], axis=1)
         self._sent += sent.shape[1]
-        while sum(self.channel.span(self._index)) <= self._sent:
-            self._index += 1
-            yield self.channel.render(self._index - 1, self._source)
+        while ready := [
+            index
+            for index in range(self._index, self._index + at_once(self.channel))
+            if sum(self.channel.span(index)) <= self._sent
+        ]:
+            for heard in mapped(lambda index: self.channel.render(index, self._source), ready):
+                self._index += 1
+                yield heard
 
     def finish(self) -> Iterator[Array]:
         """Yield the last samples, which were waiting for input that will not come."""
@@ -115,7 +127,12 @@ def heard_of(
 
 
 def heard_through(channel: Channel, sent: Iterable[Array]) -> Iterator[Array | Gap]:
-    emulator = emulator_of(channel)
+    emulator, held, count = emulator_of(channel), [], 0
     for piece in sent:
-        yield from emulator.push(piece)
+        held.append(piece)
+        if (count := count + piece.shape[1]) >= at_once(channel) * channel.chunk:
+            yield from emulator.push(np.concatenate(held, axis=1))
+            held, count = [], 0
+    if held:
+        yield from emulator.push(np.concatenate(held, axis=1))
     yield from emulator.finish()

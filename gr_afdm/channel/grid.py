@@ -61,9 +61,11 @@ def late_echo(wave: Waveform, what: str, delay_s: float) -> AfdmError:
     )
 
 
-def faded(span: Array) -> Array:
-    """Return a copy of a span [..., sample] whose ends fade, so that an FFT may wrap it round."""
-    span = span.astype(np.complex64)
-    span[..., : len(_RAMP)] *= _RAMP
-    span[..., -len(_RAMP) :] *= _RAMP[::-1]
-    return span
+def faded(span: Array, size: int = 0) -> Array:
+    """Return a span [..., sample] with faded ends, which an FFT may wrap, and zeros to `size`."""
+    count = span.shape[-1]
+    padded = np.zeros((*span.shape[:-1], size or count), np.complex64)
+    padded[..., :count] = span
+    padded[..., : len(_RAMP)] *= _RAMP
+    padded[..., count - len(_RAMP) : count] *= _RAMP[::-1]
+    return padded

@@ -1,9 +1,14 @@
 """What real radios do to samples. Each fault is a function of the seed and the sample's index."""
 
-import numpy as np
+from collections import deque
+from functools import cache
 
-from gr_afdm.dsp.arrays import Array, cis
+import numpy as np
+from scipy import special
+
+from gr_afdm.dsp.arrays import Array, cis, complex_noise
 from gr_afdm.settings.scene import Faults
+from gr_afdm.system.compiled import kernel, reads, writes
 
 
 def element_errors(faults: Faults, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -14,17 +19,30 @@ def element_errors(faults: Faults, count: int, rng: np.random.Generator) -> tupl
     return amplitude * rotation, delay * faults.element_delay_s
 
 
-def box_muller_noise(rng: np.random.Generator, *shape: int) -> Array:
-    """Return circular Gaussian noise of unit power, three times as fast as `complex_noise`.
+@cache
+def _quantiles() -> Array:
+    """Return 2¹⁶ equally likely values of a Gaussian whose variance is a half."""
+    values = special.ndtri((np.arange(1 << 16) + 0.5) / (1 << 16))
+    return np.asarray(values / values.std() / np.sqrt(2), np.float32)
 
-    Single precision cuts off the tail beyond a probability of 2⁻²⁴.
-    """
-    level, phase = rng.random((2, *shape), np.float32)
-    level = np.sqrt(-np.log(1 - level))
-    phase *= np.float32(2 * np.pi)
-    noise = np.empty(shape, np.complex64)
-    noise.real, noise.imag = level * np.cos(phase), level * np.sin(phase)
-    return noise
+
+@kernel(writes("f4", 1), reads("u2", 1), reads("f4", 1), "f4")
+def add_entries(values: Array, which: Array, table: Array, scale: float) -> None:
+    """Do values += scale · table[which], in one pass."""
+    for n in range(len(values)):
+        values[n] += scale * table[which[n]]
+
+
+def add_noise(samples: Array, rng: np.random.Generator, deviation: float) -> None:
+    """Add circular Gaussian noise to contiguous samples, by a table. Its tails end at 4.3 σ."""
+    parts = samples.reshape(-1).view(np.float32)
+    bits = rng.bit_generator.random_raw(len(parts) // 4 + 1)
+    add_entries(parts, bits.view(np.uint16), _quantiles(), deviation)
+
+
+def add_exact_noise(samples: Array, rng: np.random.Generator, deviation: float) -> None:
+    """Do `add_noise` with whole tails, ten times more slowly."""
+    samples += complex_noise(rng, *samples.shape) * np.float32(deviation)
 
 
 class PhaseNoise:
@@ -33,7 +51,8 @@ class PhaseNoise:
     def __init__(self, linewidth_hz: float, rate_hz: float, chunk: int, seed: list[int]) -> None:
         self._step = np.sqrt(2 * np.pi * linewidth_hz / rate_hz)
         self._chunk, self._seed = chunk, seed
-        self._index, self._phase = 0, 0.0
+        # The latest chunks, and the phases at their starts. Threads ask for them out of order.
+        self._reached: deque[tuple[int, float]] = deque(maxlen=32)
 
     def _stride(self, index: int) -> tuple[float, np.random.Generator]:
         rng = np.random.default_rng([*self._seed, index])
@@ -41,15 +60,14 @@ class PhaseNoise:
 
     def phasor(self, index: int) -> Array:
         """Return exp(j phase) over one chunk: a bridge between the walk's values at its ends."""
-        if index < self._index:
-            self._index, self._phase = 0, 0.0
-        while self._index < index:
-            self._phase += self._stride(self._index)[0]
-            self._index += 1
+        known, phase = max(start for start in (*self._reached, (0, 0.0)) if start[0] <= index)
+        for earlier in range(known, index):
+            phase += self._stride(earlier)[0]
+        self._reached.append((index, phase))
         stride, rng = self._stride(index)
         walk = np.cumsum(rng.normal(0, self._step, self._chunk))
         walk += (stride - walk[-1]) * np.arange(1, self._chunk + 1) / self._chunk
-        return cis(self._phase + walk).astype(np.complex64)
+        return cis(phase + walk).astype(np.complex64)
 
 
 def imbalance(samples: Array, gain_db: float, phase_deg: float) -> Array:
@@ -59,11 +77,12 @@ def imbalance(samples: Array, gain_db: float, phase_deg: float) -> Array:
     return (samples.real + 1j * 10 ** (gain_db / 20) * quadrature).astype(np.complex64)
 
 
-def quantise(samples: Array, bits: int) -> Array:
-    """Return what a two's-complement converter of full scale 1 makes of samples."""
-    half = 2 ** (bits - 1)
-    codes = np.clip(np.rint(samples.view(np.float32) * half), -half, half - 1)
-    return (codes / half).astype(np.float32).view(np.complex64)
+def quantise(samples: Array, bits: int, full_scale: float = 1.0) -> Array:
+    """Return what a two's-complement converter makes of samples, in units of its full scale."""
+    half = np.float32(2 ** (bits - 1))
+    codes = samples.view(np.float32) * np.float32(half / full_scale)
+    np.clip(np.rint(codes, out=codes), -half, half - 1, out=codes)
+    return np.multiply(codes, 1 / half, out=codes).view(np.complex64)
 
 
 def without_lost(samples: Array, first: int, lost: tuple[tuple[int, int], ...]) -> Array:

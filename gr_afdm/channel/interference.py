@@ -1,14 +1,16 @@
 """Bursts and tones from other transmitters, as a function of the seed and the received sample."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
 
 from gr_afdm.channel.front_end import FrontEnd
 from gr_afdm.channel.grid import MARGIN, Grid, faded
-from gr_afdm.channel.impairments import box_muller_noise
+from gr_afdm.channel.impairments import add_noise
 from gr_afdm.dsp.arrays import Array, cis, phasor
+from gr_afdm.dsp.fourier import transform
 from gr_afdm.dsp.geometry import LIGHT_MPS
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings.interferers import Bursts
@@ -36,7 +38,7 @@ class BurstNoise:
         self._shortest, self._longest = (length * rate_hz for length in bursts.length_s)
         self._busy = PAIRS * (self._shortest + self._longest)
         self._cell, self._seed = self._busy / bursts.duty, seed
-        self._held = 0, self._edges(0)
+        self._held = lru_cache(maxsize=2)(self._edges)
 
     def _edges(self, cell: int) -> Array:
         """Return the first sample of each of a cell's bursts and the one after it, [burst, 2]."""
@@ -51,15 +53,16 @@ class BurstNoise:
         """Return `count` samples of unit power while on, or None if it is off throughout."""
         on = np.zeros(count, bool)
         for cell in range(int(first // self._cell), int((first + count) // self._cell) + 1):
-            if self._held[0] != cell:
-                self._held = cell, self._edges(cell)
-            for start, end in np.maximum(self._held[1] - first, 0).tolist():
+            edges = self._held(cell).clip(first, first + count) - first
+            for start, end in edges[edges[:, 0] < edges[:, 1]].tolist():
                 on[start:end] = True
         if not on.any():
             return None
         blocks = range(first // _BLOCK, (first + count - 1) // _BLOCK + 1)
-        noise = [box_muller_noise(_rng([*self._seed, _SAMPLES], n), _BLOCK) for n in blocks]
-        return np.concatenate(noise)[first % _BLOCK :][:count] * on
+        noise = np.zeros((len(blocks), _BLOCK), np.complex64)
+        for number, row in zip(blocks, noise, strict=True):
+            add_noise(row, _rng([*self._seed, _SAMPLES], number), 1.0)
+        return noise.ravel()[first % _BLOCK :][:count] * on
 
 
 def _band(bandwidth_hz: float, frequencies_hz: Array) -> Array:
@@ -106,7 +109,7 @@ class Interference:
         grid, first = self._grid, index * self._grid.chunk
         for noise, response in self._bursts:
             if (span := noise.samples(first - MARGIN, grid.size)) is not None:
-                waves = fft.ifft(fft.fft(faded(span)) * response, overwrite_x=True)
+                waves = transform(response, transform(faded(span), 1 / len(span)), inverse=True)
                 heard += waves[:, MARGIN : MARGIN + grid.chunk].T
         for rate, cycles, response in self._tones:
             heard += phasor(rate, grid.chunk, cycles + rate * first % 1)[:, None] * response

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain
 
 import numpy as np
 from scipy import fft
@@ -18,6 +18,7 @@ from gr_afdm.dsp.geometry import LIGHT_MPS
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Path, Scene, needs_ray_tracing
+from gr_afdm.system.background import mapped, shared
 
 TOGETHER = 64  # rays that are spread over the elements by one product: a limit of memory
 # Radians at an array's end over one chunk. From here on, where leaving it out would err by -45 dB,
@@ -32,6 +33,15 @@ def _as_echo(path: Path, cycles: float, turn: float | None = None) -> Echo:
     gain = complex(10 ** (path.gain_db / 20) * cis(2 * np.pi * cycles))
     back = Leg(arrives, path.range_m, path.delay_s, path.doppler_hz, gain, turn or 0.0)
     return Echo([Leg(leaves, out_m)], [back])
+
+
+def _add_product(heard: Array, waves: Array, gains: Array) -> None:
+    """Add waves [n, sample] under gains [n, element] to `heard` [sample, element]."""
+
+    def add(rows: slice) -> None:
+        heard[rows] += waves[:, rows].T @ gains
+
+    shared(add, len(heard), 8 * heard.size * len(waves))
 
 
 class PathEchoes:
@@ -66,12 +76,17 @@ class PathEchoes:
         self._traffic = Traffic(profile, scene, rx.positions_m) if scene.vehicle else None
         self._echoes(0.0)  # which checks them
         self.is_empty = not (self._numbers or scene.vehicle or scene.diffuse or scene.trace)
-        self.power = sum(10 ** (paths[number].gain_db / 10) for number in self._numbers)
+
+    @property
+    def power(self) -> float:
+        """That of all its echoes, where each is loudest."""
+        scene, paths = self._scene, self._scene.paths_at(self._profile, 0.0)
+        power = sum(10 ** (paths[number].gain_db / 10) for number in self._numbers)
         if scene.diffuse:
-            self.power += sum(10 ** ((path.gain_db + scene.diffuse.gain_db) / 10) for path in paths)
-        self.power += self._traffic.power() if self._traffic else 0
+            power += sum(10 ** ((path.gain_db + scene.diffuse.gain_db) / 10) for path in paths)
+        power += self._traffic.power() if self._traffic else 0
         powers = [sum(10 ** (p.gain_db / 10) for p in trace.path) for trace in scene.trace]
-        self.power += max(powers, default=0)
+        return float(power + max(powers, default=0))
 
     def _check(self, name: str, delay_s: float, doppler_hz: float, time_s: float) -> None:
         wave = self._profile.waveform
@@ -151,10 +166,10 @@ class PathEchoes:
                     yield waves * ramp, gains * (1j * turns).astype(np.complex64)
 
         heard = np.zeros((count, len(self._rx.positions_m)), np.complex64)
-        parts = chain.from_iterable(map(factors, echoes))
-        while some := list(islice(parts, TOGETHER)):
-            waves, gains = map(np.concatenate, zip(*some, strict=True))
-            heard += waves.T @ gains
+        step = max(TOGETHER // max((len(echo.back) for echo in echoes), default=1), 1)
+        for at in range(0, len(echoes), step):
+            some = mapped(lambda echo: list(factors(echo)), echoes[at : at + step])
+            _add_product(heard, *map(np.concatenate, zip(*chain(*some), strict=True)))
         return heard
 
     def heard(self, index: int, sent: Array) -> Array:

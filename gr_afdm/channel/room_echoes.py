@@ -6,6 +6,7 @@ a delay that changes with them. Within each of many sub-bands the transfer funct
 polynomial, which makes the filtering one small matrix product per sub-band.
 """
 
+import threading
 from functools import lru_cache
 
 import numpy as np
@@ -20,6 +21,7 @@ from gr_afdm.dsp.arrays import Array, cis, delay_ramp, phasor
 from gr_afdm.dsp.fourier import transform
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
+from gr_afdm.system.compiled import kernel, reads, writes
 
 MOVER_ACCURACY = 1e-3  # -60 dB, as a bound for the fastest limb. The body's echo is far cleaner
 STILL_ACCURACY = 2e-5  # -94 dB of the direct path, so 60 dB under a person across a room
@@ -49,6 +51,23 @@ def _blend(moments: int, chunk: int, cfo: float) -> Array:
     return np.ascontiguousarray(weights.T) * phasor(cfo, chunk)
 
 
+@kernel(reads("c8", 3), "i8", reads("c8", 2), writes("c8", 2), "i8")
+def blended(waves: Array, start: int, blend: Array, out: Array, first: int) -> None:
+    """Set the columns of `out` from `first` on to the sum over moments of `blend` times `waves`.
+
+    Those are [moment, channel, sample], and count from the sample `start`.
+    """
+    total = np.empty(len(out), np.complex64)
+    for channel in range(waves.shape[1]):
+        total[:] = 0
+        for moment in range(len(waves)):
+            wave, weights = waves[moment, channel, start:], blend[moment]
+            for n in range(len(total)):
+                total[n] += weights[n] * wave[n]
+        for n in range(len(total)):
+            out[n, first + channel] = total[n]
+
+
 def _by_band(spectra: Array) -> Array:
     """Return a view [band, row, bin] of spectra [..., bin]."""
     return spectra.reshape(-1, BANDS, spectra.shape[-1] // BANDS).swapaxes(0, 1)
@@ -68,7 +87,9 @@ class RoomEchoes:
         self._half_s = grid.chunk / grid.rate_hz / 2
         radians = phase_rate_rad_s(self._wave, self._rays.fastest_mps) * self._half_s
         self._stretch = max(int(STRETCH_RAD / max(radians, STRETCH_RAD / STRETCH_CHUNKS)), 1)
-        self._held = 0, self._traced(0)
+        # Two threads make neighbouring chunks, which may lie in two stretches.
+        self._held, self._tracing = lru_cache(maxsize=2)(self._traced), threading.Lock()
+        self._held(0)
 
     def _traced(self, stretch: int) -> Transfer:
         samples = self._stretch * self._grid.chunk
@@ -80,9 +101,8 @@ class RoomEchoes:
         """Return a chunk [sample, channel] from its span of what was sent."""
         grid, size = self._grid, self._size
         stretch, within = divmod(index, self._stretch)
-        if self._held[0] != stretch:
-            self._held = stretch, self._traced(stretch)
-        table, delay, spread, rate_rad_s = self._held[1]
+        with self._tracing:
+            table, delay, spread, rate_rad_s = self._held(stretch)
         times, nodes, channels, antennas = table.shape
 
         slip = (grid.pace - 1) * grid.chunk / 2
@@ -98,9 +118,8 @@ class RoomEchoes:
         cycles = grid.carrier_cycles + grid.cfo_hz * grid.time_s(index * grid.chunk) % 1
         slipped = cis(2 * np.pi * (cycles + np.outer(slip * at, frequencies))).astype(np.complex64)
 
-        spectra = fft.fft(faded(sent), size, overwrite_x=True)
-        spectra *= self._tx_bins
         ramp = delay_ramp(delay - grid.advance(index, grid.chunk / 2), size)
+        spectra = transform(faded(sent, size), 1.0, self._tx_bins)
         leaving = _by_band((to_bins * ramp)[:, None] * spectra)
         blend = _blend(moments, grid.chunk, grid.cfo_hz * grid.pace / grid.rate_hz)
 
@@ -113,7 +132,5 @@ class RoomEchoes:
             arriving = np.empty((moments, gains.shape[2], size), np.complex64)
             np.matmul(gains.reshape(BANDS, -1, terms * antennas), leaving, out=_by_band(arriving))
             transform(arriving, self._rx_bins[some], inverse=True, out=arriving)
-            waves = arriving[..., grid.history : grid.history + grid.chunk]
-            waves *= blend[:, None]
-            heard[:, some] = waves.sum(axis=0).T
+            blended(arriving, grid.history, blend, heard, first)
         return heard

@@ -1,9 +1,10 @@
 """Threads by which two cores share a job."""
 
+import math
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -71,6 +72,17 @@ def shared(job: Callable[[slice], object], count: int, operations: float) -> Non
         list(parts)  # after an error, the helper gets no more
         if helping and not helping.cancel():
             helping.result()
+
+
+def mapped(job: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """Return the result of a long job on each item, in order. They are `shared`."""
+    results: list[Any] = [None] * len(items)
+
+    def work(some: slice) -> None:
+        results[some] = [job(item) for item in items[some]]
+
+    shared(work, len(items), math.inf)
+    return results
 
 
 def cores() -> int:

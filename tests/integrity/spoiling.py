@@ -18,7 +18,7 @@ from gr_afdm.errors import collected_warnings
 from gr_afdm.estimation.interface import Found
 from gr_afdm.pipeline.chain import Pipeline
 
-LAB = load_profile("lab").changed(processing={"frames_per_estimate": 64})
+LAB = load_profile("lab").changed(processing={"frames_per_estimate": 64, "max_doppler_hz": None})
 WALKING = load_scene("lab").changed(
     snr_db=20,
     target=[
