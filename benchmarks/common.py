@@ -16,6 +16,7 @@ from gr_afdm.channel.emulator import emulate, frames_to_send
 from gr_afdm.dsp.arrays import Array, cis, complex_noise
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.settings.scene import Path
+from gr_afdm.system.background import keep_to_one_core
 from gr_afdm.waveform.frame import mean_power
 
 
@@ -43,7 +44,7 @@ def reports(
 ) -> Iterable[Report]:
     """Yield the reports of a scene through the emulator and the pipeline."""
     stream = emulate(profile, scene, frames_to_send(profile, scene, count))
-    return (sensed.report for sensed in Pipeline(profile, calibration).sense(stream))
+    return (sensed.report for sensed in Pipeline(profile, calibration).quickest().sense(stream))
 
 
 def vector(echo: Target | Path) -> Array:
@@ -53,7 +54,7 @@ def vector(echo: Target | Path) -> Array:
 
 
 def in_parallel(function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]) -> list[Any]:
-    with get_context("fork").Pool(2) as pool:
+    with get_context("fork").Pool(2, keep_to_one_core) as pool:
         return pool.starmap(function, jobs, chunksize=1)
 
 

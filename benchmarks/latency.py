@@ -58,7 +58,7 @@ def replayed(data: Path, calibration: str, usual_floor_s: float) -> list[Any]:
             time.sleep(max(taken[0] + signal_s * stretch - time.monotonic(), 0))
             yield piece
 
-    made = Pipeline(profile, calibration).sense(stream(), np.inf)
+    made = Pipeline(profile, calibration).quickest().sense(stream(), np.inf)
     times_s, reported_s = np.transpose([(report.time_s, time.monotonic()) for report, _ in made])
     latencies_s = (reported_s - taken[0]) / stretch - times_s - profile.interval_s
     floors = f"{floor_s:.2f}, {floor(data):.2f}"
@@ -74,7 +74,9 @@ def live(name: str, data: Path) -> list[Any]:
     with ClockedStation(profile, one_person(), paced=True) as station:
         station.addresses = {"tx": "", "rx": ""}
         made = sense_live(
-            station, Pipeline(profile), lambda: time.monotonic() > station.began_s + SECONDS
+            station,
+            Pipeline(profile).quickest(),
+            lambda: time.monotonic() > station.began_s + SECONDS,
         )
         station.transmit()
         times_s, reported_s = np.transpose([(one.time_s, time.monotonic()) for one, _ in made])

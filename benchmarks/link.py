@@ -4,12 +4,13 @@ import json
 import os
 import sys
 import tempfile
+from collections import deque
 from pathlib import Path
 
 import numpy as np
-from common import in_parallel, table
+from common import in_parallel, table, timed
 from random_rooms import PROFILE, calibration_of, random_room
-from realtime import RUNS, measure, spread
+from realtime import RUNS, floor, measure, spread
 from scipy.optimize import brentq
 
 from gr_afdm import Profile, Report, Scene, load_profile, load_scene
@@ -30,7 +31,8 @@ from gr_afdm.waveform.frame import mean_power
 from gr_afdm.waveform.qam import soft_bits
 
 ROOM = PROFILE.changed(
-    processing={"frames_per_estimate": 64}, link=load_profile("link").link.model_dump()
+    processing={"frames_per_estimate": 64, "max_doppler_hz": None},
+    link=load_profile("link").link.model_dump(),
 )
 FAST = load_profile("paper").changed(
     rx={"elements": 16, "spacing_wavelengths": 0.5}, processing={"frames_per_estimate": 8}, link={}
@@ -95,7 +97,12 @@ def through_a_room(size: int, folder: Path) -> list[object]:
     right = np.count_nonzero(got == np.frombuffer(data, np.uint8))
     figures = f"{right / size:.1%}", f"{8e-6 * right / (frames * ROOM.frame_s):.1f}"
     timing = spread(steady / floors), spread(1 / steady), f"{peaks.max():.0f}"
-    return [f"{size / 1e6:g}", *figures, f"{np.mean(tracked):.0%}", *timing]
+    making = [
+        timed(deque, Transmitter(ROOM).frames(iter(file), frames), 0) / floor(writer.data)
+        for _ in range(RUNS)
+    ]
+    made = spread(np.array(making) / (frames * ROOM.frame_s))
+    return [f"{size / 1e6:g}", *figures, f"{np.mean(tracked):.0%}", *timing, made]
 
 
 def main() -> None:
@@ -122,5 +129,5 @@ def main() -> None:
     for size in FILE_BYTES:
         with tempfile.TemporaryDirectory() as folder:
             rows.append(through_a_room(size, Path(folder)))
-    headings = ["Time over the floor", "Speed against real time", "Peak MB"]
+    headings = ["Time over the floor", "Speed against real time", "Peak MB", "Making its frames"]
     table(["File, MB", "Delivered", "Goodput, Mbit/s", "Tracked", *headings], rows)

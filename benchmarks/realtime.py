@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import tomli_w
 from common import peak_mb, table
 from random_rooms import PROFILE, calibration_of, random_room
 from scipy import fft
@@ -16,7 +17,7 @@ from scipy import fft
 from gr_afdm.channel.emulator import emulate
 from gr_afdm.recording.writer import Writer
 
-SECONDS, RUNS = (2, 20), 5
+SECONDS, RUNS = (3, 30), 3
 FLOOR_VALUES, FLOOR_PIECE = 160_000_000, 1 << 18  # a second; what stays in the cache
 FLOWGRAPH = f"""
 import sys
@@ -25,7 +26,7 @@ from gr_afdm import blocks
 from graphs import Graph
 from gr_afdm.pipeline.chain import Pipeline
 graph, source = Graph(), blocks.RecordingSource(sys.argv[1])
-graph.receive(source, Pipeline(source.profile, sys.argv[2]), lambda _: print(flush=True))
+graph.receive(source, Pipeline(source.profile, sys.argv[2]).quickest(), lambda _: print(flush=True))
 blocks.run(graph)
 """
 
@@ -79,6 +80,13 @@ def three_people(folder: str, seconds: float) -> tuple[Path, str]:
     return writer.data, calibration
 
 
+def without_limit(folder: str) -> str:
+    keys = PROFILE.model_dump(mode="json", exclude_unset=True)
+    del keys["processing"]["max_doppler_hz"]
+    (file := Path(folder, "unlimited.toml")).write_text(tomli_w.dumps(keys), encoding="utf-8")
+    return str(file)
+
+
 def spread(values: np.ndarray) -> str:
     return f"{np.median(values):.2f}× ({values.min():.2f} to {values.max():.2f})"
 
@@ -91,8 +99,10 @@ def main() -> None:
             data, calibration = three_people(folder, seconds)
             stem = str(data)
             options = ["--calibration", calibration, "--format", "jsonl"]
+            unlimited = ["--profile", without_limit(folder)]
             commands = {
                 "estimate": ["-m", "gr_afdm", "estimate", stem, *options],
+                "estimate, no limit": ["-m", "gr_afdm", "estimate", stem, *options, *unlimited],
                 "estimate --view": ["-m", "gr_afdm", "estimate", stem, *options, "--view"],
                 "flowgraph": ["-c", FLOWGRAPH, stem, calibration],
             }
@@ -100,8 +110,6 @@ def main() -> None:
                 [measure([sys.executable, *arguments], data) for arguments in commands.values()]
                 for _ in range(RUNS)
             ]
-            plain, viewed, _ = np.array(rounds)[..., 1].T
-            print(f"{seconds} s: with the view, {spread(plain / viewed)} the speed")
             for name, runs in zip(commands, np.swapaxes(rounds, 0, 1), strict=True):
                 whole, steady, floors, peaks, _ = np.transpose(runs)
                 ratios = map(spread, (steady / floors, whole / floors, 1 / steady))

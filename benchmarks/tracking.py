@@ -42,19 +42,20 @@ def walk(seed: int) -> list[Run]:
     Any count of people comes with Wi-Fi too.
     """
     scene, count = random_room(seed, 1 + (seed + seed // 3) % 3, SECONDS + 1), reports_due()
-    fronts = [Pipeline(PROFILE, calibration_of(scene, *at)).front_end() for at in POSES.values()]
-    backs = [*(Current(PROFILE) for _ in fronts), Released(PROFILE)]
+    calibrations = [calibration_of(scene, *at) for at in POSES.values()]
+    unlimited = PROFILE.changed(processing={"max_doppler_hz": None})  # as the release shipped it
+    pipelines = [Pipeline(PROFILE.with_sums(), one) for one in calibrations]
+    fronts = [one.front_end() for one in (*pipelines, Pipeline(unlimited, calibrations[0]))]
+    backs = [*(Current(one.profile) for one in pipelines), Released(unlimited)]
     runs = [Run(scene, [], [], []) for _ in backs]
     for piece in emulate(PROFILE, scene, frames_to_send(PROFILE, scene, count)):
-        for front, users in zip(fronts, ([0, 2], [1]), strict=True):
+        for front, back, run in zip(fronts, backs, runs, strict=True):
             with collected_warnings() as warnings:
-                for (header, observed, _), user in (
-                    (a, b) for a in front.push(piece) for b in users
-                ):
-                    report, seconds = backs[user].report(header, observed)
-                    runs[user].reports.append(report)
-                    runs[user].seconds.append(seconds)
-            runs[users[0]].warnings.extend(warnings)
+                for header, observed, _ in front.push(piece):
+                    report, seconds = back.report(header, observed)
+                    run.reports.append(report)
+                    run.seconds.append(seconds)
+            run.warnings.extend(warnings)
     return [run._replace(reports=run.reports[:count]) for run in runs]
 
 

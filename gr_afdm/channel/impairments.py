@@ -87,6 +87,8 @@ def quantise(samples: Array, bits: int, full_scale: float = 1.0) -> Array:
 
 def without_lost(samples: Array, first: int, lost: tuple[tuple[int, int], ...]) -> Array:
     """Return samples numbered from `first`, less those that are lost in transport."""
+    if not lost:
+        return samples
     keep = np.ones(len(samples), bool)
     for start, count in lost:
         keep[max(start - first, 0) : max(start + count - first, 0)] = False

@@ -11,10 +11,8 @@ MARGIN_DB = 6.0  # twice the amplitude that a mover's Doppler sidelobe has at ze
 
 def _is_sidelobe(profile: Profile, static: Target, mover: Target) -> bool:
     """Return whether a static target is only what a mover leaves in the mean over frames."""
-    beam, sines = (
-        beamwidths(profile)[0],
-        np.sin(np.radians([static.aoa_deg or 0, mover.aoa_deg or 0])),
-    )
+    beam = beamwidths(profile)[0]
+    sines = np.sin(np.radians([static.aoa_deg or 0, mover.aoa_deg or 0]))
     apart = abs(static.delay_s - mover.delay_s) * profile.waveform.bandwidth_hz
     half_step = np.pi * mover.doppler_hz * profile.tensor_frame_s
     share = min(1 / (profile.tensor_frames * np.sin(half_step) + 1e-12) ** 2, 0.99)

@@ -25,6 +25,7 @@ class Static:
 
     def __init__(self, profile: Profile, observed: Observation, mean: Observation) -> None:
         self._profile, self._observed, self._mean = profile, observed, mean
+        self._signatures: dict[Target, Sequence[Array]] = {}
 
     @cached_property
     def _responses(self) -> Array:
@@ -60,7 +61,10 @@ class Static:
 
     def signatures(self, target: Target) -> Sequence[Array]:
         """Return a target's wavefronts on the transmit and the receive array."""
-        return wavefronts(self._profile, target.aoa_deg or 0, target.range_m, target.aod_deg or 0)
+        if target not in self._signatures:
+            where = target.aoa_deg, target.range_m, target.aod_deg
+            self._signatures[target] = wavefronts(self._profile, *where)
+        return self._signatures[target]
 
     def tolerance(self, target: Target) -> float:
         """Return how far from the static channel's delay a target may seem to be, in samples."""

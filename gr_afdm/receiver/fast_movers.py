@@ -96,7 +96,7 @@ def without_folded(
     dopplers_hz, snrs, _ = np.array(lines).reshape(-1, 3).T
     # The gain of a mean of frames. It has nulls, so take it at the worse edge of a line's bin.
     cycles = (dopplers_hz + np.array([[-0.5], [0.5]]) / profile.interval_s) * profile.frame_s
-    left = snrs * (special.diric(2 * np.pi * cycles, profile.summed) ** 2).max(axis=0)
+    left = snrs * ((np.sinc(profile.summed * cycles) / np.sinc(cycles)) ** 2).max(axis=0)
     for target in targets:
         apart_hz = dopplers_hz - target.doppler_hz
         reach_hz = MAIN_LOBE / profile.interval_s + (target.doppler_spread_hz or 0)

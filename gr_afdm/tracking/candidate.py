@@ -55,9 +55,8 @@ class Candidate:
             abs(echo.gradient @ body.mean[2:]) / profile.waveform.wavelength_m * profile.interval_s
         )
         self._in_notch = profile.separates_static and bins < NOTCH_BINS
-        if (
-            not self._in_notch or echo.cluster_db > body.size_db
-        ):  # the notch dims it, not its ghosts
+        # The notch dims a body, and not its ghosts.
+        if not self._in_notch or echo.cluster_db > body.size_db:
             body.size_db += SMOOTHING * (echo.cluster_db - body.size_db)
         # The Birge ratio: an echo whose angles and delay disagree is a blend with a wall's. That is
         # common once the clutter notch has taken the torso, and lasts as long.

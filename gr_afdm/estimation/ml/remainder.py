@@ -10,9 +10,9 @@ from gr_afdm.estimation.factors import Factors, matched, unit_rows
 from gr_afdm.estimation.ml.fit import Fit
 from gr_afdm.estimation.ml.model_error import ModelError, of_the_loop, shares_along
 from gr_afdm.estimation.ml.orders import strongest_steps
-from gr_afdm.estimation.ml.residual import MINOR, NEIGHBOURS, Residual
+from gr_afdm.estimation.ml.residual import NEIGHBOURS, Residual
 from gr_afdm.estimation.ml.search import ON_GRID, Search
-from gr_afdm.estimation.ml.snapshots import Snapshots
+from gr_afdm.estimation.ml.snapshots import KNEE, Snapshots
 from gr_afdm.estimation.ml.thresholds import thresholds
 
 LEAST_NOISE = 1e-12  # of the data's energy: single precision gives no more
@@ -125,7 +125,8 @@ class Remainder:
             # With any waveform, a signature takes its share of all that is left at its delay.
             levels = (power(heard).sum(axis=(0, 1, 2)) - strengths) / max(channels - 1, 1)
             nats = np.log(channels / self._detector.false_alarm_rate)
-            needed += np.minimum(nats * levels, MINOR * self.fit.energies.max())
+            # Other bodies are among that, so whatever is as strong as a body's ghosts is tried.
+            needed += np.minimum(nats * levels, KNEE * self.fit.energies.max())
         return self._promising(echoes, factors, unit_rows(waveforms), strengths, needed)
 
     def scanned(self) -> Array:

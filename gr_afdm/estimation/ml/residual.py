@@ -32,6 +32,9 @@ MOST_UNSEEN = 10
 # Of an echo's energy, the most that is no tone in a point. A turn or a sweep that is too small to
 # be freed leaves the square of its own share, and a walker's limbs have far more.
 ATONAL = 1e-3
+# Likewise, what looks like another delay. That is a ray by way of the ceiling, 10 dB down and 0.08
+# samples later, which is 2.4 m at 10 MHz: 0.1 (2π · 0.08)² / 12. Checked by benchmarks/tracking.py.
+LATER = 2e-3
 SIDELOBE = 0.05  # the first of an untapered aperture
 BODY, MOST = 10, 0.7  # beams that count as near, and a share. Empirical: benchmarks/roads.py
 MINOR = 0.1  # of an echo's energy, the most that a wall sends after it: a loss of 10 dB
@@ -250,15 +253,13 @@ class Residual:
 
         That is the residual's level where the parameter's own derivative lies. A level from few
         values is itself unsure, so it is raised as the variance of Student's t is. The part of
-        an error that looks like another angle or Doppler leaves no residual, and is added.
+        an error that looks like another angle, delay or Doppler leaves no residual, and is added.
         """
         fit, levels = self.fit, np.empty((m.PARAMETERS, len(self.fit)))
         slopes = self._windows(self._probed[1:], self._sizes[:DELAYS] - 0.5)
         own, along = (each.levels * (1 + 1 / each.freedom) for each in (self.windows, slopes))
         levels[m.SINE] = own[[BOTH, RX, BESIDE]].max(axis=0)
-        nats = (
-            RANGE_SIGMAS**2 / 2
-        )  # a range is given only so far out, where the t has a longer tail
+        nats = RANGE_SIGMAS**2 / 2  # a range is given only so far out, where the t's tail is longer
         in_tail = self.windows.levels * cfar_factor(nats, self.windows.freedom) / nats
         levels[m.CURVATURE] = in_tail[[BOTH, RX, BESIDE]].max(axis=0)
         if fit.echoes[:, m.CURVATURE].any():
@@ -269,6 +270,7 @@ class Residual:
         beside = energies(fit.left) / fit.norms
         beside *= beside > self.noise * most_noise(fit.left.shape[1])
         levels[m.STEP :] = np.maximum(levels[m.STEP :], beside)
-        unseen = np.vstack([element_error**2 / self._sizes[[RX, TX]], ATONAL]) * fit.energies
-        levels[[m.SINE, m.TX_SINE, m.STEP]] += np.minimum(unseen, MOST_UNSEEN * own.max(axis=0))
+        unseen = np.vstack([element_error**2 / self._sizes[[RX, TX]], ATONAL, LATER]) * fit.energies
+        unseen = np.minimum(unseen, MOST_UNSEEN * own.max(axis=0))
+        levels[[m.SINE, m.TX_SINE, m.STEP, m.DELAY]] += unseen
         return np.maximum(levels, self.noises).T
