@@ -18,7 +18,8 @@ from common import table
 from gr_afdm import Profile, Scene, estimate, load_profile, load_scene
 
 NAMES = ("b210-2x2", "x310-switched", "x310-twinrx", "n310-4x4", "x410-4x4")
-SECONDS, STALL_S, STALLS = 60, 0.3, 5
+SECONDS, STALL_S, STALLS = 30, 0.3, 5
+FILE_BYTES = 50_000_000  # far more than a radio can loop by itself
 
 
 def in_the_room(name: str) -> Profile:
@@ -48,7 +49,7 @@ def started(profile: Profile, folder: Path, job: str, *more: str) -> psutil.Pope
 
 def family(child: psutil.Popen) -> tuple[psutil.Process, list[psutil.Process]]:
     """Return the radio's process, and the others."""
-    (radio,) = (p for p in child.children() if "system.remote" in " ".join(p.cmdline()))
+    radio = max(child.children(), key=psutil.Process.create_time)  # it starts after the estimator's
     return radio, [child, *(p for p in child.children() if p != radio)]
 
 
@@ -58,7 +59,9 @@ def cpu_s(processes: list[psutil.Process]) -> float:
 
 def steady(name: str, folder: Path) -> list[Any]:
     profile = in_the_room(name)
-    with started(profile, folder, "run", "--view", "--format", "jsonl") as child:
+    (folder / "long").write_bytes(np.random.default_rng(0).bytes(FILE_BYTES))
+    data = ["--data", "long"] if profile.link else []
+    with started(profile, folder, "run", "--view", "--format", "jsonl", *data) as child:
         reports = [json.loads(child.stdout.readline())]
         radio, others = family(child)
         before = np.array([time.monotonic(), cpu_s([radio]), cpu_s(others)])
@@ -107,7 +110,7 @@ def main() -> None:
         headings = ["Intervals reported", "With the person", "Cores, radio", "Cores, the rest"]
         table(
             ["Profile", "MS/s", "Overflows", "Underflows", "Late", *headings],
-            [steady(name, folder) for name in NAMES],
+            [steady(name, folder) for name in (*NAMES, "link")],
         )
         table(
             ["Profile", "Process stopped", "Intervals stalled", "Intervals lost"],

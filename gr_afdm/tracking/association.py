@@ -49,11 +49,18 @@ def associate(
     return own, left
 
 
-def left_by(body: Body, echoes: Sequence[Detection]) -> list[Detection]:
-    """Return the echoes that may be another's than a new body's. A vehicle takes its own."""
-    if body.is_vehicle:
-        return _take_glints([body], echoes)[1]
-    return [echo for echo in echoes if body.agreement(echo)[1] < FIRM]
+def left_by(body: Body, first: Detection, echoes: Sequence[Detection]) -> list[Detection]:
+    """Return the echoes that may be another's than a new body's. A vehicle takes its own.
+
+    Its near end is its brightest, and gave the `first`. A doubtful echo from nearer still is a
+    neighbour's, and would turn its heading, which is not known yet.
+    """
+    left = [echo for echo in echoes if body.agreement(echo)[1] < FIRM]
+    if not body.is_vehicle:
+        return left
+    nearer = [echo for echo in left if echo.target.delay_s < first.target.delay_s]
+    left = nearer + _take_glints([body], [echo for echo in echoes if echo not in nearer])[1]
+    return [echo for echo in echoes if echo in left]
 
 
 def _take_glints(

@@ -24,6 +24,7 @@ NOTCH_BINS = 0.6
 LASTING_ERROR = 0.3
 SMOOTHING = 0.2  # of that variance and of the body's brightness, per report
 FADED_DB = 3.0  # an echo that is so much brighter shows that the earlier ones had faded
+GHOST_DB = 10.0  # what a wall takes. A body fades so deeply in one report of ten
 NARROW_CAR_M, NARROW_LANE_M = 1.6, 3.0
 
 
@@ -67,6 +68,11 @@ class Candidate:
         """Count so much of the time since the last report against the track."""
         self._missed_s += seconds
         self.score -= MISS * (not self.id or self.score < CONFIRMED)
+
+    def is_outshone_by(self, echoes: list[Detection]) -> bool:
+        """Return whether it began on a ghost of what it now hears, and is best begun anew."""
+        brightest_db = max((echo.cluster_db for echo in echoes), default=-np.inf)
+        return not self.id and brightest_db > self.body.size_db + GHOST_DB
 
     def outranks(self, other: "Candidate") -> bool:
         """Return whether it is the one to stay, if both follow one body."""

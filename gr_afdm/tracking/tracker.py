@@ -97,8 +97,13 @@ class Tracker:
         taken: dict[Candidate, list[Detection]] = {}
         for confirmed in (True, False):
             some = [c for c in self._candidates if bool(c.id) == confirmed]
-            own, echoes = associate([c.body for c in some], echoes)
-            taken |= zip(some, own, strict=True)
+            theirs, echoes = associate([c.body for c in some], echoes)
+            taken |= zip(some, theirs, strict=True)
+        for candidate, own in list(taken.items()):
+            if candidate.is_outshone_by(own):
+                self._candidates.remove(candidate)
+                echoes = [*own, *(echo for echo in echoes if echo not in own)]
+                del taken[candidate]
         evidence = {c: fmean(self._evidence(e, c) for e in own) for c, own in taken.items() if own}
         for candidate in self._candidates:
             if candidate in evidence:
@@ -116,7 +121,7 @@ class Tracker:
             is_sharp = first.covariance.trace() < (VAGUE * distance_m) ** 2
             if is_sharp and self._is_inside(first.place_m) and (score := self._evidence(first)) > 0:
                 self._candidates.append(new := Candidate(self._profile, self._sites, first, score))
-                echoes = left_by(new.body, echoes)
+                echoes = left_by(new.body, first, echoes)
 
     def _evidence(self, echo: Detection, own: Candidate | None = None) -> float:
         """Return the log odds that an echo is a body's of its own, from -1 to 1."""
