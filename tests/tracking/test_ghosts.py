@@ -49,3 +49,16 @@ def test_an_image_gets_no_track_while_its_body_fades_toward_the_baseline(seed):
         return heard(rng, y, -1.2, 0) + heard(rng, 15 - y, 1.2, 12)[: int(t > 0.2)]
 
     assert len(names(follow(world, 2.5, seed))) == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_walker_is_not_held_back_by_a_ghost_that_was_heard_first(seed):
+    """The ghost lies where the walker is going, so a track from it would seem to stand still."""
+
+    def world(rng, t):
+        if t < STEP / 2:
+            return [echo(rng, (4.9, 4.9), (0, -1.1), snr_db=42)]
+        return walking((4.8, 5.7), (0, -1.1))(rng, t) if t > 2.5 * STEP else []
+
+    (track,) = follow(world, 0.4, seed)[9 * STEP]
+    assert (track.x_m, track.y_m) == pytest.approx((4.8, 5.7 - 1.1 * 9 * STEP), abs=0.2)

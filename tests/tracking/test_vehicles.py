@@ -235,3 +235,15 @@ def test_a_lorrys_far_end_gets_no_track_of_its_own(length_m):
     scene = Scene(snr_db=10, vehicle=[lorry | {"rcs_m2": 50}])
     reports = sense(profile, emulate(profile, scene, 9))
     assert [len(report.tracks) for report in reports[3:]] == [1] * 6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_new_vehicle_takes_no_doubtful_echo_from_a_nearer_neighbour(seed):
+    rng, velocity = np.random.default_rng(seed), (0, -5.5)
+    sharp = {"doppler_std_hz": 100, "delay_std_s": 0.3 / C}
+    lorry = glint(rng, (6, 30), velocity, snr_db=50, **sharp)
+    car = glint(rng, (8.6, 26), velocity, snr_db=39, **sharp)
+    alone, beside = Tracker(ROAD), Tracker(ROAD)
+    alone(Report(time_s=0, targets=(lorry,)))
+    beside(Report(time_s=0, targets=(lorry, car)))
+    assert beside._candidates[0].body.mean == pytest.approx(alone._candidates[0].body.mean)
