@@ -1,13 +1,14 @@
 """Whether every channel has the pilot: the right way round, in step, and at the same delay."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, cis, decibels, power
 from gr_afdm.errors import named
-from gr_afdm.integrity.evidence import DELAY_STEP, Evidence, Look, matched
+from gr_afdm.integrity.evidence import DELAY_STEP, Evidence, Look, bank, matched
 from gr_afdm.integrity.monitor import Finding
 from gr_afdm.integrity.remedies import dead, iq_swapped, out_of_step, skewed
 from gr_afdm.receiver.levels import weak
@@ -107,7 +108,7 @@ class Pilots:
 
     def __init__(self, profile: Profile) -> None:
         self._profile, self._suspect, self._lost = profile, False, 0
-        self._rests_until = 0
+        self._rests_until, self._powers = 0, np.zeros(1)
 
     def __call__(self, evidence: Evidence) -> list[Finding]:
         offset_hz = 0.0
@@ -115,8 +116,8 @@ class Pilots:
             return []
         if lock := evidence.header.sync:
             offset_hz, lost, self._lost = lock.carrier_offset_hz, self._lost, lock.lost_intervals
-            is_watched = self._profile.summed == 1 and lost == self._lost  # by the loop, on all
-            if evidence.number % FREE_RUNNING_EVERY and is_watched and not self._suspect:
+            is_as_before = not self._has_changed(evidence) and lost == self._lost
+            if evidence.number % FREE_RUNNING_EVERY and is_as_before and not self._suspect:
                 return []
         peaks, floors = _contrast(evidence.look.profiles.mean(axis=0))
         typical = np.sort(peaks)[len(peaks) * 3 // 4]
@@ -128,6 +129,17 @@ class Pilots:
         if not found and len(evidence.look.channels) < self._profile.rx.channels:
             self._rests_until = evidence.number + RESTING_LOOKS
         return found
+
+    def _has_changed(self, evidence: Evidence) -> bool:
+        """Return whether a channel's pilot has halved or doubled since the last interval's end.
+
+        Where frames are summed, the loop follows one channel, and so keeps its lock through that.
+        """
+        observed, cell = evidence.observed, evidence.strongest_cell()
+        last = replace(observed, values=observed.values[-1:])
+        powers = power(last.filtered(bank(observed.wave)[1][:, cell])).sum(axis=(0, 1))
+        before, self._powers = self._powers, powers
+        return bool(((powers > 2 * before) | (2 * powers < before)).any())
 
     def _findings(self, look: Look, offset_hz: float) -> Iterator[Finding]:
         profile, profiles = self._profile, look.profiles.mean(axis=0)

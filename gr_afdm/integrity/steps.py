@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from gr_afdm.dsp.arrays import Array, decibels, power, turned_to
+from gr_afdm.dsp.arrays import Array, decibels, power, quantile, turned_to
 from gr_afdm.errors import named
 from gr_afdm.integrity.evidence import Evidence, bank
 from gr_afdm.integrity.monitor import Finding
@@ -73,13 +73,13 @@ def _step(before: Array, after: Array, usual: float | None, across: bool) -> Ste
     scatter = max(_lower_median(apart), usual or 0)
     doubt = np.maximum(np.sqrt(left / weights) / abs(reference), scatter)
     # What moves adds alike to all, so more to a faded one's gain.
-    doubt = np.maximum(doubt, scatter * np.sqrt(np.median(weights) / weights))
+    doubt = np.maximum(doubt, scatter * np.sqrt(quantile(weights) / weights))
     if len(gains) >= FEWEST_CHANNELS:
         doubt = np.maximum(doubt, _lower_median(apart * np.sqrt(weights)) / np.sqrt(weights))
     # Across a gap the scene's change counts too, and it is larger against a faded element's gain.
     faded = np.sqrt(np.maximum(weights.mean() / weights, 1)) if across else 1
     stepped = apart > np.maximum(least * faded, sigmas * doubt)
-    together = usual is not None and abs(abs(reference) - 1) > max(least, sigmas * np.median(doubt))
+    together = usual is not None and abs(abs(reference) - 1) > max(least, sigmas * quantile(doubt))
     if not (stepped.any() or together):
         return None
     return Step(side, np.where(stepped, gains / reference, 1), abs(reference) if together else 1.0)
