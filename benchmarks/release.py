@@ -31,9 +31,9 @@ class Current:
 
     def __init__(self, profile: Profile) -> None:
         pipeline = Pipeline(profile)
-        self._estimator = make_estimator(profile)
+        self._estimator, self._back_end = make_estimator(profile), pipeline.back_end()
         # The release's back end holds its tracker.
-        self._back_end = getattr(pipeline, "with_tracker", pipeline.back_end)()
+        self._tracker = pipeline.tracker() if hasattr(pipeline, "tracker") else lambda same: same
 
     def estimate(self, tensor: Array) -> tuple[list[Target], float]:
         started = time.perf_counter()
@@ -41,7 +41,7 @@ class Current:
 
     def report(self, header: Report, observed: Observation) -> tuple[Report, float]:
         started = time.perf_counter()
-        return self._back_end.report(header, observed), time.perf_counter() - started
+        return self._tracker(self._back_end.report(header, observed)), time.perf_counter() - started
 
     def emulate(self, name: str, reports: int) -> float:
         """Return the time for so many reports' samples of a shipped profile and its scene."""

@@ -49,7 +49,7 @@ class Estimator(Block):
     ) -> None:
         profile = load_profile(profile).at_one_stop()
         pipeline = Pipeline(profile, None, method, targets or None, correct)
-        self._back_end = pipeline.with_tracker(samples)
+        self._back_end, self._tracker = pipeline.back_end(samples), pipeline.tracker()
         super().__init__(profile, [tensor_length(profile)], [])
         self.message_port_register_out(PORT)
         self._count = 0
@@ -59,7 +59,7 @@ class Estimator(Block):
         for at, item in enumerate(ports[0]):
             counted = Report(time_s=self._count * self.profile.interval_s, targets=())
             observed = unpack(item, self.profile)
-            report = self._back_end.report(headers.get(at, counted), observed)
+            report = self._tracker(self._back_end.report(headers.get(at, counted), observed))
             self._count += 1
             self.message_port_pub(PORT, pmt.to_pmt(report.to_dict()))
         yield from ()

@@ -1,9 +1,9 @@
 """The pipeline's second half: from a calibrated interval to a report of its targets."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gr_afdm.calibration.drift import Drift, corrected
 from gr_afdm.errors import log
@@ -31,22 +31,12 @@ from gr_afdm.report import Report, Target
 from gr_afdm.settings.profile import Profile
 from gr_afdm.system.background import ahead
 from gr_afdm.system.compiled import load_kernels
-from gr_afdm.tracking import kalman  # noqa: F401  so that its kernel is loaded with the others
 
 
 class _Seen(NamedTuple):
     evidence: Evidence
     static: Static | None
     found: Found
-
-
-def tracker_for(profile: Profile) -> Callable[[Report], Report]:
-    """Return a new last stage, which adds the tracks if the profile can give them."""
-    if profile.no_tracks:
-        return lambda report: report
-    from gr_afdm.tracking.tracker import Tracker  # scipy.optimize is slow to import
-
-    return Tracker(profile)
 
 
 class BackEnd:
@@ -161,14 +151,3 @@ class BackEnd:
         """Return whether delays count from some echo: nothing can come before the leakage."""
         is_early = any(t.doppler_hz and (t.path_length_m or 0) < 0 for t in targets[:1])
         return is_early or (self._finder is not None and not self._finder.stands_out)
-
-
-class TrackingBackEnd(BackEnd):
-    """A back end and the tracker after it, so that both can go to another process."""
-
-    def __init__(self, profile: Profile, *options: Any) -> None:
-        super().__init__(profile, *options)
-        self._tracker = tracker_for(profile)
-
-    def report(self, header: Report, observed: Observation) -> Report:
-        return self._tracker(super().report(header, observed))

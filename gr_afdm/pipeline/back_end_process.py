@@ -17,7 +17,7 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.estimation.interface import Method, is_built_in
-from gr_afdm.pipeline.back_end import TrackingBackEnd
+from gr_afdm.pipeline.back_end import BackEnd
 from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.tensor import symbols_shape
@@ -33,7 +33,7 @@ SLOTS = 3  # intervals on their way: one in work, and two to even out the two si
 
 def make_back_end(
     profile: Profile, method: Method, targets: int | None, correct: bool, samples: float = math.inf
-) -> "TrackingBackEnd | BackEndProcess":
+) -> "BackEnd | BackEndProcess":
     """Return the quicker back end for a stream of `samples`. A user's own estimator stays here."""
     if (
         profile.free_running
@@ -45,7 +45,7 @@ def make_back_end(
     ):
         with suppress(OSError, ProcessEnded):  # a limit on processes or files, an embedded Python
             return BackEndProcess(profile, method, targets, correct)
-    return TrackingBackEnd(profile, method, targets, correct)
+    return BackEnd(profile, method, targets, correct)
 
 
 def _slots(memory: int, profile: Profile) -> list[Array]:
@@ -60,7 +60,7 @@ class _Served:
         if cores() <= 2:  # the synchroniser has the other
             keep_to_one_core()
         load_kernels()
-        self._back_end, self._wave = TrackingBackEnd(profile, *options), profile.waveform
+        self._back_end, self._wave = BackEnd(profile, *options), profile.waveform
         self._values = _slots(memory, profile)
 
     def report(self, header: Report, stage: Any, slot: int) -> Report:
@@ -71,7 +71,7 @@ class _Served:
 
 
 class BackEndProcess:
-    """A `TrackingBackEnd` elsewhere. Its warnings and exceptions come out here."""
+    """A `BackEnd` elsewhere. Its warnings and exceptions come out here."""
 
     def __init__(
         self, profile: Profile, method: Method, targets: int | None, correct: bool

@@ -19,7 +19,7 @@ from gr_afdm.estimation.interface import Method, is_built_in
 from gr_afdm.link.packets import Packet
 from gr_afdm.link.receiver import LinkReceiver
 from gr_afdm.link.viterbi import NoDecoder
-from gr_afdm.pipeline.back_end import BackEnd, TrackingBackEnd, tracker_for
+from gr_afdm.pipeline.back_end import BackEnd
 from gr_afdm.pipeline.back_end_process import BackEndProcess, make_back_end
 from gr_afdm.pipeline.front_end import FrontEnd
 from gr_afdm.pipeline.latency import with_rough_latency
@@ -31,6 +31,7 @@ from gr_afdm.receiver.soundings import SoundingReceiver
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.system.files import PathLike
+from gr_afdm.tracking import kalman  # noqa: F401  so that its kernel is loaded with the others
 
 
 class Sensed(NamedTuple):
@@ -102,13 +103,17 @@ class Pipeline:
         receiver = SoundingReceiver(self.profile, self._weights, self._decoupling, self._latency_s)
         return receiver.intervals(piece for piece in stream if not isinstance(piece, Gap))
 
-    def back_end(self) -> BackEnd:
-        """Return a new second half, which gives targets."""
-        return BackEnd(self.profile, self.method, self.targets, self.correct)
-
-    def with_tracker(self, samples: float = 0) -> TrackingBackEnd | BackEndProcess:
-        """Return that and the tracker. For a long stream of `samples` they get a core to share."""
+    def back_end(self, samples: float = 0) -> BackEnd | BackEndProcess:
+        """Return a new second half. For a long stream of `samples` it gets a core of its own."""
         return make_back_end(self.profile, self.method, self.targets, self.correct, samples)
+
+    def tracker(self) -> Callable[[Report], Report]:
+        """Return a new last stage, which adds the tracks if the profile can give them."""
+        if self.profile.no_tracks:
+            return lambda report: report
+        from gr_afdm.tracking.tracker import Tracker  # scipy.optimize is slow to import
+
+        return Tracker(self.profile)
 
     def intervals(self, stream: Stream) -> Iterator[Interval]:
         return filter(None, self._with_pauses(stream))
@@ -128,10 +133,10 @@ class Pipeline:
 
         Meanwhile `deliver` gets each good packet, in another thread perhaps.
         """
-        back_end = self.with_tracker(samples)
+        back_end = self.back_end(samples)
         room = back_end.room if isinstance(back_end, BackEndProcess) else None
-        made = self._with_pauses(stream, self.link(deliver), room)
-        return (Sensed(*both) for both in back_end.reports(made))
+        made, tracker = self._with_pauses(stream, self.link(deliver), room), self.tracker()
+        return (Sensed(tracker(report), observed) for report, observed in back_end.reports(made))
 
     def snapshot(self, stream: Stream, is_reference: bool = True) -> Snapshot:
         """Return the mean of a stream of a scene that does not move.
@@ -165,6 +170,4 @@ class Pipeline:
         array = StitchedArray(self.profile, snapshots, names, self.responses)
         found = back_end.detect(array.header, array.observed)
         found = found._replace(targets=array.vetted(found.targets, keep_all=bool(self.targets)))
-        return Sensed(
-            tracker_for(self.profile)(back_end.conclude(array.header, found)), array.observed
-        )
+        return Sensed(self.tracker()(back_end.conclude(array.header, found)), array.observed)

@@ -10,7 +10,7 @@ from gr_afdm.estimation.factors import Factors, matched, unit_rows
 from gr_afdm.estimation.ml.fit import Fit
 from gr_afdm.estimation.ml.model_error import ModelError, of_the_loop, shares_along
 from gr_afdm.estimation.ml.orders import strongest_steps
-from gr_afdm.estimation.ml.residual import NEIGHBOURS, Residual
+from gr_afdm.estimation.ml.residual import MINOR, NEIGHBOURS, Residual
 from gr_afdm.estimation.ml.search import ON_GRID, Search
 from gr_afdm.estimation.ml.snapshots import KNEE, Snapshots
 from gr_afdm.estimation.ml.thresholds import thresholds
@@ -18,6 +18,7 @@ from gr_afdm.estimation.ml.thresholds import thresholds
 LEAST_NOISE = 1e-12  # of the data's energy: single precision gives no more
 IN_CELL = 0.65  # of its energy, what an echo is taken to keep once its angles are found
 INEXACT = 0.3  # of a wave, what is left along its slopes if it is two, half a beam apart
+FEW = 3  # echoes. A limit of cost: trying the faint ones beside more doubles the fits in a room
 
 
 class Detector:
@@ -125,8 +126,9 @@ class Remainder:
             # With any waveform, a signature takes its share of all that is left at its delay.
             levels = (power(heard).sum(axis=(0, 1, 2)) - strengths) / max(channels - 1, 1)
             nats = np.log(channels / self._detector.false_alarm_rate)
-            # Other bodies are among that, so whatever is as strong as a body's ghosts is tried.
-            needed += np.minimum(nats * levels, KNEE * self.fit.energies.max())
+            # Other bodies are among that, so at first whatever is as strong as a ghost is tried.
+            share = KNEE if len(self.fit) < FEW else MINOR
+            needed += np.minimum(nats * levels, share * self.fit.energies.max())
         return self._promising(echoes, factors, unit_rows(waveforms), strengths, needed)
 
     def scanned(self) -> Array:
