@@ -32,6 +32,8 @@ from gr_afdm.settings.profile import Profile
 from gr_afdm.system.background import ahead
 from gr_afdm.system.compiled import load_kernels
 
+CLEAR_LINE = 1e3  # an SNR. Noise gives a tenth of it
+
 
 class _Seen(NamedTuple):
     evidence: Evidence
@@ -104,9 +106,9 @@ class BackEnd:
 
     def _causes(self, seen: _Seen) -> list[Finding]:
         """Return the faults that are known by what they did to the estimate."""
-        may_mirror = self._profile.has_pilot and (
-            "leakage" in seen.found.flags or seen.evidence.header.fast_lines
-        )
+        lines = seen.evidence.header.fast_lines or ()  # where sums have averaged an image away
+        has_spur = "leakage" in seen.found.flags or any(line.snr > CLEAR_LINE for line in lines)
+        may_mirror = self._profile.has_pilot and has_spur
         causes = list(image(seen.evidence)) if may_mirror else []
         if seen.static:
             causes += compression(seen.static, seen.found.targets, self._profile)

@@ -116,8 +116,8 @@ def _summable(profile: "Profile") -> None:
         return
     if len(allowed) == 1:
         raise ValueError(
-            'processing.summed_frames needs sync = "direct_path", no [link], many frames, and a '
-            "max_doppler_hz far under their rate"
+            'processing.summed_frames needs sync = "direct_path", oversampling, no [link], many '
+            "frames, and a max_doppler_hz far under their rate"
         )
     raise ValueError(
         f"processing.summed_frames may be {', '.join(map(str, allowed))} with this "

@@ -115,6 +115,8 @@ class Profile(Table):
         """The counts of frames that may be summed into one, in rising order."""
         if not (self.free_running and self.has_pilot and self.fastest_hz) or self.link:
             return [1]
+        if self.waveform.oversampling == 1:  # frames cut a sample apart would cancel at the edge
+            return [1]
         most = min(1 / (SUMS_PER_CYCLE * self.fastest_hz * self.frame_s), self.frames / FEWEST_SUMS)
         return [n for n in range(1, max(int(most + 1e-9), 1) + 1) if self.frames % n == 0]
 

@@ -43,6 +43,7 @@ def test_as_many_are_summed_as_the_limit_and_the_interval_allow():
         )
     ]
     assert counts == [4, 1, 3, 1, 1, 2]
+    assert EVERY.changed(waveform={"oversampling": 1}).with_sums().summed == 1
     with pytest.raises(AfdmError, match="summed_frames may be 1, 2, 4, 8 with"):
         EVERY.changed(processing={"summed_frames": 16})
     with pytest.raises(AfdmError, match=r"summed_frames needs .* max_doppler_hz"):
@@ -113,6 +114,14 @@ def test_a_dead_first_channel_is_not_the_one_that_is_followed():
     (report,) = sense(SUMMED, [samples])
     assert "dead_channel" in report.flags
     assert report.targets[0].doppler_hz == pytest.approx(45, abs=1)
+
+
+def test_a_sample_that_is_no_number_is_refused_on_any_channel():
+    for channel in (0, 3):
+        samples = heard(SUMMED, room())
+        samples[400_000:400_640, channel] = np.nan
+        with pytest.raises(AfdmError, match="NaN"):
+            sense(SUMMED, [samples])
 
 
 def test_tensors_that_a_user_gets_hold_every_frame(tmp_path):
