@@ -74,9 +74,8 @@ class Channel:
 
         paths = PathEchoes(profile, scene, grid, tx, rx, [scene.seed, _PHASES])
         self._echoes: list[PathEchoes | RoomEchoes] = [paths]
-        self._add_noise = (
-            impairments.add_exact_noise
-        )  # what a seed stands for in stored sweeps of plain paths
+        # This is what a seed stands for in stored sweeps of plain paths.
+        self._add_noise = impairments.add_exact_noise
         if needs_ray_tracing(scene) or scene.vehicle:
             self._add_noise = impairments.add_noise
         if needs_ray_tracing(scene):

@@ -171,7 +171,8 @@ def pipeline(profile: Any, *settings: Any, outputs: dict[str, Any]) -> Any:
     from gr_afdm.pipeline.chain import Pipeline
 
     is_saved = any(outputs[name] for name in ("save_tensor", "save_channel", "spectrogram"))
-    return Pipeline(profile, *settings) if is_saved else Pipeline(profile, *settings).quickest()
+    whole = Pipeline(profile, *settings)
+    return whole if is_saved else whole.quickest()
 
 
 def opened(paths: tuple[str, ...], profile: str | None, options: dict[str, Any]) -> Any:

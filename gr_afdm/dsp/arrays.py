@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -67,6 +68,13 @@ def neg_log_pfa(total: Array | float, count: Array | float) -> Array:
     """
     total = np.maximum(total, count)
     return total - count - count * np.log(total / count)
+
+
+@cache
+def hann(count: int) -> Array:
+    """Return a Hann window of unit energy, without the zeros at its ends."""
+    window = np.hanning(count + 2)[1:-1]
+    return np.asarray(window / np.sqrt(energy(window)))
 
 
 def centred(count: int) -> Array:

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from scipy import fft, special
 
-from gr_afdm.dsp.arrays import Array, delay_ramp, power, quantile, wrap
+from gr_afdm.dsp.arrays import Array, delay_ramp, hann, power, quantile, wrap
 from gr_afdm.dsp.fourier import transform
 from gr_afdm.dsp.products import ThinMatrix
 from gr_afdm.report import DopplerLine, Target
@@ -32,12 +32,6 @@ BRIDGE_ERROR = 0.1
 SPUR_PEAK = 12.0
 FEWEST_DELAYS = 16  # so that most lie beyond an echo's first side lobes
 MAIN_LOBE = 1.5  # bins, the noise bandwidth of a Hann window
-
-
-@cache
-def _window(frames: int) -> Array:
-    window = np.hanning(frames + 2)[1:-1]
-    return np.asarray(window / np.linalg.norm(window))
 
 
 @cache
@@ -69,7 +63,7 @@ def fast_lines(
     series = _matched_filters(profile.waveform)(spectra.reshape(-1, size))
     series = _bridged(series.reshape(frames, antennas, -1), hits).T.copy()  # [delay, tx, frame]
     static = series.mean(axis=2, keepdims=True)
-    powers = power(transform(series - static, _window(frames))).sum(axis=1)
+    powers = power(transform(series - static, hann(frames))).sum(axis=1)
     low, line, flag = special.gammainccinv(antennas, [1 - FLOOR_SHARE, LINE_CHANCE, FLAG_CHANCE])
     floors = np.maximum(quantile(powers, FLOOR_SHARE) / low, noise)[:, None]
     is_echo = powers.max(axis=0) > SPUR_PEAK * quantile(powers.T)

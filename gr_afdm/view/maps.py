@@ -170,11 +170,8 @@ class Mapper:
         bins = _steady(max(1.3 * fastest * profile.interval_s, 5))
         most_hz = max(min(bins / profile.interval_s, 0.5 / profile.tensor_frame_s), 1.3 * fastest)
         dopplers_hz = np.linspace(-most_hz, most_hz, 97)
-        tones = cis(
-            -2
-            * np.pi
-            * np.outer(dopplers_hz * profile.tensor_frame_s, centred(profile.tensor_frames))
-        )
+        cycles = np.outer(dopplers_hz * profile.tensor_frame_s, centred(profile.tensor_frames))
+        tones = cis(-2 * np.pi * cycles)
         lines = (tones.astype(np.complex64) * _taper(profile.tensor_frames)) @ heard
         lines = lines.reshape(len(lines), *symbols.shape[1:3], -1)
         powers = power(lines).sum(axis=(1, 2))

@@ -1,11 +1,11 @@
 """Each echo's Doppler spectrum over all frames: its floor, and a spread echo's centre and width."""
 
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, energies, energy, power, quantile
+from gr_afdm.dsp.arrays import Array, energies, hann, power, quantile
 from gr_afdm.estimation import model as m
 from gr_afdm.estimation.factors import across, matched, unit_rows
 from gr_afdm.estimation.ml.fit import Fit
@@ -15,12 +15,6 @@ OVER_NOISE = 8  # a bin counts from here: noise passes with a chance of e⁻⁸
 # Enough to tell a line from what fills every Doppler: the median of 16 noise powers is good to
 # about a third.
 MANY_FRAMES = 16
-
-
-@cache
-def _hann(count: int) -> Array:
-    window = np.hanning(count + 2)[1:-1]
-    return np.asarray(window / np.sqrt(energy(window)))
 
 
 def _median_steps(waveforms: Array, least: Array) -> Array:
@@ -55,7 +49,7 @@ class DopplerSpectra:
         frames = self._model.frames
         if frames < MANY_FRAMES:
             return np.full(len(self._fit), self._noise)
-        spectra = power(fft.fft(self._waveforms * _hann(frames)))
+        spectra = power(fft.fft(self._waveforms * hann(frames)))
         levels = quantile(spectra) / np.log(2)  # the mean of an exponential
         doubt = 1 + 5 / np.sqrt(frames)  # three deviations of that median, under the window
         return np.where(levels > self._noise * doubt, levels * doubt, self._noise)
@@ -79,7 +73,7 @@ class DopplerSpectra:
         least = OVER_NOISE * self.floors[which, None]
         steps = steps + _median_steps(restored * whole.conj(), least)
         whole = m.tones(steps, 0 * steps, model.frames, False)[0]
-        spectra = power(fft.fft(restored * whole.conj() * _hann(model.frames)))
+        spectra = power(fft.fft(restored * whole.conj() * hann(model.frames)))
         spectra *= spectra > least
         squares = spectra @ fft.fftfreq(model.frames, 1 / model.frames) ** 2
         bins = np.maximum(squares / (spectra.sum(axis=1) + 1e-300) - 1 / 3, 0)  # less the window's
