@@ -15,6 +15,9 @@ OVER_NOISE = 8  # a bin counts from here: noise passes with a chance of e⁻⁸
 # Enough to tell a line from what fills every Doppler: the median of 16 noise powers is good to
 # about a third.
 MANY_FRAMES = 16
+# A body's parts within one bin move its line and hardly widen it. By this deviation, in bins.
+# Empirical: benchmarks/tracking.py.
+SWAY_BINS = 0.08
 
 
 def _median_steps(waveforms: Array, least: Array) -> Array:
@@ -85,4 +88,5 @@ class DopplerSpectra:
         levels = np.maximum(limbs, levels)
         variances = levels / (2 * power(gains) * energies(across(slope, unit_rows(tone))))
         one_bin = model.resolution[m.STEP] ** 2
-        return steps, np.sqrt(bins * one_bin), bins * one_bin / 2 + variances.clip(0, one_bin / 12)
+        variances = (bins / 2 + SWAY_BINS**2) * one_bin + variances.clip(0, one_bin / 12)
+        return steps, np.sqrt(bins * one_bin), variances

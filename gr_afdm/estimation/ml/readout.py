@@ -13,9 +13,9 @@ from gr_afdm.estimation.ml.residual import Residual
 from gr_afdm.estimation.targets import Echo, make_target, resolve_doppler
 from gr_afdm.report import Target
 
-# A deviation, in resolutions, at which two either way fill the half-power width. A minor
-# echo that is vaguer only stands for the residual of stronger ones.
-VAGUE = 0.22
+# The deviations, in resolutions, at which three of an angle's or two of a delay's either way fill
+# the half-power width. A minor echo that is vaguer only stands for the residual of stronger ones.
+VAGUE = np.array([0.15, 0.15, 0.22])
 
 
 def _tied(

@@ -35,6 +35,10 @@ ATONAL = 1e-3
 # Likewise, what looks like another delay. That is a ray by way of the ceiling, 10 dB down and 0.08
 # samples later, which is 2.4 m at 10 MHz: 0.1 (2π · 0.08)² / 12. Checked by benchmarks/tracking.py.
 LATER = 2e-3
+# And what looks like another angle, in a body's echo. That is a ray by way of a wall beside it,
+# 10 dB down and 0.15 beams away: 0.1 (2π · 0.15)² / 12. Checked likewise.
+ASIDE = 7e-3
+PRIOR_VALUES = 2  # that a level's prior is worth: the fewest at which Student's t has a variance
 SIDELOBE = 0.05  # the first of an untapered aperture
 BODY, MOST = 10, 0.7  # beams that count as near, and a share. Empirical: benchmarks/roads.py
 MINOR = 0.1  # of an echo's energy, the most that a wall sends after it: a loss of 10 dB
@@ -248,6 +252,14 @@ class Residual:
         freedom = ripples.shape[1] - 2  # less a gain, an angle and a curvature
         return totals / freedom * (1 + 1 / freedom) * (totals > self.noise * most_noise(CLUSTER))
 
+    def _pooled(self) -> Array:
+        """Return the windows' levels, each drawn toward that over both arrays as its prior."""
+        levels, freedom = self.windows
+        count = freedom + PRIOR_VALUES
+        return np.asarray(
+            (levels * freedom + PRIOR_VALUES * levels[BOTH]) / count * (1 + 1 / count)
+        )
+
     def disturbances(self, element_error: float) -> Array:
         """Return the white noise that would disturb each parameter as much: [echo, 8].
 
@@ -258,19 +270,21 @@ class Residual:
         fit, levels = self.fit, np.empty((m.PARAMETERS, len(self.fit)))
         slopes = self._windows(self._probed[1:], self._sizes[:DELAYS] - 0.5)
         own, along = (each.levels * (1 + 1 / each.freedom) for each in (self.windows, slopes))
-        levels[m.SINE] = own[[BOTH, RX, BESIDE]].max(axis=0)
+        pooled = self._pooled()
+        levels[m.SINE] = pooled[[BOTH, RX, BESIDE]].max(axis=0)
         nats = RANGE_SIGMAS**2 / 2  # a range is given only so far out, where the t's tail is longer
         in_tail = self.windows.levels * cfar_factor(nats, self.windows.freedom) / nats
         levels[m.CURVATURE] = in_tail[[BOTH, RX, BESIDE]].max(axis=0)
         if fit.echoes[:, m.CURVATURE].any():
             levels[m.CURVATURE] = np.maximum(levels[m.CURVATURE], self._close_by())
-        levels[m.TX_SINE] = own[[BOTH, TX]].max(axis=0)
+        levels[m.TX_SINE] = pooled[[BOTH, TX]].max(axis=0)
         levels[[m.DELAY, m.DOPPLER]] = np.maximum(along[:2].max(axis=1), own[DELAYS])
         levels[m.STEP :] = along[2].max(axis=0)
         beside = energies(fit.left) / fit.norms
         beside *= beside > self.noise * most_noise(fit.left.shape[1])
         levels[m.STEP :] = np.maximum(levels[m.STEP :], beside)
-        unseen = np.vstack([element_error**2 / self._sizes[[RX, TX]], ATONAL, LATER]) * fit.energies
-        unseen = np.minimum(unseen, MOST_UNSEEN * own.max(axis=0))
+        shares = np.vstack([element_error**2 / self._sizes[[RX, TX]], ATONAL, LATER])
+        shares = shares + ASIDE * np.outer([1, 1, 0, 0], fit.spread)
+        unseen = np.minimum(shares * fit.energies, MOST_UNSEEN * own.max(axis=0))
         levels[[m.SINE, m.TX_SINE, m.STEP, m.DELAY]] += unseen
         return np.maximum(levels, self.noises).T
