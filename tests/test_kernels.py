@@ -11,6 +11,7 @@ import twins
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gr_afdm.dsp.geometry import Pose
 from gr_afdm.system.compiled import KERNELS
 
 
@@ -163,11 +164,24 @@ class Draw:
         noise = self.complex(self.count, self.rx) * 10 * self.rng.random() ** 4
         return responses[0] * self.complex(self.count, 1) + noise, responses
 
+    def measured_at(self):
+        poses = (Pose(self.real(3), 100 * self.rng.random()) for _ in range(2))
+        poses = np.array([[pose.centre_m, *pose.axes] for pose in poses])
+        return 5 * self.real(self.count, 2), self.rng.random(), poses, self.rng.random()
+
+    def least_squares_steps(self):
+        return self.real(self.count, 4, 6), self.real(self.count, 4), self.gram(6).real / 80
+
+    def predicted(self):
+        densities, travels = self.real(self.count, 2, 2), self.rng.integers(2, size=self.count)
+        return *self.updated()[:2], self.rng.random(), densities, 1.0 * travels, self.rng.random()
+
     def updated(self):
         spots, echo = self.real(self.count, self.tx, 6), self.real(3, 7)
         spots[..., [2, 4, 5]] = 1 + spots[..., [2, 4, 5]] ** 2
         spots[..., 3] = np.tanh(spots[..., 3])
         echo[:2, 1:3], echo[2, 3] = self.gram(2).real / 80, self.rng.random()
+        echo[2, 4:6] = 10 * self.rng.random(), 1
         covariances = np.array([self.gram(4).real / 80 for _ in spots])
         return self.real(self.count, 4), covariances, spots, self.rng.random(spots.shape[:2]), echo
 

@@ -205,6 +205,41 @@ def shares_along(units, mode):
     return np.array([shares[..., 0].T, shares.sum(axis=2).T])
 
 
+def measured_at(places_m, height_m, poses, shared_m):
+    def measured(x, y, height, rx_turn, tx_turn, shared):
+        toward = np.transpose([x, y, height])[:, None] - poses[:, 0]
+        turns = np.transpose([rx_turn, tx_turn])[..., None]
+        along = poses[:, 1] * np.cos(turns) - poses[:, 2] * np.sin(turns)
+        distances = np.linalg.norm(toward, axis=2)
+        sines = (toward * along).sum(axis=2) / distances
+        return np.column_stack([sines, distances.sum(axis=1) + shared, 1 / distances[:, 0]])
+
+    at = np.vstack([places_m.T, np.outer([height_m, 0, 0, shared_m], np.ones(len(places_m)))])
+    slopes = [measured(*at + step) - measured(*at - step) for step in 1e-6 * np.eye(6)[..., None]]
+    return measured(*at), np.stack(slopes, axis=2) / 2e-6
+
+
+def least_squares_steps(slopes, errors, doubts):
+    weights = np.linalg.inv(np.eye(4) + slopes @ doubts @ slopes.swapaxes(1, 2))
+    weighted = slopes[..., :2].swapaxes(1, 2) @ weights
+    normal = weighted @ slopes[..., :2]
+    gains = np.linalg.solve(normal, weighted)
+    steps = np.einsum("nki,ni->nk", gains, errors)
+    forms = ((errors, weights), (steps, normal))
+    return gains, steps, *(np.einsum("ni,nij,nj->n", v, matrix, v) for v, matrix in forms)
+
+
+def predicted(means, covariances, seconds, densities, travels, kept):
+    states = []
+    for mean, covariance, density, way in zip(
+        means, covariances, densities, seconds * travels, strict=True
+    ):
+        motion = np.kron([[1, way * (1 + kept) / 2], [0, kept]], np.eye(2))
+        noise = seconds * np.kron([[way**2 / 3, way / 2], [way / 2, 1]], density)
+        states.append((motion @ mean, motion @ covariance @ motion.T + noise))
+    return tuple(map(np.array, zip(*states, strict=True)))
+
+
 def updated(means, covariances, spots, shares, echo):
     value, place, gradient, hessian = echo[:, 0], echo[:2, 1:3], echo[:2, 4], echo[:2, 5:]
     jacobian, states = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, *gradient]]), []
@@ -216,7 +251,8 @@ def updated(means, covariances, spots, shares, echo):
             error, seen = value - jacobian @ mean - [x, y, 0], jacobian @ covariance @ jacobian.T
             squares = error @ np.linalg.solve(seen + noise, error)
             weight = chance * np.linalg.det(seen + noise) ** -0.5 * (1 + squares / 4) ** -3.5
-            gain = covariance @ jacobian.T @ np.linalg.inv(seen + noise * max(squares / 3, 1))
+            excess = max((squares + echo[2, 4]) / (3 + echo[2, 5]), 1)
+            gain = covariance @ jacobian.T @ np.linalg.inv(seen + noise * excess)
             after = mean + gain @ error
             moment = covariance - gain @ jacobian @ covariance + np.outer(after, after)
             outcomes.append(

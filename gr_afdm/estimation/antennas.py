@@ -77,9 +77,14 @@ class AntennaArray:
         """The largest sine that the array tells from every smaller one."""
         return min(1.0, 0.5 / self.spacing) if self.spacing else 1.0
 
+    @property
+    def period(self) -> float:
+        """The step in the sine after which its response repeats."""
+        return 1 / self.spacing if self.spacing else np.inf
+
     def folded(self, sines: Array) -> Array:
         """Return the sines that are nearest to broadside and have the same response."""
-        return wrap(sines, 1 / self.spacing) if self.spacing else sines
+        return wrap(sines, self.period) if self.spacing else sines
 
     def extra_paths(self, sines: Array, curvatures: Array) -> Array:
         """Return how much further, in metres, waves go to each element than to the origin.

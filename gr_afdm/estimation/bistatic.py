@@ -1,8 +1,10 @@
 """What two placed sites measure of a point, and the point that best explains a measurement."""
 
+import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from gr_afdm.dsp.arrays import Array, flipped
 from gr_afdm.dsp.geometry import LIGHT_MPS, Pose
 from gr_afdm.report import Target
 from gr_afdm.settings.profile import Profile
+from gr_afdm.system.compiled import kernel, reads
 
 # A measurement's entries: the sines of both angles, the path's length, and 1 / wavefront range.
 AOA, AOD, LENGTH, CURVATURE = range(4)
@@ -35,7 +38,7 @@ class Measurements(NamedTuple):
     def of(cls, targets: Sequence[Target]) -> "Measurements":
         rows = [[getattr(target, key) for key in _KEYS] for target in targets]
         given, stated = np.array(rows, float).reshape(-1, 2, 4).swapaxes(0, 1)
-        stated[:, [AOA, LENGTH]] = np.nan_to_num(stated[:, [AOA, LENGTH]])  # exact, if not stated
+        stated[:, ::LENGTH] = np.fmax(stated[:, ::LENGTH], 0)  # exact, if not stated
         angles, spreads = np.radians(given[:, :LENGTH]), np.radians(stated[:, :LENGTH])
         values = np.column_stack([np.sin(angles), given[:, LENGTH], 1 / given[:, CURVATURE]])
         stated[:, :LENGTH] = spreads * np.maximum(np.cos(angles), spreads / 2)
@@ -61,6 +64,73 @@ class Placed(NamedTuple):
     by_survey: Array  # [n, 2, 3]: how the place moves with the survey's errors
     misfits: Array  # χ²: how far the entries are from naming one place
     spare: Array  # its degrees of freedom
+
+
+@kernel(reads("f8", 2, contiguous=False), "f8", reads("f8", 3), "f8")
+def measured_at(
+    places_m: Array, height_m: float, poses: Array, shared_m: float
+) -> tuple[Array, Array]:
+    """Do `Sites.predicted`. `poses` [2, 3, 3] are the rx's and the tx's centre, and their axes."""
+    values, slopes = np.zeros((len(places_m), 4)), np.zeros((len(places_m), 4, 6))
+    for n in range(len(places_m)):
+        values[n, LENGTH], slopes[n, LENGTH, 5] = shared_m, 1
+        for site in (AOD, AOA):
+            centre, along, ahead = poses[site, 0], poses[site, 1], poses[site, 2]
+            x, y, z = places_m[n, 0] - centre[0], places_m[n, 1] - centre[1], height_m - centre[2]
+            distance = np.maximum(np.sqrt(x * x + y * y + z * z), 1e-3)
+            unit = x / distance, y / distance, z / distance
+            values[n, site] = sine = unit[0] * along[0] + unit[1] * along[1]
+            values[n, LENGTH] += distance
+            values[n, CURVATURE] = 1 / distance  # the receiver's, which comes last
+            slopes[n, site, 3 + site] = -unit[0] * ahead[0] - unit[1] * ahead[1]
+            for k in range(3):
+                slopes[n, site, k] = (along[k] - sine * unit[k]) / distance
+                slopes[n, LENGTH, k] += unit[k]
+                slopes[n, CURVATURE, k] = -unit[k] / distance**2
+    return values, slopes
+
+
+@kernel(reads("f8", 3), reads("f8", 2), reads("f8", 2))
+def least_squares_steps(
+    slopes: Array, errors: Array, doubts: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Return the gains [n, 2, 4] from `errors` to x and y, their steps, χ², and what a step gains.
+
+    The errors' covariance is I + slopes @ doubts @ slopesᵀ.
+    """
+    count, table = len(errors), np.empty((4, 7))
+    gains, steps = np.empty((count, 2, 4)), np.zeros((count, 2))
+    misfits, gained = np.zeros(count), np.zeros(count)
+    for n in range(count):
+        for i in range(4):  # the covariance, beside the slopes by x and y and the errors
+            table[i, 4], table[i, 5], table[i, 6] = slopes[n, i, 0], slopes[n, i, 1], errors[n, i]
+            for j in range(4):
+                table[i, j] = i == j
+                for a in range(6):
+                    for b in range(6):
+                        table[i, j] += slopes[n, i, a] * doubts[a, b] * slopes[n, j, b]
+        for pivot in range(4):  # Gauss-Jordan elimination, which weights those three
+            for i in range(4):
+                factor = table[i, pivot] / table[pivot, pivot] * (i != pivot)
+                for j in range(pivot, 7):
+                    table[i, j] -= factor * table[pivot, j]
+        xx = xy = yy = 0.0
+        for i in range(4):
+            for j in range(4, 7):
+                table[i, j] /= table[i, i]
+            xx, yy = xx + slopes[n, i, 0] * table[i, 4], yy + slopes[n, i, 1] * table[i, 5]
+            xy += slopes[n, i, 0] * table[i, 5]
+            misfits[n] += errors[n, i] * table[i, 6]
+        xx, yy = xx * (1 + 1e-13), yy * (1 + 1e-13)
+        for i in range(4):
+            gains[n, 0, i] = (yy * table[i, 4] - xy * table[i, 5]) / (xx * yy - xy**2)
+            gains[n, 1, i] = (xx * table[i, 5] - xy * table[i, 4]) / (xx * yy - xy**2)
+            for k in range(2):
+                steps[n, k] += gains[n, k, i] * errors[n, i]
+        gained[n] = (
+            xx * steps[n, 0] ** 2 + 2 * xy * steps[n, 0] * steps[n, 1] + yy * steps[n, 1] ** 2
+        )
+    return gains, steps, misfits, gained
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +165,10 @@ class Sites:
         distances = np.maximum(np.sqrt((toward**2).sum(axis=2)), 1e-3)
         return toward / distances[..., None], distances
 
+    def faces(self, places_m: Array) -> Array:
+        """Return which places lie in front of the transmitter, as all do of the receiver."""
+        return np.asarray((places_m - self.tx.centre_m[:2]) @ self.tx.axes[1, :2] > 0)
+
     def gradients(self, places_m: Array) -> tuple[Array, Array]:
         """Return the gradient of the path's length over the ground, and its Hessian.
 
@@ -106,79 +180,66 @@ class Sites:
 
     def predicted(self, places_m: Array) -> tuple[Array, Array]:
         """Return the measurements of places [n, 2], and their Jacobians [n, 4, 6]."""
-        (units, distances), axes = self.legs(places_m), np.array([self.rx.axes, self.tx.axes])
-        along, ahead = np.einsum("nsk,sak->ans", units, axes)
-        values = np.column_stack(
-            [along, distances.sum(axis=1) + self.shared_m, 1 / distances[:, 0]]
-        )
-        slopes = np.zeros((len(values), 4, 6))
-        slopes[:, :LENGTH, :3] = (axes[:, 0] - along[..., None] * units) / distances[..., None]
-        slopes[:, LENGTH, :3] = units.sum(axis=1)
-        slopes[:, CURVATURE, :3] = -units[:, 0] / distances[:, :1] ** 2
-        slopes[:, AOA, 3], slopes[:, AOD, 4], slopes[:, LENGTH, 5] = -ahead[:, 0], -ahead[:, 1], 1
-        return values, slopes
+        return measured_at(np.asarray(places_m, float), self.height_m, self._poses, self.shared_m)
 
-    def _first_guess(self, values: Array, deviations: Array) -> Array:
-        """Return where the AoA's cone meets the path's ellipsoid, or else the AoD's ray.
+    @cached_property
+    def _poses(self) -> Array:
+        return np.array([[site.centre_m, *site.axes] for site in (self.rx, self.tx)], float)
+
+    def _first_guess(self, values: list[float], deviations: list[float]) -> complex:
+        """Return x + jy where the AoA's cone meets the path's ellipsoid, or else the AoD's ray.
 
         A target that may lie on the line between the sites has no such point.
         """
-        (aoa, aod, length, _), rx, tx = values.tolist(), self.rx, self.tx
-        line = tx.centre_m - rx.centre_m
-        baseline, (along, ahead) = math.hypot(*line), rx.axes @ line
-        length, rise, slope = length - self.shared_m, self.height_m - rx.centre_m[2], 0.0
+        (rx, rx_along, rx_ahead), (tx, tx_along, tx_ahead) = self._on_the_ground
+        (aoa, aod, length, _), (rx_m, tx_m) = values, self._poses[:, 0, 2].tolist()
+        line, length = tx - rx, length - self.shared_m
+        baseline, rise, slope = math.hypot(abs(line), tx_m - rx_m), self.height_m - rx_m, 0.0
         # An excess under 2σ, or under the thousandth to which sites are surveyed, may be none.
         if length - baseline > max(2 * deviations[LENGTH], 1e-3 * baseline):
             for _ in range(1 + 2 * bool(rise)):
                 level = math.sqrt(max(1 - aoa**2 - slope**2, (1 - aoa**2) / 100))
-                toward_tx = min(aoa * along + level * ahead + slope * line[2], baseline)
+                ray = aoa * rx_along + level * rx_ahead
+                toward_tx = min((ray * line.conjugate()).real + slope * (tx_m - rx_m), baseline)
                 distance = (length**2 - baseline**2) / (2 * (length - toward_tx))
                 slope = min(max(rise / distance, -1), 1)
-            return np.asarray(rx.centre_m + distance * (np.array([aoa, level]) @ rx.axes))[:2]
+            return rx + distance * ray
         if deviations[AOD] == _UNMEASURED or baseline - length > 3 * deviations[LENGTH]:
-            return np.full(2, np.nan)
-        ray, leaving = (
-            complex(*([sine, math.sqrt(1 - sine**2)] @ site.axes)[:2])
-            for sine, site in ((aoa, rx), (aod, tx))
-        )
+            return cmath.nan
+        ray = aoa * rx_along + math.sqrt(1 - aoa**2) * rx_ahead
+        leaving = aod * tx_along + math.sqrt(1 - aod**2) * tx_ahead
         # The rays must cross at more than three deviations of their angles, ahead of both sites.
         crossing = (ray / leaving).imag
         if abs(crossing) < 3 * math.hypot(*deviations[:LENGTH]) + math.radians(1):
-            return np.full(2, np.nan)
-        back, out = ((complex(*line[:2]) / other).imag / crossing for other in (leaving, ray))
-        return rx.centre_m[:2] + np.array([ray.real, ray.imag]) * (
-            back if min(back, out) > 0 else np.nan
-        )
+            return cmath.nan
+        back, out = ((line / other).imag / crossing for other in (leaving, ray))
+        return rx + back * ray if min(back, out) > 0 else cmath.nan
+
+    @cached_property
+    def _on_the_ground(self) -> list[list[complex]]:
+        return list((self._poses[..., 0] + 1j * self._poses[..., 1]).tolist())
 
     def place(self, heard: Measurements) -> Placed:
         """Fit places by generalised least squares, in steps of at most half way to a site."""
-        places = np.reshape([*map(self._first_guess, *heard)], (-1, 2))
-        nowhere = np.isnan(places).any(axis=1) | ~heard.known[:, [AOA, LENGTH]].all(axis=1)
-        places[nowhere] = (self.rx.centre_m + self.rx.axes.sum(axis=0))[:2]
+        guesses = map(self._first_guess, heard.values.tolist(), heard.deviations.tolist())
+        places, known = np.fromiter(guesses, complex).view(float).reshape(-1, 2), heard.known
+        nowhere = np.isnan(places[:, 0]) | ~(known[:, AOA] & known[:, LENGTH])
+        places[nowhere] = self._poses[0, :, :2].sum(axis=0)
+        doubts = np.zeros((6, 6))  # the covariance of the height and the survey
+        doubts[HEIGHT, HEIGHT], doubts[SURVEY, SURVEY] = self.height_std_m**2, self.survey
         for _ in range(6):
             expected, slopes = self.predicted(places)
             # In each entry's own deviations, which keeps the matrices well conditioned.
-            errors = ((heard.values - expected) / heard.deviations)[..., None]
+            errors = (heard.values - expected) / heard.deviations
             slopes /= heard.deviations[..., None]
-            plan, rise, survey = (
-                slopes[..., :HEIGHT],
-                slopes[..., HEIGHT, None],
-                slopes[..., SURVEY],
-            )
-            own = np.eye(4) + self.height_std_m**2 * rise @ flipped(rise)
-            weights = np.linalg.inv(own + survey @ self.survey @ flipped(survey))
-            normal = flipped(plan) @ weights @ plan
-            normal[:, [0, 1], [0, 1]] *= 1 + 1e-13
-            gains = np.linalg.solve(normal, flipped(plan) @ weights)
-            steps = gains @ errors
-            nearest_m = self.legs(places)[1].min(axis=1, keepdims=True)
-            places += steps[..., 0] / np.maximum(2 * np.linalg.norm(steps, axis=1) / nearest_m, 1)
-            misfits, gained = (
-                (flipped(errors) @ weights @ errors).ravel(),
-                (flipped(steps) @ normal @ steps).ravel(),
-            )
+            gains, steps, misfits, gained = least_squares_steps(slopes, errors, doubts)
+            rx_m = 1 / expected[:, CURVATURE]
+            nearest_m = np.minimum(rx_m, expected[:, LENGTH] - self.shared_m - rx_m)
+            places += steps / np.maximum(2 * np.hypot(*steps.T) / nearest_m, 1)[:, None]
             if ((gained < SETTLED * np.maximum(misfits, 1)) | nowhere).all():
                 break
         places[nowhere] = np.nan
-        spare = heard.known.sum(axis=1) - 2
-        return Placed(places, gains @ own @ flipped(gains), gains @ survey, misfits, spare)
+        moves = gains @ slopes
+        by_height = self.height_std_m * moves[..., HEIGHT, None]
+        covariances = gains @ flipped(gains) + by_height * flipped(by_height)
+        return Placed(places, covariances, moves[..., SURVEY], misfits, known.sum(axis=1) - 2)

@@ -5,7 +5,7 @@ import numpy as np
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.tracking import kalman
 from gr_afdm.tracking.detections import Detection
-from gr_afdm.tracking.shapes import VEHICLE, Shapes
+from gr_afdm.tracking.shapes import VEHICLE, Shapes, is_dim
 
 TEMPER = 0.5  # of an echo's log likelihood, as its errors outlast a report
 # In nats. What one plain contradiction counts against a shape, which is also the most that counts
@@ -19,6 +19,8 @@ WALKING_MPS, JOGGING_MPS, SLOW_VEHICLE = 2.2, 3.2, 12.0
 ASLANT = 0.2
 ANCHORED = 0.15  # of its length, how near to its anchor a first echo lies
 SMALL_CAR_M = 3.6  # its length
+# The next car at just a vehicle's speed, per m²: one in ten has one, within 30 m of its lane.
+FOLLOWERS = 1e-3
 HEADING_MPS = 1.0  # slower than this, a body still faces as it did
 
 
@@ -117,29 +119,33 @@ class Body:
         self._means[:, :2] += way_m
 
     def _updated(self, echo: Detection, some: Array | slice) -> tuple[Array, Array, Array]:
-        table = np.zeros((3, 7))
-        table[:2, 0], table[:2, 1:3] = echo.place_m, echo.covariance
-        table[:2, 4], table[:2, 5:] = echo.gradient, echo.hessian
-        table[2, 0], table[2, 3] = echo.rate_mps, echo.rate_variance
-        shares = self._shapes.dimmed(self._shares, self.size_db - echo.cluster_db)[some]
+        shares = self._shapes.dimmed(self._shares, self.size_db - echo.cluster_db, some)
         return kalman.updated(
-            self._means[some], self._covariances[some], self._spots[some], shares, table
+            self._means[some], self._covariances[some], self._spots[some], shares, echo.table
         )
 
     def agreement(self, echo: Detection) -> Array:
         """Return an echo's likelihood, and its closeness: the mean of exp(-χ² / 2) over spots."""
-        some = self._claims > 1e-4
+        some = (self._claims > 1e-4).nonzero()[0]
         return np.asarray(self._updated(echo, some)[2] @ self._claims[some])
 
     def update(self, echo: Detection) -> None:
         self._means, self._covariances, (likelihoods, _) = self._updated(echo, slice(None))
         self.likelihood = self.likelihood or float(self._weights @ likelihoods) / (2 * np.pi) ** 1.5
-        self._logs += TEMPER * np.log(likelihoods + 1e-300)
+        self._logs += TEMPER * np.log(likelihoods + self._as_a_followers(echo) + 1e-300)
         if echo.target.doppler_spread_hz is not None:
             self._has_limbs = True
             self._logs[0] -= CONTRADICTION  # furniture
         self._judge_speed(echo)
         self._merge()
+
+    def _as_a_followers(self, echo: Detection) -> Array | float:
+        """Return each shape's likelihood of an echo as the next car's, which shows no length."""
+        if not self.is_vehicle:
+            return 0.0
+        density = FOLLOWERS * (1 - is_dim(self.size_db - echo.cluster_db))
+        rate_mps = np.hypot(echo.rate_variance**0.5, VEHICLE.wobble_mps)
+        return np.asarray(self._shapes.vehicles * 2 * np.pi * density / rate_mps)
 
     def _judge_speed(self, echo: Detection) -> None:
         """Note the least speed that it must have had, and how unlike a vehicle's its speed is."""

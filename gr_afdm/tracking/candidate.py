@@ -13,15 +13,16 @@ from gr_afdm.tracking.shapes import shapes
 # Wald's sequential test, in nats. A report adds its echo's log odds of being a body's own, but one
 # at most, as a ghost is the same in the next. A miss takes some from a doubtful track.
 CONFIRMED, MOST_SCORE, MISS = 3.0, 10.0, 0.3
-# A track is shown once it is this likely to travel, and its velocity has the χ² of 5% false alarms.
-TRAVELS, MOVING_CHI_SQUARED = 0.9, 6.0
+TRAVELS = 0.95  # a track is shown once it is this likely to be no furniture and no fan
 COAST_S = 1.0  # how long a target may be missed that should be seen: a fade, or someone in front
-STOPPING_S = 0.7  # the time constant of its velocity, if a target may have stopped
+# The time constant of its velocity, if a target may have stopped. A stop takes half as long, but
+# as many only pass through the clutter notch.
+STOPPING_S = 1.4
 RESTING = 0.45  # of its acceleration, while a target is unseen and may have stopped
 # Removing the clutter takes a sixth of the energy of a target that is 0.6 Doppler bins fast.
 NOTCH_BINS = 0.6
 # Coupling and glint change slowly, so this share of one echo's variance does not average away.
-LASTING_ERROR = 0.3
+LASTING_ERROR = 0.25
 SMOOTHING = 0.2  # of that variance and of the body's brightness, per report
 FADED_DB = 3.0  # an echo that is so much brighter shows that the earlier ones had faded
 GHOST_DB = 10.0  # what a wall takes. A body fades so deeply in one report of ten
@@ -84,10 +85,7 @@ class Candidate:
     @property
     def may_be_confirmed(self) -> bool:
         """Whether it is a body, and one that goes somewhere."""
-        if self.score < CONFIRMED or self.body.travels < TRAVELS:
-            return False
-        velocity, spread = self.body.mean[2:], self.body.covariance[2:, 2:]
-        return bool(velocity @ np.linalg.solve(spread, velocity) > MOVING_CHI_SQUARED)
+        return self.score >= CONFIRMED and self.body.travels > TRAVELS
 
     @property
     def has_ended(self) -> bool:

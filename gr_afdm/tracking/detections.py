@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
+from gr_afdm.estimation.antennas import AntennaArray
 from gr_afdm.estimation.bistatic import CURVATURE, HEIGHT, SURVEY, Measurements, Sites
 from gr_afdm.report import Target
 
 LARGEST_MISFIT = 3.5**2  # χ², which 99.95% of straight echoes stay under
+FOLD_SIGMAS = 3  # within which an angle may have come round from its array's other end
 # By how much a wall moves an echo's two sines and its path's length: a few metres, from a few
 # times as far.
 BY_A_WALL = np.array([0.2, 0.2, 4.0])
@@ -52,6 +55,16 @@ class Detection:
     misfit: float  # the χ² of its check
     check: Check | None  # None with one transmit antenna
 
+    @cached_property
+    def table(self) -> Array:
+        """It as `kalman.updated` takes it."""
+        table = np.zeros((3, 7))
+        table[:2, 0], table[:2, 1:3] = self.place_m, self.covariance
+        table[:2, 4], table[:2, 5:] = self.gradient, self.hessian
+        table[2, 0], table[2, 3] = self.rate_mps, self.rate_variance
+        table[2, 4:6] = (self.misfit, 1) if self.check else 0
+        return table
+
     @property
     def is_placed(self) -> bool:
         return bool(np.isfinite(self.place_m[0]))
@@ -70,16 +83,36 @@ def _checks(sites: Sites, heard: Measurements, places_m: Array) -> tuple[list[Ch
     return [*map(Check, excesses, slopes[:, SURVEY], variances)], excesses**2 / (variances + doubts)
 
 
+def _unfolded(sites: Sites, heard: Measurements, periods: Array) -> Measurements:
+    """Return each measurement with the aliases of its sines that best name a place in front.
+
+    A sine repeats with its array's period, so near either end its error may fold it to the other.
+    """
+    sines, deviations = heard.values[:, :2], heard.deviations[:, :2]
+    may_fold = heard.known[:, :2] & (np.abs(sines) + FOLD_SIGMAS * deviations > periods / 2)
+    if not may_fold.any():
+        return heard
+    shifts = np.where(may_fold, np.copysign(periods, sines), 0)
+    aliases = sines - np.array([[0, 0], [1, 0], [0, 1], [1, 1]])[:, None] * shifts
+    values = np.tile(heard.values, (4, 1, 1))
+    values[..., :2] = aliases.clip(-1, 1)
+    placed = sites.place(Measurements(values.reshape(-1, 4), np.tile(heard.deviations, (4, 1))))
+    costs = placed.misfits + LARGEST_MISFIT * ~sites.faces(placed.places_m)
+    costs = costs.reshape(4, -1) + (((aliases - values[..., :2]) / deviations) ** 2).sum(axis=2)
+    return heard._replace(values=values[costs.argmin(axis=0), range(len(sines))])
+
+
 def detections(
-    sites: Sites, wavelength_m: float, beams: Array, targets: Sequence[Target]
+    sites: Sites, wavelength_m: float, arrays: Sequence[AntennaArray], targets: Sequence[Target]
 ) -> list[Detection]:
     """Return each target's detection. Its wavefront's range is left out, as glints bend that."""
     if not targets:
         return []
     heard = Measurements.of(targets).without_range()
-    angles = heard.deviations[:, :2]
+    angles, beams = heard.deviations[:, :2], np.array([array.beamwidth for array in arrays])
     blends = np.minimum(BLEND_BEAMS * (beams - beams.min()), BLEND_DEVIATIONS * angles)
     angles[:] = np.where(heard.known[:, :2], np.maximum(angles, blends), angles)
+    heard = _unfolded(sites, heard, np.array([array.period for array in arrays]))
     places_m, covariances, by_survey, _, spare = sites.place(heard)
     checks, misfits = _checks(sites, heard, places_m)
     gradients, hessians = sites.gradients(places_m)

@@ -16,6 +16,9 @@ GHOSTS, SHARED_LEG = 0.4, 3.0
 TWINS = 20.0, 150.0
 ALIKE_MPS = 0.6  # the deviation between the velocities of two tracks on one person
 WALL_LOSS_DB = 2.0  # the least that a wall takes, with the longer way: one of metal
+# Two bodies differ in level too, as they fade and turn. An echo is as likely either where it is
+# weaker by twice what a usual wall takes, and the odds shift over so many dB.
+USUAL_LOSS_DB, FADING_DB = 5.5, 4.0
 # An AoA's deviation under which a ghost is told from its body, and the chance that it fades then.
 RESOLVED_SINE, FADED = 0.01, 0.15
 NEAREST_IMAGE_M = 0.8  # a body keeps an arm's length from a wall
@@ -83,7 +86,7 @@ def odds_of_an_image(sites: Sites, echo: Detection, body: Body) -> float:
     It then fits one place, the body's image in a wall midway between the two. Both sites are on the
     body's side of that, the image moves as in a mirror, and the wall has taken its loss twice.
     """
-    if body.size_db - echo.cluster_db < 2 * WALL_LOSS_DB:
+    if (loss_db := body.size_db - echo.cluster_db) < 2 * WALL_LOSS_DB:
         return 0.0
     place, velocity = body.bright_spot_m, body.mean[2:]
     if (apart_m := np.hypot(*(echo.place_m - place))) < NEAREST_IMAGE_M:
@@ -100,4 +103,5 @@ def odds_of_an_image(sites: Sites, echo: Detection, body: Body) -> float:
     turned = 4 * tilt * (slopes[0] * velocity[1] - slopes[1] * velocity[0]) ** 2
     variance = echo.rate_variance + slopes @ body.covariance[2:, 2:] @ slopes + turned + RATE_MPS**2
     density = np.exp(-((echo.rate_mps - slopes @ velocity) ** 2) / (2 * variance))
-    return float(density * _rates_mps(echo) / (2 * np.pi * variance) ** 0.5)
+    by_level = 1 + np.tanh((loss_db - 2 * USUAL_LOSS_DB) / FADING_DB)
+    return float(by_level * density * _rates_mps(echo) / (2 * np.pi * variance) ** 0.5)

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, flipped
+from gr_afdm.dsp.arrays import Array
 from gr_afdm.system.compiled import kernel, reads
 
 DEGREES = 4.0  # of Student's t: an echo far off is more often a blend than a sudden move
 
 
+@kernel(reads("f8", 2), reads("f8", 3), "f8", reads("f8", 3), reads("f8", 1), "f8")
 def predicted(
     means: Array, covariances: Array, seconds: float, densities: Array, travels: Array, kept: float
 ) -> tuple[Array, Array]:
@@ -15,12 +16,21 @@ def predicted(
 
     The share `kept` of the velocity remains. It moves the place only where `travels` is 1.
     """
-    motion, way = np.zeros((len(means), 4, 4)), seconds * travels
-    motion[:, [0, 1, 2, 3], [0, 1, 2, 3]] = 1, 1, kept, kept
-    motion[:, 0, 2] = motion[:, 1, 3] = way * (1 + kept) / 2
-    times = seconds * np.array([[way**2 / 3, way / 2], [way / 2, np.ones_like(way)]])
-    noise = np.einsum("abn,nij->naibj", times, densities).reshape(-1, 4, 4)
-    return (motion @ means[..., None])[..., 0], motion @ covariances @ flipped(motion) + noise
+    means, covariances = means.copy(), covariances.copy()
+    for n in range(len(means)):
+        mean, covariance, moving_s = means[n], covariances[n], seconds * travels[n]
+        way = moving_s * (1 + kept) / 2
+        for i in range(2):
+            mean[i], mean[i + 2] = mean[i] + way * mean[i + 2], kept * mean[i + 2]
+            for j in range(2):  # the blocks of places and of velocities
+                pp, pv = covariance[i, j], covariance[i, j + 2]
+                vp, vv = covariance[i + 2, j], covariance[i + 2, j + 2]
+                noise = seconds * densities[n, i, j]
+                covariance[i, j] = pp + way * (pv + vp + way * vv) + noise * moving_s**2 / 3
+                covariance[i, j + 2] = kept * (pv + way * vv) + noise * moving_s / 2
+                covariance[i + 2, j] = kept * (vp + way * vv) + noise * moving_s / 2
+                covariance[i + 2, j + 2] = kept**2 * vv + noise
+    return means, covariances
 
 
 @kernel(reads("f8", 2), reads("f8", 3), reads("f8", 3), reads("f8", 2), reads("f8", 2))
@@ -33,7 +43,8 @@ def updated(
     centre, that offset's covariance xx, xy and yy, and the variance of its own path rate. The
     outcomes of all spots are merged into one Gaussian. The rows of `echo` [3, 7] are x, y and the
     path's rate. Its columns are their values, their covariance, the path's gradient, and its
-    Hessian. The agreement [2, n] is the likelihood, and the mean of exp(-χ² / 2).
+    Hessian. The last row ends in the χ² of the echo's own check, and that one's degrees. The
+    agreement [2, n] is the likelihood, and the mean of exp(-χ² / 2).
     """
 
     def invert(s: Array, out: Array) -> float:
@@ -87,8 +98,9 @@ def updated(
             weight *= (1 + squares / DEGREES) ** (-(DEGREES + 3) / 2)
             agreement[0, n] += weight
             agreement[1, n] += shares[n, spot] * np.exp(-squares / 2)
+            excess = max((squares + echo[2, 4]) / (3 + echo[2, 5]), 1)
             for i, j in np.ndindex(3, 3):  # an outlier's noise is raised until it is none
-                total[i, j] = own[i, j] + noise[i, j] * max(squares / 3, 1)
+                total[i, j] = own[i, j] + noise[i, j] * excess
             invert(total, inverse)
             for i in range(4):
                 for j in range(3):

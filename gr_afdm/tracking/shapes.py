@@ -5,6 +5,7 @@ the spatial distribution model of Gilholm and Salmond (2005). The chances are pr
 on the streets, roads and rooms of the benchmarks' generators with other seeds.
 """
 
+import math
 from functools import cache
 from itertools import product
 from types import SimpleNamespace
@@ -36,7 +37,7 @@ class Shape(NamedTuple):
 FURNITURE = Shape(0.3, speed_mps=0.01, ahead_s=0, aside_s=0, wobble_mps=0.05, travels=False)
 # A fan has a Doppler, steady or not, and goes nowhere.
 FANS = Shape(0.01, travels=False), Shape(0.01, ahead_s=0, aside_s=0, wobble_mps=3, travels=False)
-PERSON = Shape(0.3)
+PEOPLE = Shape(0.15), Shape(0.15, ahead_s=0.02)  # one starts and stops, and one keeps a pace
 VEHICLE = Shape(0.38, speed_mps=10, ahead_s=1.5, aside_s=0.4, is_vehicle=True)
 POINT = VEHICLE._replace(chance=0.02, length_m=0.3, width_m=0.3, least_m=0.03)  # as a drone is
 # Lengths and usual widths, from a motorcycle to an articulated lorry, and their shares of the
@@ -88,11 +89,16 @@ STARTS = [
 DIM_DB, DIM_SPREAD_DB = 2.5, 1.0
 
 
+def is_dim(under_db: float) -> float:
+    """Return the chance that an echo so far under a body's brightest may be a far part's."""
+    return (1 + math.tanh((under_db - DIM_DB) / (2 * DIM_SPREAD_DB))) / 2
+
+
 class Shapes:
     """All of them, furniture first."""
 
     def __init__(self, vehicle_m: tuple[float, float]) -> None:
-        rows = [FURNITURE, *FANS, PERSON, POINT]
+        rows = [FURNITURE, *FANS, *PEOPLE, POINT]
         sizes = [*SIZES, (*vehicle_m, 1 - sum(share for _, _, share in SIZES))]
         for (length, width, share), (style, anchor, *odds) in product(sizes, STARTS):
             if chance := VEHICLE.chance * share * odds[length > LORRY_M]:
@@ -137,10 +143,9 @@ class Shapes:
         """Return each spot's chance, where the cosine between heading and sight is `end_on`."""
         return np.asarray(self._side_on + end_on * (self._end_on - self._side_on))
 
-    def dimmed(self, shares: Array, under_db: float) -> Array:
-        """Return those chances for an echo that is so far under the body's brightest."""
-        is_dim = (1 + np.tanh((under_db - DIM_DB) / (2 * DIM_SPREAD_DB))) / 2
-        return np.where(self._remote, shares * is_dim, shares)
+    def dimmed(self, shares: Array, under_db: float, some: Array | slice) -> Array:
+        """Return some shapes' chances for an echo that is so far under the body's brightest."""
+        return np.asarray(shares[some] * np.where(self._remote[some], is_dim(under_db), 1))
 
 
 shapes = cache(Shapes)

@@ -14,6 +14,9 @@ from gr_afdm.tracking.detections import LARGEST_MISFIT, Detection
 CHANCES = np.array([0.5, 0.4, 0.1])
 FACING_RAD = np.radians([0.15, 2.5, 8])
 SHARED_M = np.array([0.1, 1.2, 4])
+# Free-running radios count from the direct path, which has that delay too. What is left is the pull
+# of rays by way of the floor and the ceiling: on the direct path, and on the echoes.
+BLENDED_M = np.array([0.1, 0.4, 0.8])
 # Long cables, and their chance. They are told, and not corrected: far off they look like a turn.
 CABLES_M, CABLES = (10, 100), 0.03
 ALIKE = 0.1  # the chance that one compass has put both facings off by as much, which hardly shows
@@ -34,12 +37,16 @@ def _axis(deviations: Array, count: int) -> tuple[Array, Array]:
     return values, density * np.cosh(steps) / (density @ np.cosh(steps))
 
 
+def _exp(logs: Array) -> Array:
+    """Return the exponential, but none so small that single precision is slow with its square."""
+    return np.exp(np.maximum(logs, np.float32(-30)))
+
+
 class Survey:
     """`errors` is the estimate of the three, and `covariance` what is still in doubt."""
 
     def __init__(self, shares_a_clock: bool) -> None:
-        # Free-running radios count from the direct path, which has the same delay.
-        shared = _axis(SHARED_M, 21) if shares_a_clock else (np.zeros(1), np.ones(1))
+        shared = _axis(SHARED_M, 21) if shares_a_clock else _axis(BLENDED_M, 7)
         (turns, masses), (lengths, length_masses) = _axis(FACING_RAD, 41), shared
         rough = np.exp(-((turns / FACING_RAD[1]) ** 2) / 2) * np.gradient(turns)
         both = (1 - ALIKE) * np.outer(masses, masses) + ALIKE * np.diag(rough / rough.sum())
@@ -76,7 +83,7 @@ class Survey:
             return
         excess, slopes, variance = echo.check
         left = np.float32(excess + slopes @ self.errors) - slopes.astype(np.float32) @ self._grid
-        straight = np.exp(left**2 * np.float32(-0.5 / variance))
+        straight = _exp(left**2 * np.float32(-0.5 / variance))
         likelihood = np.log(straight + np.float32(GHOSTS * variance**0.5))
         self._reports, self._seconds = self._reports + 1, self._seconds + min(seconds, ALIKE_S)
         self._likelihood += (likelihood - self._likelihood) / min(self._reports, MEMORY)
@@ -85,9 +92,9 @@ class Survey:
 
     def _summarise(self, count: float) -> None:
         logs = self._prior + np.float32(count) * self._likelihood
-        chances, ordinary = np.exp(logs - logs.max()), slice(self._ordinary)
-        self._has_cables = chances[ordinary].sum() < chances.sum() / 2
-        grid, weights = self._grid[:, ordinary], np.exp(logs[ordinary] - logs[ordinary].max())
+        grid, (logs, cables) = self._grid[:, : self._ordinary], np.split(logs, [self._ordinary])
+        weights = _exp(logs - (best := logs.max()))
+        self._has_cables = np.logaddexp.reduce(cables) > best + np.log(weights.sum())
         # Squared, they favour the mode, so that faint evidence does not move a good survey.
         errors = grid @ weights**2 / (weights @ weights)
         apart, self.errors = grid - errors[:, None], errors.astype(float)

@@ -9,7 +9,7 @@ import numpy as np
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.errors import AfdmError, Once
 from gr_afdm.estimation.bistatic import Sites
-from gr_afdm.estimation.parts import beamwidths
+from gr_afdm.estimation.parts import arrays
 from gr_afdm.estimation.position import with_path
 from gr_afdm.report import Report, Track
 from gr_afdm.settings.profile import Profile, load_profile
@@ -41,7 +41,7 @@ class Tracker:
         if profile.no_tracks:
             raise AfdmError(profile.no_tracks)
         self._surveyed = self._sites = Sites.of(profile)
-        self._survey, self._beams = Survey(not profile.free_running), beamwidths(profile)
+        self._survey, self._arrays = Survey(not profile.free_running), arrays(profile)[::-1]
         self._candidates: list[Candidate] = []
         self._heard: list[Detection] = []  # all of the present report's echoes
         self._latest: deque[Report] = deque(maxlen=REMEMBERED)
@@ -76,7 +76,7 @@ class Tracker:
             candidate.predict(seconds)
         self._sites = self._surveyed.corrected(survey.errors, survey.covariance)
         targets = [with_path(profile, target) for target in report.targets]
-        self._heard = detections(self._sites, profile.waveform.wavelength_m, self._beams, targets)
+        self._heard = detections(self._sites, profile.waveform.wavelength_m, self._arrays, targets)
         echoes = [echo for echo in self._heard if echo.misfit < LARGEST_MISFIT]
         echoes.sort(key=lambda echo: (-round(echo.cluster_db), -echo.size_db))
         self._start(self._update(echoes, min(seconds, max(LONGEST_MISS_S, profile.interval_s))))
@@ -119,7 +119,10 @@ class Tracker:
             first, *echoes = echoes
             distance_m = np.hypot(*(first.place_m - self._sites.rx.centre_m[:2]))
             is_sharp = first.covariance.trace() < (VAGUE * distance_m) ** 2
-            if is_sharp and self._is_inside(first.place_m) and (score := self._evidence(first)) > 0:
+            may_start = (
+                is_sharp and self._sites.faces(first.place_m) and self._is_inside(first.place_m)
+            )
+            if may_start and (score := self._evidence(first)) > 0:
                 self._candidates.append(new := Candidate(self._profile, self._sites, first, score))
                 echoes = left_by(new.body, first, echoes)
 

@@ -42,6 +42,38 @@ def test_the_deviations_cover_an_echo_that_is_steadily_blended_with_a_walls():
     assert abs(after.x_m - 3) < 3 * after.x_std_m
 
 
+def test_an_angle_that_folds_from_one_end_of_the_array_to_the_other_is_unfolded():
+    """The walker is 86° from the receiver's broadside, where a sine's error of 0.01 may pass 1."""
+
+    def world(rng, t):
+        target = echo(rng, (-2.6 - 0.6 * t, 3 + 0.69 * t), (-0.6, 0.69))
+        sine = (np.sin(np.radians(86)) + 0.01 * rng.standard_normal() + 1) % 2 - 1
+        return [replace(target, aoa_deg=np.degrees(np.arcsin(sine)), aoa_std_deg=6.0)]
+
+    history = follow(world, 2, 0)
+    assert names(history) == {1}
+    assert all(tracks[0].unseen_s == 0 for t, tracks in history.items() if t > 0.5)
+
+
+def test_no_track_starts_behind_the_transmitter():
+    """A linear array cannot tell that place from its mirror image, where no path fits."""
+    assert not names(follow(walking((9, 2), (0.8, -0.5)), 2, 0))
+
+
+def test_a_length_that_all_echoes_share_is_learnt_from_free_running_radios():
+    """As rays by way of the ceiling pull the direct path, from which they count."""
+
+    def world(rng, t):
+        place = np.array([1 + t, 3 + t / 2])
+        aoa, aod, length, _ = measurement(place, (1, 0.5))
+        late = {"delay_s": (length - 6 + 0.6) / C, "delay_std_s": 0.05 / C}
+        sharp = {"aoa_deg": aoa, "aod_deg": aod, "aoa_std_deg": 0.2, "aod_std_deg": 0.2}
+        return [replace(echo(rng, place, (1, 0.5)), **late, **sharp)]
+
+    time_s, (track,) = max(follow(world, 4, 0).items())
+    assert (track.x_m, track.y_m) == pytest.approx((1 + time_s, 3 + time_s / 2), abs=0.15)
+
+
 def test_an_echo_near_the_gates_edge_pulls_no_harder_than_a_nearer_one():
     """A Gaussian filter would move in proportion to the offset."""
     exact = SimpleNamespace(standard_normal=np.zeros)

@@ -77,6 +77,12 @@ def test_each_vehicle_has_one_track(cars, seed):
     assert each_has_one_track(cars, seed)
 
 
+@pytest.mark.parametrize("apart_m", [11, 13, 16])
+def test_a_car_that_follows_at_one_speed_is_not_taken_for_a_lorrys_far_end(apart_m):
+    cars = [((6, 20), (0, 20)), ((6, 20 + apart_m), (0, 20))]
+    assert all(each_has_one_track(cars, seed) for seed in range(4, 9))
+
+
 def test_two_cars_abreast_at_one_speed_nearly_always_have_a_track_each():
     """Their inner corners look like a third car. About one start in fifteen takes over a second."""
     cars = [((6, 25), (0, 25)), ((9.5, 25), (0, 25))]
