@@ -63,7 +63,7 @@ class Draw:
 
     def split_off(self):
         projected = self.complex(self.frames + 1, self.tx, self.size + self.count - 1, dtype="c8")
-        return projected[1:], projected[0], self.size
+        return projected[1:], projected[0, : self.rng.choice([1, self.tx])], self.size
 
     def align(self):
         spectra = self.complex(self.frames, self.tx, self.count, self.size, dtype="c8")

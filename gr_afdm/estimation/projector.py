@@ -25,7 +25,7 @@ QUIET_VALUES = 6000
 def split_off(projected: Array, mean: Array, size: int) -> tuple[Array, float, Array]:
     """Return the last `size` columns of `projected` - `mean`, their energy, and the other columns.
 
-    Those are [frame, column, row].
+    Those are [frame, column, row]. A mean of one row serves for all.
     """
     frames, rows, count = projected.shape
     data = np.empty((frames, rows, size), np.complex64)
@@ -33,9 +33,10 @@ def split_off(projected: Array, mean: Array, size: int) -> tuple[Array, float, A
     values, means, kept = projected.view(np.float32), mean.view(np.float32), data.view(np.float32)
     for frame in range(frames):
         for row in range(rows):
+            own = min(row, len(mean) - 1)
             for n in range(count - size):
-                quiet[frame, n, row] = projected[frame, row, n] - mean[row, n]
-            heard, static = values[frame, row, -2 * size :], means[row, -2 * size :]
+                quiet[frame, n, row] = projected[frame, row, n] - mean[own, n]
+            heard, static = values[frame, row, -2 * size :], means[own, -2 * size :]
             total = np.float32(0)
             for n in range(2 * size):
                 value = heard[n] - static[n]
@@ -53,7 +54,7 @@ def _matrix(space: Subspace, quiet: int, steps: tuple[Waveform, Stage, int] | No
 
 
 @lru_cache(maxsize=8)
-def _loop_directions(space: Subspace) -> Array:
+def _loop_directions(space: Subspace, steps: tuple[Waveform, Stage, int] | None) -> Array:
     """Return what projects the static signal, and its derivative by delay: [M, 2 · size].
 
     The timing and carrier loop steers by these two, so what a frame holds along them is partly
@@ -62,7 +63,8 @@ def _loop_directions(space: Subspace) -> Array:
     wave = space.wave
     spectra = fft.fft(modulate(space.basis.conj().T, wave.c1, wave.c2))
     slopes = demodulate(fft.ifft(spectra * fft.fftfreq(wave.subcarriers)), wave.c1, wave.c2)
-    return np.hstack([space.basis, slopes.conj().T]).astype(np.complex64)
+    columns = np.hstack([space.basis, slopes.conj().T]).astype(np.complex64)
+    return remaining_steps(*steps) @ columns if steps else columns
 
 
 class Projector:
@@ -76,10 +78,8 @@ class Projector:
     ) -> None:
         folds = observed.folds
         self._steps = (observed.wave, observed.stage, observed.values.shape[3]) if folds else None
-        self._static, self.has_mean = mean, mean is not None
-        self._mean = None
-        if mean is not None and not subtracted:
-            self._mean = (mean.values if folds else mean.symbols())[0]
+        self._static = None if mean is None else (mean.values if folds else mean.symbols())[0]
+        self._mean, self.has_mean = None if subtracted else self._static, mean is not None
         values = observed.values if folds else observed.symbols()
         if not folds:
             values = np.ascontiguousarray(values, np.result_type(values, np.complex64))
@@ -94,15 +94,15 @@ class Projector:
         """Return the interval in a subspace. `locked` says that the receiver followed its mean."""
         shape = self._values.shape[:3]
         rows, mean = self._products(_matrix(space, -(-QUIET_VALUES // np.prod(shape)), self._steps))
-        data, total, quiet = split_off(rows.reshape(-1, *mean.shape), mean, space.size)
+        data, total, quiet = split_off(rows.reshape(shape[0], -1, mean.shape[1]), mean, space.size)
         if not np.isfinite(total + energy(quiet)):
             raise AfdmError(NOT_FINITE)
         quiet = quiet.reshape(-1, *shape[1:])
         measured = Measurement(data.reshape(*shape, -1), total, quiet, self._noise_gain)
-        if not (locked and self._static):
+        if not locked or self._static is None:
             return measured
-        along = _loop_directions(space)
-        static = (self._static.symbols().reshape(-1, len(along)) * self.scale) @ along
+        along = _loop_directions(space, self._steps)
+        static = self._static.reshape(-1, len(along)) @ along * self.scale
         static = static.reshape(-1, 2, space.size).swapaxes(0, 1).reshape(2, -1)
         nuisance = np.ascontiguousarray(np.linalg.qr(static.T)[0].T, np.complex64)
         left = project_out(data.reshape(shape[0], -1), nuisance.conj(), nuisance)
@@ -129,12 +129,10 @@ class Projector:
                     projected[slot] = wide_product(weights, values[slot].T).T
 
             shared(project, len(slots), operations)
-        mean = np.zeros_like(projected[0])
+        mean = np.zeros(count)
         if self._mean is not None:
-            mean = self._mean @ self._scaled(matrix.columns)
-        return [
-            np.ascontiguousarray(a, np.complex64).reshape(-1, rows.shape[1]) for a in (rows, mean)
-        ]
+            mean = matrix(np.ascontiguousarray(self._mean).reshape(-1, width), scale=scale)
+        return [np.ascontiguousarray(a, np.complex64).reshape(-1, count) for a in (rows, mean)]
 
     def steer(self, weights: Array) -> Array:
         """Return sums [echo, M] under weights [echo, frame, tx, rx] on the first frames and tx."""

@@ -8,6 +8,8 @@ import numpy as np
 
 from gr_afdm.calibration.snapshot import wavefronts
 from gr_afdm.dsp.arrays import Array, cis, energy, parabola_peak, power
+from gr_afdm.estimation.antennas import AntennaArray
+from gr_afdm.estimation.parts import arrays
 from gr_afdm.integrity.evidence import DELAY_STEP, bank, matched
 from gr_afdm.integrity.monitor import Finding
 from gr_afdm.receiver.observation import Observation
@@ -25,7 +27,6 @@ class Static:
 
     def __init__(self, profile: Profile, observed: Observation, mean: Observation) -> None:
         self._profile, self._observed, self._mean = profile, observed, mean
-        self._signatures: dict[Target, Sequence[Array]] = {}
 
     @cached_property
     def _responses(self) -> Array:
@@ -61,20 +62,25 @@ class Static:
 
     def signatures(self, target: Target) -> Sequence[Array]:
         """Return a target's wavefronts on the transmit and the receive array."""
-        if target not in self._signatures:
-            where = target.aoa_deg, target.range_m, target.aod_deg
-            self._signatures[target] = wavefronts(self._profile, *where)
-        return self._signatures[target]
+        return wavefronts(self._profile, target.aoa_deg, target.range_m, target.aod_deg)
 
     def tolerance(self, target: Target) -> float:
         """Return how far from the static channel's delay a target may seem to be, in samples."""
         return SIGMAS * (target.delay_std_s or 0) * self._profile.waveform.bandwidth_hz
 
-    def shares(self, target: Target, side: int) -> bool:
-        """Return whether a target has its delay, and its signature on one array."""
-        if abs(self.samples_after(target)) > SAME_DELAY + self.tolerance(target):
+    def is_shared(self, targets: Sequence[Target], side: int) -> bool:
+        """Return whether any target has its delay, and its signature on one array."""
+        near = [t for t in targets if abs(self.samples_after(t)) <= SAME_DELAY + self.tolerance(t)]
+        if not near:
             return False
-        return _are_alike(self.strongest[side], self.signatures(target)[side])
+        sines = np.sin(np.radians([(t.aod_deg, t.aoa_deg)[side] or 0 for t in near]))
+        curvatures = np.array([side / (t.range_m or np.inf) for t in near])
+        signatures = self._arrays[side].responses(sines, curvatures)[0]
+        return any(_are_alike(self.strongest[side], signature) for signature in signatures)
+
+    @cached_property
+    def _arrays(self) -> Sequence[AntennaArray]:
+        return arrays(self._profile)
 
 
 def _are_alike(one: Array, other: Array) -> bool:

@@ -116,7 +116,7 @@ class Oscillators:
     def noticed(self, static: Static, targets: Sequence[Target]) -> bool:
         """Return whether these are the first targets that a wandering phase has made."""
         for side in () if self.follows else (1, 0):
-            if static.channel.shape[side] > 1 and any(static.shares(t, 1 - side) for t in targets):
+            if static.channel.shape[side] > 1 and static.is_shared(targets, 1 - side):
                 found = wander(static.series, side)
                 is_still = self._has_direct_path or _stands_still(static.series, side)
                 turns = found.phases.shape[1] > 2 and _ramp_share(found, 1) > TURN

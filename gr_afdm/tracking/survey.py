@@ -53,6 +53,7 @@ class Survey:
         self._grid = np.reshape(np.meshgrid(turns, turns, lengths), (3, -1)).astype(np.float32)
         self._prior = np.log(np.outer(both, length_masses)).ravel().astype(np.float32)
         self._ordinary = len(self._prior)
+        self._products = (self._grid * self._grid[:, None]).reshape(9, -1)
         if shares_a_clock:
             cables = np.outer([0, 0, 1], np.geomspace(*CABLES_M, 100))
             self._grid = np.hstack([self._grid, cables], dtype=np.float32)
@@ -96,7 +97,9 @@ class Survey:
         weights = _exp(logs - (best := logs.max()))
         self._has_cables = np.logaddexp.reduce(cables) > best + np.log(weights.sum())
         # Squared, they favour the mode, so that faint evidence does not move a good survey.
-        errors = grid @ weights**2 / (weights @ weights)
-        apart, self.errors = grid - errors[:, None], errors.astype(float)
-        self.covariance = (apart * (weights / weights.sum()) @ apart.T).astype(float)
+        self.errors = (grid @ weights**2 / (weights @ weights)).astype(float)
+        weights /= weights.sum()
+        mean, squares = (grid @ weights).astype(float), (self._products @ weights).reshape(3, 3)
+        off = mean - self.errors
+        self.covariance = squares - mean * mean[:, None] + off * off[:, None]
         self.covariance += np.diag((self.errors / 10) ** 2)  # the grid's own step

@@ -61,7 +61,8 @@ def add_cyclic_prefix(samples: Array, wave: Waveform) -> Array:
     """Return `add_prefix` of a waveform that is `cyclic`, to single precision and much sooner."""
     size, factor = wave.subcarriers, wave.oversampling
     spectra = np.zeros((*samples.shape[:-1], size * factor), np.complex64)
-    spectra[..., bins(size)] = transform(samples, 1 / size)
+    band, upper = transform(samples, 1 / size), size - size // 2
+    spectra[..., :upper], spectra[..., upper - size :] = band[..., :upper], band[..., upper:]
     envelope = _envelope(wave).astype(np.float32)
     at = np.arange(len(envelope)) - wave.prefix * factor
     slots = np.zeros((*samples.shape[:-1], wave.slot_samples), np.complex64)

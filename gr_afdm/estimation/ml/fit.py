@@ -58,7 +58,7 @@ class Fit:
         self.along_nuisance = along[:count]
 
         table = np.hstack([self.gram, match])
-        spread, points = np.flatnonzero(self.spread), np.flatnonzero(~self.spread)
+        (spread,), (points,) = self.spread.nonzero(), (~self.spread).nonzero()
         sweep(table, spread)
         slow = self.factors.frame @ snapshots.reader
         self.explained = float(np.vdot(match[spread], table[spread, terms:]).real)
@@ -73,17 +73,16 @@ class Fit:
             self.explained += float(np.vdot(heard, self.gains).real)
             slow *= self.gains[owners, None]
             table[:, terms:] -= table[:, :parts] @ slow[0]
-        slow[0, spread] = table[spread, terms:]
+        slow[0, spread] = waveforms = table[spread, terms:]
         self._mimicry = table[:count, parts:terms].reshape(count, -1, parts)[..., :count].copy()
         table[spread] = table[:, spread] = 0  # no step or sweep changes what these explain
         self.slow = slow  # each part's waveform, and its products with n and n² / 2
         self.left = table[:count, terms:]  # the residual along each echo's signature
 
-        slow[1, spread] = slow[0, spread] @ snapshots.ramp
+        slow[1, spread] = waveforms @ snapshots.ramp
         normal = normal_table(slow, inner_products(slow), table, owners, 1 + m.PARAMETERS)
-        sweep(normal[:count], points)  # which solves for the gains; their Schur complement follows
-        self._pulls = normal[:count, count:-1]
-        left = normal[count:, count:].real - (normal[count:, points] @ normal[points, count:]).real
+        sweep(normal, points)  # which solves for the gains, and leaves their Schur complement
+        self._pulls, left = normal[:count, count:-1], normal[count:, count:].real
         self.information, self.gradient = left[:, :-1].copy(), left[:, -1].copy()
 
     def __len__(self) -> int:
@@ -101,9 +100,7 @@ class Fit:
     @cached_property
     def waveforms(self) -> Array:
         """Each echo's amplitude in each snapshot, all its parts together."""
-        waveforms = self.slow[0, : len(self)].copy()
-        np.add.at(waveforms, self.factors.owners[len(self) :], self.slow[0, len(self) :])
-        return waveforms
+        return np.asarray((np.arange(len(self))[:, None] == self.factors.owners) @ self.slow[0])
 
     @cached_property
     def units(self) -> list[Array]:
@@ -174,7 +171,7 @@ class Fit:
         delays = None
         if self.model.squint > 1e-6:  # which is 60 dB down, and would draw the search
             delays = self.model.element_delays(self.echoes)[self.factors.owners]
-            delays -= delays.mean(axis=1, keepdims=True)
+            delays -= delays.sum(axis=1, keepdims=True) / delays.shape[1]
         echoes = self.factors.synthesise(waveforms, delays)
         return without(echoes, self.snapshots.measured.nuisance)
 
@@ -208,10 +205,10 @@ class Fit:
         """Return the covariance of parameters that are disturbed as by white `noises` [echo, 8]."""
         free = np.flatnonzero(self.model.free(self.echoes).T)
         noises, prior = noises.T.ravel()[free], PRIOR * self.model.resolution[free // len(self)]
-        normal = self.information[np.ix_(free, free)]
+        normal = self.information[free[:, None], free]
         normal += np.diag(np.abs(normal.diagonal()) * 1e-13 + noises / prior**2)
-        covariance, scales = np.zeros_like(self.information), np.sqrt(noises / 2)
-        covariance[np.ix_(free, free)] = np.linalg.inv(normal) * np.outer(scales, scales)
+        covariance, scales = np.zeros(self.information.shape), np.sqrt(noises / 2)
+        covariance[free[:, None], free] = np.linalg.inv(normal) * scales * scales[:, None]
         return covariance
 
     def stepped(self, noise: float, damping: float = 1e-9) -> tuple[Array, Array]:
@@ -245,7 +242,7 @@ def refine(fit: Fit, noise: float) -> Fit:
         if (promise < levels).all() or fit.tangled.any():
             break
         moves = (echoes - fit.echoes).T ** 2 * fit.information.diagonal().reshape(-1, len(fit))
-        stays = np.maximum(np.nansum(moves, axis=0), promise) < STAYS * levels
+        stays = np.maximum(np.fmax(moves, 0).sum(axis=0), promise) < STAYS * levels
         trial = fit.at(np.where(stays[:, None], fit.echoes, echoes))
         if trial.explained > fit.explained - rounding:
             fit, damping = trial, max(damping / 10, 1e-9)

@@ -18,7 +18,7 @@ from gr_afdm.estimation.ml.thresholds import thresholds
 LEAST_NOISE = 1e-12  # of the data's energy: single precision gives no more
 IN_CELL = 0.65  # of its energy, what an echo is taken to keep once its angles are found
 INEXACT = 0.3  # of a wave, what is left along its slopes if it is two, half a beam apart
-FEW = 4  # echoes. A limit of cost: trying the faint ones beside more doubles the fits in a room
+FEW = 3  # echoes. A limit of cost: trying the faint ones beside more doubles the fits in a room
 
 
 class Detector:
