@@ -19,8 +19,8 @@ WALKING_MPS, JOGGING_MPS, SLOW_VEHICLE = 2.2, 3.2, 12.0
 ASLANT = 0.2
 ANCHORED = 0.15  # of its length, how near to its anchor a first echo lies
 SMALL_CAR_M = 3.6  # its length
-# The next car at just a vehicle's speed, per m²: one in ten has one, within 30 m of its lane.
-FOLLOWERS = 1e-3
+# The next car at just a vehicle's speed, per m²: one in fifty has one, within 30 m of its lane.
+FOLLOWERS = 2e-4
 HEADING_MPS = 1.0  # slower than this, a body still faces as it did
 
 
@@ -141,7 +141,8 @@ class Body:
 
     def _as_a_followers(self, echo: Detection) -> Array | float:
         """Return each shape's likelihood of an echo as the next car's, which shows no length."""
-        if not self.is_vehicle:
+        apart_m = abs((echo.place_m - self.bright_spot_m) @ self.heading)
+        if not self.is_vehicle or apart_m < 2 * SMALL_CAR_M:  # a car's length between bumpers
             return 0.0
         density = FOLLOWERS * (1 - is_dim(self.size_db - echo.cluster_db))
         rate_mps = np.hypot(echo.rate_variance**0.5, VEHICLE.wobble_mps)
