@@ -20,7 +20,7 @@ from gr_afdm.tracking.candidate import CONFIRMED, Candidate, keep_apart
 from gr_afdm.tracking.detections import LARGEST_MISFIT, Detection, detections
 from gr_afdm.tracking.survey import Survey
 
-VAGUE = 0.2  # an echo's deviation over its distance from the receiver, past which it starts nothing
+VAGUE = 0.3  # an echo's deviation over its distance from the receiver, past which it starts nothing
 STILL_MPS = 0.1  # of the path's length. A walker nearby pulls a wall's own by less
 LONGEST_GAP_S = 10.0  # without reports, beyond which no prediction is of use
 # The most that one miss counts for, however long ago the last report was: three end a track.
