@@ -57,7 +57,7 @@ def command(file: str | None, blocks_path: bool) -> None:
             "gnuradio-companion is not on PATH. Install it with `apt install gnuradio`."
         )
     graph = [str(_graph(file))] if file else []
-    require_display("Companion needs one; grcc compiles a graph without.")
+    require_display("Companion needs one; grcc compiles a graph without.", for_qt=False)
     paths = [str(DESCRIPTIONS), os.environ.get("GRC_BLOCKS_PATH", "")]
     os.environ["GRC_BLOCKS_PATH"] = os.pathsep.join(filter(None, paths))
     # Its launcher names the system's Python, which does not see this package.

@@ -14,9 +14,10 @@ from gr_afdm.settings.scene import Scene
 from gr_afdm.system.children import python_command
 
 
-def require_display(instead: str) -> None:
-    """Refuse to go on where no window can open."""
-    named = any(os.environ.get(key) for key in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"))
+def require_display(instead: str, for_qt: bool = True) -> None:
+    """Refuse to go on where no window can open. Qt has platforms that need no screen."""
+    keys = ["DISPLAY", "WAYLAND_DISPLAY"] + ["QT_QPA_PLATFORM"] * for_qt
+    named = any(map(os.environ.get, keys))
     if sys.platform == "linux" and not named:
         raise AfdmError(f"there is no display. {instead}")
 

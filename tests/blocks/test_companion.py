@@ -133,6 +133,8 @@ def test_a_wrong_parameter_fails_its_check(tmp_path):
 
 
 def test_companion_without_a_display_says_so(no_display, tmp_path):
-    assert_refused(cli("companion", env=no_display), "no display")
+    assert_refused(
+        cli("companion", env=no_display | {"QT_QPA_PLATFORM": "offscreen"}), "no display"
+    )
     assert "no display" in cli("companion", "lab", env=no_display, cwd=tmp_path).stderr
     assert (tmp_path / "lab.grc").exists()  # for grcc
