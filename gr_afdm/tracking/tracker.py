@@ -20,7 +20,9 @@ from gr_afdm.tracking.candidate import CONFIRMED, Candidate, keep_apart
 from gr_afdm.tracking.detections import LARGEST_MISFIT, Detection, detections
 from gr_afdm.tracking.survey import Survey
 
-VAGUE = 0.3  # an echo's deviation over its distance from the receiver, past which it starts nothing
+# An echo's deviation over its distance from the receiver, past which it starts nothing. On two
+# elements all are vague, so there it is this share of their beam, as for a minor echo in `ml`.
+VAGUE, VAGUE_BEAMS = 0.2, 0.15
 STILL_MPS = 0.1  # of the path's length. A walker nearby pulls a wall's own by less
 LONGEST_GAP_S = 10.0  # without reports, beyond which no prediction is of use
 # The most that one miss counts for, however long ago the last report was: three end a track.
@@ -115,10 +117,11 @@ class Tracker:
 
     def _start(self, echoes: list[Detection]) -> None:
         """Start a candidate on each echo that no earlier one claims."""
+        vague = max(VAGUE, VAGUE_BEAMS * self._arrays[0].beamwidth)
         while echoes:
             first, *echoes = echoes
             distance_m = np.hypot(*(first.place_m - self._sites.rx.centre_m[:2]))
-            is_sharp = first.covariance.trace() < (VAGUE * distance_m) ** 2
+            is_sharp = first.covariance.trace() < (vague * distance_m) ** 2
             may_start = (
                 is_sharp and self._sites.faces(first.place_m) and self._is_inside(first.place_m)
             )
