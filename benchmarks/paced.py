@@ -19,7 +19,6 @@ from gr_afdm import Profile, Scene, estimate, load_profile, load_scene
 
 NAMES = ("b210-2x2", "x310-switched", "x310-twinrx", "n310-4x4", "x410-4x4")
 SECONDS, STALL_S, STALLS = 60, 0.3, 5
-FILE_BYTES = 50_000_000  # far more than a radio can loop by itself
 
 
 def in_the_room(name: str) -> Profile:
@@ -59,10 +58,7 @@ def cpu_s(processes: list[psutil.Process]) -> float:
 
 def steady(name: str, folder: Path) -> list[Any]:
     profile = in_the_room(name)
-    data = ["--data", "long"] if profile.link else []
-    if data:
-        (folder / "long").write_bytes(np.random.default_rng(0).bytes(FILE_BYTES))
-    with started(profile, folder, "run", "--view", "--format", "jsonl", *data) as child:
+    with started(profile, folder, "run", "--view", "--format", "jsonl") as child:
         reports = [json.loads(child.stdout.readline())]
         radio, others = family(child)
         before = np.array([time.monotonic(), cpu_s([radio]), cpu_s(others)])
