@@ -55,10 +55,10 @@ def _matrix(space: Subspace, quiet: int, steps: tuple[Waveform, Stage, int] | No
 
 @lru_cache(maxsize=8)
 def _loop_directions(space: Subspace, steps: tuple[Waveform, Stage, int] | None) -> Array:
-    """Return what projects the static signal, and its derivative by delay: [M, 2 · size].
+    """Return what projects the static signal, and its derivative by delay: [value, 2 · size].
 
     The timing and carrier loop steers by these two, so what a frame holds along them is partly
-    its own doing, and is left out of the fit.
+    its own doing, and is left out of the fit. The values are from before the last `steps`.
     """
     wave = space.wave
     spectra = fft.fft(modulate(space.basis.conj().T, wave.c1, wave.c2))
@@ -102,7 +102,7 @@ class Projector:
         if not locked or self._static is None:
             return measured
         along = _loop_directions(space, self._steps)
-        static = self._static.reshape(-1, len(along)) @ along * self.scale
+        static = (self._static.reshape(-1, len(along)) * self.scale) @ along
         static = static.reshape(-1, 2, space.size).swapaxes(0, 1).reshape(2, -1)
         nuisance = np.ascontiguousarray(np.linalg.qr(static.T)[0].T, np.complex64)
         left = project_out(data.reshape(shape[0], -1), nuisance.conj(), nuisance)

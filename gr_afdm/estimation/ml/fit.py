@@ -171,7 +171,7 @@ class Fit:
         delays = None
         if self.model.squint > 1e-6:  # which is 60 dB down, and would draw the search
             delays = self.model.element_delays(self.echoes)[self.factors.owners]
-            delays -= delays.sum(axis=1, keepdims=True) / delays.shape[1]
+            delays -= delays.mean(axis=1, keepdims=True)
         echoes = self.factors.synthesise(waveforms, delays)
         return without(echoes, self.snapshots.measured.nuisance)
 
