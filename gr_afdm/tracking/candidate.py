@@ -1,5 +1,7 @@
 """One track's life: tentative, confirmed, coasting, and deleted."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
@@ -12,7 +14,7 @@ from gr_afdm.tracking.shapes import shapes
 
 # Wald's sequential test, in nats. A report adds its echo's log odds of being a body's own, but one
 # at most, as a ghost is the same in the next. A miss takes some from a doubtful track.
-CONFIRMED, MOST_SCORE, MISS = 3.0, 10.0, 0.3
+CONFIRMED, MOST_SCORE, MISS = 3.0, 10.0, 0.15
 TRAVELS = 0.95  # a track is shown once it is this likely to be no furniture and no fan
 COAST_S = 1.0  # how long a target may be missed that should be seen: a fade, or someone in front
 # The time constant of its velocity, if a target may have stopped. A stop takes half as long, but
@@ -38,6 +40,7 @@ class Candidate:
         self.body = Body(shapes(profile.tracking.vehicle_m), echo, viewpoint_m)
         self._lasting = LASTING_ERROR * echo.covariance
         self.id, self._unseen_s, self._missed_s, self._in_notch = 0, 0.0, 0.0, False
+        self._own_id, self._tentative_s = 0, 0.0
 
     def predict(self, seconds: float) -> None:
         acceleration = self._profile.tracking.acceleration_mps2
@@ -46,6 +49,7 @@ class Candidate:
         else:
             self.body.predict(seconds, acceleration, 1.0)
         self._unseen_s += seconds
+        self._tentative_s = 0.0 if self.id else self._tentative_s + seconds
 
     def hit(self, echoes: list[Detection], evidence: float) -> None:
         """Count the echoes that its body has taken in this report."""
@@ -82,10 +86,16 @@ class Candidate:
             return brighter_db > (np.sign(self.id - other.id) * FADED_DB / 2)
         return 0 < self.id < (other.id or np.inf)
 
-    @property
-    def may_be_confirmed(self) -> bool:
-        """Whether it is a body, and one that goes somewhere."""
-        return self.score >= CONFIRMED and self.body.travels > TRAVELS
+    def judge(self, ids: Iterator[int]) -> None:
+        """Confirm it if it is a body, and one that goes somewhere.
+
+        A track that fails the test later on may only be masked. It is tentative again, and keeps
+        its id if it passes anew.
+        """
+        if self.score >= CONFIRMED and self.body.travels > TRAVELS:
+            self.id = self._own_id = self._own_id or next(ids)
+        elif self.score < 0 and self._own_id and self._tentative_s < COAST_S:
+            self.id, self.score = 0, 0.0
 
     @property
     def has_ended(self) -> bool:

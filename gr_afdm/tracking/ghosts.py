@@ -12,6 +12,7 @@ from gr_afdm.tracking.detections import BY_A_BODY, Detection
 # Prior odds, set on the benchmarks' rooms and streets with other seeds. Ghosts for each straight
 # echo, and how much likelier one is where it has a stronger and earlier echo's angle.
 GHOSTS, SHARED_LEG = 0.4, 3.0
+SHADOWS = 0.1  # the same for a body's shadow, where that is heard as an echo of its own
 # The same for a second echo of a person, who has one as a rule, and of a vehicle, which has many.
 TWINS = 20.0, 150.0
 ALIKE_MPS = 0.6  # the deviation between the velocities of two tracks on one person
@@ -24,10 +25,23 @@ RESOLVED_SINE, FADED = 0.01, 0.15
 NEAREST_IMAGE_M = 0.8  # a body keeps an arm's length from a wall
 RATE_MPS = 0.3  # what a body's limbs and its filter's lag leave in doubt of its image's path rate
 RATES_MPS = 4.0  # the width of the path rates that another body might have, at least
+BEARINGS = np.pi / 2  # and of its bearings from a site
 
 
 def _rates_mps(echo: Detection) -> float:
     return max(RATES_MPS, 2 * abs(echo.rate_mps))
+
+
+def _density(error: float, variance: float) -> float:
+    return float(np.exp(-(error**2) / (2 * variance)) / (2 * np.pi * variance) ** 0.5)
+
+
+def _by_level(echo: Detection, body: Body) -> float:
+    """Return the odds, by its level alone, that an echo is a body's ghost that fits one place."""
+    loss_db = body.size_db - echo.cluster_db
+    if loss_db < 2 * WALL_LOSS_DB:
+        return 0.0
+    return float(1 + np.tanh((loss_db - 2 * USUAL_LOSS_DB) / FADING_DB))
 
 
 def _shared_legs(echo: Detection, echoes: Sequence[Detection]) -> Array:
@@ -80,13 +94,34 @@ def odds_of_a_twin(echo: Detection, own: Body, other: Body) -> float:
     return float(TWINS[other.is_vehicle] * other.agreement(echo)[1] * alike)
 
 
+def odds_of_a_shadow(sites: Sites, echo: Detection, body: Body) -> float:
+    """Return the odds that an echo is a body's shadow, which moves over a wall behind it.
+
+    The body scatters a leg forward. That hardly lengthens the path, so the echo fits a place on the
+    wall, in line with the body and one site, and has a small rate however the body moves.
+    """
+    if not (by_level := _by_level(echo, body)):
+        return 0.0
+    place_m, bearings = body.mean[:2], 0.0  # the density of its bearings, if it is a shadow
+    for site in (sites.tx, sites.rx):
+        near, far = place_m - site.centre_m[:2], echo.place_m - site.centre_m[:2]
+        near_m, far_m = np.hypot(*near), np.hypot(*far)
+        if far_m > near_m + NEAREST_IMAGE_M and near @ far > 0:
+            aside = np.array([-far[1], far[0]]) / far_m
+            own = aside @ body.covariance[:2, :2] @ aside + (body.size_m[1] / 2) ** 2
+            variance = aside @ echo.covariance @ aside / far_m**2 + own / near_m**2
+            bearings += _density(near @ aside / near_m, variance)
+    rates = _density(echo.rate_mps, echo.rate_variance + RATE_MPS**2)
+    return float(SHADOWS * by_level * bearings * BEARINGS * rates * _rates_mps(echo))
+
+
 def odds_of_an_image(sites: Sites, echo: Detection, body: Body) -> float:
     """Return the odds that an echo is a body's, with both legs by way of one wall.
 
     It then fits one place, the body's image in a wall midway between the two. Both sites are on the
     body's side of that, the image moves as in a mirror, and the wall has taken its loss twice.
     """
-    if (loss_db := body.size_db - echo.cluster_db) < 2 * WALL_LOSS_DB:
+    if not (by_level := _by_level(echo, body)):
         return 0.0
     place, velocity = body.bright_spot_m, body.mean[2:]
     if (apart_m := np.hypot(*(echo.place_m - place))) < NEAREST_IMAGE_M:
@@ -102,6 +137,4 @@ def odds_of_an_image(sites: Sites, echo: Detection, body: Body) -> float:
     slopes = echo.gradient - 2 * (echo.gradient @ normal) * normal
     turned = 4 * tilt * (slopes[0] * velocity[1] - slopes[1] * velocity[0]) ** 2
     variance = echo.rate_variance + slopes @ body.covariance[2:, 2:] @ slopes + turned + RATE_MPS**2
-    density = np.exp(-((echo.rate_mps - slopes @ velocity) ** 2) / (2 * variance))
-    by_level = 1 + np.tanh((loss_db - 2 * USUAL_LOSS_DB) / FADING_DB)
-    return float(by_level * density * _rates_mps(echo) / (2 * np.pi * variance) ** 0.5)
+    return by_level * _density(echo.rate_mps - slopes @ velocity, variance) * _rates_mps(echo)

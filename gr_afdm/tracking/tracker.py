@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import replace
+from itertools import count
 from statistics import fmean
 
 import numpy as np
@@ -47,7 +48,7 @@ class Tracker:
         self._candidates: list[Candidate] = []
         self._heard: list[Detection] = []  # all of the present report's echoes
         self._latest: deque[Report] = deque(maxlen=REMEMBERED)
-        self._last_id, self._once = 0, Once()
+        self._ids, self._once = count(1), Once()
 
     def __call__(self, report: Report) -> Report:
         """Return the report with its tracks."""
@@ -82,15 +83,14 @@ class Tracker:
         echoes = [echo for echo in self._heard if echo.misfit < LARGEST_MISFIT]
         echoes.sort(key=lambda echo: (-round(echo.cluster_db), -echo.size_db))
         self._start(self._update(echoes, min(seconds, max(LONGEST_MISS_S, profile.interval_s))))
+        for candidate in self._candidates:
+            candidate.judge(self._ids)
         self._candidates = [
             candidate
             for candidate in self._candidates
             if not candidate.has_ended
             and self._is_inside(candidate.body.mean, candidate.echo.covariance.diagonal() ** 0.5)
         ]
-        for candidate in self._candidates:
-            if not candidate.id and candidate.may_be_confirmed:
-                candidate.id = self._last_id = self._last_id + 1
         shown = [c for c in self._candidates if c.id and c.body.travels > 0.5]
         return tuple(c.track(survey.covariance) for c in sorted(shown, key=lambda c: c.id))
 
@@ -137,6 +137,7 @@ class Tracker:
             if other is not own and other.body.travels > 0.5:
                 belief = min(other.score / CONFIRMED, 1)
                 images += belief * ghosts.odds_of_an_image(self._sites, echo, other.body)
+                odds += belief * ghosts.odds_of_a_shadow(self._sites, echo, other.body)
                 if own and other.outranks(own):
                     odds += ghosts.odds_of_a_twin(echo, own.body, other.body)
         odds += images and images * ghosts.room_for_an_image(echo, self._heard)

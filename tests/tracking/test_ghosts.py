@@ -1,5 +1,7 @@
 """Echoes by way of a wall get no track."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import C
@@ -62,3 +64,28 @@ def test_a_walker_is_not_held_back_by_a_ghost_that_was_heard_first(seed):
 
     (track,) = follow(world, 0.4, seed)[9 * STEP]
     assert (track.x_m, track.y_m) == pytest.approx((4.8, 5.7 - 1.1 * 9 * STEP), abs=0.2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("velocity", "count"), [(None, 1), ((0.6, 0.8), 2)], ids=str)
+def test_a_shadow_on_a_wall_gets_no_track_but_a_walker_behind_another_does(velocity, count, seed):
+    """The wall is at y = 6, and the shadow lies on it in line with the receiver and the body."""
+
+    def world(rng, t):
+        x = 2 + 0.5 * t
+        shadow = echo(rng, (2 * x, 6), (0, 0.15), snr_db=40)
+        behind = walking((4, 6), velocity, snr_db=40)(rng, t)[0] if velocity else shadow
+        return [echo(rng, (x, 3), (0.5, 0)), behind][: 1 + (t > 0.3)]
+
+    assert len(names(follow(world, 1.5, seed))) == count
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_walker_who_is_heard_only_by_way_of_a_wall_for_a_while_keeps_the_id(seed):
+    def world(rng, t):
+        target = echo(rng, (3, 3 + t), (0, 1))
+        return [replace(target, delay_s=target.delay_s + 2.2 / C) if 0.2 < t < 0.8 else target]
+
+    history = follow(world, 1.5, seed)
+    assert names(history) == {1}
+    assert history[max(history)]
