@@ -17,6 +17,7 @@ from gr_afdm import Profile, Report, Scene, load_profile, load_scene
 from gr_afdm.channel.emulator import heard_of
 from gr_afdm.dsp.arrays import decibels
 from gr_afdm.evaluation.ber.results import noise_alone
+from gr_afdm.link.demapper import soft_bits
 from gr_afdm.link.files import SentFile
 from gr_afdm.link.messages import random_packets
 from gr_afdm.link.receiver import Demodulator
@@ -28,7 +29,6 @@ from gr_afdm.receiver.synchroniser import Synchroniser
 from gr_afdm.recording.writer import Writer
 from gr_afdm.simulation.truth import pair_tracks, true_tracks
 from gr_afdm.waveform.frame import mean_power
-from gr_afdm.waveform.qam import soft_bits
 
 ROOM = PROFILE.changed(
     processing={"frames_per_estimate": 64, "max_doppler_hz": None},
@@ -60,7 +60,7 @@ def loss_db(profile: Profile, scene: Scene, snr_db: float, frames: int) -> tuple
         list(receiver.push(piece))
     heard = np.concatenate(soft) > 0
     symbols = Transmitter(profile).symbols(random_packets(profile, 0), len(heard))
-    rate = (heard != (soft_bits(symbols, each).reshape(heard.shape) > 0)).mean()
+    rate = (heard != (soft_bits(symbols, each) > 0)).mean()
     return rate, snr_db - brentq(lambda db: noise_alone(db, each) - rate, -10, 30)
 
 

@@ -185,6 +185,24 @@ class Draw:
         covariances = np.array([self.gram(4).real / 80 for _ in spots])
         return self.real(self.count, 4), covariances, spots, self.rng.random(spots.shape[:2]), echo
 
+    def combine(self):
+        slots, size = self.count, self.size
+        shapes = (slots, self.tx, size + self.frames - 1), (self.tx, size), (slots, size), (slots,)
+        return *(self.complex(*shape, dtype="c8") for shape in shapes), np.zeros(shapes[2], "c8")
+
+    def follow_phase(self):
+        """Points that drift in phase, with too little noise to come near a boundary."""
+        side, shape = self.tx % 2 + 1, (self.frames, self.count, self.size)
+        points = (self.rng.integers(-side, side, (*shape, 2)) + 0.5) @ [1, 1j]
+        turns = np.exp(0.025j * self.rng.choice([-2, 0, 2], shape[:2]).cumsum(axis=1))[..., None]
+        symbols = (points * turns + 0.03 * self.complex(*shape)).astype("c8")
+        weights = 0.5 + self.rng.random((self.frames, self.rng.choice([1, self.count]), self.size))
+        return symbols, weights.repeat(2, axis=2).astype("f4"), 1.0, side, self.rx % 5
+
+    def bit_metrics(self):
+        symbols, variances, _, side, _ = self.follow_phase()
+        return symbols, variances - 0.5, self.rng.random(symbols.shape[:2], "f4"), 2.0, side
+
     def shares_along(self):
         return self.complex(self.frames, self.rx), self.complex(3, self.count, self.rx)
 

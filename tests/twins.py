@@ -263,3 +263,37 @@ def updated(means, covariances, spots, shares, echo):
         states.append((after, moment / total - np.outer(after, after), (total, closeness)))
     means, covariances, agreement = map(np.array, zip(*states, strict=True))
     return means, covariances, agreement.T
+
+
+def combine(spectra, weights, ramps, turns, out):
+    band = spectra[..., np.fft.ifftshift(np.arange(out.shape[1]) - out.shape[1] // 2)]
+    out[:] = (band * weights).sum(axis=1) * ramps * turns[:, None]
+
+
+def follow_phase(symbols, weights, step, side, rounds):
+    def nearest(values):
+        return ((np.floor(values.view("f4") / step).clip(-side, side - 1) + 0.5) * step).view("c8")
+
+    weights = np.broadcast_to(weights[..., ::2], symbols.shape)
+    points, turns = nearest(symbols), np.ones(symbols.shape[:2], "c8")
+    for frame, slot in np.ndindex(turns.shape):
+        at = frame, slot
+        turns[at] = turns[frame, slot - 1] if slot else 1
+        symbols[at] *= turns[at]
+        for _ in range(rounds):
+            points[at] = nearest(symbols[at])
+            angle = np.angle(np.vdot(symbols[at] * weights[at], points[at]))
+            symbols[at] *= np.exp(1j * angle)
+            turns[at] *= np.exp(1j * angle)
+            if abs(angle) < np.radians(2):
+                break
+    return *((abs(part * weights) ** 2).mean(axis=2) for part in (symbols - points, symbols)), turns
+
+
+def bit_metrics(symbols, by_part, by_slot, unit, side):
+    weights = 1 / np.maximum(by_part + by_slot[..., None], unit**2 / 8)
+    weights /= weights.mean(axis=2).max(axis=1)[:, None, None]
+    parts = symbols.view("f4") / unit
+    return (np.stack([parts, 2 - abs(parts)][:side], -1) * weights[..., None]).reshape(
+        len(parts), -1
+    )

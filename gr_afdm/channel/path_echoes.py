@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator
+from functools import reduce
 from itertools import chain
+from operator import iadd
 
 import numpy as np
 from scipy import fft
@@ -35,13 +37,15 @@ def _as_echo(path: Path, cycles: float, turn: float | None = None) -> Echo:
     return Echo([Leg(leaves, out_m)], [back])
 
 
-def _add_product(heard: Array, waves: Array, gains: Array) -> None:
-    """Add waves [n, sample] under gains [n, element] to `heard` [sample, element]."""
+def _product(waves: Array, gains: Array) -> Array:
+    """Return the sum [sample, element] of waves [n, sample] under gains [n, element]."""
+    heard = np.empty((waves.shape[1], gains.shape[1]), np.complex64)
 
-    def add(rows: slice) -> None:
-        heard[rows] += waves[:, rows].T @ gains
+    def fill(rows: slice) -> None:
+        np.matmul(waves[:, rows].T, gains, out=heard[rows])
 
-    shared(add, len(heard), 8 * heard.size * len(waves))
+    shared(fill, len(heard), 8 * heard.size * len(waves))
+    return heard
 
 
 class PathEchoes:
@@ -165,12 +169,14 @@ class PathEchoes:
                 if np.abs(turns).max() * grid.chunk >= NOTABLE_TURN:
                     yield waves * ramp, gains * (1j * turns).astype(np.complex64)
 
-        heard = np.zeros((count, len(self._rx.positions_m)), np.complex64)
-        step = max(TOGETHER // max((len(echo.back) for echo in echoes), default=1), 1)
-        for at in range(0, len(echoes), step):
-            some = mapped(lambda echo: list(factors(echo)), echoes[at : at + step])
-            _add_product(heard, *map(np.concatenate, zip(*chain(*some), strict=True)))
-        return heard
+        def summed(some: list[Echo]) -> Array:
+            each = mapped(lambda echo: list(factors(echo)), some)
+            return _product(*map(np.concatenate, zip(*chain(*each), strict=True)))
+
+        if not echoes:
+            return np.zeros((count, len(self._rx.positions_m)), np.complex64)
+        step = max(TOGETHER // max(len(echo.back) for echo in echoes), 1)
+        return reduce(iadd, (summed(echoes[at : at + step]) for at in range(0, len(echoes), step)))
 
     def heard(self, index: int, sent: Array) -> Array:
         """Return a chunk [sample, channel] from its span of what was sent."""

@@ -10,7 +10,7 @@ import numpy as np
 from gr_afdm.dsp.arrays import Array, cis
 from gr_afdm.dsp.fourier import transform
 from gr_afdm.link.channel import Channel
-from gr_afdm.link.demapper import Demapped, despread, weighed
+from gr_afdm.link.demapper import Demapped, despread, soft_bits
 from gr_afdm.link.equaliser import Operator
 from gr_afdm.settings.profile import Profile
 from gr_afdm.waveform.daft import modulate
@@ -63,4 +63,4 @@ def cancelled(profile: Profile, channel: Channel, aligned: Array, first: Demappe
             ratio = spread / (variances - spread)  # takes out what the equaliser had said
             means += DAMPING * (posterior + ratio * (posterior - symbols) - means)
             priors += DAMPING * (np.maximum(ratio * variances, LEAST_VARIANCE) - priors)
-    return weighed(symbols, np.broadcast_to(variances, symbols.shape), each)
+    return soft_bits(symbols, each, variances[..., 0])

@@ -14,6 +14,7 @@ from gr_afdm.dsp.arrays import Array, cis, delay_ramp, energy, power
 from gr_afdm.link.paths import MOST_PATHS, find_paths, principal, strongest, unaliased
 from gr_afdm.receiver.echo_basis import EchoBasis, echo_basis, pilot_echoes
 from gr_afdm.receiver.interference import HIT, QUIET_SHARE
+from gr_afdm.receiver.link_slots import Batch
 from gr_afdm.receiver.symbols import in_band
 from gr_afdm.settings.profile import Profile
 
@@ -115,15 +116,15 @@ class ChannelEstimator:
         self._span = profile.data_slots / profile.frame_slots
         self._doppler, self._is_spread = 0.0, False
 
-    def __call__(self, pilots: Array, thorough: bool = False) -> Channel:
-        """Return the channel of aligned pilots [frame, tx, channel, bin].
+    def __call__(self, pilots: Batch, thorough: bool = False) -> Channel:
+        """Return the channel of a batch's pilots.
 
         One line can seem to fit where Dopplers differ by nearly a multiple of the frame rate.
         `thorough` looks for the paths all the same, and so do the next calls while there are such.
         """
-        own = np.ascontiguousarray(pilots[:, 0])
+        own = np.ascontiguousarray(pilots.of_slots(slice(1)).aligned()[:, 0])
         channel = None if thorough or self._is_spread else self._one_line(own)
-        channel = channel or self._several_lines(own, pilots)
+        channel = channel or self._several_lines(own, pilots.aligned())
         self._doppler = float(channel.dopplers[0])
         self._is_spread = bool(np.ptp(channel.dopplers) * self._frame > 0.5)
         return channel

@@ -10,8 +10,9 @@ from gr_afdm.dsp.arrays import Array, power
 from gr_afdm.dsp.fourier import transform
 from gr_afdm.link.equaliser import Equalised
 from gr_afdm.settings.sections import Waveform
+from gr_afdm.system.compiled import kernel, reads, writes
 from gr_afdm.waveform.modulations import demodulated, modulated
-from gr_afdm.waveform.qam import half_distance, nearest, soft_bits
+from gr_afdm.waveform.qam import half_distance
 
 # A slot's mean power strays by so many times 1/√M without a burst: three deviations of 16-QAM's
 # own, or of noise as strong as the signal.
@@ -35,28 +36,45 @@ def _spreading(wave: Waveform) -> Array:
     return np.asarray(fft.rfft(power(fft.fft(first, norm="ortho"))).conj(), np.complex64)
 
 
-def mean_power(rows: Array) -> Array:
-    parts = rows.view(np.float32)
-    return np.asarray(np.einsum("...n,...n->...", parts, parts) / rows.shape[-1])
+@kernel(writes("c8", 3), reads("f4", 3), "f4", "i8", "i8")
+def follow_phase(
+    symbols: Array, weights: Array, step: float, side: int, rounds: int
+) -> tuple[Array, Array, Array]:
+    """Turn each slot in place, on from the last, by its decisions, up to `rounds` times.
 
-
-def _follow_phase(symbols: Array, weights: Array, bits_per_symbol: int) -> tuple[Array, Array]:
-    """Turn each slot in place, on from the last, by its decisions. Return the errors and turns."""
-    turns = np.empty(symbols.shape[:2], np.complex64)
-    errors, turn = np.empty(symbols.shape[:2], np.float32), np.ones((len(symbols), 1), "c8")
-    for number in range(symbols.shape[1]):
-        slot, weight = symbols[:, number] * turn, weights[:, number]
-        for _ in range(MOST_ROUNDS):
-            decided = nearest(slot, bits_per_symbol)
-            match = ((slot.conj() * weight)[:, None] @ decided[:, :, None])[:, 0] + 1e-30
-            match /= np.abs(match)
-            turn = turn * match
-            slot *= match
-            if match.real.min() > SETTLED:
+    The points are `step` apart, with `side` levels each side of zero. `weights` [frame, slot or 1,
+    2 M] are those of I and Q in turn. Return each slot's error, its power, and its turn.
+    """
+    frames, slots, size = symbols.shape
+    errors, powers = np.empty((frames, slots), np.float32), np.empty((frames, slots), np.float32)
+    turns, points = np.empty((frames, slots), np.complex64), np.empty(2 * size, np.float32)
+    lowest, highest, half = np.float32(-side), np.float32(side - 1), np.float32(0.5)
+    for frame, slot in np.ndindex(frames, slots):
+        own, weight = symbols[frame, slot], weights[frame, slot % weights.shape[1]]
+        parts, turn = own.view(np.float32), turns[frame, slot - 1] if slot else np.complex64(1)
+        own *= turn
+        for number in range(max(rounds, 1)):
+            for n in range(2 * size):
+                points[n] = (min(max(np.floor(parts[n] / step), lowest), highest) + half) * step
+            if number == rounds:
                 break
-        symbols[:, number], errors[:, number] = slot, mean_power((slot - decided) * weight)
-        turns[:, number] = turn[:, 0]
-    return errors, turns
+            along = across = np.float32(1e-30)
+            for m in range(size):
+                i, q = parts[2 * m] * weight[2 * m], parts[2 * m + 1] * weight[2 * m + 1]
+                along += i * points[2 * m] + q * points[2 * m + 1]
+                across += i * points[2 * m + 1] - q * points[2 * m]
+            match = np.complex64(complex(along, across) / np.hypot(along, across))
+            own *= match
+            turn *= match
+            if match.real > SETTLED:
+                break
+        error = whole = np.float32(0)
+        for n in range(2 * size):
+            error += ((parts[n] - points[n]) * weight[n]) ** 2
+            whole += (parts[n] * weight[n]) ** 2
+        errors[frame, slot], powers[frame, slot] = error / size, whole / size
+        turns[frame, slot] = turn
+    return errors, powers, turns
 
 
 def despread(spectra: Array, wave: Waveform) -> Array:
@@ -65,13 +83,51 @@ def despread(spectra: Array, wave: Waveform) -> Array:
     return demodulated(symbols, wave)
 
 
-def weighed(symbols: Array, variances: Array, bits_per_symbol: int) -> Array:
-    """Return soft bits [frame, bit], at a scale that suits each frame's best slot."""
-    weights = 1 / np.maximum(variances, SURE * half_distance(bits_per_symbol) ** 2)
-    weights /= weights.mean(axis=2).max(axis=1)[:, None, None]
-    soft = soft_bits(symbols, bits_per_symbol)
-    soft *= weights.astype(np.float32).repeat(bits_per_symbol, axis=2)
-    return soft.reshape(len(soft), -1)
+@kernel(reads("c8", 3), reads("f4", 3), reads("f4", 2), "f4", "i8")
+def bit_metrics(symbols: Array, by_part: Array, by_slot: Array, unit: float, side: int) -> Array:
+    """Return each bit's signed distance from its decision boundary in `unit`s, over its variance.
+
+    That is the usual piecewise-linear log-likelihood ratio (LLR), at a scale that suits each
+    frame's best slot. The variance is `by_part` [frame, slot or 1, 2 M] plus `by_slot`.
+    """
+    frames, slots, size = symbols.shape
+    soft, least = np.empty((frames, slots, 2 * size * side), np.float32), np.float32(SURE * unit**2)
+    weights, two = np.empty((slots, 2 * size), np.float32), np.float32(2)
+    for frame in range(frames):
+        best = np.float32(0)
+        for slot in range(slots):
+            own, more = by_part[frame, slot % by_part.shape[1]], by_slot[frame, slot]
+            weight, total = weights[slot], np.float32(0)
+            for n in range(2 * size):
+                weight[n] = np.float32(1) / max(own[n] + more, least)
+                total += weight[n]
+            best = max(best, total)
+        scale = np.float32(2 * size / best)
+        for slot in range(slots):
+            parts, weight = symbols[frame, slot].view(np.float32), weights[slot]
+            out = soft[frame, slot]
+            if side == 1:
+                for n in range(2 * size):
+                    out[n] = parts[n] / unit * weight[n] * scale
+            else:
+                for n in range(2 * size):
+                    out[2 * n] = parts[n] / unit * weight[n] * scale
+                    out[2 * n + 1] = (two - abs(parts[n] / unit)) * weight[n] * scale
+    return soft.reshape(frames, -1)
+
+
+def soft_bits(
+    symbols: Array, bits_per_symbol: int, by_slot: Array | float = 0, by_symbol: Array | float = 0
+) -> Array:
+    """Return `bit_metrics` [frame, bit], given the two parts of the symbols' variance."""
+    by_part = _by_part(by_symbol + np.zeros(symbols[:, :1].shape, np.float32))
+    by_slot = np.full(symbols.shape[:2], by_slot, np.float32)
+    unit, side = half_distance(bits_per_symbol), bits_per_symbol // 2
+    return bit_metrics(symbols, by_part, by_slot, unit, side)
+
+
+def _by_part(values: Array) -> Array:
+    return np.stack([values, values], axis=-1, dtype=np.float32).reshape(*values.shape[:-1], -1)
 
 
 def demap(
@@ -82,22 +138,19 @@ def demap(
     gains = fft.irfft(fft.rfft(equalised.gains) * _spreading(wave), size)
     gains = gains.clip(1e-6, 1 - 1e-6)
     symbols = despread(equalised.spectra, wave)
-    symbols *= 1 / gains
+    symbols.view(np.float32)[...] *= _by_part(1 / gains)
 
     # Without spreading, as in OFDM, a symbol in a null is all noise, and must not count.
     weights = gains / np.sqrt((gains**2).mean(axis=2, keepdims=True))
-    if follows_phase:
-        errors, turns = _follow_phase(
-            symbols, np.broadcast_to(weights.astype("c8"), symbols.shape), bits_per_symbol
-        )
-    else:
-        errors = mean_power((symbols - nearest(symbols, bits_per_symbol)) * weights)
-        turns = np.ones(errors.shape, np.complex64)
+    step, rounds = 2 * half_distance(bits_per_symbol), MOST_ROUNDS * follows_phase
+    errors, powers, turns = follow_phase(
+        symbols, _by_part(weights), step, bits_per_symbol // 2, rounds
+    )
 
     # A burst hides from the decisions, which follow it, but it shows in the slot's power.
     expected = 1 / gains - 1
     usual = (expected * weights**2).mean(axis=2)
-    excess = mean_power(symbols * weights) / (1 + usual) - 1 - POWER_SPREAD / np.sqrt(size)
+    excess = powers / (1 + usual) - 1 - POWER_SPREAD / np.sqrt(size)
     more = np.maximum(np.maximum(errors - usual, excess), 0)
-    soft = weighed(symbols, expected + more[..., None], bits_per_symbol)
+    soft = soft_bits(symbols, bits_per_symbol, more, expected)
     return Demapped(symbols, errors, soft, turns)

@@ -12,8 +12,10 @@ import numpy as np
 from gr_afdm.dsp.arrays import Array, cis
 from gr_afdm.link.channel import OF_SIGNAL, Channel
 from gr_afdm.receiver.echo_basis import window_times
-from gr_afdm.receiver.symbols import in_band, to_band, to_window, widened
+from gr_afdm.receiver.link_slots import Batch
+from gr_afdm.receiver.symbols import in_band, to_band, to_window
 from gr_afdm.settings.profile import Profile
+from gr_afdm.system.compiled import kernel, reads, writes
 
 # Conjugate gradients end when they add under 0.01 dB to the error. Deep fades on one antenna take
 # some tens of steps, and an array takes a few.
@@ -32,24 +34,39 @@ def _slot_times(profile: Profile) -> Array:
     return (profile.tx.elements + np.arange(profile.data_slots)) * wave.slot / wave.subcarriers
 
 
-def equalise(profile: Profile, channel: Channel, spectra: Array, ramps: Array) -> Equalised:
-    """Return data slots [frame, slot, channel, bin] as they were sent. `ramps` align them."""
+@kernel(reads("c8", 3), reads("c8", 2), reads("c8", 2), reads("c8", 1), writes("c8", 2))
+def combine(spectra: Array, weights: Array, ramps: Array, turns: Array, out: Array) -> None:
+    """Set `out` [slot, M] to the band of spectra [slot, channel, bin], summed under `weights`.
+
+    Each slot is also multiplied by its row of `ramps` [slot, M], and by its turn.
+    """
+    size, guard = out.shape[1], spectra.shape[2] - out.shape[1]
+    for slot in range(len(out)):
+        for low, high, skip in ((0, size - size // 2, 0), (size - size // 2, size, guard)):
+            half, ramp, turn = out[slot, low:high], ramps[slot, low:], turns[slot]
+            half[:] = 0
+            for channel in range(len(weights)):
+                heard, weight = spectra[slot, channel, low + skip :], weights[channel, low:]
+                for m in range(len(half)):
+                    half[m] += heard[m] * weight[m]
+            for m in range(len(half)):
+                half[m] *= ramp[m] * turn
+
+
+def equalise(profile: Profile, channel: Channel, data: Batch) -> Equalised:
+    """Return data slots as they were sent."""
     size = profile.waveform.subcarriers
     if len(channel.dopplers) == 1 and abs(channel.dopplers[0]) < STILL:  # each bin stands alone
         snrs = channel.snrs(size)[:, None]
-        matched = channel.responses[0].conj() / in_band(channel.noise, size)
-        weights = widened(matched / (1 + snrs), spectra.shape[3])
-        combined = np.empty_like(ramps)
-        for frame, out in enumerate(combined):  # which stays in the cache
-            np.sum(spectra[frame] * weights[frame], axis=1, out=out)
-            out *= ramps[frame]
-        solved = in_band(combined, size)
-        solved *= cis(-2 * np.pi * channel.dopplers[0] * _slot_times(profile)).astype(np.complex64)[
-            :, None
-        ]
+        matched = channel.responses[0].conj() * (1 / in_band(channel.noise, size))
+        weights = (matched * (in_band(data.by_frame, size)[:, None] / (1 + snrs))).astype("c8")
+        turns = data.phases * cis(-2 * np.pi * channel.dopplers[0] * _slot_times(profile))
+        ramps, solved = in_band(data.by_slot, size), np.empty((*turns.shape, size), np.complex64)
+        for spectra, own, turn, out in zip(data.spectra, weights, turns, solved, strict=True):
+            combine(np.ascontiguousarray(spectra), own, ramps, turn.astype(np.complex64), out)
     else:
         operator = Operator(profile, channel)
-        solved, snrs = operator.solve(operator.matched(spectra * ramps[:, :, None])), operator.snrs
+        solved, snrs = operator.solve(operator.matched(data.aligned())), operator.snrs
     return Equalised(solved, snrs / (1 + snrs))
 
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array
+from gr_afdm.dsp.arrays import Array, energies
 from gr_afdm.link.cancellation import cancelled, may_gain
 from gr_afdm.link.channel import ChannelEstimator
 from gr_afdm.link.coding import Code
-from gr_afdm.link.demapper import Demapped, demap, mean_power
+from gr_afdm.link.demapper import Demapped, demap
 from gr_afdm.link.equaliser import equalise
 from gr_afdm.link.inverse import Inverse
 from gr_afdm.link.packets import SEQUENCES, Packet, Packets
@@ -43,21 +43,20 @@ class Demodulator:
     def __call__(self, batch: Batch, thorough: bool = False) -> Demapped:
         profile, spectra, antennas = self._profile, batch.spectra, self._profile.tx.elements
         if spectra.shape[2] > MOST_PATHS:
-            spectra = principal(spectra[:, :antennas], MOST_PATHS) @ spectra
-        pilots = spectra[:, :antennas] * batch.ramps(slice(antennas))[:, :, None]
-        channel = self._estimator(pilots, thorough)
-        data = spectra[:, antennas:], batch.ramps(slice(antennas, None))
-        demapped = demap(profile.waveform, self._bits, equalise(profile, channel, *data))
-        self._last = channel, *data, demapped
+            batch = batch._replace(spectra=principal(spectra[:, :antennas], MOST_PATHS) @ spectra)
+        channel = self._estimator(batch.of_slots(slice(antennas)), thorough)
+        data = batch.of_slots(slice(antennas, None))
+        demapped = demap(profile.waveform, self._bits, equalise(profile, channel, data))
+        self._last = channel, data, demapped
         return demapped
 
     def again(self, frames: list[int]) -> Array | None:
         """Return better soft bits of some of the last batch's frames, if there may be any."""
-        channel, spectra, ramps, first = self._last
+        channel, data, first = self._last
         if not may_gain(self._profile, channel := channel.of_frames(frames)):
             return None
         some = Demapped(*(part[frames] for part in first))
-        return cancelled(self._profile, channel, spectra[frames] * ramps[frames, :, None], some)
+        return cancelled(self._profile, channel, data.aligned(frames), some)
 
 
 class LinkReceiver:
@@ -79,12 +78,16 @@ class LinkReceiver:
     def _decoded(self, batch: Batch, thorough: bool) -> _Decoded:
         demapped = self._demodulator(batch, thorough)
         rows = demapped.symbols.reshape(len(demapped.soft), -1)
-        lengths = np.sqrt(mean_power(rows) * rows.shape[1] / 2)
+        lengths = np.sqrt(energies(rows) / 2)
         idle = (rows @ self._idle).real > IDLE_MATCH * lengths
         packets = dict.fromkeys(np.flatnonzero(~idle).tolist())
+
+        def first(frames: list[int]) -> Array:
+            return demapped.soft if len(frames) == len(idle) else demapped.soft[frames]
+
         for decoder, soft_of in (  # the cheapest first
-            (self._inverse, lambda frames: demapped.soft[frames]),
-            (self._viterbi, lambda frames: demapped.soft[frames]),
+            (self._inverse, first),
+            (self._viterbi, first),
             (self._viterbi, self._demodulator.again),
         ):
             frames = [frame for frame, packet in packets.items() if packet is None]

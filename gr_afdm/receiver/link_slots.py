@@ -28,11 +28,18 @@ class Batch(NamedTuple):
     by_slot: Array  # [slot, bin]
     phases: Array  # [frame, slot]
 
-    def ramps(self, slots: slice) -> Array:
-        """Return what aligns some slots, [frame, slot, bin]."""
-        ramps = self.by_frame[:, None] * self.by_slot[slots]
-        ramps *= self.phases[:, slots, None]
-        return ramps
+    @classmethod
+    def of_aligned(cls, spectra: Array) -> "Batch":
+        frames, slots, _, width = spectra.shape
+        shapes = (frames, width), (slots, width), (frames, slots)
+        return cls(spectra, *(np.ones(shape, np.complex64) for shape in shapes))
+
+    def of_slots(self, some: slice) -> "Batch":
+        return Batch(self.spectra[:, some], self.by_frame, self.by_slot[some], self.phases[:, some])
+
+    def aligned(self, frames: list[int] | slice = slice(None)) -> Array:
+        ramps = self.by_frame[frames, None] * self.by_slot * self.phases[frames, :, None]
+        return np.asarray(self.spectra[frames] * ramps[:, :, None])
 
 
 class LinkSlots:

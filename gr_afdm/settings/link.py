@@ -39,8 +39,8 @@ class Link(Table):
         return math.ceil((8 * LEAST_PACKET_BYTES + TAIL_BITS) / bits)
 
     def slots(self, antennas: int, subcarriers: int) -> int:
-        usual = max(SLOTS_PER_ANTENNA * antennas, self.fewest_slots(subcarriers))
-        return self.data_slots or min(usual, limits.DATA_SLOTS)
+        usual = SLOTS_PER_ANTENNA * antennas
+        return self.data_slots or min(max(usual, self.fewest_slots(subcarriers)), limits.DATA_SLOTS)
 
     def packet_bytes(self, symbols: int) -> int:
         """Return the size of the packet, with header and CRC, that so many symbols hold."""

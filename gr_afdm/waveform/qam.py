@@ -23,29 +23,6 @@ def to_symbols(bits: Array, bits_per_symbol: int) -> Array:
     return (levels * half_distance(bits_per_symbol)).take(codes).view(np.complex64)
 
 
-def nearest(symbols: Array, bits_per_symbol: int) -> Array:
-    """Return the point nearest to each of some contiguous complex64 symbols."""
-    step, side = 2 * half_distance(bits_per_symbol), bits_per_symbol // 2
-    parts = np.floor(symbols.view(np.float32) * (1 / step))
-    parts.clip(-side, side - 1, out=parts)
-    parts += 0.5
-    parts *= step
-    return parts.view(np.complex64)
-
-
-def soft_bits(symbols: Array, bits_per_symbol: int) -> Array:
-    """Return each bit's signed distance from its decision boundary, in `half_distance`s.
-
-    Over the noise's variance, that is the usual piecewise-linear log-likelihood ratio (LLR).
-    """
-    parts = symbols.view(np.float32) * (1 / half_distance(bits_per_symbol))
-    if bits_per_symbol == 2:
-        return parts
-    soft = np.empty((*parts.shape[:-1], 2 * parts.shape[-1]), np.float32)
-    soft[..., ::2], soft[..., 1::2] = parts, 2 - np.abs(parts)
-    return soft
-
-
 def fixed_bytes(name: str, count: int) -> Array:
     """Return a pseudo-random sequence that no version of a library changes: SHAKE128 of `name`."""
     return np.frombuffer(hashlib.shake_128(name.encode()).digest(count), np.uint8)

@@ -14,6 +14,7 @@ from gr_afdm.dsp.stream import Gap
 from gr_afdm.link.channel import Channel
 from gr_afdm.link.equaliser import equalise
 from gr_afdm.pipeline.chain import Pipeline
+from gr_afdm.receiver.link_slots import Batch
 from gr_afdm.waveform.frame import mean_power
 
 FAST = [path(20, -25, 225, 12008), path(-35, 10, 644, -10007), path(50, 40, 818, 16011)]
@@ -32,8 +33,7 @@ def test_the_equaliser_is_the_lmmse_solution_of_the_channels_matrix():
         np.fft.fft(np.eye(256), norm="ortho"),
     )
     channel = Channel(dopplers, filters[:, None].astype("c8"), np.full((2, 256), noise, "f4"))
-    ramps = np.ones((1, 3, 256), "c8")
-    solved = equalise(profile, channel, heard[None].astype("c8"), ramps).spectra[0]
+    solved = equalise(profile, channel, Batch.of_aligned(heard[None].astype("c8"))).spectra[0]
     for slot in range(3):
         times = ((2 + slot) * 288 + n - 127.5) / 256
         shifts = [fourier * np.exp(2j * np.pi * d * times) @ fourier.conj().T for d in dopplers]

@@ -13,6 +13,7 @@ from links import DENSE, FREE, SHARED
 
 from gr_afdm import AfdmError, load_profile
 from gr_afdm.link.coding import Code, convolved
+from gr_afdm.link.demapper import soft_bits
 from gr_afdm.link.files import ReceivedFile, SentFile
 from gr_afdm.link.inverse import Inverse
 from gr_afdm.link.messages import Inbox, Outbox
@@ -21,7 +22,7 @@ from gr_afdm.link.transmitter import Transmitter
 from gr_afdm.link.viterbi import Viterbi
 from gr_afdm.waveform.frame import pilot_frame
 from gr_afdm.waveform.prefix import add_cyclic_prefix, add_prefix
-from gr_afdm.waveform.qam import soft_bits, to_symbols
+from gr_afdm.waveform.qam import to_symbols
 
 KINDS = [{"modulation": m, "code_rate": r} for m in ("qpsk", "16qam") for r in ("1/2", "3/4")]
 PACKETS = Packets(SHARED)  # 4 × 256 bits, less the tail: 127 bytes, of which 105 are payload
@@ -55,7 +56,7 @@ def test_both_decoders_undo_the_encoder(kind, slots, count):
     profile = SHARED.changed(link=kind | {"data_slots": slots})
     code, rng = Code(profile), np.random.default_rng(slots)
     packets = rng.integers(0, 256, (count + 1, profile.packet_bytes), np.uint8)
-    soft = soft_bits(code.encode(packets), profile.link.bits_per_symbol).reshape(count + 1, -1)
+    soft = soft_bits(code.encode(packets), profile.link.bits_per_symbol)
     assert np.array_equal(Inverse(code)(soft), packets)
     assert np.array_equal(Viterbi(code)(soft), packets)
     if slots >= 8 and kind["code_rate"] == "1/2":  # the interleaver spreads a lost slot
@@ -68,7 +69,7 @@ def test_the_decoder_has_the_gain_of_soft_decisions(rate, eb_n0_db):
     """The union bounds there are 6e-4 and 5e-4. Hard decisions would leave over 1e-2."""
     profile, rng = SHARED.changed(link={"code_rate": rate}), np.random.default_rng(1)
     code, packets = Code(profile), rng.integers(0, 256, (400, profile.packet_bytes), np.uint8)
-    soft = soft_bits(code.encode(packets), 2).reshape(400, -1)
+    soft = soft_bits(code.encode(packets), 2)
     soft += rng.normal(
         0, (2 * (0.5 if rate == "1/2" else 0.75) * 10 ** (eb_n0_db / 10)) ** -0.5, soft.shape
     )

@@ -20,17 +20,16 @@ from gr_afdm.evaluation.ber.settings import BerSettings
 from gr_afdm.link.cancellation import cancelled
 from gr_afdm.link.channel import Channel, ChannelEstimator
 from gr_afdm.link.coding import GOLDEN, Code
-from gr_afdm.link.demapper import demap
+from gr_afdm.link.demapper import demap, soft_bits
 from gr_afdm.link.equaliser import equalise
 from gr_afdm.link.viterbi import NoDecoder, Viterbi
-from gr_afdm.receiver.link_slots import spectrum_width
+from gr_afdm.receiver.link_slots import Batch, spectrum_width
 from gr_afdm.receiver.symbols import cut_windows, to_band
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Path, Scene
 from gr_afdm.waveform.daft import demodulate
 from gr_afdm.waveform.frame import data_frames, mean_power
 from gr_afdm.waveform.modulations import compared_as, modulated
-from gr_afdm.waveform.qam import soft_bits
 
 # Three paths, after Bemani et al. (IEEE TWC, 2023): their delays in samples, and the largest
 # Doppler in subcarriers.
@@ -110,19 +109,19 @@ def run_trial(
     scene = Scene(path=tuple(paths), snr_db=scene_db, seed=int(rng.integers(2**31)))
     packets = rng.integers(0, 256, (profile.frames, profile.packet_bytes), np.uint8)
     symbols = code.encode(packets)
-    bits, results = soft_bits(symbols, each).reshape(len(symbols), -1) > 0, {}
+    bits, results = soft_bits(symbols, each) > 0, {}
     with threadpool_limits(1, "blas"):
         for name in settings.methods:
             own = compared_as(wave, name.split("-")[0])
             sent = demodulate(modulated(symbols, own), wave.c1, wave.c2)
             spectra, is_measured = _heard(profile, scene, sent), "-" in name
             channel = (
-                ChannelEstimator(profile)(spectra[:, :antennas])
+                ChannelEstimator(profile)(Batch.of_aligned(spectra[:, :antennas]))
                 if is_measured
                 else known_channel(profile, paths, snr_db)
             )
             data = spectra[:, antennas:]
-            equalised = equalise(profile, channel, data, np.ones_like(data[:, :, 0]))
+            equalised = equalise(profile, channel, Batch.of_aligned(data))
             first = demap(own, each, equalised, follows_phase=is_measured)
             soft = cancelled(profile, channel, data, first) if name == "afdm-ep" else first.soft
             wrong = (viterbi(soft) != packets).any(axis=1).mean() if viterbi else None
