@@ -203,6 +203,9 @@ class Draw:
         symbols, variances, _, side, _ = self.follow_phase()
         return symbols, variances - 0.5, self.rng.random(symbols.shape[:2], "f4"), 2.0, side
 
+    def rounded(self):
+        return self.real(self.size).astype("f4"), 2.0**self.frames, 2.0**self.count
+
     def shares_along(self):
         return self.complex(self.frames, self.rx), self.complex(3, self.count, self.rx)
 

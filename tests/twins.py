@@ -297,3 +297,7 @@ def bit_metrics(symbols, by_part, by_slot, unit, side):
     return (np.stack([parts, 2 - abs(parts)][:side], -1) * weights[..., None]).reshape(
         len(parts), -1
     )
+
+
+def rounded(parts, gain, half):
+    return np.rint(parts * gain).clip(-half, half - 1) / half

@@ -77,12 +77,19 @@ def imbalance(samples: Array, gain_db: float, phase_deg: float) -> Array:
     return (samples.real + 1j * 10 ** (gain_db / 20) * quadrature).astype(np.complex64)
 
 
+@kernel(reads("f4", 1), "f4", "f4")
+def rounded(parts: Array, gain: float, half: float) -> Array:
+    """Return the codes from -`half` to under `half` of `parts` times `gain`, over `half`."""
+    codes, top = np.empty(len(parts), np.float32), half - np.float32(1)
+    for n in range(len(parts)):
+        codes[n] = min(max(np.rint(parts[n] * gain), -half), top) / half
+    return codes
+
+
 def quantise(samples: Array, bits: int, full_scale: float = 1.0) -> Array:
     """Return what a two's-complement converter makes of samples, in units of its full scale."""
-    half = np.float32(2 ** (bits - 1))
-    codes = samples.view(np.float32) * np.float32(half / full_scale)
-    np.clip(np.rint(codes, out=codes), -half, half - 1, out=codes)
-    return np.multiply(codes, 1 / half, out=codes).view(np.complex64)
+    half, parts = 2.0 ** (bits - 1), samples.ravel().view(np.float32)
+    return rounded(parts, half / full_scale, half).view(np.complex64).reshape(samples.shape)
 
 
 def without_lost(samples: Array, first: int, lost: tuple[tuple[int, int], ...]) -> Array:

@@ -70,6 +70,14 @@ def keep_band(spectra: Array, out: Array) -> None:
     out[..., size - size // 2 :] = spectra[..., spectra.shape[-1] - size // 2 :]
 
 
+def widened(spectra: Array, size: int) -> Array:
+    """Return a spectrum with zeros beyond its band, `size` bins in all."""
+    count, half = spectra.shape[-1], spectra.shape[-1] // 2
+    whole = np.zeros((*spectra.shape[:-1], size), np.complex64)
+    whole[..., : count - half], whole[..., -half:] = spectra[..., :-half], spectra[..., -half:]
+    return whole
+
+
 def _deliver(result: Array, after: Array | None, out: Array) -> None:
     if out.shape[-1] < result.shape[-1]:
         keep_band(result, out)

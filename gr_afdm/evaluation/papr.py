@@ -8,10 +8,10 @@ from matplotlib.figure import FigureBase
 from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, power
+from gr_afdm.dsp.fourier import widened
 from gr_afdm.evaluation.figures import WAVEFORM_COLOURS, finish
 from gr_afdm.evaluation.results import Plot, Results, Row
 from gr_afdm.evaluation.settings import MODULATIONS, check_draws, modulations
-from gr_afdm.receiver.symbols import widened
 from gr_afdm.settings.profile import Profile, load_profile
 from gr_afdm.system.files import PathLike
 from gr_afdm.waveform.modulations import compared_as, modulated

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
-from gr_afdm.dsp.fourier import keep_band, transform
+from gr_afdm.dsp.fourier import keep_band, transform, widened
 from gr_afdm.settings.sections import Waveform
 
 
@@ -40,11 +40,3 @@ def in_band(spectra: Array, size: int) -> Array:
     band = np.empty((*spectra.shape[:-1], size), spectra.dtype)
     keep_band(spectra, band)
     return band
-
-
-def widened(spectra: Array, size: int) -> Array:
-    """Return a spectrum with zeros beyond its band, `size` bins in all."""
-    count, half = spectra.shape[-1], spectra.shape[-1] // 2
-    whole = np.zeros((*spectra.shape[:-1], size), np.complex64)
-    whole[..., : count - half], whole[..., -half:] = spectra[..., :-half], spectra[..., -half:]
-    return whole

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, cis
-from gr_afdm.dsp.fourier import transform
+from gr_afdm.dsp.fourier import transform, widened
 from gr_afdm.settings.sections import Waveform
 
 FLAT_SUFFIX = 2  # samples by which a receiver's window may start late; a design choice
@@ -60,9 +60,7 @@ def add_prefix(samples: Array, wave: Waveform) -> Array:
 def add_cyclic_prefix(samples: Array, wave: Waveform) -> Array:
     """Return `add_prefix` of a waveform that is `cyclic`, to single precision and much sooner."""
     size, factor = wave.subcarriers, wave.oversampling
-    spectra = np.zeros((*samples.shape[:-1], size * factor), np.complex64)
-    band, upper = transform(samples, 1 / size), size - size // 2
-    spectra[..., :upper], spectra[..., upper - size :] = band[..., :upper], band[..., upper:]
+    spectra = widened(transform(samples, 1 / size), size * factor)
     envelope = _envelope(wave).astype(np.float32)
     at = np.arange(len(envelope)) - wave.prefix * factor
     slots = np.zeros((*samples.shape[:-1], wave.slot_samples), np.complex64)

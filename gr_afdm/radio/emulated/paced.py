@@ -94,7 +94,7 @@ def _made(channel: Channel, source: Source, samples: int) -> Array:
             beyond = channel.analogue(chunks + index + 1, source).T
             heard = beyond + (heard - beyond) * np.minimum(ramp / faded, 1)
         heard = heard / np.float32(channel.full_scale)
-        codes = quantise(np.ascontiguousarray(heard), min(12, channel.scene.faults.bits or 12))
+        codes = quantise(heard, min(12, channel.scene.faults.bits or 12))
         made[:, index * size :][:, :size] = codes.view(np.float32) * SCALE
     return made
 
