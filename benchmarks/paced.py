@@ -19,6 +19,7 @@ from gr_afdm import Profile, Scene, estimate, load_profile, load_scene
 
 NAMES = ("b210-2x2", "x310-switched", "x310-twinrx", "n310-4x4", "x410-4x4")
 SECONDS, STALL_S, STALLS = 60, 0.3, 5
+FILE_BYTES = 150_000_000  # more than the link carries in that time
 
 
 def in_the_room(name: str) -> Profile:
@@ -56,9 +57,9 @@ def cpu_s(processes: list[psutil.Process]) -> float:
     return sum(sum(process.cpu_times()[:2]) for process in processes)
 
 
-def steady(name: str, folder: Path) -> list[Any]:
+def steady(name: str, folder: Path, *more: str) -> list[Any]:
     profile = in_the_room(name)
-    with started(profile, folder, "run", "--view", "--format", "jsonl") as child:
+    with started(profile, folder, "run", "--view", "--format", "jsonl", *more) as child:
         reports = [json.loads(child.stdout.readline())]
         radio, others = family(child)
         before = np.array([time.monotonic(), cpu_s([radio]), cpu_s(others)])
@@ -69,7 +70,7 @@ def steady(name: str, folder: Path) -> list[Any]:
         child.stdout.read()
     share = min((len(reports) - 1) * profile.interval_s / seconds, 1)
     return [
-        f"`{name}`",
+        f"`{name}`" + " with a long file" * bool(more),
         f"{profile.rx.channels} × {profile.waveform.sample_rate_hz / 1e6:g}",
         *(reports[-1]["radio"][key] for key in ("overflows", "underflows", "late")),
         f"{share:.0%}",
@@ -104,10 +105,12 @@ def stalled(name: str, which: str, folder: Path) -> list[Any]:
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
+        (folder / "long").write_bytes(np.random.default_rng(0).bytes(FILE_BYTES))
         headings = ["Intervals reported", "With the person", "Cores, radio", "Cores, the rest"]
         table(
             ["Profile", "MS/s", "Overflows", "Underflows", "Late", *headings],
-            [steady(name, folder) for name in (*NAMES, "link")],
+            [steady(name, folder) for name in (*NAMES, "link")]
+            + [steady("link", folder, "--data", "long")],
         )
         table(
             ["Profile", "Process stopped", "Intervals stalled", "Intervals lost"],

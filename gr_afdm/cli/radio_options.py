@@ -75,7 +75,6 @@ def file_to_send(
 
     for is_so, what in (
         (arguments["only"] == "rx", "--only rx"),
-        (arguments["paced"], "a --paced device, which loops the pilot"),
         (profile.rx.subarray, "a rail"),
     ):
         if data and is_so:

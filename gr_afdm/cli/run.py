@@ -107,6 +107,8 @@ def command(
     chosen = load_profile(profile)
     if more["data_out"] and not data and (more["emulate"] or not more["only"]):
         raise click.UsageError("--data-out needs --data here, as no other host transmits.")
+    if more["data_out"] and more["paced"]:
+        raise click.UsageError("--data-out does not go with --paced, whose receiver hears no data.")
     file = radio_options.file_to_send(data, chosen, more)
     with radio_options.station(chosen, more) as station:
         if "rx" not in station.addresses:

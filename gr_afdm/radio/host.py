@@ -1,13 +1,16 @@
 """What a real radio needs of this computer. Only files are read: no device is opened or sought."""
 
 import ctypes
+import os
 import re
+import resource
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from gr_afdm.radio.usrp.address import BUFFER_S, LEAST_SOCKET_BYTES, USBFS, usbfs_mb
+from gr_afdm.system.background import PRIORITY
 
 # From this release on, a `MultiUSRP` and an `RfnocGraph` share one session (rfnoc_graph.cpp).
 ONE_SESSION = (4, 5)
@@ -105,6 +108,13 @@ def system(socket_bytes: int = LEAST_SOCKET_BYTES, root: Path = Path("/")) -> It
         most = _number(root / "proc/sys/net/core" / name)
         remedy = f": sudo sysctl -w net.core.{name}={least}" * (most < least)
         yield Check(f"socket {name}", f"{most / 1e6:.3g} MB", f"networked USRPs{remedy}")
+    is_allowed = not os.geteuid() or resource.getrlimit(resource.RLIMIT_RTPRIO)[0] >= PRIORITY
+    remedy = ": apt install uhd-host; sudo groupadd -f usrp; sudo usermod -aG usrp $USER; log in"
+    yield Check(
+        "real-time priority",
+        "allowed" if is_allowed else "not allowed",
+        "sending to a USRP" + remedy * (not is_allowed),
+    )
     fast = [link for link in root.glob("sys/class/net/*") if _number(link / "speed") >= 10_000]
     for link in sorted(fast):
         mtu = _number(link / "mtu")

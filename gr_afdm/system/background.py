@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 PART_OPERATIONS = 1e7  # at least: half a millisecond, while a thread wakes in 0.1 ms
 MOST_PARTS = 8  # the last one to finish then keeps the other core idle only briefly
+PRIORITY = 10  # real-time, and under the 50 of the kernel's threads that serve USB and the network
 _helper, _second_core_is_free = ThreadPoolExecutor(1), True
 
 
@@ -83,6 +84,12 @@ def mapped(job: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
 
     shared(work, len(items), math.inf)
     return results
+
+
+def take_priority() -> None:
+    """Let this thread take a core whenever it wakes, if the user may use real-time scheduling."""
+    with suppress(AttributeError, OSError):  # not on Linux, or not allowed: `doctor` says so
+        os.sched_setscheduler(0, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(PRIORITY))
 
 
 def cores() -> int:

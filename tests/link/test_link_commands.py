@@ -116,7 +116,7 @@ def test_bursts_that_would_come_once_a_round_still_hear_the_whole_file(folder):
         ("transmit --profile link --data empty --out x", "is empty"),
         ("transmit --profile link --data sent --frames 3 --out x", "needs 11 frames"),
         ("simulate --profile link --data-out x", "goes with --data"),
-        ("run --profile link --emulate link --paced --data sent", "paced"),
+        ("run --profile link --emulate link --paced --data sent --data-out x", "paced"),
         ("simulate --profile link --data sent --data-out sent --force", "cannot be an output"),
         ("simulate --profile link --data sent --data-out pipe --force", "a device or a pipe"),
         ("sweep --ber --scene room --out x", "[[path]] tables alone"),

@@ -234,7 +234,10 @@ def test_a_gap_of_unknown_length_stays_unknown_while_the_relay_skips():
     assert relay.take() == Gap(None, planned=True)
 
 
-def test_doctor_reads_the_hosts_settings_and_gives_each_remedy(tmp_path):
+def test_doctor_reads_the_hosts_settings_and_gives_each_remedy(tmp_path, monkeypatch):
+    monkeypatch.setattr(host.os, "geteuid", lambda: 1000)
+    monkeypatch.setattr(host.resource, "getrlimit", lambda _: (0, 0))
+
     def notes(**files):
         for name, text in files.items():
             (file := tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -249,6 +252,8 @@ def test_doctor_reads_the_hosts_settings_and_gives_each_remedy(tmp_path):
     assert "sysctl -w net.core.rmem_max=30000000" in before["socket rmem_max"]
     assert "uhd-host" in before["udev rule, B210"]
     assert "sudo tee /sys/module/usbcore/parameters/usbfs_memory_mb" in before["usbfs memory"]
+    assert "usermod -aG usrp" in before["real-time priority"]
+    monkeypatch.setattr(host.resource, "getrlimit", lambda _: (99, 99))
     notes(**{"sys/module/usbcore/parameters/usbfs_memory_mb": "0\n"})
     after = notes(**{f"{link}/mtu": "9000", f"{core}/rmem_max": "30000000", rules: rule})
     assert [part for part, note in after.items() if ":" in note] == [

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -15,7 +16,7 @@ from gnuradio import blocks as stock
 from graphs import Graph
 from helpers import assert_refused, cli, path, until
 
-from gr_afdm import AfdmError, Scene, blocks
+from gr_afdm import AfdmError, Scene, blocks, load_profile
 from gr_afdm.dsp.stream import Gap
 from gr_afdm.radio.emulated import paced
 from gr_afdm.radio.emulated import usrp as stand_in
@@ -252,6 +253,25 @@ def test_a_paced_usrp_underflows_likewise_and_is_then_not_heard(wall, pause_s, e
     assert list(streamer.events) == events
     before, after = (np.var(air.hear(at, 9600, 12)) for at in (1_000_000, air.sent_to - 9600))
     assert after / before == pytest.approx(0.02 if events else 1, rel=0.3)
+
+
+def test_the_first_piece_is_queued_without_waiting_for_the_start(wall, monkeypatch):
+    """Or the next piece would be made only while the device's few milliseconds run out."""
+    profile = load_profile("n310-4x4")
+    air = paced.PacedAir(profile, SCENE)
+    radio = Usrp(profile, "addr=x", ["tx"], stand_in.binding(air, "n310"))
+    queued = threading.Event()
+
+    def wait_until(sample):
+        if sample > air.time():
+            queued.wait(5)
+
+    monkeypatch.setattr(air, "wait_until", wait_until)
+    radio.send(np.zeros((4, 200_000), np.complex64))  # three times what the device holds
+    has_begun = radio._source._begun.is_set()
+    queued.set()
+    radio.close()
+    assert has_begun
 
 
 def test_a_mover_does_not_jump_where_the_paced_loop_starts_again(wall, monkeypatch):

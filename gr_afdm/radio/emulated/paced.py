@@ -23,6 +23,7 @@ LOOP_S, LOOP_BYTES = 1.0, 256 << 20  # at most
 # like lost samples. In 50 ms, a walker's echo changes as much by itself.
 FADED = 0.05
 SCALE = 2**15  # of sc16, in which the samples are kept, as UHD gets them
+REFILLS = 4  # of the device's buffer while it empties once. UHD tops it up with every packet
 # These would leave a seam in the loop.
 ONE_CLOCK = {"clock_ppm": 0, "sample_clock_ppm": None, "phase_noise_hz": 0, "start_sample": 0}
 
@@ -50,13 +51,15 @@ class PacedAir(Air):
         time.sleep(max(sample - self.time(), 0) / self.rate_hz)
 
     def send(self, samples: Array, first: int | None, timeout: float, room: int) -> int | None:
-        count = (samples.view(np.float32) * SCALE).astype(np.int16).shape[1] // 2  # as UHD must
+        count = samples.shape[1]
         if first is not None:
             self.sending, self.sent_to, self._dry = True, first, False
             self._bursts.append([first, first])
-        for done in range(0, count, step := room // 2):
-            size = min(step, count - done)
-            self.wait_until(self.sent_to + size - room)
+        for done in range(0, count, step := room // REFILLS):
+            parts = samples[:, done : done + step].view(np.float32)
+            size = (parts * SCALE).astype(np.int16).shape[1] // 2  # as UHD must, packet by packet
+            if (emptied := self.sent_to + size - room) > self._bursts[-1][0]:
+                self.wait_until(emptied)
             self._dry |= self.time() > self.sent_to
             self.sent_to = max(self.sent_to, self.time()) + size
             if not self._dry:  # or the channels are out of step until the next timed start

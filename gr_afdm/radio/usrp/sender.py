@@ -11,9 +11,11 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.radio.usrp.binding import PIECE_S, SILENT_S, Binding, Clock, Event, uhd
+from gr_afdm.system.background import take_priority
 
 RESTART_S = 0.05  # ahead of now, after an underflow. UHD takes as long after an overflow
 QUEUED_PIECES = 25  # half a second
+FIRST_SAMPLES = 256  # any buffer takes them at once, so the queue can fill before the start
 
 
 class Sender:
@@ -76,6 +78,7 @@ class Sender:
         return bool(self._left.size) and not self._stop.is_set()
 
     def _run(self) -> None:
+        take_priority()  # a networked USRP holds 3 ms, and another thread's turn may last as long
         try:
             while self._has_more():
                 early = max(self._clock.soon(RESTART_S) - self._next, 0)
@@ -94,7 +97,8 @@ class Sender:
         metadata.start_of_burst = metadata.has_time_spec = True
         metadata.time_spec = self._clock.spec(self._next)
         while self._has_more():
-            if count := self._streamer.send(self._left, metadata, 0.5):
+            some = self._left if self._begun.is_set() else self._left[:, :FIRST_SAMPLES].copy()
+            if count := self._streamer.send(some, metadata, 0.5):
                 metadata.start_of_burst = metadata.has_time_spec = False
                 self._left = np.ascontiguousarray(self._left[:, count:])
                 self._next, accepted = self._next + count, time.monotonic()

@@ -10,6 +10,7 @@ from gr_afdm.errors import Once
 from gr_afdm.radio.usrp.binding import Clock
 from gr_afdm.settings.devices import DEVICES
 from gr_afdm.settings.profile import Profile
+from gr_afdm.system.background import take_priority
 
 WAKES = 8  # in the time that the queued commands last
 REMEMBERED = 256  # late stretches
@@ -61,6 +62,7 @@ class Switcher:
         self._thread.start()
 
     def _run(self) -> None:
+        take_priority()
         try:
             while not self._stop.wait(self._queued * self._frame / self._clock.rate_hz / WAKES):
                 self._top_up()
