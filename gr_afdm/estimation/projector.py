@@ -12,6 +12,7 @@ from gr_afdm.estimation.response import Subspace, unit_scale
 from gr_afdm.estimation.sounding import Measurement
 from gr_afdm.receiver.observation import Observation, Stage, remaining_steps
 from gr_afdm.settings.sections import Waveform
+from gr_afdm.settings.subcarriers import Subcarriers
 from gr_afdm.system.background import shared
 from gr_afdm.system.compiled import kernel, reads
 from gr_afdm.waveform.daft import demodulate, modulate
@@ -110,6 +111,7 @@ class Projector:
             energy=float(left.sum()),
             nuisance=nuisance.reshape(2, *measured.data.shape[1:]),
             static_energy=energy(static[0]) * shape[0],
+            frames_stand_alone=isinstance(space.wave, Subcarriers),
         )
 
     def _products(self, matrix: ThinMatrix) -> list[Array]:

@@ -39,6 +39,7 @@ class Measurement(NamedTuple):
     noise_gain: float = 1.0  # on an echo, over that in the quiet values
     nuisance: Array | None = None
     static_energy: float = 0.0  # of the channel that the receiver locked to
+    frames_stand_alone: bool = False  # it took each frame's own gain and delay from that too
 
     @property
     def spurs(self) -> float:

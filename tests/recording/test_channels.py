@@ -77,6 +77,15 @@ def test_a_cards_phase_timing_and_gain_in_each_snapshot_are_taken_out():
     assert_echoes(list(gr_afdm.estimate(given, profile(sync="direct_path"))), later)
 
 
+@given(st.floats(-30, 30), st.floats(15, 80), st.floats(30, 100), st.floats(-20, -8))
+def test_aligning_on_the_direct_path_gives_a_mover_no_harmonic(aoa_deg, delay_ns, hz, gain_db):
+    """A mover near that path pulls each snapshot's gain and delay."""
+    mover = path(aoa_deg, aoa_deg / 2, delay_ns, hz, gain_db=gain_db)
+    given = channels([path(0, 0, 0), mover], times("even", 32))
+    (report,), bin_hz = gr_afdm.estimate(given, profile(sync="direct_path")), RATE_HZ / 32
+    assert [target.doppler_hz for target in report.targets] == pytest.approx([hz], abs=bin_hz / 4)
+
+
 def test_empty_subcarriers_and_spoiled_snapshots_count_as_missing(caplog):
     given = channels(ECHOES, times("even"), np.arange(-32, 32))
     given["channel"][..., [0, 1, 2, 32]], given["channel"][..., 63] = 0, np.nan

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array, energies, power
+from gr_afdm.estimation.factors import unit_rows
 from gr_afdm.estimation.ml.fit import Fit
 from gr_afdm.estimation.model import Model
 from gr_afdm.system.compiled import kernel, reads
@@ -49,6 +50,8 @@ class ModelError:
         share += near_symbol * ((tx + self._tx) * (rx + self._rx) - tx * rx)
         share = near_frame * share + near_angles * wobble(fit) + ROUNDING
         share += (near_frame * near_tx * near_rx) * fit.outside[factors.owners]  # it fits badly
+        if fit.snapshots.measured.frames_stand_alone:
+            share[:, :count] += near_angles[:, :count] * _harmonics(places[0], fit)
         if fit.spread.any():
             lifted = 1 + power(places[0]) @ (fit.snapshots.weights**-2 - 1)  # without the weights
             errors = _slot_error(fit) / lifted[:, None]
@@ -79,6 +82,20 @@ def wobble(fit: Fit) -> float:
         return 0.0
     disturbance = fit.unweighted / fit.norms @ power(fit.along_nuisance[:, 0])
     return min(float(disturbance) / static_energy, 1) / 2
+
+
+def _harmonics(slow: Array, fit: Fit) -> Array:
+    """Return the share [place, echo] that aligning each frame copies to unit waveforms `slow`.
+
+    Movers pull a frame's gain and delay, and dividing by those mixes their Dopplers. An echo that
+    is nearly the static channel itself gives most: twice the amplitude of its pull.
+    """
+    snapshots, waveforms = fit.snapshots, fit.snapshots.in_frames(fit.waveforms)
+    static = np.sqrt(snapshots.measured.static_energy / waveforms.shape[1]) + 1e-30
+    gain, delay = fit.along_nuisance.conj().T @ waveforms / static
+    copies = np.array([2 * gain, delay, delay.conj()])[:, None] * unit_rows(waveforms)
+    shares = power(copies @ snapshots.reader @ slow.conj().T).sum(axis=0).T
+    return np.asarray(shares * fit.unweighted / fit.energies)
 
 
 def of_the_loop(fit: Fit) -> Array | float:
