@@ -92,6 +92,10 @@ def read_targets(
         echoes, covariance = _tied(model, echoes, covariance, fastest_hz)
 
     targets, (values, deviations) = [], _in_units(fit, echoes, covariance)
+    # Several rays can pass for one curved wave. The bound on a curvature holds only for a wave that
+    # would be detected in the residual of its own beams.
+    in_beams = levels[:, m.CURVATURE]
+    deviations[(in_beams > residual.noises) & (fit.energies < threshold * in_beams), 1] = np.inf
     for n in range(count):
         snr, spread_hz = fit.unweighted[n] / noise, float(spreads[n] / (2 * np.pi * model.frame_s))
         found = Echo(*values[n]), Echo(*deviations[n])
