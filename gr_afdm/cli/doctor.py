@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 INTERVALS = 4
 PARTS = (  # what it is for, the module, its distribution, the remedy
-    ("flowgraphs", "gnuradio.gr", None, "apt install gnuradio; see docs/install.md"),
+    ("flowgraphs", "gnuradio.gr", None, "apt install gnuradio, and --system-site-packages"),
     (
         "Pluto",
         "adi",

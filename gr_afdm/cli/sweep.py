@@ -63,7 +63,8 @@ def _with_own_code(settings: "Settings", repeat: Path | None) -> tuple["Settings
 @click.option(
     "--source",
     type=click.Choice(["paper", "sphere", "emulator"], case_sensitive=False),
-    help="The paper's tensor model, the same with exact wavefronts, or samples.  [default: paper]",
+    help="The paper's tensor model, the same with exact wavefronts, or samples.  [default: paper, "
+    "unless the scene needs the emulator]",
 )
 @options.calibration
 @options.correct

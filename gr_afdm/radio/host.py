@@ -61,7 +61,9 @@ def drivers() -> Iterator[Check]:
     try:
         import uhd
     except Exception:  # a missing shared library raises all kinds
-        yield Check("UHD", "missing", "USRPs: apt install python3-uhd uhd-host")
+        yield Check(
+            "UHD", "missing", "USRPs: apt install python3-uhd uhd-host, and --system-site-packages"
+        )
     else:
         release = release_of(version := uhd_version(uhd))
         more = "; before 4.5, networked ones cannot loop the pilot: see docs/install.md"

@@ -16,6 +16,7 @@ BURST_TAIL = 25
 VANISHED = 0.1  # of a slot's match; the marker's own is about 1 / M
 REMEMBERED_STEPS = 256
 LEAST_JUMP_DB, HEARD = 2.0, 50  # a smaller one breaks no lock; noise moves so strong a pilot less
+CAUSES = "a loose connector or AGC, or from an underflow of the transmitter"
 
 
 @kernel(reads("c16", 4), reads("i8", 2))
@@ -54,11 +55,11 @@ def gain_jump(levels: Array, before: Array, noise: Array, witness: int | None) -
     channels, size_db = np.flatnonzero(jumps.any(axis=(0, 1))), np.median(changes_db[jumps])
     if witness is not None:
         which = f"receive channel {witness}, or of all channels,"
-        return f"the gain of {which} steps by {size_db:+.0f} dB, from a loose connector or AGC"
+        return f"the gain of {which} steps by {size_db:+.0f} dB, from {CAUSES}"
     if len(channels) == jumps.shape[2]:
-        return f"the gain of all channels steps by {size_db:+.0f} dB, as AGC makes it"
+        return f"the gain of all channels steps by {size_db:+.0f} dB, from AGC or an underflow"
     which = named("receive channel", channels.tolist())
-    return f"{which} off by a step of {size_db:+.0f} dB in gain, from a loose connector or AGC"
+    return f"{which} off by a step of {size_db:+.0f} dB in gain, from {CAUSES}"
 
 
 class Continuity:
