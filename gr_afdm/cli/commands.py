@@ -69,7 +69,6 @@ def _tune_process() -> None:
     log.addHandler(_Warnings())
     log.setLevel(logging.INFO)
     log.propagate = False
-    logging.getLogger("bs4").setLevel(logging.ERROR)  # a parser says what is wrong with the text
 
 
 def invoke(arguments: list[str]) -> tuple[int, str]:

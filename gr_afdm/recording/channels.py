@@ -22,6 +22,7 @@ VERSION = 1
 AXES = "time × rx × tx × frequency"
 PIECE_BYTES = 16 << 20
 MOST_TIMES = 10**8  # or characters of text: these are read whole
+LONGEST_RUN = 2.0**48  # periods: double precision then still gives a time to 1/16 of one
 SLOWEST_S = 1.0  # between snapshots that are integrated. Even a breath is then aliased
 
 
@@ -137,7 +138,7 @@ class Channels:
     def _present(self, profile: Profile) -> Array:
         """Return which subcarriers have values. A card gives its empty ones as zero, or NaN."""
         for piece in self._pieces(profile):
-            present = (np.isfinite(piece) & (piece != 0)).any(axis=(0, 1, 2))
+            present = np.where(np.isfinite(piece), piece, 0).any(axis=(0, 1, 2))
             if present.sum() >= FEWEST_SUBCARRIERS:
                 return np.asarray(present)
         raise AfdmError(
@@ -146,7 +147,14 @@ class Channels:
 
     @cached_property
     def _period_s(self) -> float:
-        return snapshot_period(self._time_s)
+        with np.errstate(all="ignore"):
+            period_s, latest_s = snapshot_period(self._time_s), np.abs(self._time_s).max()
+        if not latest_s < LONGEST_RUN * period_s:
+            raise AfdmError(
+                f"{self.name} has a time_s of {latest_s:g}, beside steps of {period_s:g}. Leave "
+                "out the snapshots whose clock is wrong."
+            )
+        return period_s
 
     def profile(self, given: PathLike | Profile | None = None) -> Profile:
         """Return the given profile, or else the file's, with the file's grid for a waveform."""

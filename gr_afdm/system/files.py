@@ -27,7 +27,7 @@ def shipped(folder: str) -> Path:
 
 def decode(raw: bytes) -> str:
     """Return the text in a file from any editor or spreadsheet, with Unix line ends."""
-    text = UnicodeDammit(raw, user_encodings=["utf-8", "windows-1252"]).unicode_markup
+    text = UnicodeDammit(raw, user_encodings=["utf-8", "windows-1252", "latin-1"]).unicode_markup
     return io.StringIO(text, newline=None).read()
 
 

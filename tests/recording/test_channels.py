@@ -86,6 +86,14 @@ def test_aligning_on_the_direct_path_gives_a_mover_no_harmonic(aoa_deg, delay_ns
     assert [target.doppler_hz for target in report.targets] == pytest.approx([hz], abs=bin_hz / 4)
 
 
+@pytest.mark.parametrize("last_s", [1e18, 1e308])
+def test_a_time_that_dwarfs_the_steps_is_refused(last_s):
+    given = channels(ECHOES, times("even"))
+    given["time_s"][-1] = last_s
+    with pytest.raises(AfdmError, match="whose clock is wrong"):
+        list(gr_afdm.estimate(given, profile()))
+
+
 def test_empty_subcarriers_and_spoiled_snapshots_count_as_missing(caplog):
     given = channels(ECHOES, times("even"), np.arange(-32, 32))
     given["channel"][..., [0, 1, 2, 32]], given["channel"][..., 63] = 0, np.nan
