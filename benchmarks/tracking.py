@@ -18,7 +18,7 @@ from gr_afdm.errors import collected_warnings
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.simulation.truth import TRACK_GATE_M, Body, expected, pair_tracks, true_tracks
 
-SEEDS = range(1110, 1170)  # no threshold was set on these
+SEEDS = range(1170, 1230)  # no threshold was set on these
 SECONDS, SETTLE_S = 5.0, 0.5
 POSES = {"facing each other": (0, 0), "where they stand": (-45, 45)}  # AoA, AoD
 TARGET_KEYS = {

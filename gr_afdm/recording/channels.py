@@ -198,7 +198,8 @@ class Channels:
         for piece in self._pieces(profile):
             these = slice(self.samples_read, self.samples_read + len(piece))
             piece, self.samples_read = piece[..., present], self.samples_read + len(piece)
-            sound = np.isfinite(piece).all(axis=(1, 2, 3)) & piece.any(axis=(1, 2, 3))
+            sound = np.isfinite(piece).all(axis=(1, 2, 3))
+            sound[sound] = piece[sound].any(axis=(1, 2, 3))
             lost += np.count_nonzero(~sound)
             if sound.any():
                 scale = scale or 1 / np.abs(piece[sound]).max()  # a ray tracer's gains are tiny

@@ -17,9 +17,10 @@ SHADOWS = 0.1  # the same for a body's shadow, where that is heard as an echo of
 TWINS = 20.0, 150.0
 ALIKE_MPS = 0.6  # the deviation between the velocities of two tracks on one person
 WALL_LOSS_DB = 2.0  # the least that a wall takes, with the longer way: one of metal
-# Two bodies differ in level too, as they fade and turn. An echo is as likely either where it is
-# weaker by twice what a usual wall takes, and the odds shift over so many dB.
-USUAL_LOSS_DB, FADING_DB = 5.5, 4.0
+# Two bodies differ in level too, as they fade and turn. An echo is as likely an image, or a shadow,
+# as another body's where it is weaker by so much, and the odds shift over so many dB. An image in
+# metal is 6 dB down, and one in plaster about 18.
+IMAGE_LOSS_DB, SHADOW_LOSS_DB, FADING_DB = 9.0, 11.0, 4.0
 # An AoA's deviation under which a ghost is told from its body, and the chance that it fades then.
 RESOLVED_SINE, FADED = 0.01, 0.15
 NEAREST_IMAGE_M = 0.8  # a body keeps an arm's length from a wall
@@ -36,12 +37,12 @@ def _density(error: float, variance: float) -> float:
     return float(np.exp(-(error**2) / (2 * variance)) / (2 * np.pi * variance) ** 0.5)
 
 
-def _by_level(echo: Detection, body: Body) -> float:
+def _by_level(echo: Detection, body: Body, usual_db: float) -> float:
     """Return the odds, by its level alone, that an echo is a body's ghost that fits one place."""
     loss_db = body.size_db - echo.cluster_db
     if loss_db < 2 * WALL_LOSS_DB:
         return 0.0
-    return float(1 + np.tanh((loss_db - 2 * USUAL_LOSS_DB) / FADING_DB))
+    return float(1 + np.tanh((loss_db - usual_db) / FADING_DB))
 
 
 def _shared_legs(echo: Detection, echoes: Sequence[Detection]) -> Array:
@@ -100,7 +101,7 @@ def odds_of_a_shadow(sites: Sites, echo: Detection, body: Body) -> float:
     The body scatters a leg forward. That hardly lengthens the path, so the echo fits a place on the
     wall, in line with the body and one site, and has a small rate however the body moves.
     """
-    if not (by_level := _by_level(echo, body)):
+    if not (by_level := _by_level(echo, body, SHADOW_LOSS_DB)):
         return 0.0
     place_m, bearings = body.mean[:2], 0.0  # the density of its bearings, if it is a shadow
     for site in (sites.tx, sites.rx):
@@ -121,7 +122,7 @@ def odds_of_an_image(sites: Sites, echo: Detection, body: Body) -> float:
     It then fits one place, the body's image in a wall midway between the two. Both sites are on the
     body's side of that, the image moves as in a mirror, and the wall has taken its loss twice.
     """
-    if not (by_level := _by_level(echo, body)):
+    if not (by_level := _by_level(echo, body, IMAGE_LOSS_DB)):
         return 0.0
     place, velocity = body.bright_spot_m, body.mean[2:]
     if (apart_m := np.hypot(*(echo.place_m - place))) < NEAREST_IMAGE_M:

@@ -7,6 +7,8 @@ import pytest
 from helpers import C
 from walkers import ROOM, STEP, echo, follow, measurement, names, walking
 
+from gr_afdm import Scene, simulate
+
 
 @pytest.mark.parametrize("antennas", [4, 1])
 @pytest.mark.parametrize("seed", range(3))
@@ -89,3 +91,12 @@ def test_a_walker_who_is_heard_only_by_way_of_a_wall_for_a_while_keeps_the_id(se
     history = follow(world, 1.5, seed)
     assert names(history) == {1}
     assert history[max(history)]
+
+
+@pytest.mark.parametrize("x_m", [2.7, 2.85, 3.1])
+def test_an_emulated_walkers_image_in_a_metal_wall_gets_no_track(x_m):
+    room = {"corners_m": [[-1.5, -1.5], [7.5, 5.5]], "wall_loss_db": 3}
+    walker = {"waypoints": [[0, x_m, 4], [1, x_m, 5]]}
+    scene = Scene(snr_db=25, direct_path_db=0, room=room, person=[walker])
+    reports = list(simulate(ROOM, scene, reports=10))
+    assert len({track.id for report in reports for track in report.tracks}) == 1
