@@ -87,8 +87,8 @@ def cases() -> dict[str, tuple[Any, Any]]:
         ),
         "64 transmit elements": (PAPER.changed(tx={"elements": limits.TX_ELEMENTS}), THREE),
         "4,096 subcarriers": (PAPER.changed(waveform=long), slower(16)),
-        "4,096 subcarriers, prefix 128": (
-            SMALL.changed(waveform=long | {"prefix": prefix, "slot": size + 160}),
+        f"4,096 subcarriers, prefix {prefix}": (
+            SMALL.changed(waveform=long | {"prefix": prefix, "slot": size + prefix + 32}),
             slower(16),
         ),
         f"1 GiB: {wide} frames of `paper`": (
