@@ -76,7 +76,11 @@ def cases() -> dict[str, tuple[Any, Any]]:
         paths = [p.model_dump() | {"doppler_hz": p.doppler_hz / times} | more for p in THREE.path]
         return THREE.changed(path=paths)
 
-    size, prefix, lab = limits.SUBCARRIERS, limits.PREFIX, load_profile("lab")
+    size, prefix, lab = (
+        limits.SUBCARRIERS,
+        limits.DELAY_TABLE // limits.SUBCARRIERS,
+        load_profile("lab"),
+    )
     long = {"subcarriers": size, "slot": size + 32, "c1": 9 / (2 * size)}
     frames = limits.INTERVAL_BYTES // (8 * 4 * lab.frame_samples)
     wide = limits.INTERVAL_BYTES // (8 * 401 * PAPER.frame_samples)
