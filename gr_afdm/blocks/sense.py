@@ -15,6 +15,7 @@ from gr_afdm.blocks.running import Failure
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.estimation.interface import Method
 from gr_afdm.pipeline.chain import Pipeline
+from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.tensor import symbols_shape
 from gr_afdm.report import Report
@@ -49,18 +50,19 @@ class Estimator(Block):
     ) -> None:
         profile = load_profile(profile).at_one_stop()
         pipeline = Pipeline(profile, None, method, targets or None, correct)
-        self._back_end, self._tracker = pipeline.back_end(samples), pipeline.tracker()
+        self._back_end = pipeline.tracking_back_end(samples)
         super().__init__(profile, [tensor_length(profile)], [])
         self.message_port_register_out(PORT)
         self._count = 0
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
         headers = {tag.at: from_tag(tag.value) for tag in tags if tag.key == INTERVAL}
+        intervals = []
         for at, item in enumerate(ports[0]):
             counted = Report(time_s=self._count * self.profile.interval_s, targets=())
-            observed = unpack(item, self.profile)
-            report = self._tracker(self._back_end.report(headers.get(at, counted), observed))
+            intervals.append(Interval(headers.get(at, counted), unpack(item, self.profile), item[:0]))
             self._count += 1
+        for report, _ in self._back_end.reports(intervals):
             self.message_port_pub(PORT, pmt.to_pmt(report.to_dict()))
         yield from ()
 

@@ -1,7 +1,7 @@
 """The pipeline's second half: from a calibrated interval to a report of its targets."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -153,3 +153,25 @@ class BackEnd:
         """Return whether delays count from some echo: nothing can come before the leakage."""
         is_early = any(t.doppler_hz and (t.path_length_m or 0) < 0 for t in targets[:1])
         return is_early or (self._finder is not None and not self._finder.stands_out)
+
+
+def make_tracker(profile: Profile) -> Callable[[Report], Report]:
+    """Return a new last stage, which adds the tracks if the profile can give them."""
+    if profile.no_tracks:
+        return lambda report: report
+    from gr_afdm.tracking.tracker import Tracker  # scipy.optimize is slow to import
+
+    return Tracker(profile)
+
+
+class TrackingBackEnd(BackEnd):
+    """A stream's whole second half, whose reports have their tracks too."""
+
+    def __init__(
+        self, profile: Profile, method: Method, targets: int | None, correct: bool
+    ) -> None:
+        self._tracker = make_tracker(profile)
+        super().__init__(profile, method, targets, correct)
+
+    def report(self, header: Report, observed: Observation) -> Report:
+        return self._tracker(super().report(header, observed))

@@ -17,14 +17,13 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.estimation.interface import Method, is_built_in
-from gr_afdm.pipeline.back_end import BackEnd
+from gr_afdm.pipeline.back_end import TrackingBackEnd
 from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.tensor import symbols_shape
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.system.background import cores, keep_to_one_core
-from gr_afdm.system.compiled import load_kernels
 from gr_afdm.system.remote import ProcessEnded, Remote, shared_file
 
 WORTH_SAMPLES = 200e6  # on all channels: the two seconds of work that a process takes to start
@@ -33,7 +32,7 @@ SLOTS = 3  # intervals on their way: one in work, and two to even out the two si
 
 def make_back_end(
     profile: Profile, method: Method, targets: int | None, correct: bool, samples: float = math.inf
-) -> "BackEnd | BackEndProcess":
+) -> "TrackingBackEnd | BackEndProcess":
     """Return the quicker back end for a stream of `samples`. A user's own estimator stays here."""
     if (
         profile.free_running
@@ -45,7 +44,7 @@ def make_back_end(
     ):
         with suppress(OSError, ProcessEnded):  # a limit on processes or files, an embedded Python
             return BackEndProcess(profile, method, targets, correct)
-    return BackEnd(profile, method, targets, correct)
+    return TrackingBackEnd(profile, method, targets, correct)
 
 
 def _slots(memory: int, profile: Profile) -> list[Array]:
@@ -59,8 +58,7 @@ class _Served:
     def __init__(self, memory: int, profile: Profile, *options: Any) -> None:
         if cores() <= 2:  # the synchroniser has the other
             keep_to_one_core()
-        load_kernels()
-        self._back_end, self._wave = BackEnd(profile, *options), profile.waveform
+        self._back_end, self._wave = TrackingBackEnd(profile, *options), profile.waveform
         self._values = _slots(memory, profile)
 
     def report(self, header: Report, stage: Any, slot: int) -> Report:
@@ -71,7 +69,7 @@ class _Served:
 
 
 class BackEndProcess:
-    """A `BackEnd` elsewhere. Its warnings and exceptions come out here."""
+    """A `TrackingBackEnd` elsewhere. Its warnings and exceptions come out here."""
 
     def __init__(
         self, profile: Profile, method: Method, targets: int | None, correct: bool

@@ -7,6 +7,7 @@ interval to several back ends. A rail has a front end for each stop, and one bac
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import starmap
 from typing import NamedTuple
 
 from gr_afdm.calibration.drift import Drift, corrected
@@ -19,7 +20,7 @@ from gr_afdm.estimation.interface import Method, is_built_in
 from gr_afdm.link.packets import Packet
 from gr_afdm.link.receiver import LinkReceiver
 from gr_afdm.link.viterbi import NoDecoder
-from gr_afdm.pipeline.back_end import BackEnd
+from gr_afdm.pipeline.back_end import BackEnd, TrackingBackEnd, make_tracker
 from gr_afdm.pipeline.back_end_process import BackEndProcess, make_back_end
 from gr_afdm.pipeline.front_end import FrontEnd
 from gr_afdm.pipeline.latency import with_rough_latency
@@ -103,17 +104,16 @@ class Pipeline:
         receiver = SoundingReceiver(self.profile, self._weights, self._decoupling, self._latency_s)
         return receiver.intervals(piece for piece in stream if not isinstance(piece, Gap))
 
-    def back_end(self, samples: float = 0) -> BackEnd | BackEndProcess:
-        """Return a new second half. For a long stream of `samples` it gets a core of its own."""
+    def back_end(self) -> BackEnd:
+        """Return a new second half, as far as the targets."""
+        return BackEnd(self.profile, self.method, self.targets, self.correct)
+
+    def tracking_back_end(self, samples: float) -> TrackingBackEnd | BackEndProcess:
+        """Return one that tracks too. For a long stream of `samples` it gets a core of its own."""
         return make_back_end(self.profile, self.method, self.targets, self.correct, samples)
 
     def tracker(self) -> Callable[[Report], Report]:
-        """Return a new last stage, which adds the tracks if the profile can give them."""
-        if self.profile.no_tracks:
-            return lambda report: report
-        from gr_afdm.tracking.tracker import Tracker  # scipy.optimize is slow to import
-
-        return Tracker(self.profile)
+        return make_tracker(self.profile)
 
     def intervals(self, stream: Stream) -> Iterator[Interval]:
         return filter(None, self._with_pauses(stream))
@@ -133,10 +133,10 @@ class Pipeline:
 
         Meanwhile `deliver` gets each good packet, in another thread perhaps.
         """
-        back_end = self.back_end(samples)
+        back_end = self.tracking_back_end(samples)
         room = back_end.room if isinstance(back_end, BackEndProcess) else None
-        made, tracker = self._with_pauses(stream, self.link(deliver), room), self.tracker()
-        return (Sensed(tracker(report), observed) for report, observed in back_end.reports(made))
+        made = self._with_pauses(stream, self.link(deliver), room)
+        return starmap(Sensed, back_end.reports(made))
 
     def snapshot(self, stream: Stream, is_reference: bool = True) -> Snapshot:
         """Return the mean of a stream of a scene that does not move.

@@ -63,7 +63,7 @@ def test_intervals_on_their_way_keep_their_order_and_come_before_an_error(room):
 def test_intervals_that_are_made_in_the_shared_memory_give_the_same_reports(monkeypatch):
     samples = heard(LAB, ROOM.changed(faults={"lost": [[300_000, 999]]}), 7)
     here = [(report, seen.values) for report, seen in Pipeline(LAB).sense([samples])]
-    monkeypatch.setattr(Pipeline, "back_end", lambda *_: BackEndProcess(LAB, "ml", None, False))
+    monkeypatch.setattr(Pipeline, "tracking_back_end", lambda *_: BackEndProcess(LAB, "ml", None, False))
     assert len(here) > back_end_process.SLOTS
     for (report, seen), (own, values) in zip(Pipeline(LAB).sense([samples]), here, strict=True):
         assert not seen.values.flags.owndata
@@ -147,7 +147,7 @@ def test_estimate_corrects_through_the_process_whatever_python_prints_at_start(
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1})
     monkeypatch.setattr(back_end_process, "WORTH_SAMPLES", 0)
-    monkeypatch.delattr(back_end_process, "BackEnd")  # so that there is no other way
+    monkeypatch.delattr(back_end_process, "TrackingBackEnd")  # so that there is no other way
     profile = LAB.changed(direct_path={"aoa_deg": -10, "aod_deg": 8, "range_m": 6})
     scene = Scene(snr_db=20, path=[DIRECT, WALKER], faults={"element_phase_deg": 40})
     recording = write_recording(tmp_path / "walk", profile, scene, 52)
