@@ -54,7 +54,7 @@ def sent(profile: Profile, frames: int):
 def loss_db(profile: Profile, scene: Scene, snr_db: float, frames: int) -> tuple[float, float]:
     """Return the uncoded BER through the whole receiver, and how far it is from the closed form."""
     each, demodulator, soft = profile.link.bits_per_symbol, Demodulator(profile), []
-    slots = LinkSlots(profile, lambda batch: soft.append(demodulator(batch).soft))
+    slots = LinkSlots(profile, lambda batch: soft.append(demodulator(batch).soft(each)))
     receiver = (Synchroniser if profile.free_running else Framer)(profile, None, slots)
     for piece in heard_of(profile, at_snr(profile, scene, snr_db), sent(profile, frames)):
         list(receiver.push(piece))

@@ -1,7 +1,7 @@
 """What the receiver says about one coherent interval."""
 
 import math
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any, NamedTuple
 
 from gr_afdm.tabular import html_table
@@ -138,6 +138,10 @@ class Body(NamedTuple):
 
 def _nested(value: Any, sequence: type) -> Any:
     """Return plain values with every list or tuple in them as a `sequence`."""
+    if value is None or isinstance(value, (float, int, str)):
+        return value
+    if is_dataclass(value):
+        value = vars(value)
     if isinstance(value, (TrueEcho, Body, DopplerLine)):
         return value._asdict()
     if isinstance(value, dict):
@@ -175,7 +179,7 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the report as plain values, as a line of `--format jsonl` has them."""
-        data = {key: value for key, value in asdict(self).items() if value is not None}
+        data = {key: value for key, value in vars(self).items() if value is not None}
         return dict(_nested(data, list))
 
     @classmethod

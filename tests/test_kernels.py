@@ -67,7 +67,8 @@ class Draw:
 
     def align(self):
         spectra = self.complex(self.frames, self.tx, self.count, self.size, dtype="c8")
-        return spectra, *self.real(2, self.frames), self.complex(*spectra.shape[1:], dtype="c8")
+        by_frame = self.complex(self.frames, self.size, dtype="c8")
+        return spectra, by_frame, self.complex(*spectra.shape[1:], dtype="c8")
 
     def add_entries(self):
         values, table = self.real(2, self.size).astype("f4")

@@ -41,11 +41,8 @@ def split_off(projected, mean, size):
     return data, (abs(data) ** 2).sum(), quiet.swapaxes(1, 2)
 
 
-def align(spectra, delays, cycles, by_channel):
-    ramps = np.exp(
-        2j * np.pi * (cycles[:, None] - delays[:, None] * np.fft.fftfreq(spectra.shape[3]))
-    )
-    spectra *= ramps[:, None, None] * by_channel
+def align(spectra, by_frame, by_channel):
+    spectra *= by_frame[:, None, None] * by_channel
 
 
 def add_entries(values, which, table, scale):

@@ -60,7 +60,9 @@ class Estimator(Block):
         intervals = []
         for at, item in enumerate(ports[0]):
             counted = Report(time_s=self._count * self.profile.interval_s, targets=())
-            intervals.append(Interval(headers.get(at, counted), unpack(item, self.profile), item[:0]))
+            intervals.append(
+                Interval(headers.get(at, counted), unpack(item, self.profile), item[:0])
+            )
             self._count += 1
         for report, _ in self._back_end.reports(intervals):
             self.message_port_pub(PORT, pmt.to_pmt(report.to_dict()))

@@ -26,16 +26,23 @@ def cis(phase: Array | float) -> Array:
     return np.exp(1j * np.asarray(phase))
 
 
+def turn(cycles: Array) -> Array:
+    """Return exp(j 2π cycles) as complex64. Unlike the complex exponential, this vectorises."""
+    phase = (cycles - np.rint(cycles)).astype(np.float32) * np.float32(2 * np.pi)
+    turned = np.empty(phase.shape, np.complex64)
+    turned.real, turned.imag = np.cos(phase), np.sin(phase)
+    return turned
+
+
 def phasor(cycles_per_sample: Array | float, count: int, start_cycles: Array | float = 0) -> Array:
     """Return exp(j 2π (start + rate n)) for n below `count`, along a new last axis, as complex64.
 
     It is the outer product of two short ramps, many times faster than one long exponential.
     """
     width = math.isqrt(count) + 1
-    rate = 2 * np.pi * np.asarray(cycles_per_sample, float)[..., None]
-    start = 2 * np.pi * np.asarray(start_cycles, float)[..., None]
-    fine = cis(rate * np.arange(width)).astype(np.complex64)
-    coarse = cis(start + rate * np.arange(0, count, width)).astype(np.complex64)
+    rate = np.asarray(cycles_per_sample, float)[..., None]
+    fine = turn(rate * np.arange(width))
+    coarse = turn(np.asarray(start_cycles, float)[..., None] + rate * np.arange(0, count, width))
     ramp = coarse[..., None] * fine[..., None, :]
     return ramp.reshape(*ramp.shape[:-2], -1)[..., :count]
 
@@ -46,11 +53,7 @@ def delay_ramp(delay: Array | float, size: int, cycles: Array | float = 0) -> Ar
         ramp = phasor(-np.asarray(delay) / size, size, cycles)
         ramp[..., (size + 1) // 2 :] *= cis(2 * np.pi * delay).astype(np.complex64)[..., None]
         return ramp
-    total = np.asarray(cycles)[..., None] - np.asarray(delay)[..., None] * np.fft.fftfreq(size)
-    phase = (total - np.rint(total)).astype(np.float32) * np.float32(2 * np.pi)
-    ramp = np.empty(phase.shape, np.complex64)
-    ramp.real, ramp.imag = np.cos(phase), np.sin(phase)  # vectorised, unlike the complex exp
-    return ramp
+    return turn(np.asarray(cycles)[..., None] - np.asarray(delay)[..., None] * np.fft.fftfreq(size))
 
 
 def parabola_peak(values: Array, index: int) -> float:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, cis, delay_ramp, energy, power
+from gr_afdm.dsp.arrays import Array, cis, delay_ramp, energies, energy, power, quantile
 from gr_afdm.link.paths import MOST_PATHS, find_paths, principal, strongest, unaliased
 from gr_afdm.receiver.echo_basis import EchoBasis, echo_basis, pilot_echoes
 from gr_afdm.receiver.interference import HIT, QUIET_SHARE
@@ -24,6 +24,7 @@ OF_SIGNAL, OF_NOISE = 10**-2.5, 0.05
 LEAST_NOISE = 1e-4  # of the signal: an equaliser must not trust its model further than that
 DOPPLER_STEPS = 64  # of the bases, in a subcarrier. Half a step off leaves an error 37 dB down
 NOISE_SIGMAS = 4  # by which a mean of noise powers must stand out; noise does so once in 10,000
+CHECKED_FRAMES = 32  # that are searched for a path that one line misses: a limit of cost
 TONE = 2.0  # times the median bin's noise, at least
 
 
@@ -44,7 +45,7 @@ class Channel(NamedTuple):
 
 def _clean_frames(left: Array) -> Array:
     """Return which frames of [frame, ..., bin] no burst has hit."""
-    levels = power(left).mean(axis=(-2, -1)).reshape(len(left), -1)
+    levels = energies(left).sum(axis=-1).reshape(len(left), -1)
     heard = np.sort(levels[(levels > 0).all(axis=1)], axis=0)  # a gap may be filled with zeros
     if not len(heard):
         return np.ones(len(left), bool)
@@ -71,12 +72,12 @@ def _times(values: Array, matrix: Array) -> Array:
 def _without_tones(basis: EchoBasis, series: Array, left: Array, tones: Array) -> None:
     """Change a projection and what it left, in place, to the fit without the bins `tones`."""
     if len(tones):
-        outside = np.eye(len(tones)) - basis.reader[tones] @ basis.rows[:, tones]
+        spread = basis.reader[tones] @ basis.rows  # what the projection makes of each such bin
+        outside = np.eye(len(tones)) - spread[:, tones]
         amounts = _times(left[..., tones], np.linalg.pinv(outside, 0.1, True).astype(np.complex64))
-        inside = _times(amounts, basis.reader[tones])
-        series -= inside
+        series -= _times(amounts, basis.reader[tones])
         left[..., tones] -= amounts
-        left += _times(inside, basis.rows)
+        left += _times(amounts, spread)
 
 
 def _between(values: Array, known: Array, at: Array) -> Array:
@@ -99,7 +100,7 @@ def _smoothed(series: Array, clean: Array, levels: Array) -> Array:
     if not clean.all():
         series = _between(series[clean], np.flatnonzero(clean), np.arange(len(clean)))
     orders = fft.dct(series, axis=0, norm="ortho")
-    ratios = (power(orders).mean(axis=2) / levels).mean(axis=1) + 1e-30
+    ratios = (energies(orders) / levels).mean(axis=1) / orders.shape[2] + 1e-30
     kept = ratios > 1 + NOISE_SIGMAS / np.sqrt(series[0].size)
     orders *= np.where(kept, 1 - 1 / ratios, 0).astype(np.float32)[:, None, None]
     return np.asarray(fft.idct(orders, axis=0, norm="ortho"))
@@ -146,11 +147,12 @@ class ChannelEstimator:
         left = own - _times(series, basis.rows)
         clean = _clean_frames(left)
         known = np.flatnonzero(clean)
-        noise = _noise(left[clean], energy(series[clean]) / (len(known) * channels * size))
+        kept = slice(None) if clean.all() else clean  # which saves copies
+        noise = _noise(left[kept], energy(series[kept]) / (len(known) * channels * size))
         _without_tones(basis, series, left, np.flatnonzero(noise[0] > noise[0].min()))
         levels = noise.min(axis=1) * width / (width - series.shape[2])
         scales = (levels**-0.5).astype(np.float32)[:, None]
-        whitened, rest = series[clean] * scales, left[clean] * scales
+        whitened, rest = series[kept] * scales, left[kept] * scales
 
         products = (whitened[:-1].conj() * whitened[1:]).sum(axis=(1, 2))
         adjacent = np.diff(known) == 1
@@ -165,7 +167,8 @@ class ChannelEstimator:
         turns = cis(phases).astype(np.complex64)[:, None, None]
         steady = _smoothed(series * turns.conj(), clean, levels)
 
-        missed = strongest(self._profile, rest)[1] / len(known) + self._unfollowed(steady * scales)
+        some = rest[:: -(-len(rest) // CHECKED_FRAMES)]
+        missed = strongest(self._profile, some)[1] / len(some) + self._unfollowed(steady * scales)
         if missed > max(OF_SIGNAL * energy(steady * scales) / frames, OF_NOISE * size):
             return None
         responses = _times(self._at_data(steady) * turns, basis.responses)
@@ -180,8 +183,8 @@ class ChannelEstimator:
         error = 0.0
         for order, share in ((1, self._span**2 / 12), (2, 1 / 3)):
             if len(series) > order:
-                changes = power(np.diff(series, order, axis=0)).sum(axis=(1, 2))
-                error += share * float(np.median(changes))
+                changes = energies(np.diff(series, order, axis=0)).sum(axis=1)
+                error += share * float(quantile(changes))
         return error
 
     def _several_lines(self, own: Array, pilots: Array) -> Channel:

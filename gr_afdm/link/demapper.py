@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, power
+from gr_afdm.dsp.arrays import Array, power, unbuffered
 from gr_afdm.dsp.fourier import transform
 from gr_afdm.link.equaliser import Equalised
 from gr_afdm.settings.sections import Waveform
@@ -25,8 +25,16 @@ SETTLED, MOST_ROUNDS = np.cos(np.radians(2)), 4
 class Demapped(NamedTuple):
     symbols: Array  # [frame, slot, M], unbiased
     errors: Array  # [frame, slot]: their mean square distance from the nearest points
-    soft: Array  # [frame, bit]: about ±1, and less where they are less sure
     turns: Array  # [frame, slot]: the phases by which the loop has turned them
+    # Their variance is the sum of what the channel leaves, and what a burst adds.
+    by_symbol: Array  # [frame, slot or 1, M]
+    by_slot: Array  # [frame, slot]
+
+    def of_frames(self, frames: list[int]) -> "Demapped":
+        return Demapped(*(part[frames] for part in self))
+
+    def soft(self, bits_per_symbol: int) -> Array:
+        return soft_bits(self.symbols, bits_per_symbol, self.by_slot, self.by_symbol)
 
 
 @lru_cache(maxsize=4)
@@ -49,15 +57,17 @@ def follow_phase(
     errors, powers = np.empty((frames, slots), np.float32), np.empty((frames, slots), np.float32)
     turns, points = np.empty((frames, slots), np.complex64), np.empty(2 * size, np.float32)
     lowest, highest, half = np.float32(-side), np.float32(side - 1), np.float32(0.5)
+
+    def decide(parts: Array) -> None:
+        for n in range(2 * size):
+            points[n] = (min(max(np.floor(parts[n] / step), lowest), highest) + half) * step
+
     for frame, slot in np.ndindex(frames, slots):
         own, weight = symbols[frame, slot], weights[frame, slot % weights.shape[1]]
         parts, turn = own.view(np.float32), turns[frame, slot - 1] if slot else np.complex64(1)
         own *= turn
-        for number in range(max(rounds, 1)):
-            for n in range(2 * size):
-                points[n] = (min(max(np.floor(parts[n] / step), lowest), highest) + half) * step
-            if number == rounds:
-                break
+        decide(parts)
+        for _ in range(rounds):
             along = across = np.float32(1e-30)
             for m in range(size):
                 i, q = parts[2 * m] * weight[2 * m], parts[2 * m + 1] * weight[2 * m + 1]
@@ -68,6 +78,7 @@ def follow_phase(
             turn *= match
             if match.real > SETTLED:
                 break
+            decide(parts)
         error = whole = np.float32(0)
         for n in range(2 * size):
             error += ((parts[n] - points[n]) * weight[n]) ** 2
@@ -119,7 +130,7 @@ def bit_metrics(symbols: Array, by_part: Array, by_slot: Array, unit: float, sid
 def soft_bits(
     symbols: Array, bits_per_symbol: int, by_slot: Array | float = 0, by_symbol: Array | float = 0
 ) -> Array:
-    """Return `bit_metrics` [frame, bit], given the two parts of the symbols' variance."""
+    """Return [frame, bit] at about ±1, and less where the two parts of the variance are large."""
     by_part = _by_part(by_symbol + np.zeros(symbols[:, :1].shape, np.float32))
     by_slot = np.full(symbols.shape[:2], by_slot, np.float32)
     unit, side = half_distance(bits_per_symbol), bits_per_symbol // 2
@@ -127,18 +138,20 @@ def soft_bits(
 
 
 def _by_part(values: Array) -> Array:
-    return np.stack([values, values], axis=-1, dtype=np.float32).reshape(*values.shape[:-1], -1)
+    """Return each value twice, for I and for Q."""
+    return (values * np.complex64(1 + 1j)).astype(np.complex64, copy=False).view(np.float32)
 
 
 def demap(
     wave: Waveform, bits_per_symbol: int, equalised: Equalised, follows_phase: bool = True
 ) -> Demapped:
-    """Return a batch's symbols and soft bits. A known channel needs no phase loop."""
+    """Return a batch's symbols and their variances. A known channel needs no phase loop."""
     size = wave.subcarriers
     gains = fft.irfft(fft.rfft(equalised.gains) * _spreading(wave), size)
     gains = gains.clip(1e-6, 1 - 1e-6)
     symbols = despread(equalised.spectra, wave)
-    symbols.view(np.float32)[...] *= _by_part(1 / gains)
+    with unbuffered():
+        symbols.view(np.float32)[...] *= _by_part(1 / gains)
 
     # Without spreading, as in OFDM, a symbol in a null is all noise, and must not count.
     weights = gains / np.sqrt((gains**2).mean(axis=2, keepdims=True))
@@ -152,5 +165,4 @@ def demap(
     usual = (expected * weights**2).mean(axis=2)
     excess = powers / (1 + usual) - 1 - POWER_SPREAD / np.sqrt(size)
     more = np.maximum(np.maximum(errors - usual, excess), 0)
-    soft = soft_bits(symbols, bits_per_symbol, more, expected)
-    return Demapped(symbols, errors, soft, turns)
+    return Demapped(symbols, errors, turns, expected, more)

@@ -78,7 +78,7 @@ class ReceivedFile:
         if str(path) == "-":
             raise AfdmError("packets are written at their offsets, so - will not do. Give a file.")
         self.whole_after = math.inf  # so many packets, once it is whole
-        self._heard = 0
+        self._heard = self._end = 0  # packets, and where the last one written ends
         self._message: Message | None = None
         self._arrived, self._bytes = bytearray(), 0  # for each packet; in all
         self._file: BinaryIO | None = None
@@ -91,14 +91,15 @@ class ReceivedFile:
                 self._message = packet.message
                 self._arrived = bytearray(self._packets.count(packet.message.size))
                 folder = self._stack.enter_context(claimed(self._path, self._overwrite))
-                self._file = self._stack.enter_context((folder / "arriving").open("w+b"))
+                self._file = self._stack.enter_context((folder / "arriving").open("w+b", 1 << 18))
             self._heard += 1
             index = packet.offset // self._packets.capacity
             if packet.message != self._message:
                 self._once.warn("other", f"other data is heard too. {self._path} gets the first.")
             elif self._file and not self._arrived[index]:
-                self._file.seek(packet.offset)
-                self._file.write(packet.payload)
+                if packet.offset != self._end:  # a seek would write the buffer out
+                    self._file.seek(packet.offset)
+                self._end = packet.offset + self._file.write(packet.payload)
                 self._arrived[index], self._bytes = 1, self._bytes + len(packet.payload)
                 if self._bytes == packet.message.size:
                     self.whole_after = self._heard

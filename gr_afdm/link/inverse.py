@@ -51,11 +51,11 @@ class Inverse:
         places[: len(code.places)] = code.places[: len(places)]
         self._places = places.reshape(-1, period).T.copy()
 
-    def __call__(self, soft: Array) -> Array:
-        """Return the bytes [packet, byte] of soft bits [packet, bit]."""
-        lanes = np.zeros((-(-len(soft) // 8), soft.shape[1] + 1), np.uint8)  # 8 packets a byte
-        for number, row in enumerate(soft):
-            lanes[number // 8, :-1] |= (row > 0).view(np.uint8) * np.uint8(1 << number % 8)
+    def __call__(self, hard: Array) -> Array:
+        """Return the bytes [packet, byte] of hard decisions [packet, bit]."""
+        lanes = np.zeros((-(-len(hard) // 8), hard.shape[1] + 1), np.uint8)  # 8 packets a byte
+        for number, row in enumerate(hard):
+            lanes[number // 8, :-1] |= row.view(np.uint8) * np.uint8(1 << number % 8)
         coded = lanes.take(self._places, axis=1)
         bits = np.empty((len(lanes), self._periods, len(self._taps)), np.uint8)
         for bit, taps in enumerate(self._taps):
@@ -63,7 +63,7 @@ class Inverse:
             for ahead, phase in taps:
                 parity ^= coded[:, phase, ahead : ahead + self._periods]
             bits[..., bit] = parity
-        packets = np.empty((len(soft), self._code.packet_bits // 8), np.uint8)
+        packets = np.empty((len(hard), self._code.packet_bits // 8), np.uint8)
         for number, packet in enumerate(packets):
             own = bits[number // 8].ravel()[: self._code.packet_bits] & np.uint8(1 << number % 8)
             packet[:] = np.packbits(own)

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, centred, cis, energy, neg_log_pfa, power
+from gr_afdm.dsp.arrays import Array, centred, cis, energy, neg_log_pfa, power, quantile
 from gr_afdm.estimation.response import guarded_doppler
 from gr_afdm.estimation.targets import resolve_doppler
 from gr_afdm.receiver.echo_basis import pilot_echoes, searched_delays
@@ -51,7 +51,7 @@ def strongest(profile: Profile, spectra: Array) -> tuple[Array, float, Array]:
     places, filters = _grid(profile, spectra.shape[2])
     match = spectra.reshape(-1, spectra.shape[2]) @ filters
     energies = power(match).sum(axis=0)
-    best, usual = int(energies.argmax()), float(np.median(energies)) + 1e-30
+    best, usual = int(energies.argmax()), float(quantile(energies)) + 1e-30
     nats = neg_log_pfa(energies[best] / usual * len(match), len(match))
     found = nats > np.log(len(places)) + FALSE_PATH_NATS
     excess = float(energies[best] - usual) if found else 0.0

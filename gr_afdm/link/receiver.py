@@ -19,6 +19,7 @@ from gr_afdm.receiver.link_slots import Batch
 from gr_afdm.report import LinkStatus
 from gr_afdm.settings.profile import Profile
 from gr_afdm.waveform.frame import idle_symbols
+from gr_afdm.waveform.qam import to_bits
 
 SHOWN_SYMBOLS = 128  # in a report
 IDLE_MATCH = 6.0  # deviations of a frame's match with the idle one. Data passes once in 10⁹
@@ -55,8 +56,7 @@ class Demodulator:
         channel, data, first = self._last
         if not may_gain(self._profile, channel := channel.of_frames(frames)):
             return None
-        some = Demapped(*(part[frames] for part in first))
-        return cancelled(self._profile, channel, data.aligned(frames), some)
+        return cancelled(self._profile, channel, data.aligned(frames), first.of_frames(frames))
 
 
 class LinkReceiver:
@@ -64,6 +64,8 @@ class LinkReceiver:
 
     def __init__(self, profile: Profile, deliver: Callable[[Packet], None] | None = None) -> None:
         self._profile, self._deliver, self._packets = profile, deliver, Packets(profile)
+        assert profile.link
+        self._bits = profile.link.bits_per_symbol
         self._demodulator, code = Demodulator(profile), Code(profile)
         self._inverse, self._viterbi = Inverse(code), Viterbi(code)
         self._idle = idle_symbols(profile).ravel().conj()
@@ -77,22 +79,22 @@ class LinkReceiver:
 
     def _decoded(self, batch: Batch, thorough: bool) -> _Decoded:
         demapped = self._demodulator(batch, thorough)
-        rows = demapped.symbols.reshape(len(demapped.soft), -1)
+        rows = demapped.symbols.reshape(len(demapped.symbols), -1)
         lengths = np.sqrt(energies(rows) / 2)
         idle = (rows @ self._idle).real > IDLE_MATCH * lengths
         packets = dict.fromkeys(np.flatnonzero(~idle).tolist())
 
-        def first(frames: list[int]) -> Array:
-            return demapped.soft if len(frames) == len(idle) else demapped.soft[frames]
+        def hard(frames: list[int]) -> Array:
+            return to_bits(rows if len(frames) == len(rows) else rows[frames], self._bits)
 
-        for decoder, soft_of in (  # the cheapest first
-            (self._inverse, first),
-            (self._viterbi, first),
+        for decoder, bits_of in (  # the cheapest first
+            (self._inverse, hard),
+            (self._viterbi, lambda frames: demapped.of_frames(frames).soft(self._bits)),
             (self._viterbi, self._demodulator.again),
         ):
             frames = [frame for frame, packet in packets.items() if packet is None]
-            if frames and (soft := soft_of(frames)) is not None:
-                packets.update(zip(frames, map(self._packets.unpack, decoder(soft)), strict=True))
+            if frames and (bits := bits_of(frames)) is not None:
+                packets.update(zip(frames, map(self._packets.unpack, decoder(bits)), strict=True))
         return _Decoded(demapped, packets, list(packets.values()).count(None))
 
     def _best(self, batch: Batch) -> _Decoded:

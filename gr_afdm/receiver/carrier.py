@@ -38,6 +38,17 @@ def carrier_step(phases: Array, sound: Array) -> Step | None:
     return step if is_large and explained.max() > STEP_SIGMAS**2 * variance else None
 
 
+def steady_offset(phases: Array, mixed: float) -> float:
+    """Return one radio's carrier offset in cycles a frame, of which a mixer has taken `mixed`.
+
+    It has none, unless its two synthesisers round differently. A mover ripples the phases by under
+    a radian, and following that would take the mover out too. So less than that counts as none.
+    """
+    steps = centred(len(phases))
+    offset = mixed + steps @ np.unwrap(phases) / max(steps @ steps, 1e-9) / (2 * np.pi)
+    return float(offset) if abs(2 * np.pi * offset * len(phases)) > 1 else 0.0
+
+
 class Residual(NamedTuple):
     """The static channel's frequency, as it shows inside the symbols. It has no alias."""
 
@@ -66,6 +77,8 @@ def derotate(spectra: Array, rates: Array, within: Array, symbol_frames: float) 
 
     `within` [tx] is each symbol's time from the middle of the pilots, and both times are in frames.
     """
+    if not rates.any():
+        return
     times = within[:, None] + centred(spectra.shape[3]) / spectra.shape[3] * symbol_frames
     turns = cis(-2 * np.pi * rates[:, None, None] * times).astype(np.complex64)
     spectra[...] = fft.fft(fft.ifft(spectra) * turns[:, :, None], overwrite_x=True)

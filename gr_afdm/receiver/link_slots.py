@@ -10,7 +10,7 @@ from gr_afdm.settings.profile import Profile
 
 # A batch shares one fit of the channel. Eight frames give it a ninth of a decibel on three paths;
 # the upper limits are of delay and of memory.
-FEWEST_FRAMES, MOST_FRAMES, MOST_BYTES = 8, 32, 64 << 20
+FEWEST_FRAMES, MOST_FRAMES, MOST_BYTES = 8, 64, 64 << 20
 GUARD_BINS = 8  # each side of the band: the largest Doppler that a profile allows
 
 

@@ -1,11 +1,8 @@
 """The timing and carrier loop: it follows the direct path, and notices when samples are lost.
 
-Frames are cut on whole samples as they arrive, a block at a time. When an interval is complete,
-a straight line through its measured arrival times gives each slot's exact shift, and the direct
-path gives each frame's phase. The two are measured apart, so one oscillator need not drive both.
-Slots that a burst has hit steer neither, and are filled in from the others.
-The line's slope is the sample clock offset (SCO). The mean phase step per frame corrects the
-carrier frequency offset (CFO), once per coherent processing interval (CPI).
+Frames are cut on whole samples as they arrive, a block at a time. The slope of their arrival times
+is the sample clock offset (SCO). The mean phase step per frame corrects the carrier frequency
+offset (CFO), once per coherent processing interval (CPI).
 """
 
 from bisect import bisect_right
@@ -13,19 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, centred, clipped, delay_ramp, energies, phasor, power
+from gr_afdm.dsp.arrays import Array, clipped, energies, phasor, power
 from gr_afdm.dsp.fourier import keep_band
 from gr_afdm.dsp.stream import as_complex
 from gr_afdm.errors import NOT_FINITE, AfdmError
-from gr_afdm.receiver.assembly import Aligned, Shifts, assemble, frame_phases, steady_offset
-from gr_afdm.receiver.carrier import carrier_step, derotate, residual_carrier
 from gr_afdm.receiver.continuity import Continuity, gain_jump
-from gr_afdm.receiver.fast_movers import fast_lines
 from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.interval import Room
 from gr_afdm.receiver.levels import LOOKED_AT
 from gr_afdm.receiver.link_slots import LinkSlots
-from gr_afdm.receiver.long_frames import ALIAS_SIGMAS
 from gr_afdm.receiver.replicas import LEAD, replicas_of
 from gr_afdm.receiver.sums import FrameSums
 from gr_afdm.receiver.timing import Timing
@@ -33,6 +26,7 @@ from gr_afdm.receiver.windows import WindowCutter
 from gr_afdm.settings.profile import Profile
 
 BLOCK_FRAMES = 128  # the most between two timing updates. Empirical: benchmarks/realtime.py
+LINK_BLOCK_FRAMES = 32  # with data, of which a loss costs the rest of its block
 # The fewest frames that the line runs through, once there are as many. Empirical:
 # test_lock_from_anywhere_with_two_independent_clocks.
 LINE_FRAMES = 32
@@ -44,11 +38,25 @@ DEEPEST_FADE = 4  # in power from one block to the next: 6 dB
 TIMING_JUMP, TIMING_SIGMAS = 0.15, 10  # samples, and deviations of the timing error
 LOUD = 1.5  # times a slot's usual power. Lost samples move the pilot, but only a burst adds to it
 LONGEST_BURST_S = 0.05  # ten of Wi-Fi's longest packets; after so long the lock is not trusted
-PULLED = 1 / 3  # of the frame rate. A mover pulls the carrier by about the scatter that it gives
-WHOLE = (
-    0.2  # of the frame rate: 0.04 ppm with twenty data slots, which an interval's timing resolves
-)
 CLEAR_SNR = 100.0  # per slot and channel: a lock that fails over this did not fail for noise
+
+
+class Followed(NamedTuple):
+    """One interval's frames, as they were cut, and what the loop has measured of them."""
+
+    spectra: Array  # [frame, tx, channel, M]
+    starts: Array  # [frame]: the whole sample on which each was cut
+    arrivals: Array  # [frame], by the line through them all
+    slope: float  # of that line, in samples a frame
+    cycles: Array  # [frame, tx]: the phases that make the mixer run on
+    mixed_cycles: float  # the carrier offset in a frame that the mixer has taken
+    step_cycles: float  # and what it has left
+    direct: Array  # [frame, tx, channel]: the direct path's amplitude
+    noises: Array  # [frame, tx]
+    hits: Array  # [frame, tx]: the slots that bursts hit
+    clean: Array  # the others, or all if an antenna has no other
+    raw: Array  # a few samples [sample, channel] from the frames without bursts
+    cutter: WindowCutter
 
 
 class _LastSlots(NamedTuple):
@@ -68,7 +76,7 @@ def _levels(spectra: Array, match: Array) -> Array:
 
 
 class TimingCarrierLoop:
-    """Aligns frames from `position` on. Positions count samples from the start of the stream."""
+    """Cuts frames from `position` on. Positions count samples from the start of the stream."""
 
     def __init__(
         self,
@@ -92,7 +100,10 @@ class TimingCarrierLoop:
         lead = round((wave.prefix - LEAD) * wave.oversampling)
         self._windows = wave.slot_samples * np.arange(1, profile.frame_slots) + lead
         self._offsets = self._windows[: profile.tx.elements]  # the pilots'
-        self._link, self._block = link, link.frames if link else BLOCK_FRAMES
+        self._link, self._block = (
+            link,
+            min(link.frames, LINK_BLOCK_FRAMES) if link else BLOCK_FRAMES,
+        )
         self._for_link: list[tuple[Array, ...]] = []  # frames, starts and cycles of what it holds
 
         # The same samples give the levels however the stream is cut into pieces.
@@ -104,7 +115,6 @@ class TimingCarrierLoop:
         self._last: _LastSlots | None = None
         self._level, self._drowned_frames, self.is_sure = 0.0, 0, False
         self.cause: str | None = None  # of a break, if that was no loss of samples
-        self._may_be_aliased, self._has_settled = profile.follows_carrier, False
         self._levels: Array | None = None  # of the last whole block: the pilots', and all power
         self._begin_interval()
 
@@ -268,95 +278,35 @@ class TimingCarrierLoop:
             np.vstack([last.noise, noise]) / self._level,
         )
 
-    def interval(self, weights: Array | None) -> Aligned:
-        """Return the completed interval, with the direct path still at a delay of `LEAD`."""
-        profile, wave, spectra = self._profile, self._profile.waveform, self._spectra
-        assert spectra is not None
-        starts, cycles, direct, noises = (
-            np.concatenate(part) for part in zip(*self._blocks, strict=True)
-        )
-        frames = self._timing.frames - profile.frames + np.arange(profile.frames)
-        within = (self._offsets - self._offsets.mean()) / profile.frame_samples  # in frames
-        phase_steps = self._continuity.phase_steps
-        step_cycles = (
-            float(np.concatenate(phase_steps).mean()) / (2 * np.pi) if phase_steps else 0.0
-        )
+    def followed(self) -> Followed:
+        """Return the completed interval."""
+        profile, timing, steps = self._profile, self._timing, self._continuity.phase_steps
+        assert self._spectra is not None
+        starts, cycles, direct, noises = map(np.concatenate, zip(*self._blocks, strict=True))
         hits = self._interference.hits(noises)
         clean = ~hits if not hits.all(axis=0).any() else np.ones_like(hits)
-        arrivals, slope = self._timing.at(frames), self._timing.slope
-        phases = frame_phases(direct * np.where(clean, 1, 1e-6)[..., None])
-        if not profile.follows_carrier:
-            mixed = self._rate * profile.frame_samples
-            step_cycles = steady_offset(phases, mixed) - mixed
-            phases = 2 * np.pi * step_cycles * np.arange(len(phases))
-            if step_cycles == -mixed:
-                arrivals, slope = arrivals - slope * centred(len(arrivals)), 0.0
-        delays = (starts - arrivals) / wave.oversampling
-        by_slot = delay_ramp(
-            -slope * within / wave.oversampling,
-            wave.subcarriers,
-            cycles[0] - cycles[0, 0] - step_cycles * within,
+        raw = np.concatenate(self._raw).reshape(profile.frames, -1, profile.rx.channels)
+        whole = clean.all(axis=1)
+        return Followed(
+            spectra=self._spectra,
+            starts=starts,
+            arrivals=timing.at(np.arange(timing.frames - profile.frames, timing.frames)),
+            slope=timing.slope,
+            cycles=cycles,
+            mixed_cycles=self._rate * profile.frame_samples,
+            step_cycles=float(np.concatenate(steps).mean()) / (2 * np.pi) if steps else 0.0,
+            direct=direct,
+            noises=noises,
+            hits=hits,
+            clean=clean,
+            raw=raw[whole if whole.any() else ...].reshape(-1, raw.shape[2]),
+            cutter=self._cutter,
         )
-        direct_power = float(energies(direct)[clean].mean()) / direct.shape[2]
-        noise = float(noises[clean].mean())
-        shifts = Shifts(delays, cycles[:, 0] - phases / (2 * np.pi), by_slot)
-        if self._sums:  # only the alias of the carrier needs the witness's gaps filled
-            assemble(spectra, shifts, hits & self._may_be_aliased, noise, None, wave)
-        else:
-            assemble(spectra, shifts, hits, noise, weights, wave)
-        rates, step = np.zeros(profile.frames), carrier_step(phases, clean.all(axis=1))
-        if step:
-            rates += np.where(np.arange(profile.frames) > step.frame, step.after, step.before)
-            rates -= step_cycles
-        if self._may_be_aliased:
-            rates += self._alias(spectra, step_cycles)
-        symbol_frames, lines = self._length / profile.frame_samples, None
-        if rates.any():
-            derotate(spectra, rates, within, symbol_frames)
-        if self._sums:
-            lines, spectra = fast_lines(spectra, hits, noise, profile), self._room()
-            own_rates = np.repeat(rates[profile.summed // 2 :: profile.summed], profile.summed)
-            left_out = hits | (rates != own_rates)[:, None]  # a sum has one carrier
-            self._sums.finish(self._cutter, shifts, left_out, noise, weights, spectra)
-            if rates.any():
-                derotate(spectra, own_rates[:: profile.summed], within, symbol_frames)
-        stepped = step.after - step.before if step else step_cycles * self._has_settled
-        step_cycles, self._has_settled = step_cycles + rates[-1], True
 
-        now = int(starts[-1] + self._offsets.mean())
+    def retune(self, cycles: float) -> None:
+        """Begin the next interval, with a mixer that takes so many more cycles a frame."""
+        now = int(self._blocks[-1][0][-1] + self._offsets.mean())
         self._phase = (self._phase + self._rate * (now - self._phase_at)) % 1
         self._phase_at = now
-        self._rate += step_cycles / profile.frame_samples
-        raw = np.concatenate(self._raw).reshape(profile.frames, -1, spectra.shape[2])
-        whole = clean.all(axis=1)
-        raw = raw[whole if whole.any() else ...].reshape(-1, spectra.shape[2])
+        self._rate += cycles / self._profile.frame_samples
         self._begin_interval()
-        return Aligned(
-            spectra,
-            float(self._timing.at(frames[0])),
-            self.carrier_offset_hz,
-            slope / profile.frame_samples * 1e6,
-            direct_power / (noise * wave.subcarriers),
-            raw,
-            float(hits.mean()),
-            stepped / profile.frame_s,
-            self._may_be_aliased,
-            lines,
-        )
-
-    def _alias(self, spectra: Array, step_cycles: float) -> int:
-        """Return by how many frame rates the acquisition missed the carrier.
-
-        If a mover hides that, the sample clock may tell: most radios take both from one crystal.
-        """
-        profile, wave = self._profile, self._profile.waveform
-        static = residual_carrier(spectra.mean(axis=0), wave)
-        cycles, doubt, scatter = np.array(static) * profile.frame_s
-        self._may_be_aliased = scatter > PULLED
-        if not self._may_be_aliased:
-            return round(cycles - step_cycles) if ALIAS_SIGMAS * doubt < 1 else 0
-        by_clock_hz = -self._timing.slope / profile.frame_samples * wave.carrier_hz
-        missed = (by_clock_hz - self.carrier_offset_hz) * profile.frame_s - step_cycles
-        is_near = abs(missed - cycles) < 1 + 3 * scatter
-        self._may_be_aliased = not (is_near and abs(missed - round(missed)) < WHOLE)
-        return 0 if self._may_be_aliased else round(missed)

@@ -7,12 +7,12 @@ wait for that, and are then summed, each frame with its phase.
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, centred, cis, delay_ramp, power
+from gr_afdm.dsp.arrays import Array, centred, cis, power, unbuffered
 from gr_afdm.dsp.stream import SC16, SC16_SCALE
-from gr_afdm.receiver.assembly import Shifts, frame_phases
 from gr_afdm.receiver.gap_filling import fill_gaps
 from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.replicas import replicas_of
+from gr_afdm.receiver.shifts import Shifts, frame_phases
 from gr_afdm.receiver.windows import WindowCutter
 from gr_afdm.settings.profile import Profile
 from gr_afdm.system.compiled import kernel, reads, writes
@@ -34,16 +34,24 @@ def copy_windows(samples: Array, starts: Array, out: Array) -> None:
 def sum_frames(parts: Array, weights: Array, out: Array) -> None:
     """Set `out` [sum, tx, channel, n] to the sum over k of `weights` [sum, k, tx] times `parts`.
 
-    Those are [sum, k, tx, channel, 2 n], I and Q in turn. As real numbers they vectorise.
+    Those are [sum, k, tx, channel, 2 n], I and Q in turn. As real numbers they vectorise. Four
+    frames go together, since waiting for memory takes longer than the arithmetic.
     """
     by_real, by_imag = np.empty(parts.shape[4], np.float32), np.empty(parts.shape[4], np.float32)
+    count = parts.shape[1]
+    own = np.zeros(count + 3, np.complex64)  # past the end, the last frame counts for nothing
     for group, tx, rx in np.ndindex(out.shape[:3]):
-        by_real[:], by_imag[:] = 0, 0
-        for k in range(parts.shape[1]):
-            heard, weight = parts[group, k, tx, rx], weights[group, k, tx]
-            for n in range(len(heard)):
-                by_real[n] += weight.real * np.float32(heard[n])
-                by_imag[n] += weight.imag * np.float32(heard[n])
+        by_real[:], by_imag[:], own[:count] = 0, 0, weights[group, :, tx]
+        for k in range(0, count, 4):
+            first, second = parts[group, k, tx, rx], parts[group, min(k + 1, count - 1), tx, rx]
+            third = parts[group, min(k + 2, count - 1), tx, rx]
+            fourth = parts[group, min(k + 3, count - 1), tx, rx]
+            u, v, w, x = own[k], own[k + 1], own[k + 2], own[k + 3]
+            for n in range(len(first)):
+                a, b = np.float32(first[n]), np.float32(second[n])
+                c, d = np.float32(third[n]), np.float32(fourth[n])
+                by_real[n] += u.real * a + v.real * b + w.real * c + x.real * d
+                by_imag[n] += u.imag * a + v.imag * b + w.imag * c + x.imag * d
         values = out[group, tx, rx].view(np.float32)
         for n in range(len(values) // 2):
             values[2 * n] = by_real[2 * n] - by_imag[2 * n + 1]
@@ -109,7 +117,7 @@ class FrameSums:
         weights: Array | None,
         out: Array,
     ) -> None:
-        """Fill `out` as `assemble` would, with the mean of each few frames' slots but for `hits`.
+        """Fill `out` as `shift` would, with the mean of each few frames' slots but for `hits`.
 
         A sum that has too few slots is filled in from the others.
         """
@@ -118,12 +126,12 @@ class FrameSums:
         is_lost = kept.mean(axis=1) < LEAST_KEPT
         kept |= is_lost[:, None]
         shares = (kept / kept.sum(axis=1, keepdims=True)).astype(np.float32)  # [sum, k, tx]
-        turns = cis(2 * np.pi * shifts.cycles).reshape(-1, count, 1)
-        self._interference.notch_out(_transformed(cutter, self._summed(shares * turns), out))
+        turned = (shares * cis(2 * np.pi * shifts.cycles).reshape(-1, count, 1)).astype("c8")
+        self._interference.notch_out(_transformed(cutter, self._summed(turned), out))
         # Each frame was cut on a whole sample, so a sum holds a mean of delays: a known filter.
-        late = delay_ramp(-shifts.delays, wave.subcarriers).reshape(len(out), count, -1)
-        filters = (shares.swapaxes(1, 2) @ late.view(np.float32)).view(np.complex64)
-        out *= (shifts.by_slot * filters.conj() * (1 / power(filters)))[:, :, None]
+        early = turned.conj().swapaxes(1, 2) @ shifts.by_frame.reshape(len(out), count, -1)
+        with unbuffered():
+            out *= (shifts.by_slot * early * (1 / power(early)))[:, :, None]
         if self._profile.follows_carrier:  # a mover pulls one channel's phase more than all's
             direct = replicas_of(wave).direct_path(out) * np.where(is_lost, 1e-6, 1)[..., None]
             out *= cis(-frame_phases(direct)).astype(np.complex64)[:, None, None, None]
@@ -142,7 +150,7 @@ class FrameSums:
         parts = held.view(np.int16 if is_whole else np.float32)
         (_sum_integers if is_whole else _sum_floats)(
             parts.reshape(*weights.shape, *parts.shape[2:]),
-            (weights * SC16_SCALE if is_whole else weights).astype(np.complex64),
+            weights * SC16_SCALE if is_whole else weights,
             sums,
         )
         return sums

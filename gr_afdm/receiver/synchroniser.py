@@ -9,6 +9,7 @@ from gr_afdm.dsp.arrays import Array, decibels, energy
 from gr_afdm.dsp.stream import SC16, Gap, as_complex
 from gr_afdm.errors import NOT_FINITE, AfdmError, NoInterval, Once, log
 from gr_afdm.receiver.acquisition import Acquisition
+from gr_afdm.receiver.assembly import Assembler
 from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.interval import Interval, Room
 from gr_afdm.receiver.levels import glance, levels_db
@@ -126,6 +127,7 @@ class Synchroniser:
             position, sums = self._search_from + found.position, None
             if self._profile.summed > 1:
                 sums = FrameSums(self._profile, self._interference, found.best_channel)
+            self._assembler = Assembler(self._profile, self._weights, self._room, sums)
             self._loop = TimingCarrierLoop(
                 self._profile,
                 position,
@@ -149,24 +151,27 @@ class Synchroniser:
             self._loop, self._search_from, self._misses = None, end, self._misses + 1
             return None
         self._heard, self._misses = True, 0
-        if loop.collected < self._profile.frames:
-            return None
-        aligned, wave = loop.interval(self._weights), self._profile.waveform
+        return self._interval(loop) if loop.collected == self._profile.frames else None
+
+    def _interval(self, loop: TimingCarrierLoop) -> Interval:
+        followed, wave = loop.followed(), self._profile.waveform
+        aligned = self._assembler(followed)
+        loop.retune(aligned.residual_cycles)
         self._intervals += 1
-        raw = glance(aligned.raw)
+        raw = glance(followed.raw)
         lock = Lock(
-            carrier_offset_hz=aligned.carrier_offset_hz,
+            carrier_offset_hz=loop.carrier_offset_hz,
             clock_offset_ppm=aligned.clock_offset_ppm,
             direct_snr_db=decibels(aligned.direct_snr * self._mean_power),
             lost_intervals=self.lost_intervals,
         )
-        time_s = max(aligned.first_sample, 0) / wave.sample_rate_hz
+        time_s = max(float(followed.arrivals[0]), 0) / wave.sample_rate_hz
         header = Report(
             time_s=time_s,
             targets=(),
             levels_db=levels_db(raw),
             sync=lock,
-            interference=round(aligned.interference, 4),
+            interference=round(float(followed.hits.mean()), 4),
             flags=("carrier",) if aligned.is_aliased else None,
             fast_lines=aligned.fast_lines or None,
         )

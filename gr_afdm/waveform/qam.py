@@ -23,6 +23,15 @@ def to_symbols(bits: Array, bits_per_symbol: int) -> Array:
     return (levels * half_distance(bits_per_symbol)).take(codes).view(np.complex64)
 
 
+def to_bits(symbols: Array, bits_per_symbol: int) -> Array:
+    """Return the bits of the nearest points: the inverse of `to_symbols`."""
+    parts = symbols.view(np.float32)
+    if bits_per_symbol == 2:
+        return parts > 0
+    is_inner = np.abs(parts) < np.float32(2 * half_distance(bits_per_symbol))
+    return np.asarray(is_inner * np.uint16(256) + (parts > 0), "<u2").view(bool)  # in turn
+
+
 def fixed_bytes(name: str, count: int) -> Array:
     """Return a pseudo-random sequence that no version of a library changes: SHAKE128 of `name`."""
     return np.frombuffer(hashlib.shake_128(name.encode()).digest(count), np.uint8)

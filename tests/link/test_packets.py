@@ -22,7 +22,7 @@ from gr_afdm.link.transmitter import Transmitter
 from gr_afdm.link.viterbi import Viterbi
 from gr_afdm.waveform.frame import pilot_frame
 from gr_afdm.waveform.prefix import add_cyclic_prefix, add_prefix
-from gr_afdm.waveform.qam import to_symbols
+from gr_afdm.waveform.qam import to_bits, to_symbols
 
 KINDS = [{"modulation": m, "code_rate": r} for m in ("qpsk", "16qam") for r in ("1/2", "3/4")]
 PACKETS = Packets(SHARED)  # 4 × 256 bits, less the tail: 127 bytes, of which 105 are payload
@@ -57,7 +57,9 @@ def test_both_decoders_undo_the_encoder(kind, slots, count):
     code, rng = Code(profile), np.random.default_rng(slots)
     packets = rng.integers(0, 256, (count + 1, profile.packet_bytes), np.uint8)
     soft = soft_bits(code.encode(packets), profile.link.bits_per_symbol)
-    assert np.array_equal(Inverse(code)(soft), packets)
+    hard = to_bits(code.encode(packets), profile.link.bits_per_symbol).reshape(soft.shape)
+    assert np.array_equal(hard, soft > 0)
+    assert np.array_equal(Inverse(code)(hard), packets)
     assert np.array_equal(Viterbi(code)(soft), packets)
     if slots >= 8 and kind["code_rate"] == "1/2":  # the interleaver spreads a lost slot
         soft.reshape(count + 1, slots, -1)[:, rng.integers(slots)] = 0

@@ -13,7 +13,7 @@ from helpers import DIRECT, LAB, ROOM, SMALL, WALKER, assert_walker, heard, writ
 import gr_afdm
 from gr_afdm import AfdmError, Scene
 from gr_afdm.pipeline import back_end_process
-from gr_afdm.pipeline.back_end import BackEnd
+from gr_afdm.pipeline.back_end import BackEnd, TrackingBackEnd
 from gr_afdm.pipeline.back_end_process import BackEndProcess, make_back_end
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.receiver.observation import Observation
@@ -33,7 +33,8 @@ def started(*arguments):
 
 
 def test_it_reports_as_a_sensor_here_does(room):
-    (apart, child), here = started(LAB, "ml", None, False), BackEnd(LAB)
+    apart, child = started(LAB, "ml", None, False)
+    here = TrackingBackEnd(LAB, "ml", None, False)
     for header, observed, _ in room:
         report = apart.report(header, observed)
         assert_walker(report)
@@ -63,7 +64,9 @@ def test_intervals_on_their_way_keep_their_order_and_come_before_an_error(room):
 def test_intervals_that_are_made_in_the_shared_memory_give_the_same_reports(monkeypatch):
     samples = heard(LAB, ROOM.changed(faults={"lost": [[300_000, 999]]}), 7)
     here = [(report, seen.values) for report, seen in Pipeline(LAB).sense([samples])]
-    monkeypatch.setattr(Pipeline, "tracking_back_end", lambda *_: BackEndProcess(LAB, "ml", None, False))
+    monkeypatch.setattr(
+        Pipeline, "tracking_back_end", lambda *_: BackEndProcess(LAB, "ml", None, False)
+    )
     assert len(here) > back_end_process.SLOTS
     for (report, seen), (own, values) in zip(Pipeline(LAB).sense([samples]), here, strict=True):
         assert not seen.values.flags.owndata

@@ -20,7 +20,7 @@ from gr_afdm.evaluation.ber.settings import BerSettings
 from gr_afdm.link.cancellation import cancelled
 from gr_afdm.link.channel import Channel, ChannelEstimator
 from gr_afdm.link.coding import GOLDEN, Code
-from gr_afdm.link.demapper import demap, soft_bits
+from gr_afdm.link.demapper import demap
 from gr_afdm.link.equaliser import equalise
 from gr_afdm.link.viterbi import NoDecoder, Viterbi
 from gr_afdm.receiver.link_slots import Batch, spectrum_width
@@ -30,6 +30,7 @@ from gr_afdm.settings.scene import Path, Scene
 from gr_afdm.waveform.daft import demodulate
 from gr_afdm.waveform.frame import data_frames, mean_power
 from gr_afdm.waveform.modulations import compared_as, modulated
+from gr_afdm.waveform.qam import to_bits
 
 # Three paths, after Bemani et al. (IEEE TWC, 2023): their delays in samples, and the largest
 # Doppler in subcarriers.
@@ -109,7 +110,7 @@ def run_trial(
     scene = Scene(path=tuple(paths), snr_db=scene_db, seed=int(rng.integers(2**31)))
     packets = rng.integers(0, 256, (profile.frames, profile.packet_bytes), np.uint8)
     symbols = code.encode(packets)
-    bits, results = soft_bits(symbols, each) > 0, {}
+    bits, results = to_bits(symbols, each).reshape(len(symbols), -1), {}
     with threadpool_limits(1, "blas"):
         for name in settings.methods:
             own = compared_as(wave, name.split("-")[0])
@@ -123,7 +124,9 @@ def run_trial(
             data = spectra[:, antennas:]
             equalised = equalise(profile, channel, Batch.of_aligned(data))
             first = demap(own, each, equalised, follows_phase=is_measured)
-            soft = cancelled(profile, channel, data, first) if name == "afdm-ep" else first.soft
+            soft = (
+                cancelled(profile, channel, data, first) if name == "afdm-ep" else first.soft(each)
+            )
             wrong = (viterbi(soft) != packets).any(axis=1).mean() if viterbi else None
             results[name] = {"ber": float(((soft > 0) != bits).mean()), "per": wrong}
     warnings = (
