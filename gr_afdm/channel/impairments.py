@@ -8,6 +8,7 @@ from scipy import special
 
 from gr_afdm.dsp.arrays import Array, cis, complex_noise
 from gr_afdm.settings.scene import Faults
+from gr_afdm.system.background import shared
 from gr_afdm.system.compiled import kernel, reads, writes
 
 
@@ -37,7 +38,9 @@ def add_noise(samples: Array, rng: np.random.Generator, deviation: float) -> Non
     """Add circular Gaussian noise to contiguous samples, by a table. Its tails end at 4.3 σ."""
     parts = samples.reshape(-1).view(np.float32)
     bits = rng.bit_generator.random_raw(len(parts) // 4 + 1)
-    add_entries(parts, bits.view(np.uint16), _quantiles(), deviation)
+    which, table = bits.view(np.uint16), _quantiles()
+    operations = 16 * len(parts)  # a look-up takes as long as so many in a matrix product
+    shared(lambda at: add_entries(parts[at], which[at], table, deviation), len(parts), operations)
 
 
 def add_exact_noise(samples: Array, rng: np.random.Generator, deviation: float) -> None:

@@ -20,7 +20,7 @@ from gr_afdm.dsp.geometry import LIGHT_MPS
 from gr_afdm.errors import AfdmError
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Path, Scene, needs_ray_tracing
-from gr_afdm.system.background import mapped, shared
+from gr_afdm.system.background import shared
 
 TOGETHER = 64  # rays that are spread over the elements by one product: a limit of memory
 # Radians at an array's end over one chunk. From here on, where leaving it out would err by -45 dB,
@@ -170,8 +170,8 @@ class PathEchoes:
                     yield waves * ramp, gains * (1j * turns).astype(np.complex64)
 
         def summed(some: list[Echo]) -> Array:
-            each = mapped(lambda echo: list(factors(echo)), some)
-            return _product(*map(np.concatenate, zip(*chain(*each), strict=True)))
+            pairs = chain.from_iterable(map(factors, some))
+            return _product(*map(np.concatenate, zip(*pairs, strict=True)))
 
         if not echoes:
             return np.zeros((count, len(self._rx.positions_m)), np.complex64)

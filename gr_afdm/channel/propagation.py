@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, cis, delay_ramp, phasor
+from gr_afdm.channel import chebyshev
+from gr_afdm.dsp.arrays import Array, cis, clipped, delay_ramp, phasor
 from gr_afdm.dsp.fourier import transform
 from gr_afdm.dsp.geometry import LIGHT_MPS
 from gr_afdm.settings.profile import Profile
@@ -50,18 +51,11 @@ def _interpolation(delays: Array, accuracy: float) -> tuple[Array, Array]:
     Delays across an array span a small part of a sample, so Lagrange interpolation between
     Chebyshev nodes needs a few transforms rather than one per element.
     """
-    half, count, error = np.ptp(delays) / 2, 0, 2.0
-    while error > accuracy and count < len(delays):
-        count += 1
-        error *= np.pi * half / (2 * count)
-    if count == len(delays):
-        return delays, np.eye(count)
-    nodes = delays.min() + half * (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count))
-    weights = np.ones((len(delays), count))
-    for k in range(count):
-        for other in np.delete(nodes, k):
-            weights[:, k] *= (delays - other) / (nodes[k] - other)
-    return nodes, weights
+    middle, half = (delays.max() + delays.min()) / 2, np.ptp(delays) / 2
+    if (count := chebyshev.count_for(np.pi * half, accuracy)) >= len(delays):
+        return delays, np.eye(len(delays))
+    at = clipped((delays - middle) / (half or 1), -1, 1)
+    return middle + half * chebyshev.nodes(count), chebyshev.weights(count, at)
 
 
 class Propagation:

@@ -17,8 +17,8 @@ from gr_afdm.channel.front_end import FrontEnd
 from gr_afdm.channel.grid import Grid, faded
 from gr_afdm.channel.rays import Rays
 from gr_afdm.channel.transfer import Transfer, phase_rate_rad_s, transfer
-from gr_afdm.dsp.arrays import Array, cis, delay_ramp, phasor
-from gr_afdm.dsp.fourier import transform
+from gr_afdm.dsp.arrays import Array, delay_ramp, phasor, turn
+from gr_afdm.dsp.fourier import planned, transform
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.scene import Scene
 from gr_afdm.system.compiled import kernel, reads, writes
@@ -28,7 +28,8 @@ STILL_ACCURACY = 2e-5  # -94 dB of the direct path, so 60 dB under a person acro
 BANDS = 64  # enough for three terms each in a room of 10 m at 20 MS/s
 STRETCH_RAD = 16.0  # of phase each side of a stretch's middle. Longer ones save few nodes
 STRETCH_CHUNKS = 128  # at most
-_BATCH = 1 << 20  # samples filtered at once, which bounds the memory
+ADVANCE_STEP = 1 / 8  # of a sample. What is left of the clock's advance goes with its slip
+_BATCH = 1 << 17  # samples filtered at once, which then stay in the cache
 
 
 @lru_cache(maxsize=8)
@@ -90,12 +91,25 @@ class RoomEchoes:
         # Two threads make neighbouring chunks, which may lie in two stretches.
         self._held, self._tracing = lru_cache(maxsize=2)(self._traced), threading.Lock()
         self._held(0)
+        self._last: tuple[Array, tuple[float, int], Array] | None = None  # of `_leaving`
 
     def _traced(self, stretch: int) -> Transfer:
         samples = self._stretch * self._grid.chunk
         start_s, end_s = (self._grid.time_s(n * samples) for n in (stretch, stretch + 1))
         found = transfer(self._rays, self._wave, start_s, end_s)
         return found._replace(table=self._tx.couple(self._rx.couple(found.table, 2), 3))
+
+    def _leaving(self, sent: Array, delay: float, to_bins: Array) -> Array:
+        """Return a span's delayed spectra, times each term: [band, term × antenna, bin].
+
+        A pilot repeats, so most chunks are made of the same as the last.
+        """
+        last, key = self._last, (delay, len(to_bins))
+        if not (last and last[1] == key and np.array_equal(last[0].view("i8"), sent.view("i8"))):
+            spectra = transform(faded(sent, self._size), 1.0, self._tx_bins)
+            leaving = (to_bins * delay_ramp(delay, self._size))[:, None] * spectra
+            self._last = last = sent, key, _by_band(leaving)
+        return last[2]
 
     def heard(self, index: int, sent: Array) -> Array:
         """Return a chunk [sample, channel] from its span of what was sent."""
@@ -110,17 +124,17 @@ class RoomEchoes:
             chebyshev.count_for(np.pi * abs(slip) + rate_rad_s * self._half_s, MOVER_ACCURACY),
             chebyshev.count_for(np.pi * abs(slip), STILL_ACCURACY),
         )
-        terms = chebyshev.count_for(np.pi * (spread + abs(slip)) / BANDS, STILL_ACCURACY)
+        widest = spread + abs(slip) + ADVANCE_STEP / 2
+        terms = chebyshev.count_for(np.pi * widest / BANDS, STILL_ACCURACY)
         frequencies, to_bands, to_bins = _sub_bands(size, terms, nodes)
         at = chebyshev.nodes(moments)
         to_moments = chebyshev.weights(times, (2 * within + 1 + at) / self._stretch - 1)
         now = (to_moments @ table.reshape(times, -1)).reshape(moments, nodes, channels, antennas)
         cycles = grid.carrier_cycles + grid.cfo_hz * grid.time_s(index * grid.chunk) % 1
-        slipped = cis(2 * np.pi * (cycles + np.outer(slip * at, frequencies))).astype(np.complex64)
-
-        ramp = delay_ramp(delay - grid.advance(index, grid.chunk / 2), size)
-        spectra = transform(faded(sent, size), 1.0, self._tx_bins)
-        leaving = _by_band((to_bins * ramp)[:, None] * spectra)
+        advance = grid.advance(index, grid.chunk / 2)
+        stepped = round(advance / ADVANCE_STEP) * ADVANCE_STEP
+        slipped = turn(cycles + np.outer(slip * at + advance - stepped, frequencies))
+        leaving = self._leaving(np.ascontiguousarray(sent, np.complex64), delay - stepped, to_bins)
         blend = _blend(moments, grid.chunk, grid.cfo_hz * grid.pace / grid.rate_hz)
 
         heard = np.empty((grid.chunk, channels), np.complex64)
@@ -129,8 +143,10 @@ class RoomEchoes:
             some = slice(first, first + step)
             gains = to_bands @ now[:, :, some].reshape(moments, nodes, -1) * slipped[..., None]
             gains = gains.reshape(moments, BANDS, terms, -1, antennas).transpose(1, 0, 3, 2, 4)
-            arriving = np.empty((moments, gains.shape[2], size), np.complex64)
-            np.matmul(gains.reshape(BANDS, -1, terms * antennas), leaving, out=_by_band(arriving))
-            transform(arriving, self._rx_bins[some], inverse=True, out=arriving)
-            blended(arriving, grid.history, blend, heard, first)
+            with planned((moments, gains.shape[2], size), (0, 1, 2), inverse=True) as plan:
+                arriving = plan.input_array
+                np.matmul(gains.reshape(BANDS, -1, terms * antennas), leaving, _by_band(arriving))
+                arriving *= self._rx_bins[some]
+                plan.execute()
+                blended(plan.output_array, grid.history, blend, heard, first)
         return heard

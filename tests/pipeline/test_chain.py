@@ -46,7 +46,8 @@ def assert_same(one, other, key=""):
         for pair in zip(one, other, strict=True):
             assert_same(*pair, key)
     else:
-        assert one == other or one == pytest.approx(other, rel=1e-3), key
+        is_rounded = key.endswith(("_gain_db", "_phase_deg"))  # to four places, up or down
+        assert one == other or one == pytest.approx(other, 1e-3, 1.01e-4 * is_rounded), key
 
 
 @pytest.mark.parametrize(
