@@ -68,7 +68,7 @@ def command(
             if writer.samples and not writer.failed:
                 counts = station.counts
                 click.echo(
-                    f"Wrote {writer.samples / rate_hz:.3g} s to {writer.meta}: {counts.overflows} "
-                    f"overflows, {counts.skipped_intervals} intervals skipped.",
+                    f"Wrote {writer.samples / rate_hz:.3g} s to {writer.meta}. Overflows: "
+                    f"{counts.overflows}, skipped intervals: {counts.skipped_intervals}.",
                     err=True,
                 )

@@ -23,6 +23,9 @@ from gr_afdm.report import Target
 # The chance that movers give so large a ratio of the phases' variance to the amplitudes', at which
 # the fault is noticed, is confirmed in the next interval, and is then followed through one.
 NOTICED, CONFIRMED, FOLLOWED = 1e-3, 0.03, 0.1
+# The fault also makes false targets of the movers, which nothing ties to it. So the receive
+# channels are tested unprompted, in one interval of so many (a limit of cost), at this chance.
+ROUTINE_EVERY, ROUTINE = 16, 1e-6
 FASTEST_DEG = 2.0  # per frame. Beyond it, not even the first frame shows the phases at the start
 SAME_SCENE = 0.9  # the share of the static channel that phases on one array must explain
 TURN = 0.9  # a ramp along the array explains all of a turn, and at most 0.8 of devices that drift
@@ -92,7 +95,7 @@ class Oscillators:
 
     def __init__(self, corrected: bool, has_direct_path: bool) -> None:
         self._has_direct_path = has_direct_path  # or else the strongest path may be a mover's
-        self._corrected = corrected
+        self._corrected, self._seen = corrected, 0
         self._let_go()
 
     def _let_go(self) -> None:
@@ -114,15 +117,20 @@ class Oscillators:
             )
 
     def noticed(self, static: Static, targets: Sequence[Target]) -> bool:
-        """Return whether these are the first targets that a wandering phase has made."""
+        """Return whether a phase is seen to wander, where none did. Such targets may show it."""
+        is_due = self._has_direct_path and self._seen % ROUTINE_EVERY == 0
+        self._seen += 1
         for side in () if self.follows else (1, 0):
-            if static.channel.shape[side] > 1 and static.is_shared(targets, 1 - side):
+            if static.channel.shape[side] == 1:
+                continue
+            is_suspect = static.is_shared(targets, 1 - side)
+            if is_suspect or (side and is_due):
                 found = wander(static.series, side)
                 is_still = self._has_direct_path or _stands_still(static.series, side)
                 turns = found.phases.shape[1] > 2 and _ramp_share(found, 1) > TURN
                 # From one antenna's slot to the next, any oscillator has its phase noise.
                 is_fault = not turns and (side or _ramp_share(found, 0) > DRIFT)
-                if found.chance < NOTICED and is_still and is_fault:
+                if found.chance < (NOTICED if is_suspect else ROUTINE) and is_still and is_fault:
                     self._side = side
                     return True
         return False

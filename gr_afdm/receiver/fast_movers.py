@@ -12,6 +12,7 @@ from scipy import fft, special
 from gr_afdm.dsp.arrays import Array, delay_ramp, hann, power, quantile, wrap
 from gr_afdm.dsp.fourier import transform
 from gr_afdm.dsp.products import ThinMatrix
+from gr_afdm.receiver.interference import SPUR_PEAK
 from gr_afdm.report import DopplerLine, Target
 from gr_afdm.settings.profile import Profile
 from gr_afdm.settings.sections import Waveform
@@ -28,8 +29,6 @@ UNHEARD = 10.0  # what a line may have lost: 5 dB between two cells, and as much
 # Of the slow movers' power, what a bridge across a burst gets wrong: a third of their amplitude
 # after 5 ms, the longest packet of Wi-Fi, at 50 Hz.
 BRIDGE_ERROR = 0.1
-# Of an echo over the median delay. A mixer's image fills all delays, and passes once in 4,000.
-SPUR_PEAK = 12.0
 FEWEST_DELAYS = 16  # so that most lie beyond an echo's first side lobes
 MAIN_LOBE = 1.5  # bins, the noise bandwidth of a Hann window
 

@@ -39,6 +39,9 @@ TONE_SPANS = 5
 # Tones are looked for again if the quiet slots' noise has risen by this factor, which is about ten
 # deviations of its estimate, or after so many intervals: a weak one may have come or gone.
 NOISE_RISE, SEARCH_EVERY = 1.3, 16
+# An echo's energy over the median of all delays. A spur, such as a mixer's image, fills them all
+# with exponential powers, and passes at any one with a chance of 2⁻¹².
+SPUR_PEAK = 12.0
 PROBED_CHANNELS = 2  # at least. A burst reaches them all, but may fade on one
 
 

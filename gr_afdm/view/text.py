@@ -154,7 +154,8 @@ def status(report: Report, levels: bool = False) -> str:
     if levels and report.levels_db:
         parts.append(f"levels {' '.join(f'{db:.0f}' for db in report.levels_db)} dB")
     if report.radio:
-        parts += [f"{n} {key.replace('_', ' ')}" for key, n in vars(report.radio).items() if n]
+        counts = {key.replace("_", " "): n for key, n in vars(report.radio).items() if n}
+        parts += [f"{n} {what.removesuffix('s' * (n == 1))}" for what, n in counts.items()]
     if report.calibration_error_deg is not None:
         parts.append(f"calibration off by {report.calibration_error_deg:.1f}°")
     return ", ".join(parts)

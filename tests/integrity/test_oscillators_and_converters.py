@@ -34,7 +34,7 @@ def test_channels_that_drift_are_held_to_the_static_scene(channels, hz, words):
     borne(samples, f"channels? {words} .*drifting")
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(12))
 def test_channels_that_jitter_are_held_to_the_static_scene(seed):
     samples = sound("lab")[1].copy()
     steps = np.random.default_rng(seed).standard_normal(len(samples))

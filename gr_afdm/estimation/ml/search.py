@@ -16,6 +16,7 @@ from gr_afdm.estimation import model as m
 from gr_afdm.estimation.antennas import AntennaArray
 from gr_afdm.estimation.ml.scores import are_peaks, best_windows
 from gr_afdm.estimation.ml.wavefront import DenseLocator, DictionaryLocator, is_dense
+from gr_afdm.receiver.interference import SPUR_PEAK
 from gr_afdm.system.background import shared
 
 # In samples and subcarriers. Half a step off, sinc² is 0.74 and 0.81: straddle losses of 1.3
@@ -29,9 +30,6 @@ GLANCE_ELEMENTS, GLANCE_COMPONENTS, MOST_WAVES = 32, 3, 2
 # Neighbouring Doppler lines whose median is a cell's level. They span 16 bins, so an echo's main
 # lobe does not move it.
 REFERENCE_LINES = 24
-# A cell's energy over the median of all delays. That of a spur is exponential, and passes at one of
-# 25 delays with a chance of 25 / 2¹², or 0.6%.
-SPUR_PEAK = 12.0
 
 
 def doppler_grid(most_doppler: float) -> Array:
