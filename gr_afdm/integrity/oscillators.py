@@ -80,11 +80,10 @@ def _ramp_share(found: Wander, axis: int) -> float:
     return energy(np.tensordot(apart, ramp, (axis, 0))) / (energy(apart) * energy(ramp) + 1e-300)
 
 
-def _stands_still(series: Array, side: int) -> bool:
-    """Return whether a quarter of an array, which may be one device's share, hears a still path."""
+def _hear_a_still_path(series: Array, side: int) -> Array:
+    """Return which of one array's elements do. A dead one hears noise, whose phase wanders too."""
     still, every = power(series.mean(axis=0)), power(series).mean(axis=0)
-    shares = still.sum(axis=1 - side) / (every.sum(axis=1 - side) + 1e-300)
-    return bool(np.mean(shares > SAME_SCENE) >= 0.25)
+    return np.asarray(still.sum(axis=1 - side) > SAME_SCENE * every.sum(axis=1 - side))
 
 
 class Oscillators:
@@ -124,9 +123,12 @@ class Oscillators:
             if static.channel.shape[side] == 1:
                 continue
             is_suspect = static.is_shared(targets, 1 - side)
-            if is_suspect or (side and is_due):
+            if is_suspect or (side and is_due and _hear_a_still_path(static.series, side).all()):
                 found = wander(static.series, side)
-                is_still = self._has_direct_path or _stands_still(static.series, side)
+                # A quarter of an array may be one device's share.
+                is_still = self._has_direct_path or (
+                    _hear_a_still_path(static.series, side).mean() >= 0.25
+                )
                 turns = found.phases.shape[1] > 2 and _ramp_share(found, 1) > TURN
                 # From one antenna's slot to the next, any oscillator has its phase noise.
                 is_fault = not turns and (side or _ramp_share(found, 0) > DRIFT)

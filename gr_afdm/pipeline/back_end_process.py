@@ -94,11 +94,6 @@ class BackEndProcess:
         self._remote.submit(0, "report", header, observed.stage, self._slot)
         self._slot = (self._slot + 1) % SLOTS
 
-    def report(self, header: Report, observed: Observation) -> Report:
-        self._slot = 0  # which is still in the cache
-        self._submit(header, observed)
-        return self._answer()
-
     def reports(self, intervals: Iterable[Interval | None]) -> Iterator[tuple[Report, Observation]]:
         """Yield each interval's report. The next intervals are made while it is worked on.
 

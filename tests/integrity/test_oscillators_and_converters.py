@@ -9,6 +9,7 @@ from scipy import signal
 from spoiling import LAB, WALKING, is_right, named, run, sound
 
 from gr_afdm import Scene
+from gr_afdm.dsp.arrays import complex_noise
 from gr_afdm.errors import collected_warnings
 from gr_afdm.pipeline.chain import Pipeline
 from gr_afdm.receiver.observation import Observation
@@ -41,6 +42,15 @@ def test_channels_that_jitter_are_held_to_the_static_scene(seed):
     phases = signal.lfilter(*signal.butter(1, 60, fs=RATE_HZ), steps)
     samples[:, 2:] *= np.exp(1j * np.radians(2) * phases / phases.std())[:, None]
     borne(samples, "channels 2, 3 .*jittering")
+
+
+@pytest.mark.parametrize("level", [0.02, 0.05, 0.1])
+def test_a_channel_that_hears_only_noise_is_dead_and_not_drifting(level):
+    samples = sound("lab")[1].copy()
+    samples[:, 2] = level * samples.std() * complex_noise(np.random.default_rng(0), len(samples))
+    reports, said = run(LAB, samples)
+    assert "drifting" not in said
+    assert all("dead_channel" in report.flags for report in reports)
 
 
 @pytest.mark.parametrize("linewidth_hz", [2, 10])

@@ -16,6 +16,7 @@ from gr_afdm.pipeline import back_end_process
 from gr_afdm.pipeline.back_end import BackEnd, TrackingBackEnd
 from gr_afdm.pipeline.back_end_process import BackEndProcess, make_back_end
 from gr_afdm.pipeline.chain import Pipeline
+from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.observation import Observation
 
 
@@ -32,11 +33,16 @@ def started(*arguments):
     return sensor, child
 
 
+def report_of(sensor, header, observed):
+    ((report, _),) = sensor.reports([Interval(header, observed, None)])
+    return report
+
+
 def test_it_reports_as_a_sensor_here_does(room):
     apart, child = started(LAB, "ml", None, False)
     here = TrackingBackEnd(LAB, "ml", None, False)
     for header, observed, _ in room:
-        report = apart.report(header, observed)
+        report = report_of(apart, header, observed)
         assert_walker(report)
         own = here.report(header, observed)
         assert report == own, f"{report.targets}\n{own.targets}"  # pytest would cut them short
@@ -95,10 +101,10 @@ def test_its_warnings_and_errors_come_out_here(room, caplog):
     with pytest.raises(AfdmError, match="count of targets"):
         BackEndProcess(LAB, "ml", 1000, False)
     sensor, (header, observed, _) = BackEndProcess(LAB, "ml", None, False), room[0]
-    sensor.report(header, observed.times(np.outer(*[np.complex64([1, 1, -1, 1])] * 2)))
+    report_of(sensor, header, observed.times(np.outer(*[np.complex64([1, 1, -1, 1])] * 2)))
     assert "Calibrate the arrays" in caplog.text
     with pytest.raises(AfdmError, match="NaN") as raised:
-        sensor.report(header, observed.times(np.full((4, 4), np.nan, "c8")))
+        report_of(sensor, header, observed.times(np.full((4, 4), np.nan, "c8")))
     assert "projector.py" in str(raised.value.__cause__)
 
 
@@ -106,7 +112,7 @@ def test_a_killed_process_is_an_error_and_no_hang(room):
     sensor, child = started(LAB, "ml", None, False)
     child.kill()
     with pytest.raises(AfdmError, match="process ended with status -9"):
-        sensor.report(*room[0][:2])
+        report_of(sensor, *room[0][:2])
 
 
 def test_it_does_not_outlive_its_parent_or_run_the_callers_script_again(tmp_path):
