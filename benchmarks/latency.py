@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from common import table
 from paced import NAMES, in_the_room, one_person
-from realtime import floor, three_people
+from realtime import floor, three_people, warm
 
 from gr_afdm import Profile, open_recording
 from gr_afdm.dsp.arrays import Array
@@ -47,7 +47,8 @@ def summary(profile: Profile, times_s: Array, latencies_s: Array) -> list[str]:
 
 
 def replayed(data: Path, calibration: str, usual_floor_s: float) -> list[Any]:
-    """Play a recording on a clock that is slowed until this machine has `usual_floor_s`."""
+    """Play a recording on a clock that is scaled until this machine has `usual_floor_s`."""
+    warm(data)
     recording, floor_s, taken = open_recording(data), floor(data), []
     profile, stretch = recording.profile(), floor_s / usual_floor_s
 
@@ -63,7 +64,7 @@ def replayed(data: Path, calibration: str, usual_floor_s: float) -> list[Any]:
     latencies_s = (reported_s - taken[0]) / stretch - times_s - profile.interval_s
     floors = f"{floor_s:.2f}, {floor(data):.2f}"
     return [
-        f"Three people, {stretch:.1f} times slower",
+        f"Three people, at {1 / stretch:.1f} times real time",
         floors,
         *summary(profile, times_s, latencies_s),
     ]

@@ -41,6 +41,13 @@ def floor(data: Path) -> float:
     return (time.perf_counter() - started) * FLOOR_VALUES / len(values)
 
 
+def warm(data: Path) -> None:
+    """Read a file into the page cache, or the disk would be timed."""
+    with open(data, "rb", buffering=0) as file:
+        while file.read(1 << 24):
+            pass
+
+
 def measure(
     command: list[str],
     data: Path,
@@ -51,9 +58,7 @@ def measure(
 
     The peak in megabytes and the count of reports follow. `lines` gets what is printed.
     """
-    with open(data, "rb", buffering=0) as file:  # into the page cache, or the disk would be timed
-        while file.read(1 << 24):
-            pass
+    warm(data)
     before, started = floor(data), time.perf_counter()
     with psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
         times, peak = [], 0.0
