@@ -17,7 +17,6 @@ from gr_afdm import Profile, Report, Scene, load_profile, load_scene
 from gr_afdm.channel.emulator import heard_of
 from gr_afdm.dsp.arrays import decibels
 from gr_afdm.evaluation.ber.results import noise_alone
-from gr_afdm.link.demapper import soft_bits
 from gr_afdm.link.files import SentFile
 from gr_afdm.link.messages import random_packets
 from gr_afdm.link.receiver import Demodulator
@@ -29,6 +28,7 @@ from gr_afdm.receiver.synchroniser import Synchroniser
 from gr_afdm.recording.writer import Writer
 from gr_afdm.simulation.truth import pair_tracks, true_tracks
 from gr_afdm.waveform.frame import mean_power
+from gr_afdm.waveform.qam import to_bits
 
 ROOM = PROFILE.changed(
     processing={"frames_per_estimate": 64, "max_doppler_hz": None},
@@ -53,14 +53,14 @@ def sent(profile: Profile, frames: int):
 
 def loss_db(profile: Profile, scene: Scene, snr_db: float, frames: int) -> tuple[float, float]:
     """Return the uncoded BER through the whole receiver, and how far it is from the closed form."""
-    each, demodulator, soft = profile.link.bits_per_symbol, Demodulator(profile), []
-    slots = LinkSlots(profile, lambda batch: soft.append(demodulator(batch).soft(each)))
+    each, demodulator, batches = profile.link.bits_per_symbol, Demodulator(profile), []
+    slots = LinkSlots(profile, lambda batch: batches.append(demodulator(batch).symbols))
     receiver = (Synchroniser if profile.free_running else Framer)(profile, None, slots)
     for piece in heard_of(profile, at_snr(profile, scene, snr_db), sent(profile, frames)):
         list(receiver.push(piece))
-    heard = np.concatenate(soft) > 0
+    heard = to_bits(np.concatenate(batches), each)
     symbols = Transmitter(profile).symbols(random_packets(profile, 0), len(heard))
-    rate = (heard != (soft_bits(symbols, each) > 0)).mean()
+    rate = (heard != to_bits(symbols, each)).mean()
     return rate, snr_db - brentq(lambda db: noise_alone(db, each) - rate, -10, 30)
 
 

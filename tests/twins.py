@@ -277,13 +277,14 @@ def follow_phase(symbols, weights, step, side, rounds):
         at = frame, slot
         turns[at] = turns[frame, slot - 1] if slot else 1
         symbols[at] *= turns[at]
+        points[at] = nearest(symbols[at])
         for _ in range(rounds):
-            points[at] = nearest(symbols[at])
             angle = np.angle(np.vdot(symbols[at] * weights[at], points[at]))
             symbols[at] *= np.exp(1j * angle)
             turns[at] *= np.exp(1j * angle)
             if abs(angle) < np.radians(2):
                 break
+            points[at] = nearest(symbols[at])
     return *((abs(part * weights) ** 2).mean(axis=2) for part in (symbols - points, symbols)), turns
 
 

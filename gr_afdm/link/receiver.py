@@ -38,7 +38,7 @@ class Demodulator:
 
     def __init__(self, profile: Profile) -> None:
         assert profile.link
-        self._profile, self._bits = profile, profile.link.bits_per_symbol
+        self._profile, self.bits_per_symbol = profile, profile.link.bits_per_symbol
         self._estimator = ChannelEstimator(profile)
 
     def __call__(self, batch: Batch, thorough: bool = False) -> Demapped:
@@ -47,7 +47,7 @@ class Demodulator:
             batch = batch._replace(spectra=principal(spectra[:, :antennas], MOST_PATHS) @ spectra)
         channel = self._estimator(batch.of_slots(slice(antennas)), thorough)
         data = batch.of_slots(slice(antennas, None))
-        demapped = demap(profile.waveform, self._bits, equalise(profile, channel, data))
+        demapped = demap(profile.waveform, self.bits_per_symbol, equalise(profile, channel, data))
         self._last = channel, data, demapped
         return demapped
 
@@ -64,8 +64,6 @@ class LinkReceiver:
 
     def __init__(self, profile: Profile, deliver: Callable[[Packet], None] | None = None) -> None:
         self._profile, self._deliver, self._packets = profile, deliver, Packets(profile)
-        assert profile.link
-        self._bits = profile.link.bits_per_symbol
         self._demodulator, code = Demodulator(profile), Code(profile)
         self._inverse, self._viterbi = Inverse(code), Viterbi(code)
         self._idle = idle_symbols(profile).ravel().conj()
@@ -78,18 +76,18 @@ class LinkReceiver:
         self._status = LinkStatus(packets_received=0, packets_lost=0)
 
     def _decoded(self, batch: Batch, thorough: bool) -> _Decoded:
-        demapped = self._demodulator(batch, thorough)
+        demapped, each = self._demodulator(batch, thorough), self._demodulator.bits_per_symbol
         rows = demapped.symbols.reshape(len(demapped.symbols), -1)
         lengths = np.sqrt(energies(rows) / 2)
         idle = (rows @ self._idle).real > IDLE_MATCH * lengths
         packets = dict.fromkeys(np.flatnonzero(~idle).tolist())
 
         def hard(frames: list[int]) -> Array:
-            return to_bits(rows if len(frames) == len(rows) else rows[frames], self._bits)
+            return to_bits(rows if len(frames) == len(rows) else rows[frames], each)
 
         for decoder, bits_of in (  # the cheapest first
             (self._inverse, hard),
-            (self._viterbi, lambda frames: demapped.of_frames(frames).soft(self._bits)),
+            (self._viterbi, lambda frames: demapped.of_frames(frames).soft(each)),
             (self._viterbi, self._demodulator.again),
         ):
             frames = [frame for frame, packet in packets.items() if packet is None]

@@ -29,7 +29,6 @@ from gr_afdm.receiver.interval import Interval
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.report import Report, Target
 from gr_afdm.settings.profile import Profile
-from gr_afdm.system.background import ahead
 from gr_afdm.system.compiled import load_kernels
 
 CLEAR_LINE = 1e3  # an SNR. Noise gives a tenth of it
@@ -114,11 +113,6 @@ class BackEnd:
             causes += compression(seen.static, seen.found.targets, self._profile)
         return causes
 
-    def reports(self, intervals: Iterable[Interval | None]) -> Iterator[tuple[Report, Observation]]:
-        """Yield each interval's report. The next interval is made while it is worked on."""
-        for header, observed, _ in ahead(filter(None, intervals)):
-            yield self.report(header, observed), observed
-
     def detect(
         self, header: Report, observed: Observation, mean: Observation | None = None
     ) -> Found:
@@ -175,3 +169,7 @@ class TrackingBackEnd(BackEnd):
 
     def report(self, header: Report, observed: Observation) -> Report:
         return self._tracker(super().report(header, observed))
+
+    def reports(self, intervals: Iterable[Interval]) -> Iterator[tuple[Report, Observation]]:
+        for header, observed, _ in intervals:
+            yield self.report(header, observed), observed

@@ -31,6 +31,7 @@ from gr_afdm.receiver.observation import Observation
 from gr_afdm.receiver.soundings import SoundingReceiver
 from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
+from gr_afdm.system.background import ahead
 from gr_afdm.system.files import PathLike
 from gr_afdm.tracking import kalman  # noqa: F401  so that its kernel is loaded with the others
 
@@ -133,10 +134,12 @@ class Pipeline:
 
         Meanwhile `deliver` gets each good packet, in another thread perhaps.
         """
-        back_end = self.tracking_back_end(samples)
-        room = back_end.room if isinstance(back_end, BackEndProcess) else None
-        made = self._with_pauses(stream, self.link(deliver), room)
-        return starmap(Sensed, back_end.reports(made))
+        back_end, link = self.tracking_back_end(samples), self.link(deliver)
+        if isinstance(back_end, BackEndProcess):
+            made = back_end.reports(self._with_pauses(stream, link, back_end.room))
+        else:  # a thread makes the next interval meanwhile
+            made = back_end.reports(ahead(filter(None, self._with_pauses(stream, link))))
+        return starmap(Sensed, made)
 
     def snapshot(self, stream: Stream, is_reference: bool = True) -> Snapshot:
         """Return the mean of a stream of a scene that does not move.

@@ -36,7 +36,7 @@ def weak(powers: Array, below_db: float) -> list[int]:
 def glance(samples: Array) -> Array:
     """Return a few of [sample, channel], spread evenly. Refuse NaN among them."""
     looked_at = max(min(LOOKED_AT, 8 * LOOKED_AT // samples.shape[1]), 32)
-    # Each channel in one run, which makes the sums over it ten times as quick.
+    # Each channel in one run, as NumPy is slow to sum down a few columns.
     samples = samples[:: len(samples) // looked_at | 1].astype(complex, order="F")
     if not np.isfinite(energy(samples)):
         raise AfdmError(NOT_FINITE)

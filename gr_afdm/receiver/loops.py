@@ -100,10 +100,8 @@ class TimingCarrierLoop:
         lead = round((wave.prefix - LEAD) * wave.oversampling)
         self._windows = wave.slot_samples * np.arange(1, profile.frame_slots) + lead
         self._offsets = self._windows[: profile.tx.elements]  # the pilots'
-        self._link, self._block = (
-            link,
-            min(link.frames, LINK_BLOCK_FRAMES) if link else BLOCK_FRAMES,
-        )
+        self._link = link
+        self._block = min(link.frames, LINK_BLOCK_FRAMES) if link else BLOCK_FRAMES
         self._for_link: list[tuple[Array, ...]] = []  # frames, starts and cycles of what it holds
 
         # The same samples give the levels however the stream is cut into pieces.
