@@ -2,13 +2,25 @@
 
 import math
 from dataclasses import dataclass, fields, is_dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from gr_afdm.tabular import html_table
 
+Kind = TypeVar("Kind")
+
+
+class _Record:
+    def changed(self: Kind, **values: Any) -> Kind:
+        """Return a copy with other values, as `dataclasses.replace` does in five times as long."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **values)
+        if len(vars(copy)) > len(vars(self)):
+            raise TypeError(f"{type(self).__name__} has no {min(values.keys() - vars(self))}")
+        return copy
+
 
 @dataclass(frozen=True, kw_only=True)
-class Target:
+class Target(_Record):
     """One echo. A value is None where the data or the profile cannot give it."""
 
     aoa_deg: float | None  # None with one receive element
@@ -152,7 +164,7 @@ def _nested(value: Any, sequence: type) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Report:
+class Report(_Record):
     """The targets of the interval that starts `time_s` after the first sample."""
 
     time_s: float

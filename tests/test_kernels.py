@@ -4,15 +4,18 @@ import copy
 import os
 import subprocess
 import sys
+import types
 
 import numpy as np
 import pytest
 import twins
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import block_diag
 
-from gr_afdm.dsp.geometry import Pose
-from gr_afdm.system.compiled import KERNELS
+from gr_afdm.dsp.arrays import delay_ramp
+from gr_afdm.dsp.geometry import Pose, direction
+from gr_afdm.system.compiled import KERNELS, Kernel
 
 
 class Draw:
@@ -46,11 +49,6 @@ class Draw:
     def scale_integers(self):
         return (1000 * self.real(self.size)).astype("i2"), 0.25, np.zeros(self.size, "f4")
 
-    def match_frames(self):
-        spectra, replicas = self.align()[0], self.complex(3, 2, self.size, dtype="c8")
-        which = self.rng.integers(3, size=self.frames)
-        return spectra, replicas, which, self.real(self.frames, self.tx)
-
     def against_earlier(self):
         before = self.rng.integers(self.frames, size=(self.frames, self.tx))
         return self.complex(self.frames + 1, 2, self.tx, self.count), before
@@ -80,7 +78,7 @@ class Draw:
         return waves, self.count, blend, np.zeros((self.size, self.tx + 2), "c8"), 1
 
     def copy_windows(self):
-        samples = (1000 * self.real(self.tx, 200)).astype(self.kernel.arguments[0].dtype).T
+        samples = (1000 * self.real(200, self.tx)).astype(self.kernel.arguments[0].dtype)
         out = np.zeros((self.count, self.tx, self.size), samples.dtype)
         return samples, self.rng.integers(100, size=self.count), out
 
@@ -124,16 +122,6 @@ class Draw:
         modes = (self.gram(kinds * self.count) for kinds in (2, 3, 3))
         return *modes, self.complex(6 * self.count, self.tx - 1)
 
-    def normal_table(self):
-        owners = np.append(range(self.count), self.rng.integers(self.count, size=self.tx - 1))
-        slow, terms = self.complex(3, len(owners), self.frames), 6 * len(owners)
-        table = self.complex(terms, terms + self.frames)
-        return slow, twins.inner_products(slow), table, owners, self.rng.choice([1, 9])
-
-    def sweep(self):
-        table = np.hstack([self.gram(self.count + 3), self.complex(self.count + 3, self.frames)])
-        return table, self.rng.permutation(len(table))[: self.count]
-
     def step_from(self):
         scales, size = np.abs(self.real(4, 8)) * [[-1], [1], [1], [1]], 8 * self.count
         echoes, gradient = self.real(self.count, 8).clip(*scales[:2]), self.real(size) * self.size
@@ -143,6 +131,7 @@ class Draw:
             self.gram(size).real.copy(),
             gradient,
             scales,
+            0.5,
             0.1,
         )
 
@@ -156,10 +145,6 @@ class Draw:
         slow, tx, rx = self.outer_products()
         return heard, np.array([slow, slow**2]), tx, rx, self.real(self.rx, 3)
 
-    def are_peaks(self):
-        scores = self.real(self.frames, self.count, 4, self.tx).round(1).astype("f4")
-        return scores, np.ascontiguousarray(np.argwhere(scores > 0))
-
     def phase_step(self):
         responses = twins.steering_with_slopes(*self.steering_with_slopes())
         noise = self.complex(self.count, self.rx) * 10 * self.rng.random() ** 4
@@ -170,21 +155,129 @@ class Draw:
         poses = np.array([[pose.centre_m, *pose.axes] for pose in poses])
         return 5 * self.real(self.count, 2), self.rng.random(), poses, self.rng.random()
 
-    def least_squares_steps(self):
-        return self.real(self.count, 4, 6), self.real(self.count, 4), self.gram(6).real / 80
-
-    def predicted(self):
-        densities, travels = self.real(self.count, 2, 2), self.rng.integers(2, size=self.count)
-        return *self.updated()[:2], self.rng.random(), densities, 1.0 * travels, self.rng.random()
-
     def updated(self):
-        spots, echo = self.real(self.count, self.tx, 6), self.real(3, 7)
+        spots, echo = self.real(self.count, self.tx, 8), self.real(3, 7)
+        spots[..., 6], spots[..., 7] = self.rng.random(spots.shape[:2]), spots[..., 7] > 0
         spots[..., [2, 4, 5]] = 1 + spots[..., [2, 4, 5]] ** 2
         spots[..., 3] = np.tanh(spots[..., 3])
         echo[:2, 1:3], echo[2, 3] = self.gram(2).real / 80, self.rng.random()
         echo[2, 4:6] = 10 * self.rng.random(), 1
         covariances = np.array([self.gram(4).real / 80 for _ in spots])
-        return self.real(self.count, 4), covariances, spots, self.rng.random(spots.shape[:2]), echo
+        which = self.rng.permutation(self.count)[: self.frames]
+        return self.real(self.count, 4), covariances, spots, which, echo, self.rng.random()
+
+    def predicted(self):
+        densities, travels = self.rng.random((self.count, 2)), self.rng.integers(2, size=self.count)
+        seconds, kept = self.rng.random(2)
+        return *self.updated()[:2], seconds, densities, self.real(2, 2), 1.0 * travels, kept
+
+    def merged(self):
+        return self.rng.dirichlet(np.ones(self.count)), *self.updated()[:2]
+
+    def weighed(self):
+        logs, chances = 5 * self.real(self.size), self.rng.random(self.size)
+        return logs, chances, self.real(self.size) > 0, *5 * self.rng.random(2)
+
+    def laid_out(self):
+        return self.real(self.count, self.tx, 8), direction(100 * self.rng.random()), *self.real(2)
+
+    def legs_to(self):
+        return self.measured_at()[:3]
+
+    def fitted_places(self):
+        """Places before two sites that face each other. Some lack an AoD, or a path."""
+        poses = Pose(self.real(3) / 3, 10), Pose([9, 0, 0] + self.real(3) / 3, 170)
+        poses, height_m = np.array([[pose.centre_m, *pose.axes] for pose in poses]), 0.2
+        places = self.rng.uniform([3, 1], [6, 4], (self.count, 2))
+        deviations = self.rng.uniform(0.3, 1, (self.count, 4)) * [0.03, 0.03, 0.3, 0.1]
+        values = twins.measured_at(places, height_m, poses, 0.1)[0]
+        values += deviations * self.real(self.count, 4)
+        deviations[:, 1:3][self.real(self.count, 2) > 1] = 1e9
+        return values, deviations, height_m, poses, 0.1, self.doubts()
+
+    def doubts(self):
+        return block_diag(0, 0, self.rng.random(), self.gram(3).real / 1e6)
+
+    def path_checks(self):
+        return *self.real(2, self.count, 4), self.real(self.count, 4, 6), self.doubts()
+
+    def match_frames(self):
+        spectra, replicas = self.align()[0], self.complex(3, self.size, dtype="c8")
+        which, slope = self.rng.integers(3, size=self.frames), self.real(self.size).astype("f4")
+        return spectra, replicas, slope, which, self.complex(self.frames, self.tx, dtype="c8")
+
+    def delay_ramps(self):
+        return 3 * self.real(self.count), self.size + self.rx, 100 * self.real(self.count)
+
+    def align_sums(self):
+        sums = self.complex(self.count, self.tx, 2, self.size, dtype="c8")
+        weights = 4 + self.complex(self.count, self.frames, self.tx, dtype="c8")
+        by_frame = 4 + self.complex(self.count * self.frames, self.size, dtype="c8")
+        return sums, weights, by_frame, self.complex(self.tx, self.size, dtype="c8")
+
+    def solve_linear(self):
+        """Only a point has more parts than one."""
+        spread = np.append(False, self.real(self.count - 1) > 0)
+        owners = np.append(range(self.count), [0] * (self.tx - 1)).astype(int)
+        slow = self.complex(3, len(owners), self.frames) * ~spread[owners, None]
+        terms = 6 * len(owners)
+        return np.hstack([self.gram(terms), self.complex(terms, self.frames)]), slow, owners, spread
+
+    def linearise(self):
+        twins.solve_linear(*(solved := self.solve_linear()))
+        return *solved, self.complex(self.frames, self.frames)
+
+    def normal_table(self):
+        table, slow, owners, _ = self.solve_linear()
+        return slow, table, owners, self.rng.choice([1, 9])
+
+    def covariance_of(self):
+        _, free, information, _, scales, *_ = self.step_from()
+        return information, free, self.rng.random(free.shape), scales[3]
+
+    def lone_steps(self):
+        _, free, information, gradient, scales, *_ = self.step_from()
+        return information, gradient, free[0], 1 + scales[3]
+
+    def highest_peaks(self):
+        scores = self.real(self.frames, self.tx, self.size, self.count).astype("f4")
+        return scores, np.float32(self.real()), self.rx // 4
+
+    def in_cells(self):
+        lines = self.complex(self.frames, self.tx, self.rx, self.size + 1, dtype="c8")[..., 1:]
+        pairs = self.rng.integers([[self.frames], [3]], size=(2, self.count - 1))
+        return lines, self.complex(3, self.size, dtype="c8"), *pairs
+
+    def take_waves(self):
+        cells = self.complex(self.count, self.tx, self.rx, dtype="c8")
+        waves = np.exp(10j * self.real(self.count, self.rx))
+        return cells, waves, self.complex(self.size, self.tx, dtype="c8")
+
+    def over_spurs(self):
+        totals = self.rng.exponential(10 ** self.rng.uniform(0, 2, self.rx), (self.size, self.rx))
+        return totals.astype("f4"), 4, 0.5, 300.0 * (self.tx - 1), 2.0
+
+    def peak_steps(self):
+        return self.complex(self.count, self.size), self.rng.random(self.size), self.tx > 2
+
+    def median_steps(self):
+        return self.complex(self.count, 4 * self.rx), 10 * self.rng.random(self.count)
+
+    def left_by_tones(self):
+        tones = self.complex(3, self.tx, self.count, self.size)
+        return self.complex(self.count, self.size), tones, self.real(self.tx) > 0
+
+    def gains_and_delays(self):
+        weights = 1 + self.rng.random((self.rng.choice([1, self.count]), self.size))
+        ramps = delay_ramp(self.rng.uniform(-0.5, 0.5, self.count), self.size)
+        cross = self.complex(self.count, 1) * (weights * ramps + self.complex(*ramps.shape) / 10)
+        return cross, weights, self.frames
+
+    def column_gains(self):
+        return tuple(self.complex(2, self.rx, self.tx + 1).swapaxes(1, 2))
+
+    def largest_changes(self):
+        return tuple(self.complex(2, self.count, self.tx, self.rx))
 
     def combine(self):
         slots, size = self.count, self.size
@@ -226,6 +319,13 @@ def test_a_kernel_gives_what_its_twin_does(kernel, seed):
         got, wanted = np.asarray(got) * 1.0, np.asarray(wanted) * 1.0
         assert got.shape == wanted.shape
         np.testing.assert_allclose(got, wanted, atol=1e-5 * np.nanmax(np.abs(wanted), initial=0))
+
+
+@pytest.mark.parametrize("kernel", KERNELS, ids=lambda kernel: kernel.__name__)
+def test_a_kernel_calls_nothing_from_another_file_whose_change_its_cache_would_miss(kernel):
+    named = [kernel.source.__globals__.get(name) for name in kernel.source.__code__.co_names]
+    called = [each for each in named if isinstance(each, (Kernel, types.FunctionType))]
+    assert {each.__module__ for each in called} <= {kernel.__module__}
 
 
 def python(code, **environment):

@@ -4,6 +4,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import ndimage
 
+from gr_afdm.estimation.placing import first_guess
+
 # Which of a mode's vectors enters a signature, and its derivatives by sine, curvature, delay,
 # Doppler and the sine of the AoD.
 TX, RX, SYMBOL = [0, 0, 0, 0, 0, 1], [0, 1, 2, 0, 0, 0], [0, 0, 0, 1, 2, 0]
@@ -20,10 +22,6 @@ def copy_band(spectra, out):
 
 def scale_integers(parts, scale, out):
     out[:] = parts * scale
-
-
-def match_frames(spectra, replicas, which, cycles):
-    return np.einsum("ftrm,fkm,ft->fktr", spectra, replicas[which], np.exp(2j * np.pi * cycles))
 
 
 def against_earlier(match, before):
@@ -126,8 +124,8 @@ def term_products(tx, rx, symbol, along):
     return by_term(tx, TX) * by_term(rx, RX) * by_term(symbol, SYMBOL) - along @ along.conj().T
 
 
-def normal_table(slow, products, table, owners, kinds):
-    parts = len(owners)
+def normal_table(slow, table, owners, kinds):
+    parts, products = len(owners), inner_products(slow)
     vector, term, factor = (
         np.repeat(values[:kinds], parts)
         for values in ([0] * 6 + [1, 2, 1], [*range(6), 0, 0, 1], [1] * 6 + [1j, 1j, 1])
@@ -148,8 +146,8 @@ def sweep(table, pivots):
     table[np.ix_(rows, columns)] -= cross @ solved
 
 
-def step_from(echoes, free, information, gradient, scales, damping):
-    low, high, resolution, ridges = scales
+def step_from(echoes, free, information, gradient, scales, noise, damping):
+    (low, high, resolution), ridges = scales[:3], noise / scales[3]
     pull = gradient.reshape(-1, len(echoes)).T
     moving = (free & ~np.where(pull > 0, echoes >= high, echoes <= low)).T.ravel()
     normal = information + np.diag(information.diagonal() * damping + ridges.repeat(len(echoes)))
@@ -177,11 +175,6 @@ def window_energies(heard, slow, tx, rx, ripples):
     beside = on_rx * rx.conj() @ ripples * np.sqrt(len(ripples))
     windows = both.reshape(4, len(tx), -1), on_tx, on_rx, beside
     return np.stack([(np.abs(window) ** 2).sum(axis=2) for window in windows], axis=1)
-
-
-def are_peaks(scores, places):
-    highest = ndimage.maximum_filter(scores, 3, mode=("wrap", "nearest", "nearest", "wrap"))
-    return (scores == highest)[tuple(places.T)]
 
 
 def phase_step(vectors, responses):
@@ -216,18 +209,8 @@ def measured_at(places_m, height_m, poses, shared_m):
     return measured(*at), np.stack(slopes, axis=2) / 2e-6
 
 
-def least_squares_steps(slopes, errors, doubts):
-    weights = np.linalg.inv(np.eye(4) + slopes @ doubts @ slopes.swapaxes(1, 2))
-    weighted = slopes[..., :2].swapaxes(1, 2) @ weights
-    normal = weighted @ slopes[..., :2]
-    gains = np.linalg.solve(normal, weighted)
-    steps = np.einsum("nki,ni->nk", gains, errors)
-    forms = ((errors, weights), (steps, normal))
-    return gains, steps, *(np.einsum("ni,nij,nj->n", v, matrix, v) for v, matrix in forms)
-
-
-def predicted(means, covariances, seconds, densities, travels, kept):
-    states = []
+def predicted(means, covariances, seconds, densities, along, travels, kept):
+    states, densities = [], np.tensordot(densities, [along, np.eye(2) - along], 1)
     for mean, covariance, density, way in zip(
         means, covariances, densities, seconds * travels, strict=True
     ):
@@ -237,7 +220,9 @@ def predicted(means, covariances, seconds, densities, travels, kept):
     return tuple(map(np.array, zip(*states, strict=True)))
 
 
-def updated(means, covariances, spots, shares, echo):
+def updated(means, covariances, spots, which, echo, dim):
+    means, covariances, spots = means[which], covariances[which], spots[which]
+    spots, shares = spots[..., :6], spots[..., 6] * dim ** spots[..., 7]
     value, place, gradient, hessian = echo[:, 0], echo[:2, 1:3], echo[:2, 4], echo[:2, 5:]
     jacobian, states = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, *gradient]]), []
     for mean, covariance, own, chances in zip(means, covariances, spots, shares, strict=True):
@@ -260,6 +245,201 @@ def updated(means, covariances, spots, shares, echo):
         states.append((after, moment / total - np.outer(after, after), (total, closeness)))
     means, covariances, agreement = map(np.array, zip(*states, strict=True))
     return means, covariances, agreement.T
+
+
+def merged(weights, means, covariances):
+    apart = means - weights @ means
+    return weights @ means, np.tensordot(weights, covariances, 1) + apart.T * weights @ apart
+
+
+def weighed(logs, chances, vehicles, too_slow, too_fast):
+    priors = chances * np.exp(-np.where(vehicles, too_slow, too_fast))
+    weights = priors * np.exp(logs - logs.max())
+    claims = np.maximum(
+        weights, np.exp(-3) * weights @ vehicles / weights.sum() * priors * vehicles
+    )
+    return weights / weights.sum(), claims / claims.sum()
+
+
+def laid_out(spots, heading, doubt, end_on):
+    forward, left, ahead, aside, wobble, side_on, shares, remote = np.moveaxis(spots, 2, 0)
+    axes = np.array([heading, [-heading[1], heading[0]]])
+    variances = [ahead, aside + doubt * (forward**2 + ahead)]
+    (xx, xy), (_, yy) = np.einsum("kns,ki,kj->ijns", variances, axes, axes)
+    offsets, chances = (
+        np.tensordot(axes.T, [forward, left], 1),
+        side_on + end_on * (shares - side_on),
+    )
+    return np.stack([*offsets, xx, xy, yy, wobble, chances, remote], axis=2)
+
+
+def legs_to(places_m, height_m, poses):
+    toward = np.insert(places_m, 2, height_m, axis=1)[:, None] - poses[:, 0]
+    distances = np.linalg.norm(toward, axis=2)
+    units = toward / distances[..., None]
+    bends = np.eye(2) - units[..., :2, None] * units[..., None, :2]
+    return units, distances, (bends / distances[..., None, None]).sum(axis=1)
+
+
+def fitted_places(values, deviations, height_m, poses, shared_m, doubts):
+    def fitted(value, deviation):
+        guess = first_guess(value, deviation, height_m, poses, shared_m)
+        place = poses[0, :, :2].sum(axis=0) if np.isnan(guess) else [guess.real, guess.imag]
+        for _ in range(6):
+            (expected,), (slopes,) = measured_at(np.array([place]), height_m, poses, shared_m)
+            errors, slopes = (value - expected) / deviation, slopes / deviation[:, None]
+            weights = np.linalg.inv(np.eye(4) + slopes @ doubts @ slopes.T)
+            normal = slopes[:, :2].T @ weights @ slopes[:, :2]
+            gains = np.linalg.solve(normal, slopes[:, :2].T @ weights)
+            step, misfit = gains @ errors, errors @ weights @ errors
+            nearest_m = min(1 / expected[3], expected[2] - shared_m - 1 / expected[3])
+            place = place + step / max(2 * np.hypot(*step) / nearest_m, 1)
+            if step @ normal @ step < 0.1 * max(misfit, 1):
+                break
+        moves = gains @ slopes
+        covariance = gains @ gains.T + doubts[2, 2] * np.outer(moves[:, 2], moves[:, 2])
+        return place + 0 * guess.real, covariance, moves, misfit
+
+    return tuple(map(np.array, zip(*map(fitted, values, deviations), strict=True)))
+
+
+def path_checks(errors, deviations, slopes, doubts):
+    sums = np.cross(slopes[:, :3, 0], slopes[:, :3, 1])
+    sums /= np.linalg.norm(sums * [0.2, 0.2, 4], axis=1, keepdims=True)
+    excesses, moves = (sums * errors[:, :3]).sum(axis=1), (sums[:, None] @ slopes[:, :3])[:, 0]
+    variances = (sums**2 * (deviations[:, :3] ** 2 + np.square([0.003, 0.003, 0.2]))).sum(axis=1)
+    totals = variances + (moves @ doubts * moves).sum(axis=1)
+    return excesses, moves[:, 3:], variances + moves[:, 2] ** 2 * doubts[2, 2], excesses**2 / totals
+
+
+def match_frames(spectra, replicas, slope, which, turns):
+    return np.einsum("ftrm,fm,km,ft->fktr", spectra, replicas[which], [slope**0, slope], turns)
+
+
+def delay_ramps(delays, size, cycles):
+    return np.exp(2j * np.pi * (cycles[:, None] - np.outer(delays, np.fft.fftfreq(size))))
+
+
+def align_sums(sums, weights, by_frame, by_slot):
+    delayed = weights.swapaxes(1, 2) @ by_frame.conj().reshape(*weights.shape[:2], -1)
+    sums *= (by_slot / delayed)[:, :, None]
+
+
+def solve_linear(table, slow, owners, spread):
+    (spreads,), (points,), terms = spread.nonzero(), (~spread).nonzero(), len(table)
+    match = table[spreads, terms:]
+    sweep(table, spreads)
+    linear = normal_table(slow, table, owners, 1)
+    heard = linear[points, -1]
+    sweep(linear, points)
+    gains, variances = linear[:, -1], np.where(spread, table.diagonal()[: len(spread)], 0)
+    variances[points] = linear[points, points]
+    explained = np.vdot(match, table[spreads, terms:]) + np.vdot(heard, gains[points])
+    slow *= gains[owners, None]
+    table[:, terms:] -= table[:, : len(owners)] @ slow[0]
+    slow[0, spreads] = table[spreads, terms:]
+    return gains, np.eye(len(spread))[owners].T @ slow[0], variances.real, explained.real
+
+
+def linearise(table, slow, owners, spread, ramp):
+    (spreads,), table = spread.nonzero(), table.copy()
+    table[spreads] = table[:, spreads] = 0
+    slow[1, spreads] = slow[0, spreads] @ ramp
+    sweep(normal := normal_table(slow, table, owners, 9), np.flatnonzero(~spread))
+    return normal
+
+
+def covariance_of(information, free, noises, priors):
+    free, covariance = np.ix_(*[free.T.ravel()] * 2), np.zeros_like(information)
+    covariance[free] = np.linalg.inv((information + np.diag((noises / priors).T.ravel()))[free])
+    return covariance * np.sqrt(np.outer(noises.T, noises.T)) / 2
+
+
+def lone_steps(information, gradient, knowable, ridges):
+    own = np.einsum("injn->nij", information.reshape(8, -1, 8, len(gradient) // 8))
+    inverse = np.linalg.inv(own * np.outer(knowable, knowable) + np.diag(ridges))
+    steps = np.einsum("nij,j,jn->ni", inverse, knowable, gradient.reshape(8, -1))
+    return steps, 1 / inverse.diagonal(0, 1, 2)
+
+
+def highest_peaks(scores, least, most):
+    highest = ndimage.maximum_filter(scores, 3, mode=("wrap", "nearest", "nearest", "wrap"))
+    peaks = np.flatnonzero((scores == highest) & (scores > least))
+    peaks = peaks[np.argsort(-scores.flat[peaks])][:most]
+    return np.unravel_index(peaks, (len(scores), scores[0, ..., 0].size, scores.shape[3]))
+
+
+def in_cells(lines, cells, line, cell):
+    return np.einsum("ntrm,nm->ntr", lines[line], cells[cell])
+
+
+def take_waves(cells, waves, beams):
+    units = waves / np.sqrt(waves.shape[1])
+    heard = np.einsum("ntr,nr,bt->nb", cells, units.conj(), beams)
+    best = abs(heard).argmax(axis=1)
+    gains = heard[range(len(best)), best]
+    cells -= np.einsum("n,nt,nr->ntr", gains, beams[best].conj(), units)
+    return best, abs(gains) ** 2
+
+
+def over_spurs(totals, channels, noise, spurs, peak):
+    excess = totals - channels * noise
+    floors = np.minimum(np.median(excess, axis=0), spurs / len(excess))
+    return (excess > peak * floors) | (floors < noise * channels**0.5 / 2)
+
+
+def peak_steps(spectra, kept, zero_mean):
+    matches = abs(spectra) ** 2 / kept
+    if zero_mean:
+        matches[:, 0] = (matches[:, 1] + matches[:, -1]) / 2
+    peaks = matches.argmax(axis=1)
+    around = np.take_along_axis(matches, (peaks[:, None] + [-1, 0, 1]) % len(kept), axis=1)
+    bend, slope, _ = np.polyfit([-1, 0, 1], around.T, 2)
+    return np.angle(np.exp(2j * np.pi * (peaks - slope / (2 * bend)) / len(kept)))
+
+
+def median_steps(spectra, least):
+    powers = np.fft.fftshift(abs(spectra) ** 2, 1)
+    powers *= powers >= np.minimum(least, powers.max(axis=1))[:, None]
+    steps = 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(spectra.shape[1]))
+    return np.array([np.interp(own.sum() / 2, own.cumsum() - own / 2, steps) for own in powers])
+
+
+def left_by_tones(waveforms, tones, are_free):
+    totals = np.zeros(tones.shape[1:3])
+    for echo, waveform in enumerate(waveforms):
+        columns = []
+        for at, (tone, *slopes) in enumerate(tones[:, :, echo].swapaxes(0, 1)):
+            slopes = [1j * slope * np.vdot(tone, waveform) for slope in slopes if are_free[at]]
+            columns += [tone, 1j * tone, *slopes]
+            real, heard = np.array(columns).view(float).T, waveform.view(float)
+            totals[at, echo] = ((heard - real @ np.linalg.pinv(real) @ heard) ** 2).sum()
+    return totals
+
+
+def gains_and_delays(cross, weights, rounds):
+    bins = np.fft.fftfreq(cross.shape[1])
+    centred = bins - (weights @ bins / weights.sum(axis=1))[:, None]
+    delays = steps = np.zeros(len(cross))
+    for _ in range(rounds + 1):
+        delays = delays - steps.clip(-0.4, 0.4) * (abs(steps) >= 1e-6)
+        aligned = cross * np.exp(2j * np.pi * np.outer(delays, bins))
+        gains = aligned.sum(axis=1) / weights.sum(axis=1)
+        steps = ((aligned * centred).sum(axis=1) / gains).imag
+        steps /= 2 * np.pi * (weights * centred**2).sum(axis=1)
+    return gains, delays
+
+
+def column_gains(before, after):
+    weights = (abs(before) ** 2).sum(axis=0)
+    gains = (after * before.conj()).sum(axis=0) / weights
+    return gains, weights, (abs(after - gains * before) ** 2).sum()
+
+
+def largest_changes(before, after):
+    turns = np.angle((after * before.conj()).sum(axis=(1, 2), keepdims=True))
+    changes = (abs(after * np.exp(-1j * turns) - before) ** 2).sum(axis=1).max(axis=1)
+    return np.sqrt(changes / (abs(before) ** 2).sum(axis=1).mean(axis=1))
 
 
 def combine(spectra, weights, ramps, turns, out):

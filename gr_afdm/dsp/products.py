@@ -96,6 +96,8 @@ def short_product(rows: Array, columns: Array) -> Array:
     pairs[:, 0], pairs[:, 1] = columns, 1j * columns
     parts = np.ascontiguousarray(rows, np.complex64).view(np.float32)
     real = pairs.view(np.float32).reshape(parts.shape[1], -1)
+    if len(rows) <= SHORT_ROWS:
+        return np.asarray(parts @ real).view(np.complex64)
     out = np.empty((len(rows), real.shape[1]), np.float32)
     whole = len(rows) - len(rows) % SHORT_ROWS
     blocks, outs = (a[:whole].reshape(-1, SHORT_ROWS, a.shape[1]) for a in (parts, out))

@@ -11,7 +11,17 @@ from functools import cached_property
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array, centred, wrap
-from gr_afdm.system.compiled import kernel, reads
+from gr_afdm.system.compiled import helper, kernel, reads
+
+
+@helper
+def _turn(cycles: float) -> complex:
+    """Return exp(j 2π cycles) to 1e-13. Unlike the library's sine, a series vectorises."""
+    x, cosine, sine = (cycles - np.rint(cycles)) * (np.pi / 2), 1.0, 1.0  # a quarter of the angle
+    for n in range(14, 0, -2):
+        cosine, sine = 1 - cosine * x * x / (n * (n - 1)), 1 - sine * x * x / (n * (n + 1))
+    half = complex(cosine, sine * x) * complex(cosine, sine * x)
+    return half * half
 
 
 @kernel(reads("f8", 2), "f8", *[reads("f8", 1, contiguous=False)] * 2)
@@ -29,7 +39,7 @@ def steering_with_slopes(
             square = x**2 + y**2 + z**2
             bend = curvature * square - 2 * (x * sine + y * cosine)
             path = bend / (1 + np.sqrt(max(1 + curvature * bend, 1e-12)))  # as in `extra_paths`
-            response = complex(np.cos(wavenumber * path), -np.sin(wavenumber * path))
+            response = _turn(-path / wavelength_m)
             scaled = response * 1j * (wavenumber / max(1 + curvature * path, 1e-6))
             result[0, wave, element] = response
             result[1, wave, element] = scaled * (x - y * sine / cosine)

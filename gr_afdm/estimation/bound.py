@@ -7,7 +7,7 @@ import numpy as np
 from gr_afdm.dsp.arrays import Array, cis
 from gr_afdm.errors import AfdmError
 from gr_afdm.estimation import model as m
-from gr_afdm.estimation.factors import inner_products, normal_table
+from gr_afdm.estimation.ml.algebra import normal_table
 from gr_afdm.estimation.parts import model_of
 from gr_afdm.estimation.response import subspace
 from gr_afdm.settings.profile import Profile, load_profile
@@ -32,7 +32,7 @@ def _information(model: m.Model, echoes: Array, gains: Array) -> Array:
     slow = factors.frame * gains[:, None]
     gram = factors.gram(np.empty((6 * count, 0), complex))
     table = np.pad(gram, ((0, 0), (0, model.frames)))  # which matches no data
-    normal = normal_table(slow, inner_products(slow), table, factors.owners, 1 + m.PARAMETERS)
+    normal = normal_table(slow, table, factors.owners, 1 + m.PARAMETERS)
     own, cross = normal[:count, :count], normal[count:, :count]
     return (normal[count:, count:-1] - cross @ np.linalg.solve(own, cross.conj().T)).real
 

@@ -5,7 +5,6 @@ The receiver, the rail and the emulator's truth all take its definition from her
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -54,8 +53,7 @@ def from_direct_path(
         def both(own: float | None, other: float | None) -> float | None:
             return own and float(np.hypot(own, 0 if target is zero else other or 0))
 
-        return replace(
-            target,
+        return target.changed(
             delay_s=target.delay_s - zero.delay_s,
             doppler_hz=target.doppler_hz - zero.doppler_hz,
             delay_std_s=both(target.delay_std_s, zero.delay_std_s),
@@ -117,7 +115,7 @@ def _with_doubt(profile: Profile, found: Target, targets: list[Target]) -> Targe
     if not is_blend:
         return found
     doubt_s = BLEND_SAMPLES / profile.waveform.bandwidth_hz
-    return replace(found, delay_std_s=float(np.hypot(found.delay_std_s or 0, doubt_s)))
+    return found.changed(delay_std_s=float(np.hypot(found.delay_std_s or 0, doubt_s)))
 
 
 class DirectPathFinder:
@@ -139,7 +137,7 @@ class DirectPathFinder:
             recent = 0 <= time_s - surveyed_s < SURVEY_EVERY_S
             if abs(gain) ** 2 >= (SIMILAR_SCENE if recent else SAME_SCENE):
                 shift_s = float(delay) / wave.bandwidth_hz
-                self.found = found and replace(found, delay_s=found.delay_s + shift_s)
+                self.found = found and found.changed(delay_s=found.delay_s + shift_s)
                 return
         tensor = mean.tensor().astype(complex)
         targets = self._estimator.survey(tensor / (np.linalg.norm(tensor) or 1), SURVEYED_PATHS)

@@ -17,11 +17,6 @@ from gr_afdm.system.compiled import kernel, reads
 # The terms are a signature, and its derivatives by sine, curvature, delay, Doppler and tx sine.
 # For the tx, the rx and the sounding's mode, this is which of its vectors enters each.
 TERMS = np.array([[0, 0, 0, 0, 0, 1], [0, 1, 2, 0, 0, 0], [0, 0, 0, 1, 2, 0]])
-# The echo, and its derivative by each of the model's parameters: which of the frames' vectors goes
-# with which term, and the factor on them.
-_FRAME_VECTORS = np.array([0, 0, 0, 0, 0, 0, 1, 2, 1])
-_SIGNATURE_TERMS = np.array([0, 1, 2, 3, 4, 5, 0, 0, 1])
-_FACTORS = np.array([1, 1, 1, 1, 1, 1, 1j, 1j, 1])
 
 
 @kernel(reads("c16", 2))
@@ -114,33 +109,6 @@ def term_products(tx: Array, rx: Array, symbol: Array, along: Array) -> Array:
                 within -= along[i, n] * along[j, n].conjugate()
             products[i, j] = within
     return products
-
-
-@kernel(reads("c16", 3), reads("c16", 2), reads("c16", 2), reads("i8", 1), "i8")
-def normal_table(slow: Array, products: Array, table: Array, owners: Array, kinds: int) -> Array:
-    """Return [JᴴJ, Jᴴy], where J's columns are the echoes and their first `kinds` - 1 derivatives.
-
-    `slow` [3, part, snapshot] are the frames' vectors, and `products` their inner products. `table`
-    holds the terms' inner products, and then their match with each snapshot of y.
-    """
-    _, parts, snapshots = slow.shape
-    count, size = owners.max() + 1, kinds * parts
-    index, factors = np.empty((3, size), np.int64), np.empty(size, np.complex128)
-    for at in range(size):
-        kind, part = divmod(at, parts)
-        index[0, at], factors[at] = kind * count + owners[part], _FACTORS[kind]
-        index[1, at] = _FRAME_VECTORS[kind] * parts + part
-        index[2, at] = _SIGNATURE_TERMS[kind] * parts + part
-    row, vector, term = index[0], index[1], index[2]
-    normal = np.zeros((kinds * count, kinds * count + 1), np.complex128)
-    for i in range(size):
-        back, own = factors[i].conjugate(), slow[vector[i] // parts, i % parts]
-        for j in range(size):
-            both = products[vector[i], vector[j]] * table[term[i], term[j]]
-            normal[row[i], row[j]] += back * factors[j] * both
-        for n in range(snapshots):
-            normal[row[i], -1] += back * own[n].conjugate() * table[term[i], 6 * parts + n]
-    return normal
 
 
 def across(rows: Array, units: Array) -> Array:

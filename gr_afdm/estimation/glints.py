@@ -1,7 +1,5 @@
 """Glints: the bright spots of a body that a long array resolves in angle, and in nothing else."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from gr_afdm.dsp.geometry import LIGHT_MPS
@@ -37,7 +35,7 @@ def with_glints(profile: Profile, targets: list[Target]) -> list[Target]:
     moves = np.abs(doppler_hz) > MOVING_SIGMAS * std_hz
     are_glints = near[(near.sum(axis=1) >= FEWEST) & moves].any(axis=0)
     return [
-        replace(target, glint=True, range_m=None, range_std_m=None, near_field=False)
+        target.changed(glint=True, range_m=None, range_std_m=None, near_field=False)
         if is_glint
         else target
         for target, is_glint in zip(targets, are_glints, strict=True)

@@ -1,5 +1,6 @@
 """The signal model: from an echo's parameters to its four factors."""
 
+import math
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -23,6 +24,7 @@ PARAMETERS = 8
 OPTIONAL = [CURVATURE, SWEEP, TURN]
 _ABSENT = np.where(np.isin(range(PARAMETERS), OPTIONAL), 0.0, -1.0)  # which NaN is not over either
 WIDEST_TURN = 4  # beamwidths in an interval: a limit of cost, as such an echo has 13 parts
+PRIOR = 10  # resolutions: the deviation of a parameter that the data cannot give
 
 
 def is_spread(echoes: Array) -> Array:
@@ -116,6 +118,16 @@ class Model:
         return limits
 
     @cached_property
+    def priors(self) -> Array:
+        """Each parameter's variance before the data is seen."""
+        return (PRIOR * self.resolution) ** 2
+
+    @cached_property
+    def scales(self) -> Array:
+        """The limits, the resolution and the priors, as four rows."""
+        return np.array([*self.limits, self.resolution, self.priors])
+
+    @cached_property
     def squint(self) -> float:
         """The largest share of an echo's energy that its delay across the array moves."""
         spread = self.sounding.bandwidth_hz * self.rx.positions_m[:, 0].std() / LIGHT_MPS
@@ -132,7 +144,7 @@ class Model:
 
     def tones(self, steps: Array) -> Array:
         """Return the frames' factor of echoes that have a constant Doppler."""
-        return tones(steps, 0 * steps, self.frames, self.zero_mean)
+        return tones(steps, np.zeros(len(steps)), self.frames, self.zero_mean)
 
     def factors(self, echoes: Array) -> Factors:
         """Return the factors of echoes [echo, 8]: Eq. (9), with a fourth mode for the frames.
@@ -141,19 +153,21 @@ class Model:
         its wavefronts at a few moments, interpolated between them.
         """
         owners, parts = np.arange(len(echoes)), echoes
-        if turns := echoes[:, TURN].any():
+        if turns := any(echoes[:, TURN].tolist()):
             owners, parts, weights = self._parts(echoes)
         sine, curvature, delay, doppler, tx_sine, step, sweep, _ = parts.T
         frame = tones(step, sweep, self.frames, self.zero_mean and not turns)
         if not self.knowable[DOPPLER]:  # the slowest that the step allows
-            doppler = wrap(np.where(np.isnan(step), 0, step))
-            doppler /= 2 * np.pi * self.frame_s * self.sounding.spacing_hz
+            per_step = 1 / (2 * np.pi * self.frame_s * self.sounding.spacing_hz)
+            doppler = np.array(
+                [0.0 if math.isnan(s) else wrap(s) * per_step for s in step.tolist()]
+            )
         if turns:
             frame *= weights
             frame -= frame.mean(axis=2, keepdims=True) * self.zero_mean
         return Factors(
             frame,
-            self.tx.responses(tx_sine, 0 * tx_sine)[:2],
+            self.tx.responses(tx_sine, np.zeros(len(parts)))[:2],
             self.rx.responses(sine, curvature),
             self.sounding.coordinates(delay, doppler),
             owners,

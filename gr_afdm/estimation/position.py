@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -22,14 +21,14 @@ def with_path(profile: Profile, target: Target) -> Target:
     baseline = profile.baseline_m if profile.free_running else 0.0
     length = None if baseline is None else baseline + target.delay_s * LIGHT_MPS
     rate = -target.doppler_hz * profile.waveform.wavelength_m + 0.0
-    return replace(target, path_length_m=length, path_rate_mps=rate)
+    return target.changed(path_length_m=length, path_rate_mps=rate)
 
 
 def _with_distance(profile: Profile, target: Target) -> Target:
     """Return the target with the distance that its path's length gives, if it has no place."""
     baseline_m, length_m, known = profile.baseline_m, target.path_length_m, profile.direct_path
     if profile.is_monostatic:
-        target = replace(target, radial_speed_mps=(target.path_rate_mps or 0.0) / 2)
+        target = target.changed(radial_speed_mps=(target.path_rate_mps or 0.0) / 2)
     if target.distance_m is not None or baseline_m is None or length_m is None:
         return target
     error_m = (target.delay_std_s or 0) * LIGHT_MPS
@@ -37,7 +36,7 @@ def _with_distance(profile: Profile, target: Target) -> Target:
         deviation_m = math.hypot(error_m / 2, baseline_m / 4)
         if length_m < -(LARGEST_MISFIT**0.5) * 2 * deviation_m:  # no place has such a path
             return target
-        return replace(target, distance_m=max(length_m / 2, 0), distance_std_m=deviation_m)
+        return target.changed(distance_m=max(length_m / 2, 0), distance_std_m=deviation_m)
     if known is None or target.aoa_deg is None or length_m - baseline_m <= 2 * error_m:
         return target
     # The ellipse about both sites, and its slopes by the length and by the angle off the baseline.
@@ -46,7 +45,7 @@ def _with_distance(profile: Profile, target: Target) -> Target:
     distance_m = (length_m**2 - baseline_m**2) / (2 * under_m)
     by_angle_m = distance_m * baseline_m * math.sin(off) * math.radians(target.aoa_std_deg or 0)
     deviation_m = math.hypot((length_m - distance_m) * error_m, by_angle_m) / under_m
-    return replace(target, distance_m=distance_m, distance_std_m=deviation_m)
+    return target.changed(distance_m=distance_m, distance_std_m=deviation_m)
 
 
 def with_positions(profile: Profile, targets: Sequence[Target]) -> list[Target]:
@@ -72,8 +71,7 @@ def _placed(profile: Profile, targets: list[Target]) -> list[Target]:
             (covariance.diagonal() ** 0.5).tolist(),
         )
         lean = float(covariance[0, 1] / (x_std * y_std))
-        targets[n] = replace(
-            targets[n],
+        targets[n] = targets[n].changed(
             x_m=x,
             y_m=y,
             x_std_m=x_std,
@@ -98,5 +96,5 @@ def _with_honest_ranges(sites: Sites, targets: list[Target]) -> list[Target]:
             error_m, outward = float(distances_m[n]) - target.range_m, units[n, :2]
             variance = outward @ placed.covariances[n] @ outward + target.range_std_m**2
             if error_m**2 > LARGEST_MISFIT * variance:
-                honest[n] = replace(target, range_std_m=math.hypot(target.range_std_m, error_m))
+                honest[n] = target.changed(range_std_m=math.hypot(target.range_std_m, error_m))
     return honest

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, energy
+from gr_afdm.dsp.matrices import orthonormal
 from gr_afdm.dsp.products import ThinMatrix, project_out, wide_product
 from gr_afdm.errors import NOT_FINITE, AfdmError
 from gr_afdm.estimation.response import Subspace, unit_scale
@@ -105,7 +106,7 @@ class Projector:
         along = _loop_directions(space, self._steps)
         static = (self._static.reshape(-1, len(along)) * self.scale) @ along
         static = static.reshape(-1, 2, space.size).swapaxes(0, 1).reshape(2, -1)
-        nuisance = np.ascontiguousarray(np.linalg.qr(static.T)[0].T, np.complex64)
+        nuisance = np.ascontiguousarray(orthonormal(static), np.complex64)
         left = project_out(data.reshape(shape[0], -1), nuisance.conj(), nuisance)
         return measured._replace(
             energy=float(left.sum()),

@@ -1,7 +1,6 @@
 """The one interface behind which every monitor stands."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from typing import Generic, Literal, NamedTuple, TypeAlias, TypeVar
 
 from gr_afdm.errors import Once
@@ -50,7 +49,7 @@ Monitor: TypeAlias = Callable[
 def flagged(header: Report, flags: Iterable[str]) -> Report:
     """Return a report with more flags."""
     every = tuple(sorted({*(header.flags or ()), *flags}))
-    return replace(header, flags=every or None)
+    return header.changed(flags=every or None)
 
 
 class Monitors(Generic[Evidence]):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from gr_afdm.dsp.arrays import Array, decibels, power, quantile, turned_to
+from gr_afdm.dsp.arrays import Array, decibels, power, quantile
 from gr_afdm.errors import named
 from gr_afdm.integrity.evidence import Evidence, bank
 from gr_afdm.integrity.monitor import Finding
@@ -17,6 +17,7 @@ from gr_afdm.integrity.recheck import Recheck
 from gr_afdm.integrity.remedies import SIDES
 from gr_afdm.receiver.observation import Observation
 from gr_afdm.settings.profile import Profile
+from gr_afdm.system.compiled import kernel, reads
 
 # The frames that may be averaged. Noise wants many, and fast movers few.
 BLOCK_FRAMES, CHOOSE_EVERY = (1, 4, 15), 16  # the second in intervals
@@ -48,15 +49,28 @@ def _lower_median(values: Array) -> float:
     return float(np.sort(values)[max(len(values) // 2 - 1, 0)])
 
 
+@kernel(*[reads("c16", 2, contiguous=False)] * 2)
+def column_gains(before: Array, after: Array) -> tuple[Array, Array, float]:
+    """Return the gain that best turns each column into that `after`, its energy, and the rest."""
+    rows, columns = before.shape
+    gains, weights, left = np.zeros(columns, np.complex128), np.full(columns, 1e-30), 0.0
+    for column in range(columns):
+        for row in range(rows):
+            weights[column] += abs(before[row, column]) ** 2
+            gains[column] += after[row, column] * before[row, column].conjugate()
+        gains[column] *= 1 / weights[column]
+        for row in range(rows):
+            left += abs(after[row, column] - gains[column] * before[row, column]) ** 2
+    return gains, weights, left
+
+
 def _step(before: Array, after: Array, usual: float | None, across: bool) -> Step | None:
     """Return the gains on one array that turn [tx, rx] `before` into `after`, if they stand out."""
     fits = []
     for side in (1, 0) if len(before) > 2 else (1,):
-        weights = power(before).sum(axis=1 - side, keepdims=True) + 1e-30
-        gains = (after * before.conj()).sum(axis=1 - side, keepdims=True) / weights
+        gains, weights, left = column_gains(*((before, after) if side else (before.T, after.T)))
         freedom = before.size - gains.size
-        left = float(power(after - gains * before).sum()) / max(freedom, 1)
-        fits.append((left, side, gains.ravel(), weights.ravel(), freedom))
+        fits.append((left / max(freedom, 1), side, gains, weights, freedom))
     left, side, gains, weights, freedom = min(fits, key=lambda fit: fit[0] * (2 - fit[1]))
     if usual is None and freedom < FEWEST_CHANGES:
         return None
@@ -100,13 +114,31 @@ def _power_step(before: Array | None, after: Array | None) -> Step | None:
 
 
 def _blocks(series: Array, size: int) -> Array:
-    return series[len(series) % size :].reshape(-1, size, *series.shape[1:]).mean(axis=1)
+    blocks = series[len(series) % size :].reshape(-1, size, *series.shape[1:])
+    return np.ascontiguousarray(blocks.sum(axis=1) / size)
 
 
-def _changes(before: Array, after: Array) -> Array:
-    """Return how much the channel that changed most did, in each comparison, against all."""
-    changes = power(turned_to(after, before, (1, 2)) - before).sum(axis=1).max(axis=1, initial=0)
-    return np.asarray(np.sqrt(changes / (power(before).sum(axis=1).mean(axis=1) + 1e-30)))
+@kernel(*[reads("c16", 3)] * 2)
+def largest_changes(before: Array, after: Array) -> Array:
+    """Return how much the channel that changed most did, against all, in each of [n, tx, rx].
+
+    A phase that they all share is no change.
+    """
+    count, antennas, channels = before.shape
+    changes = np.zeros(count)
+    for n in range(count):
+        cross, level = 0j, 1e-30
+        for tx, rx in np.ndindex(antennas, channels):
+            cross += before[n, tx, rx] * after[n, tx, rx].conjugate()
+            level += (before[n, tx, rx].real ** 2 + before[n, tx, rx].imag ** 2) / channels
+        back = np.exp(1j * np.angle(cross))
+        for rx in range(channels):
+            total = 0.0
+            for tx in range(antennas):
+                change = after[n, tx, rx] * back - before[n, tx, rx]
+                total += change.real**2 + change.imag**2
+            changes[n] = max(changes[n], np.sqrt(total / level))
+    return changes
 
 
 def _outdoes_phase_noise(step: Step, before: Array, after: Array) -> bool:
@@ -119,7 +151,7 @@ def _outdoes_phase_noise(step: Step, before: Array, after: Array) -> bool:
 
 def _usual_change(series: Array, size: int) -> float:
     blocks = _blocks(series[: 16 * size], size)
-    return float(np.sort(_changes(blocks[:-2], blocks[2:]))[7])
+    return float(np.sort(largest_changes(blocks[:-2], blocks[2:]))[7])
 
 
 def _peaks(changes: Array, least: float) -> list[int]:
@@ -226,7 +258,7 @@ class Steps:
         earlier = _blocks(series[:0] if last is None else last[-lag * size :], size)
         joined = np.concatenate([earlier, blocks])
         before, after = joined[:-lag], joined[lag:]
-        changes = _changes(before, after)
+        changes = largest_changes(before, after)
         self._changes = np.concatenate([self._changes, changes])[-max(REMEMBERED, len(changes)) :]
         if len(self._changes) >= FEWEST_CHANGES:
             self._usual = float(np.sort(self._changes)[len(self._changes) // 2]) / 2

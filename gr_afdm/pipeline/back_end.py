@@ -73,7 +73,7 @@ class BackEnd:
     def report(self, header: Report, observed: Observation) -> Report:
         """Return `header` with the targets of its interval."""
         if "sample_rate" in (header.flags or ()):  # no echo fits, and trying would take minutes
-            return replace(header, fast_lines=None)
+            return header.changed(fast_lines=None)
         gain = noise_gain(header.interference or 0.0, self._profile.frames)
         observed = replace(observed, noise_gain=gain * observed.noise_gain)
         seen = self._examined(header, observed)
@@ -88,7 +88,7 @@ class BackEnd:
         findings = [*findings, *too_fast(self._profile.fastest_hz, found.targets, lines)]
         self._monitors.tell(findings)
         header = flagged(seen.evidence.header, [finding.flag for finding in findings])
-        return self.conclude(replace(header, fast_lines=None), found)
+        return self.conclude(header.changed(fast_lines=None), found)
 
     def _examined(self, header: Report, observed: Observation) -> _Seen:
         mean = observed.mean() if self._splits or self._drift else None
@@ -135,13 +135,13 @@ class BackEnd:
         origin = self._finder.found if self._finder else direct_path(profile, found.targets)
         counted = from_direct_path(profile, origin, found.targets)
         if not profile.has_pilot and profile.frames == 1:  # one snapshot shows no motion
-            counted = [replace(t, doppler_hz=math.nan, doppler_std_hz=None) for t in counted]
+            counted = [t.changed(doppler_hz=math.nan, doppler_std_hz=None) for t in counted]
         targets = tuple(with_positions(profile, counted))
         is_told = "latency" in (header.flags or ())
         if profile.is_monostatic and not is_told and self._lacks_leakage(targets):
             self._monitors.tell([WEAK_LEAKAGE])
             header = flagged(header, [WEAK_LEAKAGE.flag])
-        return replace(flagged(header, found.flags), targets=targets)
+        return flagged(header, found.flags).changed(targets=targets)
 
     def _lacks_leakage(self, targets: tuple[Target, ...]) -> bool:
         """Return whether delays count from some echo: nothing can come before the leakage."""

@@ -1,7 +1,6 @@
 """The pipeline's first half: the wiring undone, a receiver, and the monitors of raw samples."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -96,7 +95,7 @@ class FrontEnd:
             stretch = Stretch(first, self._reported, raw, bool(has_noise))
             header = self._monitors.check(header, stretch)
             if self._link:
-                header = replace(header, link=self._link.status())
+                header = header.changed(link=self._link.status())
             self._zeros.forget(self._reported)
             self._searched &= not profile.free_running
             yield Interval(

@@ -15,7 +15,7 @@ from gr_afdm.receiver.fast_movers import fast_lines
 from gr_afdm.receiver.interval import Room
 from gr_afdm.receiver.long_frames import ALIAS_SIGMAS
 from gr_afdm.receiver.loops import Followed
-from gr_afdm.receiver.shifts import Shifts, frame_phases, shift
+from gr_afdm.receiver.shifts import Shifts, delay_ramps, frame_phases, shift
 from gr_afdm.receiver.sums import FrameSums
 from gr_afdm.report import DopplerLine
 from gr_afdm.settings.profile import Profile
@@ -100,7 +100,7 @@ class Assembler:
             wave.subcarriers,
             cycles[0] - cycles[0, 0] - followed.step_cycles * self._within,
         )
-        return Shifts(by_frame, delay_ramp(delays, wave.subcarriers, by_frame), by_slot)
+        return Shifts(by_frame, delay_ramps(delays, wave.subcarriers, by_frame), by_slot)
 
     def _alias(self, followed: Followed) -> int:
         """Return by how many frame rates the acquisition missed the carrier.

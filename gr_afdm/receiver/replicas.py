@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, clipped, delay_ramp, power
+from gr_afdm.dsp.arrays import Array, clipped, delay_ramp, power, turn
 from gr_afdm.settings.sections import Waveform
 from gr_afdm.system.compiled import kernel, reads
 from gr_afdm.waveform.pilot import pilot_symbol
@@ -16,32 +16,26 @@ LEAD = 1.0
 STEPS = 256  # of the table, in a sample. The rounding, at most 1/512, is added back to the error
 
 
-@kernel(reads("c8", 4), reads("c8", 3), reads("i8", 1), reads("f8", 2))
-def match_frames(spectra: Array, replicas: Array, which: Array, cycles: Array) -> Array:
+@kernel(reads("c8", 4), reads("c8", 2), reads("f4", 1), reads("i8", 1), reads("c8", 2))
+def match_frames(
+    spectra: Array, replicas: Array, slope: Array, which: Array, turns: Array
+) -> Array:
     """Return the products [frame, 2, tx, channel] of spectra [frame, tx, channel, M] and replicas.
 
-    Each frame takes the pair `replicas[which[frame]]`, and each slot is turned by its `cycles`.
+    Each frame takes `replicas[which[frame]]`, and that times `slope`. Each slot has its own turn.
     """
     frames, antennas, channels, size = spectra.shape
     match = np.empty((frames, 2, antennas, channels), np.complex128)
-    pairs = np.empty((4, size), np.complex64)  # so that the inner loop is real
-    parts, values = pairs.view(np.float32), spectra.view(np.float32)
-    for frame in range(frames):
-        for k in range(2):
-            for m in range(size):
-                replica = replicas[which[frame], k, m]
-                pairs[2 * k, m] = complex(replica.real, -replica.imag)
-                pairs[2 * k + 1, m] = complex(replica.imag, replica.real)
-        for tx in range(antennas):
-            turn = np.exp(2j * np.pi * cycles[frame, tx])
-            for rx in range(channels):
-                row = values[frame, tx, rx]
-                a = b = c = d = np.float32(0)
-                for n in range(len(row)):
-                    a, b = a + row[n] * parts[0, n], b + row[n] * parts[1, n]
-                    c, d = c + row[n] * parts[2, n], d + row[n] * parts[3, n]
-                match[frame, 0, tx, rx] = complex(a, b) * turn
-                match[frame, 1, tx, rx] = complex(c, d) * turn
+    values, parts = spectra.view(np.float32), replicas.view(np.float32)  # real sums vectorise
+    for frame, tx, rx in np.ndindex(frames, antennas, channels):
+        row, replica = values[frame, tx, rx], parts[which[frame]]
+        a = b = c = d = np.float32(0)
+        for m in range(size):
+            i = row[2 * m] * replica[2 * m] - row[2 * m + 1] * replica[2 * m + 1]
+            q = row[2 * m] * replica[2 * m + 1] + row[2 * m + 1] * replica[2 * m]
+            a, b, c, d = a + i, b + q, c + i * slope[m], d + q * slope[m]
+        match[frame, 0, tx, rx] = complex(a, b) * turns[frame, tx]
+        match[frame, 1, tx, rx] = complex(c, d) * turns[frame, tx]
     return match
 
 
@@ -53,27 +47,30 @@ class Replicas:
         frequency, weight = fft.fftfreq(wave.subcarriers), power(pilot)
         frequency = frequency - frequency @ weight
         self._wave, self.rms_bandwidth = wave, float(np.sqrt(frequency**2 @ weight))
-        self._pair = np.array([pilot, pilot * frequency / self.rms_bandwidth]).conj().astype("c8")
+        self._pilot = pilot.conj().astype(np.complex64)
+        self._slope = (frequency / self.rms_bandwidth).astype(np.float32)
         self._table = self._at(np.linspace(-0.5, 0.5, STEPS + 1))
 
     def _at(self, fraction: Array) -> Array:
         ramps = delay_ramp(-LEAD - fraction / self._wave.oversampling, self._wave.subcarriers)
-        return ramps[:, None] * self._pair
+        return np.asarray(ramps * self._pilot)
 
     def match(self, spectra: Array, fraction: Array, cycles: Array) -> Array:
         """Return `match_frames` for frames at any fractions."""
-        return match_frames(spectra, self._at(fraction), np.arange(len(spectra)), cycles)
+        each = np.arange(len(spectra))
+        return match_frames(spectra, self._at(fraction), self._slope, each, turn(cycles))
 
     def direct_path(self, aligned: Array) -> Array:
         """Return the match [frame, tx, channel] of spectra that have been aligned."""
-        return (aligned.reshape(-1, aligned.shape[3]) @ self._table[STEPS // 2, 0]).reshape(
+        return (aligned.reshape(-1, aligned.shape[3]) @ self._table[STEPS // 2]).reshape(
             aligned.shape[:3]
         )
 
     def match_nearest(self, spectra: Array, fraction: Array, cycles: Array) -> tuple[Array, Array]:
         """Return `match` at the table's nearest fractions, and how much later those are."""
         steps = np.rint((clipped(fraction, -0.5, 0.5) + 0.5) * STEPS).astype(np.int64)
-        return match_frames(spectra, self._table, steps, cycles), steps / STEPS - 0.5 - fraction
+        match = match_frames(spectra, self._table, self._slope, steps, turn(cycles))
+        return match, steps / STEPS - 0.5 - fraction
 
 
 @lru_cache(maxsize=2)

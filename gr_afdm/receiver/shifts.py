@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, cis, energies, unbuffered
+from gr_afdm.dsp.arrays import Array, cis, energies, turn, unbuffered
 from gr_afdm.receiver.gap_filling import fill_gaps
 from gr_afdm.settings.sections import Waveform
 from gr_afdm.system.compiled import kernel, reads, writes
+
+RUN = 32  # bins: a few of the processor's vectors
 
 
 class Shifts(NamedTuple):
@@ -16,6 +18,24 @@ class Shifts(NamedTuple):
     cycles: Array  # [frame]
     by_frame: Array  # [frame, M], a delay's ramp with those cycles
     by_slot: Array  # [tx, M], a factor that is the same in every frame
+
+
+@kernel(reads("f8", 1), "i8", reads("f8", 1))
+def delay_ramps(delays: Array, size: int, cycles: Array) -> Array:
+    """Do `delay_ramp` for many delays. Each run of bins is one short ramp, turned further."""
+    ramps, short = np.empty((len(delays), size), np.complex64), np.empty(RUN, np.complex64)
+    for row in range(len(delays)):
+        step, run = np.exp(-2j * np.pi * delays[row] / size), 1 + 0j
+        for n in range(RUN):
+            short[n], run = run, run * step
+        for first, end in ((0, (size + 1) // 2), (-(size // 2), 0)):
+            start = np.exp(2j * np.pi * (cycles[row] - delays[row] * first / size))
+            for at in range(first, end, RUN):
+                values, factor = ramps[row, at:], np.complex64(start)
+                for n in range(min(RUN, end - at)):
+                    values[n] = factor * short[n]
+                start *= run
+    return ramps
 
 
 @kernel(writes("c8", 4), reads("c8", 2), reads("c8", 3))
@@ -33,7 +53,7 @@ def shift(
     by_channel = np.repeat(shifts.by_slot[:, None], spectra.shape[2], axis=1)
     if weights is not None and not hits.any():  # one pass does both
         by_channel, weights = by_channel * weights, None
-    align(spectra, np.ascontiguousarray(shifts.by_frame), by_channel)
+    align(spectra, shifts.by_frame, by_channel)
     if hits.any():
         fill_gaps(spectra, hits, noise, wave)
     if weights is not None:
@@ -46,7 +66,6 @@ def frame_phases(direct: Array) -> Array:
     rows = direct.reshape(len(direct), -1)
     signature = rows[energies(rows).argmax()]
     signature = signature * cis(np.angle(np.vdot(signature, rows[0])))  # the first frame's is zero
-    for _ in range(3):
-        phases = np.angle(rows @ signature.conj())
-        signature = cis(-phases) @ rows
-    return phases
+    for _ in range(2):
+        signature = turn(np.angle(rows @ signature.conj()) / (-2 * np.pi)) @ rows
+    return np.asarray(np.angle(rows @ signature.conj()))

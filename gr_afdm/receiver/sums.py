@@ -7,13 +7,13 @@ wait for that, and are then summed, each frame with its phase.
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, centred, cis, power, unbuffered
+from gr_afdm.dsp.arrays import Array, centred, cis, turn
 from gr_afdm.dsp.stream import SC16, SC16_SCALE
 from gr_afdm.receiver.gap_filling import fill_gaps
 from gr_afdm.receiver.interference import Interference
 from gr_afdm.receiver.replicas import replicas_of
-from gr_afdm.receiver.shifts import Shifts, frame_phases
-from gr_afdm.receiver.windows import WindowCutter
+from gr_afdm.receiver.shifts import Shifts, align, frame_phases
+from gr_afdm.receiver.windows import WindowCutter, as_one_stream
 from gr_afdm.settings.profile import Profile
 from gr_afdm.system.compiled import kernel, reads, writes
 
@@ -23,12 +23,21 @@ LEAST_KEPT = 0.25  # of a sum's slots. With fewer it has over 6 dB more noise th
 
 def copy_windows(samples: Array, starts: Array, out: Array) -> None:
     """Set `out` [window, channel, n] to `samples` [n, channel] from each of the starts on."""
-    for window in range(len(starts)):
-        heard = samples[starts[window] :]
-        for channel in range(out.shape[1]):
-            row = out[window, channel]
-            for n in range(len(row)):
-                row[n] = heard[n, channel]
+
+    def copy(channels: int) -> None:
+        length = out.shape[2]
+        for window in range(len(starts)):
+            heard, rows = samples[starts[window] :].ravel(), out[window].ravel()
+            for n in range(length):
+                for channel in range(channels):
+                    rows[channel * length + n] = heard[n * channels + channel]
+
+    if out.shape[1] == 1:  # a count that the compiler knows is vectorised
+        copy(1)
+    elif out.shape[1] == 4:
+        copy(4)
+    else:
+        copy(out.shape[1])
 
 
 def sum_frames(parts: Array, weights: Array, out: Array) -> None:
@@ -59,12 +68,34 @@ def sum_frames(parts: Array, weights: Array, out: Array) -> None:
 
 
 _copy = {  # by a sample's bytes, as each is moved as one integer
-    size: kernel(reads(f"i{size}", 2, False), reads("i8", 1), writes(f"i{size}", 3))(copy_windows)
+    size: kernel(reads(f"i{size}", 2), reads("i8", 1), writes(f"i{size}", 3))(copy_windows)
     for size in (4, 8)
 }
 _sum_integers, _sum_floats = (
     kernel(reads(dtype, 5), reads("c8", 3), writes("c8", 4))(sum_frames) for dtype in ("i2", "f4")
 )
+
+
+@kernel(writes("c8", 4), reads("c8", 3), reads("c8", 2), reads("c8", 2))
+def align_sums(sums: Array, weights: Array, by_frame: Array, by_slot: Array) -> None:
+    """Align the spectra [sum, tx, channel, M] of sums under `weights` [sum, k, tx], in place.
+
+    Each frame was cut on a whole sample, so a sum holds a mean of delays: a known filter.
+    """
+    size, count = sums.shape[3], weights.shape[1]
+    factor = np.empty(size, np.complex64)
+    for group, tx in np.ndindex(sums.shape[:2]):
+        factor[:] = 0
+        for k in range(count):
+            weight, ramp = weights[group, k, tx].conjugate(), by_frame[group * count + k]
+            for m in range(size):
+                factor[m] += weight * ramp[m]
+        for m in range(size):
+            i, q = factor[m].real, factor[m].imag
+            factor[m] = by_slot[tx, m] * complex(i / (i * i + q * q), q / (i * i + q * q))
+        for row in range(sums.shape[2]):
+            for m in range(size):
+                sums[group, tx, row, m] *= factor[m]
 
 
 def _transformed(cutter: WindowCutter, windows: Array, out: Array) -> Array:
@@ -94,7 +125,9 @@ class FrameSums:
             shape = profile.frames, profile.tx.elements, channels, length
             self._held = np.empty(shape, samples.dtype)
         held = self._held[first : first + len(starts)].reshape(-1, channels, length)
-        _copy[size](samples.view(f"i{size}"), starts.ravel(), held.view(f"i{size}"))
+        stream, firsts = as_one_stream(samples, starts)
+        rows = held.reshape(-1, stream.shape[1], length)
+        _copy[size](stream.view(f"i{size}"), firsts.ravel(), rows.view(f"i{size}"))
         own = length * (self.witness + channels * np.arange(len(held)))
         cutter(held.reshape(-1, 1), own.reshape(starts.shape), out)
 
@@ -126,15 +159,16 @@ class FrameSums:
         is_lost = kept.mean(axis=1) < LEAST_KEPT
         kept |= is_lost[:, None]
         shares = (kept / kept.sum(axis=1, keepdims=True)).astype(np.float32)  # [sum, k, tx]
-        turned = (shares * cis(2 * np.pi * shifts.cycles).reshape(-1, count, 1)).astype("c8")
+        turned = shares * turn(shifts.cycles).reshape(-1, count, 1)
         self._interference.notch_out(_transformed(cutter, self._summed(turned), out))
-        # Each frame was cut on a whole sample, so a sum holds a mean of delays: a known filter.
-        early = turned.conj().swapaxes(1, 2) @ shifts.by_frame.reshape(len(out), count, -1)
-        with unbuffered():
-            out *= (shifts.by_slot * early * (1 / power(early)))[:, :, None]
+        align_sums(out, turned, shifts.by_frame, shifts.by_slot)
+        by_sum, by_channel = np.ones_like(out[:, 0, 0]), np.ones_like(out[0])
         if self._profile.follows_carrier:  # a mover pulls one channel's phase more than all's
             direct = replicas_of(wave).direct_path(out) * np.where(is_lost, 1e-6, 1)[..., None]
-            out *= cis(-frame_phases(direct)).astype(np.complex64)[:, None, None, None]
+            by_sum[:] = cis(-frame_phases(direct))[:, None]
+        if weights is not None and not hits.any():  # one pass does both
+            by_channel[:], weights = weights, None
+        align(out, by_sum, by_channel)
         if hits.any():
             fill_gaps(out, is_lost, noise / count / max(1 - hits.mean(), LEAST_KEPT), wave)
             # A sum that lacks some slots is early or late by so many sums. Move it back.

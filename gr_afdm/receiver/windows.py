@@ -40,6 +40,20 @@ def copy_band(spectra: Array, out: Array) -> None:
             room[n] = below[n]
 
 
+def as_one_stream(samples: Array, starts: Array) -> tuple[Array, Array]:
+    """Return samples [n, channel] as a contiguous stream, and where windows start in that.
+
+    A radio gives one channel after the other. Those are one stream of a single channel, in which
+    each of the `starts` becomes one for each channel.
+    """
+    channels, size = samples.shape[1], samples.itemsize
+    if channels == 1 or samples.strides[0] != size or samples.strides[1] <= 0:
+        return np.ascontiguousarray(samples), starts
+    apart = samples.strides[1] // size
+    stream = as_strided(samples, (apart * (channels - 1) + len(samples), 1), (size, size))
+    return stream, starts[..., None] + apart * np.arange(channels)
+
+
 class WindowCutter:
     """Transforms windows of a stream times `mixer`, which is as long as one."""
 
@@ -51,16 +65,7 @@ class WindowCutter:
 
         It must be contiguous. `starts` [frame, slot] counts from the first of the samples.
         """
-        channels, size = samples.shape[1], samples.itemsize
-        if (
-            channels > 1 and samples.strides[0] == size and samples.strides[1] > 0
-        ):  # as a radio gives them
-            # Each channel is then a stream of its own, and they lie one after the other.
-            apart = samples.strides[1] // size
-            stream = as_strided(samples, (apart * (channels - 1) + len(samples), 1), (size, size))
-            starts = starts[..., None] + apart * np.arange(channels)
-        else:
-            stream = np.ascontiguousarray(samples)
+        stream, starts = as_one_stream(samples, starts)
         self._transform(stream, starts.ravel(), out.reshape(-1, out.shape[3]).view(np.int64))
         return out
 

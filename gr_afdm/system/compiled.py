@@ -52,6 +52,7 @@ class Kernel:
 
 
 KERNELS: list[Kernel] = []  # of the modules that have been imported
+_helpers: list[Callable[..., Any]] = []  # those that numba does not know of yet
 
 
 def kernel(*arguments: Argument | str) -> Callable[[Callable[P, R]], Callable[P, R]]:
@@ -62,6 +63,15 @@ def kernel(*arguments: Argument | str) -> Callable[[Callable[P, R]], Callable[P,
         return cast(Callable[P, R], KERNELS[-1])
 
     return marked
+
+
+def helper(function: Callable[P, R]) -> Callable[P, R]:
+    """Let the kernels of its own file call a function, or a kernel. Python still calls it as it is.
+
+    Numba's cache would not notice a change to a helper in another file.
+    """
+    _helpers.append(function)
+    return function
 
 
 def load_kernels() -> None:
@@ -79,6 +89,7 @@ def _compile(source: Callable[..., Any], arguments: tuple[Argument | str, ...]) 
     import numba
     import numpy as np
     from numba.core import event
+    from numba.extending import overload
 
     class Notice(event.Listener):  # it hears nothing of a kernel that is in the cache
         def on_start(self, _: object) -> None:
@@ -93,7 +104,13 @@ def _compile(source: Callable[..., Any], arguments: tuple[Argument | str, ...]) 
         dtype, ndim, written, contiguous = argument
         return numba.types.Array(typed(dtype), ndim, "C" if contiguous else "A", not written)
 
-    options: dict[str, Any] = {"nogil": True, "fastmath": _FLOATING_POINT, "error_model": "numpy"}
+    def make_callable(function: Callable[..., Any]) -> None:
+        body = function.source if isinstance(function, Kernel) else function
+        overload(function, options, strict=False)(lambda *_: body)
+
+    options: Any = {"nogil": True, "fastmath": _FLOATING_POINT, "error_model": "numpy"}
+    while _helpers:
+        make_callable(_helpers.pop())
     try:
         compiled = numba.njit(cache=True, **options)(source)
     except RuntimeError:  # there is no folder that the cache could be written to

@@ -1,11 +1,14 @@
 """One body's state: a Kalman filter for each shape that it may have, and how likely each is."""
 
+import math
+
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
+from gr_afdm.system.compiled import kernel, reads
 from gr_afdm.tracking import kalman
 from gr_afdm.tracking.detections import Detection
-from gr_afdm.tracking.shapes import VEHICLE, Shapes, is_dim
+from gr_afdm.tracking.shapes import VEHICLE, Shapes, is_dim, laid_out
 
 TEMPER = 0.5  # of an echo's log likelihood, as its errors outlast a report
 # In nats. What one plain contradiction counts against a shape, which is also the most that counts
@@ -22,10 +25,34 @@ SMALL_CAR_M = 3.6  # its length
 # The next car at just a vehicle's speed, per m²: one in fifty has one, within 30 m of its lane.
 FOLLOWERS = 2e-4
 HEADING_MPS = 1.0  # slower than this, a body still faces as it did
+_EYE = np.eye(2)
+
+
+@kernel(reads("f8", 1), reads("f8", 1), reads("?", 1), "f8", "f8")
+def weighed(
+    logs: Array, chances: Array, vehicles: Array, too_slow: float, too_fast: float
+) -> tuple[Array, Array]:
+    """Return each shape's posterior, and its weight in claiming an echo, given its log likelihood.
+
+    Its speed counts `too_slow` nats against a vehicle, and `too_fast` against anything else.
+    """
+    priors, weights, claims = np.empty(len(logs)), np.empty(len(logs)), np.empty(len(logs))
+    best, by_speed, as_vehicle = logs.max(), (np.exp(-too_fast), np.exp(-too_slow)), 0.0
+    for n in range(len(logs)):
+        priors[n] = chances[n] * by_speed[int(vehicles[n])]
+        weights[n] = priors[n] * np.exp(logs[n] - best) + 1e-300
+        as_vehicle += weights[n] * vehicles[n]
+    least = np.exp(-CONTRADICTION) * as_vehicle / weights.sum()
+    for n in range(len(logs)):
+        claims[n] = max(weights[n], least * priors[n] * vehicles[n])
+    return weights / weights.sum(), claims / claims.sum()
 
 
 class Body:
-    """`mean` and `covariance` are those of its centre and its velocity, over all shapes."""
+    """`mean` and `covariance` are those of its centre and its velocity, over all shapes.
+
+    `size_m` is its length and its width. `travels` is the chance that it is no furniture or fan.
+    """
 
     def __init__(self, shapes: Shapes, first: Detection, viewpoint_m: Array) -> None:
         self._shapes, self._viewpoint_m, count = shapes, viewpoint_m, len(shapes.chances)
@@ -47,7 +74,7 @@ class Body:
         )
 
         along = np.outer(self.heading, self.heading)
-        axes, sizes = np.array([along, np.eye(2) - along]), shapes.sizes_m * [[ANCHORED], [1]]
+        axes, sizes = np.array([along, _EYE - along]), shapes.sizes_m * [[ANCHORED], [1]]
         self._means = np.tile([*first.place_m, 0.0, 0.0], (count, 1))
         self._covariances = np.zeros((count, 4, 4))
         self._covariances[:, :2, :2] = np.tensordot(sizes.T**2, axes, 1) + 4 * first.covariance
@@ -60,31 +87,26 @@ class Body:
         self._merge()
 
     def _merge(self) -> None:
-        shapes, fastest = self._shapes, self._fastest_mps
-        by_speed = np.where(shapes.vehicles, self._too_slow, max(fastest - JOGGING_MPS, 0) ** 2)
-        priors, logs = shapes.chances * np.exp(-by_speed), self._logs - self._logs.max()
-        weights = priors * np.exp(logs) + 1e-300
-        self._weights = weights / weights.sum()
-        least = np.exp(-CONTRADICTION) * (self._weights @ shapes.vehicles)
-        claims = np.maximum(weights, least * priors * shapes.vehicles)
-        self._claims = claims / claims.sum()
-        self.mean = self._weights @ self._means
-        apart = self._means - self.mean
-        within = (self._weights @ self._covariances.reshape(-1, 16)).reshape(4, 4)
-        self.covariance = within + (apart.T * self._weights) @ apart
+        shapes, too_fast = self._shapes, max(self._fastest_mps - JOGGING_MPS, 0) ** 2
+        self._weights, self._claims = weighed(
+            self._logs, shapes.chances, shapes.vehicles, self._too_slow, too_fast
+        )
+        self.mean, self.covariance = kalman.merged(self._weights, self._means, self._covariances)
+        traits = shapes.traits @ self._weights
+        as_vehicle, self.travels, self._anchor_m = traits[:3].tolist()
+        self.is_vehicle, self.size_m = as_vehicle > 0.5, traits[3:]
 
     def _face(self) -> None:
         """Lay the spots along the velocity."""
         velocity, sight = self.mean[2:], self.mean[:2] - self._viewpoint_m
-        if (speed := np.hypot(*velocity)) > HEADING_MPS or not self.is_vehicle:
+        if (speed := math.hypot(*velocity)) > HEADING_MPS or not self.is_vehicle:
             self.heading = velocity / speed if speed else self.heading
             aside = np.array([-self.heading[1], self.heading[0]])
             variance = aside @ self.covariance[2:, 2:] @ aside
             self._doubt = variance / (speed**2 + 2 * variance)
-        end_on = self.heading @ sight / (np.hypot(*sight) + 1e-9)
-        self._away = np.copysign(1, end_on) * self.heading
-        self._spots = self._shapes.spots(self._away, self._doubt)
-        self._shares = self._shapes.shares(abs(end_on))
+        end_on = self.heading @ sight / (math.hypot(*sight) + 1e-9)
+        self._away = math.copysign(1, end_on) * self.heading
+        self._spots = laid_out(self._shapes.spots, self._away, self._doubt, abs(end_on))
 
     def _revive(self) -> None:
         """Let the shapes that have lost start again, with their anchors where the best's is.
@@ -100,17 +122,16 @@ class Body:
             shapes.anchors_m[best] - shapes.anchors_m[lost, None]
         ) * self._away
         if not shapes.travels[best]:  # it may set off
-            self._covariances[lost, 2:, 2:] += np.eye(2) * HEADING_MPS**2
+            self._covariances[lost, 2:, 2:] += _EYE * HEADING_MPS**2
 
     def predict(self, seconds: float, acceleration_mps2: float, kept: float) -> None:
         """Move on in time. Of the velocity, the share `kept` remains."""
         self._revive()
         self.likelihood = 0.0
-        along = np.outer(self.heading, self.heading)
-        along += self._doubt * (np.eye(2) - 2 * along)
-        densities = acceleration_mps2**2 * self._shapes.lasting_s(along)
+        along = (1 - 2 * self._doubt) * self.heading[:, None] * self.heading + self._doubt * _EYE
+        densities, travels = acceleration_mps2**2 * self._shapes.lasting_s, self._shapes.travels
         self._means, self._covariances = kalman.predicted(
-            self._means, self._covariances, seconds, densities, self._shapes.travels, kept
+            self._means, self._covariances, seconds, densities, along, travels, kept
         )
         self._merge()
         self._face()
@@ -118,11 +139,9 @@ class Body:
     def shift(self, way_m: Array) -> None:
         self._means[:, :2] += way_m
 
-    def _updated(self, echo: Detection, some: Array | slice) -> tuple[Array, Array, Array]:
-        shares = self._shapes.dimmed(self._shares, self.size_db - echo.cluster_db, some)
-        return kalman.updated(
-            self._means[some], self._covariances[some], self._spots[some], shares, echo.table
-        )
+    def _updated(self, echo: Detection, some: Array) -> tuple[Array, Array, Array]:
+        dim = is_dim(self.size_db - echo.cluster_db)
+        return kalman.updated(self._means, self._covariances, self._spots, some, echo.table, dim)
 
     def agreement(self, echo: Detection) -> Array:
         """Return an echo's likelihood, and its closeness: the mean of exp(-χ² / 2) over spots."""
@@ -130,7 +149,8 @@ class Body:
         return np.asarray(self._updated(echo, some)[2] @ self._claims[some])
 
     def update(self, echo: Detection) -> None:
-        self._means, self._covariances, (likelihoods, _) = self._updated(echo, slice(None))
+        every = np.arange(len(self._means))
+        self._means, self._covariances, (likelihoods, _) = self._updated(echo, every)
         self.likelihood = self.likelihood or float(self._weights @ likelihoods) / (2 * np.pi) ** 1.5
         self._logs += TEMPER * np.log(likelihoods + self._as_a_followers(echo) + 1e-300)
         if echo.target.doppler_spread_hz is not None:
@@ -141,8 +161,8 @@ class Body:
 
     def _as_a_followers(self, echo: Detection) -> Array | float:
         """Return each shape's likelihood of an echo as the next car's, which shows no length."""
-        apart_m = abs((echo.place_m - self.bright_spot_m) @ self.heading)
-        if not self.is_vehicle or apart_m < 2 * SMALL_CAR_M:  # a car's length between bumpers
+        apart_m = self.is_vehicle and abs((echo.place_m - self.bright_spot_m) @ self.heading)
+        if apart_m < 2 * SMALL_CAR_M:  # a car's length between bumpers
             return 0.0
         density = FOLLOWERS * (1 - is_dim(self.size_db - echo.cluster_db))
         rate_mps = np.hypot(echo.rate_variance**0.5, VEHICLE.wobble_mps)
@@ -152,7 +172,7 @@ class Body:
         """Note the least speed that it must have had, and how unlike a vehicle's its speed is."""
         usual = self._shapes.usual_vehicle
         velocity, spread = self._means[usual, 2:], self._covariances[usual, 2:, 2:]
-        speed = np.hypot(*velocity) + 1e-9
+        speed = math.hypot(*velocity) + 1e-9
         by_filter = speed - 3 * abs(velocity @ spread @ velocity) ** 0.5 / speed
         by_echo = (abs(echo.rate_mps) - 3 * echo.rate_variance**0.5) / 2
         self._fastest_mps = fastest = max(self._fastest_mps, by_filter, by_echo)
@@ -185,20 +205,6 @@ class Body:
         self._merge()
 
     @property
-    def is_vehicle(self) -> bool:
-        return bool(self._weights @ self._shapes.vehicles > 0.5)
-
-    @property
-    def travels(self) -> float:
-        """The chance that it is no furniture and no fan."""
-        return float(self._weights @ self._shapes.travels)
-
-    @property
     def bright_spot_m(self) -> Array:
         """Where most of its echoes come from."""
-        return np.asarray(self.mean[:2] + self._weights @ self._shapes.anchors_m * self._away)
-
-    @property
-    def size_m(self) -> Array:
-        """Its length and its width."""
-        return np.asarray(self._shapes.sizes_m @ self._weights)
+        return np.asarray(self.mean[:2] + self._anchor_m * self._away)

@@ -1,5 +1,6 @@
 """One track's life: tentative, confirmed, coasting, and deleted."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -111,7 +112,7 @@ class Candidate:
         body, moves = self.body, self.echo.by_survey
         covariance = body.covariance.copy()
         covariance[:2, :2] += self._lasting + moves @ survey @ moves.T
-        (x, y, vx, vy), deviations = body.mean.tolist(), np.sqrt(np.diag(covariance)).tolist()
+        (x, y, vx, vy), deviations = body.mean.tolist(), np.sqrt(covariance.diagonal()).tolist()
         length_m, width_m = body.size_m.tolist()
         return Track(
             id=self.id,
@@ -127,7 +128,7 @@ class Candidate:
             unseen_s=self._unseen_s,
             length_m=length_m,
             width_m=width_m,
-            heading_deg=float(np.degrees(np.arctan2(body.heading[1], body.heading[0]))),
+            heading_deg=math.degrees(math.atan2(body.heading[1], body.heading[0])),
         )
 
 

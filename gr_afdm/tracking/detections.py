@@ -1,5 +1,6 @@
 """A report's targets as the filter takes them: a place and a path's rate, with their covariance."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,8 +10,10 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array
 from gr_afdm.estimation.antennas import AntennaArray
-from gr_afdm.estimation.bistatic import CURVATURE, HEIGHT, SURVEY, Measurements, Sites
+from gr_afdm.estimation.bistatic import Measurements, Sites
+from gr_afdm.estimation.placing import HEIGHT
 from gr_afdm.report import Target
+from gr_afdm.system.compiled import kernel, reads
 
 LARGEST_MISFIT = 3.5**2  # χ², which 99.95% of straight echoes stay under
 FOLD_SIGMAS = 3  # within which an angle may have come round from its array's other end
@@ -67,20 +70,40 @@ class Detection:
 
     @property
     def is_placed(self) -> bool:
-        return bool(np.isfinite(self.place_m[0]))
+        return math.isfinite(self.place_m[0])
 
 
-def _checks(sites: Sites, heard: Measurements, places_m: Array) -> tuple[list[Check], Array]:
-    """Return each echo's check, and its χ² with what is in doubt of the survey."""
-    expected, slopes = (part[:, :CURVATURE] for part in sites.predicted(places_m))
-    sums = np.cross(slopes[..., 0], slopes[..., 1])  # which no move over the ground changes
-    sums /= np.linalg.norm(sums * BY_A_WALL, axis=1, keepdims=True) + 1e-30
-    excesses = (sums * (heard.values[:, :CURVATURE] - expected)).sum(axis=1)
-    slopes = np.einsum("ne,nek->nk", sums, slopes)
-    variances = (sums**2 * (heard.deviations[:, :CURVATURE] ** 2 + BY_A_BODY**2)).sum(axis=1)
-    variances += (slopes[:, HEIGHT] * sites.height_std_m) ** 2
-    doubts = ((slopes[:, SURVEY] @ sites.survey) * slopes[:, SURVEY]).sum(axis=1)
-    return [*map(Check, excesses, slopes[:, SURVEY], variances)], excesses**2 / (variances + doubts)
+@kernel(reads("f8", 2, False), reads("f8", 2, False), reads("f8", 3), reads("f8", 2))
+def path_checks(
+    errors: Array, deviations: Array, slopes: Array, doubts: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Return the three parts of each echo's `Check`, and its χ² with the survey's doubt.
+
+    `errors` are the measurements less those of their places, whose Jacobians are `slopes`.
+    """
+    count, sums = (
+        len(errors),
+        np.empty(3),
+    )  # of the entries, which no move on the ground changes
+    excesses, variances, misfits = np.zeros(count), np.zeros(count), np.zeros(count)
+    moves = np.zeros((count, 6))
+    for n in range(count):
+        by_wall = doubt = 0.0
+        for i in range(3):
+            a, b = slopes[n, (i + 1) % 3], slopes[n, (i + 2) % 3]
+            sums[i] = a[0] * b[1] - b[0] * a[1]
+            by_wall += (sums[i] * BY_A_WALL[i]) ** 2
+        for i in range(3):
+            weight = sums[i] / (np.sqrt(by_wall) + 1e-30)
+            excesses[n] += weight * errors[n, i]
+            variances[n] += weight**2 * (deviations[n, i] ** 2 + BY_A_BODY[i] ** 2)
+            for k in range(6):
+                moves[n, k] += weight * slopes[n, i, k]
+        variances[n] += moves[n, HEIGHT] ** 2 * doubts[HEIGHT, HEIGHT]
+        for i, j in np.ndindex(3, 3):
+            doubt += moves[n, 3 + i] * doubts[3 + i, 3 + j] * moves[n, 3 + j]
+        misfits[n] = excesses[n] ** 2 / (variances[n] + doubt)
+    return excesses, moves[:, 3:], variances, misfits
 
 
 def _unfolded(sites: Sites, heard: Measurements, periods: Array) -> Measurements:
@@ -102,6 +125,16 @@ def _unfolded(sites: Sites, heard: Measurements, periods: Array) -> Measurements
     return heard._replace(values=values[costs.argmin(axis=0), range(len(sines))])
 
 
+def _clusters(places_m: Array, rates: Array, deviations: Array, sizes: Array, fit: Array) -> Array:
+    """Return each echo's size with those of a vehicle's other glints, if they `fit` a place."""
+    if not (drives := np.abs(rates) + deviations > DRIVING_MPS).any():
+        return sizes
+    near = np.linalg.norm(places_m[:, None] - places_m, axis=2) < CLUSTER_M
+    doubts = 3 * np.hypot(deviations[:, None], deviations)
+    near &= np.abs(rates[:, None] - rates) < ALIKE * np.abs(rates) + doubts
+    return np.asarray(np.maximum((near & drives) @ np.where(fit, sizes, 0), sizes))
+
+
 def detections(
     sites: Sites, wavelength_m: float, arrays: Sequence[AntennaArray], targets: Sequence[Target]
 ) -> list[Detection]:
@@ -114,21 +147,22 @@ def detections(
     angles[:] = np.where(heard.known[:, :2], np.maximum(angles, blends), angles)
     heard = _unfolded(sites, heard, np.array([array.period for array in arrays]))
     places_m, covariances, by_survey, _, spare = sites.place(heard)
-    checks, misfits = _checks(sites, heard, places_m)
+    expected, slopes = sites.predicted(places_m)
+    *checks, misfits = path_checks(heard.values - expected, heard.deviations, slopes, sites.doubts)
     gradients, hessians = sites.gradients(places_m)
 
     keys = [(t.snr_db or 0, -t.doppler_hz, t.doppler_std_hz or 0) for t in targets]
-    snrs_db, rates, deviations = (np.nan_to_num(keys, posinf=0) * [1, wavelength_m, wavelength_m]).T
+    values = np.array(keys) * [1, wavelength_m, wavelength_m]
+    snrs_db, rates, deviations = np.where(np.isfinite(values), values, 0).T
     units, distances_m = sites.legs(places_m)
-    # Under a pole, a glint's height changes its rate, and as much again by moving its place.
-    by_height = 2 * rates * (units[..., 2] / distances_m).mean(axis=1)
-    variances = deviations**2 + np.nan_to_num(by_height * sites.height_std_m) ** 2
-    sizes = 10 ** (snrs_db / 10) * distances_m.prod(axis=1) ** 2
-    near = np.linalg.norm(places_m[:, None] - places_m, axis=2) < CLUSTER_M
-    doubts = 3 * np.hypot(deviations[:, None], deviations)
-    near &= np.abs(rates[:, None] - rates) < ALIKE * np.abs(rates) + doubts
-    near &= np.abs(rates) + deviations > DRIVING_MPS
-    clusters = np.maximum(near @ np.where(misfits < LARGEST_MISFIT, sizes, 0), sizes)
+    variances = deviations**2
+    if sites.height_std_m:
+        # Under a pole, a glint's height changes its rate, and as much again by moving its place.
+        by_height = 2 * rates * (units[..., 2] / distances_m).mean(axis=1)
+        variances += np.fmax((by_height * sites.height_std_m) ** 2, 0)
+    sizes = 10 ** (snrs_db / 10) * (distances_m[:, 0] * distances_m[:, 1]) ** 2
+    clusters = _clusters(places_m, rates, deviations, sizes, misfits < LARGEST_MISFIT)
+    sizes_db, clusters_db = (10 * np.log10([sizes, clusters])).tolist()
     return [
         Detection(
             target=target,
@@ -139,13 +173,13 @@ def detections(
             by_survey=by_survey[n],
             gradient=gradients[n],
             hessian=hessians[n],
-            rate_mps=rates[n],
-            rate_variance=variances[n],
-            snr_db=snrs_db[n],
-            size_db=10 * np.log10(sizes[n]),
-            cluster_db=10 * np.log10(clusters[n]),
-            misfit=misfits[n],
-            check=checks[n] if spare[n] else None,
+            rate_mps=float(rates[n]),
+            rate_variance=float(variances[n]),
+            snr_db=float(snrs_db[n]),
+            size_db=sizes_db[n],
+            cluster_db=clusters_db[n],
+            misfit=float(misfits[n]),
+            check=Check(*(part[n] for part in checks)) if spare[n] else None,
         )
         for n, target in enumerate(targets)
     ]

@@ -1,5 +1,6 @@
 """The odds that an echo is no body's of its own, but a ghost of another. No wall need be known."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -34,7 +35,7 @@ def _rates_mps(echo: Detection) -> float:
 
 
 def _density(error: float, variance: float) -> float:
-    return float(np.exp(-(error**2) / (2 * variance)) / (2 * np.pi * variance) ** 0.5)
+    return math.exp(-(error**2) / (2 * variance)) / math.sqrt(2 * math.pi * variance)
 
 
 def _by_level(echo: Detection, body: Body, usual_db: float) -> float:
@@ -42,7 +43,7 @@ def _by_level(echo: Detection, body: Body, usual_db: float) -> float:
     loss_db = body.size_db - echo.cluster_db
     if loss_db < 2 * WALL_LOSS_DB:
         return 0.0
-    return float(1 + np.tanh((loss_db - usual_db) / FADING_DB))
+    return 1 + math.tanh((loss_db - usual_db) / FADING_DB)
 
 
 def _shared_legs(echo: Detection, echoes: Sequence[Detection]) -> Array:
@@ -66,7 +67,7 @@ def odds_of_one_bounce(echo: Detection, echoes: Sequence[Detection]) -> float:
     shared = _shared_legs(echo, echoes)
     if echo.check is None:  # and any earlier echo may have its unknown AoD
         return float(GHOSTS + SHARED_LEG * shared.max())
-    unfit = echo.check.variance**0.5 * np.exp(min(echo.misfit, 50) / 2)
+    unfit = echo.check.variance**0.5 * math.exp(min(echo.misfit, 50) / 2)
     return float(GHOSTS * unfit * (1 + SHARED_LEG * shared.max()))
 
 
@@ -90,8 +91,8 @@ def odds_of_chance(sites: Sites, echo: Detection, body: Body) -> float:
 
 def odds_of_a_twin(echo: Detection, own: Body, other: Body) -> float:
     """Return the odds that a body's echo is one more of another's. Two that cross move apart."""
-    apart_mps = 0.0 if other.is_vehicle else np.hypot(*(own.mean - other.mean)[2:])
-    alike = np.exp(-((apart_mps / ALIKE_MPS) ** 2) / 2)
+    apart_mps = 0.0 if other.is_vehicle else math.hypot(*(own.mean - other.mean)[2:])
+    alike = math.exp(-((apart_mps / ALIKE_MPS) ** 2) / 2)
     return float(TWINS[other.is_vehicle] * other.agreement(echo)[1] * alike)
 
 
@@ -106,7 +107,7 @@ def odds_of_a_shadow(sites: Sites, echo: Detection, body: Body) -> float:
     place_m, bearings = body.mean[:2], 0.0  # the density of its bearings, if it is a shadow
     for site in (sites.tx, sites.rx):
         near, far = place_m - site.centre_m[:2], echo.place_m - site.centre_m[:2]
-        near_m, far_m = np.hypot(*near), np.hypot(*far)
+        near_m, far_m = math.hypot(*near), math.hypot(*far)
         if far_m > near_m + NEAREST_IMAGE_M and near @ far > 0:
             aside = np.array([-far[1], far[0]]) / far_m
             own = aside @ body.covariance[:2, :2] @ aside + (body.size_m[1] / 2) ** 2
@@ -125,7 +126,7 @@ def odds_of_an_image(sites: Sites, echo: Detection, body: Body) -> float:
     if not (by_level := _by_level(echo, body, IMAGE_LOSS_DB)):
         return 0.0
     place, velocity = body.bright_spot_m, body.mean[2:]
-    if (apart_m := np.hypot(*(echo.place_m - place))) < NEAREST_IMAGE_M:
+    if (apart_m := math.hypot(*(echo.place_m - place))) < NEAREST_IMAGE_M:
         return 0.0
     normal = (echo.place_m - place) / apart_m
     along = np.array([-normal[1], normal[0]])

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
+from gr_afdm.system.compiled import kernel, reads
 
 
 class Shape(NamedTuple):
@@ -115,37 +116,36 @@ class Shapes:
         lengths, widths = self.sizes_m[..., None] * extended
         # A lorry's near end is no deeper than a van's.
         depths = np.where(SPOTS[0] < 0, np.minimum(lengths, LORRY_M), lengths)
-        self._offsets = depths * SPOTS[0] - (lengths - depths) / 2, widths * SPOTS[2]
+        offsets = depths * SPOTS[0] - (lengths - depths) / 2, widths * SPOTS[2]
         own = np.minimum(each.length_m, LORRY_M)
         self.anchors_m = each.anchor * own - (each.length_m - own) / 2
         least = each.least_m[:, None] ** 2
-        self._variances = (depths * SPOTS[1]) ** 2 + least, (widths * SPOTS[3]) ** 2 + least
-        self._wobbles = each.wobble_mps[:, None] ** 2 + 0 * SPOTS[0]
-        self._side_on = np.where(extended, STYLES[0], np.eye(1, SPOTS.shape[1]))
-        self._end_on = np.where(extended, STYLES[each.style.astype(int)], self._side_on)
-        self._remote = (lengths > LORRY_M) & (SPOTS[0] >= 0)
-        self._lasting_s = np.array([each.ahead_s, each.aside_s]).T
+        variances = (depths * SPOTS[1]) ** 2 + least, (widths * SPOTS[3]) ** 2 + least
+        wobbles = each.wobble_mps[:, None] ** 2 + 0 * SPOTS[0]
+        side_on = np.where(extended, STYLES[0], np.eye(1, SPOTS.shape[1]))
+        end_on = np.where(extended, STYLES[each.style.astype(int)], side_on)
+        remote = (lengths > LORRY_M) & (SPOTS[0] >= 0)
+        self.spots = np.stack([*offsets, *variances, wobbles, side_on, end_on, remote], axis=2)
+        self.lasting_s = np.column_stack([each.ahead_s, each.aside_s])
+        self.traits = np.array([self.vehicles, self.travels, self.anchors_m, *self.sizes_m])
 
-    def lasting_s(self, along: Array) -> Array:
-        """Return how long accelerations last, [shape, 2, 2], given the heading's outer product."""
-        return (self._lasting_s @ np.reshape([along, np.eye(2) - along], (2, 4))).reshape(-1, 2, 2)
 
-    def spots(self, heading: Array, doubt: float) -> Array:
-        """Return `updated`'s rows for a unit `heading` away from the sites, of variance `doubt`."""
-        (x, y), (forward, left), (ahead, aside) = heading, self._offsets, self._variances
-        aside = aside + doubt * (forward**2 + ahead)
+@kernel(reads("f8", 3), reads("f8", 1), "f8", "f8")
+def laid_out(spots: Array, heading: Array, doubt: float, end_on: float) -> Array:
+    """Return `Shapes.spots` as `kalman.updated` takes them, for a heading away from the sites.
+
+    That is a unit vector, with the variance `doubt` and the cosine `end_on` to the line of sight.
+    """
+    rows, x, y = np.empty((len(spots), spots.shape[1], 8)), heading[0], heading[1]
+    for at in np.ndindex(spots.shape[:2]):
+        spot, row = spots[at], rows[at]
+        forward, left, ahead = spot[0], spot[1], spot[2]
+        aside = spot[3] + doubt * (forward**2 + ahead)
         more = ahead - aside
-        offsets = forward * x - left * y, forward * y + left * x
-        spread = aside + more * (x * x), more * (x * y), aside + more * (y * y)
-        return np.stack([*offsets, *spread, self._wobbles], axis=2)
-
-    def shares(self, end_on: float) -> Array:
-        """Return each spot's chance, where the cosine between heading and sight is `end_on`."""
-        return np.asarray(self._side_on + end_on * (self._end_on - self._side_on))
-
-    def dimmed(self, shares: Array, under_db: float, some: Array | slice) -> Array:
-        """Return some shapes' chances for an echo that is so far under the body's brightest."""
-        return np.asarray(shares[some] * np.where(self._remote[some], is_dim(under_db), 1))
+        row[0], row[1] = forward * x - left * y, forward * y + left * x
+        row[2], row[3], row[4] = aside + more * x * x, more * x * y, aside + more * y * y
+        row[5], row[6], row[7] = spot[4], spot[5] + end_on * (spot[6] - spot[5]), spot[7]
+    return rows
 
 
 shapes = cache(Shapes)

@@ -93,7 +93,8 @@ class Survey:
 
     def _summarise(self, count: float) -> None:
         logs = self._prior + np.float32(count) * self._likelihood
-        grid, (logs, cables) = self._grid[:, : self._ordinary], np.split(logs, [self._ordinary])
+        ordinary = self._ordinary
+        grid, logs, cables = self._grid[:, :ordinary], logs[:ordinary], logs[ordinary:]
         weights = _exp(logs - (best := logs.max()))
         self._has_cables = np.logaddexp.reduce(cables) > best + np.log(weights.sum())
         # Squared, they favour the mode, so that faint evidence does not move a good survey.

@@ -1,7 +1,7 @@
 """The tracker: predict, associate, update, start new tracks, and end old ones."""
 
+import math
 from collections import deque
-from dataclasses import replace
 from itertools import count
 from statistics import fmean
 
@@ -59,7 +59,7 @@ class Tracker:
         ]
         own = known[0] if known else self._followed(report)
         flags = {*(report.flags or ())} - {"survey"} | {*(own.flags or ())}
-        return replace(report, tracks=own.tracks, flags=tuple(sorted(flags)) or None)
+        return report.changed(tracks=own.tracks, flags=tuple(sorted(flags)) or None)
 
     def _followed(self, report: Report) -> Report:
         """Return a new report with its tracks, and with the tracker's flag alone."""
@@ -70,7 +70,7 @@ class Tracker:
         self._resurvey(seconds)
         if is_off := bool(self._heard) and (survey.is_gross or (survey.is_hopeless and not tracks)):
             self._once.warn("survey", NO_FIT)
-        self._latest.append(replace(report, tracks=tracks, flags=("survey",) if is_off else None))
+        self._latest.append(report.changed(tracks=tracks, flags=("survey",) if is_off else None))
         return self._latest[-1]
 
     def _tracks(self, report: Report, seconds: float) -> tuple[Track, ...]:
@@ -141,7 +141,7 @@ class Tracker:
                 if own and other.outranks(own):
                     odds += ghosts.odds_of_a_twin(echo, own.body, other.body)
         odds += images and images * ghosts.room_for_an_image(echo, self._heard)
-        return float(np.clip(-np.log(max(odds, 1e-9)), -1, 1))
+        return min(max(-math.log(max(odds, 1e-9)), -1), 1)
 
     def _is_inside(self, place: Array, margin_m: Array | float = 0.0) -> bool:
         if (corners := self._profile.tracking.area_m) is None:

@@ -103,13 +103,18 @@ def test_the_filter_agrees_with_stone_soups(seed):
     for milliseconds in rng.integers(10, 300, 8).tolist():
         when += timedelta(milliseconds=milliseconds)
         means, covariances = predicted(
-            means, covariances, milliseconds / 1e3, density * np.eye(2)[None], np.ones(1), 1
+            means,
+            covariances,
+            milliseconds / 1e3,
+            np.full((1, 2), density),
+            np.eye(2),
+            np.ones(1),
+            1,
         )
         value = means[0, :3] + np.sqrt(noise) @ rng.uniform(-1, 1, 3)  # which is no outlier
         table = np.column_stack([value, noise, [1, 0, 0], np.zeros((3, 2))])
-        means, covariances, _ = updated(
-            means, covariances, np.zeros((1, 1, 6)), np.ones((1, 1)), table
-        )
+        point = np.eye(1, 8, 6)[None]  # one spot, at the centre
+        means, covariances, _ = updated(means, covariances, point, np.zeros(1, int), table, 1)
         ahead = ExtendedKalmanPredictor(motion).predict(theirs, timestamp=when)
         theirs = ExtendedKalmanUpdater().update(
             SingleHypothesis(ahead, Detection(value, when, sensor))

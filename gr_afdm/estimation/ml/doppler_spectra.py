@@ -3,13 +3,13 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from gr_afdm.dsp.arrays import Array, energies, hann, power, quantile
 from gr_afdm.estimation import model as m
 from gr_afdm.estimation.factors import across, matched, unit_rows
 from gr_afdm.estimation.ml.fit import Fit
-from gr_afdm.estimation.ml.orders import PADDING, strongest_steps
+from gr_afdm.estimation.ml.tones import median_steps, padded_spectra, strongest_steps
 
 OVER_NOISE = 8  # a bin counts from here: noise passes with a chance of e⁻⁸
 # Enough to tell a line from what fills every Doppler: the median of 16 noise powers is good to
@@ -18,15 +18,6 @@ MANY_FRAMES = 16
 # A body's parts within one bin move its line and hardly widen it. By this deviation, in bins.
 # Empirical: benchmarks/tracking.py.
 SWAY_BINS = 0.08
-
-
-def _median_steps(waveforms: Array, least: Array) -> Array:
-    """Return the phase step that halves the power of each waveform's bins over `least`."""
-    frames = waveforms.shape[1]
-    spectra = fft.fftshift(power(fft.fft(waveforms, PADDING * frames)), 1) / frames
-    steps = 2 * np.pi * fft.fftshift(fft.fftfreq(PADDING * frames))
-    spectra *= spectra >= np.minimum(least, spectra.max(axis=1, keepdims=True))
-    return np.array([np.interp(own.sum() / 2, own.cumsum() - own / 2, steps) for own in spectra])
 
 
 class DopplerSpectra:
@@ -74,7 +65,9 @@ class DopplerSpectra:
         whole = m.tones(steps, 0 * steps, model.frames, False)[0]
         restored = waveforms + gains[:, None] * (whole - tone)  # with the tone's mean back
         least = OVER_NOISE * self.floors[which, None]
-        steps = steps + _median_steps(restored * whole.conj(), least)
+        steps = steps + median_steps(
+            padded_spectra(restored * whole.conj()), model.frames * least[:, 0]
+        )
         whole = m.tones(steps, 0 * steps, model.frames, False)[0]
         spectra = power(fft.fft(restored * whole.conj() * hann(model.frames)))
         spectra *= spectra > least

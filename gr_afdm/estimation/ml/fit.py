@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, energies, energy, power
+from gr_afdm.dsp.arrays import Array, energies, power
 from gr_afdm.dsp.products import project_out, short_product
 from gr_afdm.estimation import model as m
-from gr_afdm.estimation.factors import inner_products, normal_table, unit_rows
-from gr_afdm.estimation.ml.algebra import step_from, sweep
+from gr_afdm.estimation.factors import unit_rows
+from gr_afdm.estimation.ml.algebra import covariance_of, linearise, solve_linear, step_from
 from gr_afdm.estimation.ml.snapshots import Snapshots
 
 # The likelihood, in nats, that one more step would gain. That step is 0.8 of a deviation, and the
@@ -28,7 +28,6 @@ SLOWEST_BINS = 0.1
 TANGLED = 4  # times the noise in a waveform: two signatures that are a third of a beam apart
 # Of their energy, what two echoes leave that are a fifth of a beam apart and in antiphase.
 CANCELLED = 0.05
-PRIOR = 10  # resolutions: the deviation of a parameter that the data cannot give
 
 
 def without(data: Array, nuisance: Array | None) -> Array:
@@ -53,35 +52,15 @@ class Fit:
         count, owners = len(echoes), self.factors.owners
         match = self.factors.correlate(snapshots.with_nuisance, snapshots.matches)
         match, along = match[:, : len(snapshots.data)], match[:, len(snapshots.data) :]
-        self.gram, parts, terms = self.factors.gram(along), len(owners), len(match)
-
-        self.along_nuisance = along[:count]
-
-        table = np.hstack([self.gram, match])
-        (spread,), (points,) = self.spread.nonzero(), (~self.spread).nonzero()
-        sweep(table, spread)
-        slow = self.factors.frame @ snapshots.reader
-        self.explained = float(np.vdot(match[spread], table[spread, terms:]).real)
-        self._inverse = table.diagonal()[:count].real.copy()
-
-        self.gains = np.zeros(count, complex)
-        if len(points):
-            linear = normal_table(slow, inner_products(slow[:1]), table, owners, 1)
-            heard = linear[:, -1].copy()
-            sweep(linear, points)
-            self.gains, self._inverse[points] = linear[:, -1], linear[points, points].real
-            self.explained += float(np.vdot(heard, self.gains).real)
-            slow *= self.gains[owners, None]
-            table[:, terms:] -= table[:, :parts] @ slow[0]
-        slow[0, spread] = waveforms = table[spread, terms:]
-        self._mimicry = table[:count, parts:terms].reshape(count, -1, parts)[..., :count].copy()
-        table[spread] = table[:, spread] = 0  # no step or sweep changes what these explain
-        self.slow = slow  # each part's waveform, and its products with n and n² / 2
-        self.left = table[:count, terms:]  # the residual along each echo's signature
-
-        slow[1, spread] = waveforms @ snapshots.ramp
-        normal = normal_table(slow, inner_products(slow), table, owners, 1 + m.PARAMETERS)
-        sweep(normal, points)  # which solves for the gains, and leaves their Schur complement
+        self.gram, self.along_nuisance = self.factors.gram(along), along[:count]
+        self._table = np.concatenate([self.gram, match], axis=1)
+        # Each part's waveform, and its products with n and n² / 2.
+        self.slow = self.factors.frame @ snapshots.reader
+        # `waveforms` are each echo's amplitude in each snapshot, all its parts together.
+        self.gains, self.waveforms, self._variances, self.explained = solve_linear(
+            self._table, self.slow, owners, self.spread
+        )
+        normal = linearise(self._table, self.slow, owners, self.spread, snapshots.ramp)
         self._pulls, left = normal[:count, count:-1], normal[count:, count:].real
         self.information, self.gradient = left[:, :-1].copy(), left[:, -1].copy()
 
@@ -98,9 +77,18 @@ class Fit:
         return np.abs(self.gram.diagonal()[: len(self)])
 
     @cached_property
-    def waveforms(self) -> Array:
-        """Each echo's amplitude in each snapshot, all its parts together."""
-        return np.asarray((np.arange(len(self))[:, None] == self.factors.owners) @ self.slow[0])
+    def free(self) -> Array:
+        """Which of its parameters each echo has."""
+        return self.model.free(self.echoes)
+
+    @cached_property
+    def left(self) -> Array:
+        """The residual along each echo's signature, in each snapshot."""
+        return np.asarray(self._table[: len(self), len(self._table) :] * ~self.spread[:, None])
+
+    @cached_property
+    def _powers(self) -> Array:
+        return energies(self.waveforms)
 
     @cached_property
     def units(self) -> list[Array]:
@@ -109,7 +97,7 @@ class Fit:
 
     @cached_property
     def energies(self) -> Array:
-        return energies(self.waveforms) * self.norms
+        return np.asarray(self._powers * self.norms)
 
     @cached_property
     def unweighted(self) -> Array:
@@ -119,8 +107,8 @@ class Fit:
     @cached_property
     def statistics(self) -> Array:
         """The energy that the others could not explain without each echo: its GLRT statistic."""
-        own = np.where(self.spread, energies(self.waveforms), power(self.gains))
-        return own / np.abs(self._inverse)
+        own = np.where(self.spread, self._powers, power(self.gains))
+        return np.asarray(own / self._variances)
 
     @cached_property
     def distinct(self) -> Array:
@@ -131,7 +119,9 @@ class Fit:
         pulls = (self._pulls * phases[:, None]).real.reshape(count, -1, count)
         alike = (slow.conj() @ self.waveforms.T)[:, None]
         pulls[self.spread] = 0
-        pulls[self.spread, : m.STEP] = (self._mimicry * alike).real[self.spread]
+        parts = len(self.factors.owners)
+        mimicry = self._table[:count, parts : 6 * parts].reshape(count, -1, parts)[..., :count]
+        pulls[self.spread, : m.STEP] = (mimicry * alike).real[self.spread]
         pulls[own, :, own] = 0
         noises = np.full((count, m.PARAMETERS), 1e-6 * self.energies.min())
         covariance = self.covariance(noises) * 2 / noises[0, 0]
@@ -141,12 +131,12 @@ class Fit:
         held = moves[own, :, own]
         held = (np.linalg.solve(block, held[..., None])[..., 0] * held).sum(axis=1)
         more = np.maximum((moves * pulls).sum(axis=(1, 2)) - held, 0)
-        return np.asarray(self.statistics / (1 + more / np.abs(self._inverse)))
+        return np.asarray(self.statistics / (1 + more / self._variances))
 
     @cached_property
     def tangled(self) -> Array:
         """Which echoes only cancel others, and so mimic a derivative or fit the residual."""
-        tangled = self.spread & (self.norms * np.abs(self._inverse) > TANGLED)
+        tangled = self.spread & (self.norms * self._variances > TANGLED)
         if (self.statistics < 4 * CANCELLED * self.energies).any():
             apart, own = self.energies[:, None] + self.energies, self.gram[: len(self), : len(self)]
             together = apart + 2 * (self.waveforms.conj() @ self.waveforms.T * own).real
@@ -163,15 +153,21 @@ class Fit:
 
     def excess(self, noise: float) -> float:
         """Return the residual's energy beyond the noise's, whose level may be 5% too low."""
-        thermal = 1.05 * noise * self.snapshots.data[0].size * energy(self.snapshots.weights)
+        thermal = 1.05 * noise * self.snapshots.noise_gain
         return max(self.snapshots.total - self.explained - thermal, 0)
+
+    @cached_property
+    def element_delays(self) -> tuple[Array, Array]:
+        """Each echo's delay at each element beyond its mean over them, and that mean."""
+        delays = self.model.element_delays(self.echoes)
+        means = delays.sum(axis=1) / delays.shape[1]
+        return delays - means[:, None], means
 
     def rebuilt(self, waveforms: Array) -> Array:
         """Return the sum of the echoes, given their parts' waveforms in some frames."""
         delays = None
         if self.model.squint > 1e-6:  # which is 60 dB down, and would draw the search
-            delays = self.model.element_delays(self.echoes)[self.factors.owners]
-            delays -= delays.mean(axis=1, keepdims=True)
+            delays = self.element_delays[0][self.factors.owners]
         echoes = self.factors.synthesise(waveforms, delays)
         return without(echoes, self.snapshots.measured.nuisance)
 
@@ -203,24 +199,18 @@ class Fit:
 
     def covariance(self, noises: Array) -> Array:
         """Return the covariance of parameters that are disturbed as by white `noises` [echo, 8]."""
-        free = np.flatnonzero(self.model.free(self.echoes).T)
-        noises, prior = noises.T.ravel()[free], PRIOR * self.model.resolution[free // len(self)]
-        normal = self.information[free[:, None], free]
-        normal += np.diag(np.abs(normal.diagonal()) * 1e-13 + noises / prior**2)
-        covariance, scales = np.zeros(self.information.shape), np.sqrt(noises / 2)
-        covariance[free[:, None], free] = np.linalg.inv(normal) * scales * scales[:, None]
-        return covariance
+        return covariance_of(self.information, self.free, noises, self.model.priors)
 
     def stepped(self, noise: float, damping: float = 1e-9) -> tuple[Array, Array]:
         """Return the echoes after one step, and the energy that each one's step should gain."""
         model = self.model
-        ridges = noise / (PRIOR * model.resolution) ** 2
         echoes, promise = step_from(
             self.echoes,
-            model.free(self.echoes),
+            self.free,
             self.information,
             self.gradient,
-            np.array([*model.limits, model.resolution, ridges]),
+            model.scales,
+            noise,
             damping,
         )
         if model.zero_mean:

@@ -4,57 +4,24 @@ A curvature, a sweep, a turn or a Doppler spread is freed where it explains more
 would, and is fixed again where it no longer does.
 """
 
-from functools import cache
-
 import numpy as np
-from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, energies, parabola_peak, power, wrap
+from gr_afdm.dsp.arrays import Array, clipped, energies, wrap
 from gr_afdm.estimation import model as m
 from gr_afdm.estimation.factors import across, unit_rows
-from gr_afdm.estimation.ml.fit import PRIOR, SLOWEST_BINS, TANGLED, Fit
+from gr_afdm.estimation.ml.algebra import lone_steps
+from gr_afdm.estimation.ml.fit import TANGLED, Fit
 from gr_afdm.estimation.ml.model_error import SMOOTH, wobble
 from gr_afdm.estimation.ml.residual import ATONAL, Residual, most_noise
+from gr_afdm.estimation.ml.tones import left_by_tones, strongest_steps
 from gr_afdm.estimation.targets import RANGE_SIGMAS
 
 RESOLVED_BINS = 2  # two tones this far apart are two; a Hann window's main lobe ends there
-PADDING = 4  # of a spectrum, so that a parabola finds a tone's peak to -45 dB
 
 
 def own_steps(fit: Fit, noise: float) -> tuple[Array, Array]:
     """Return each echo's step, were all its parameters free, and the information on each."""
-    count, model, own = len(fit), fit.model, range(len(fit))
-    normal = fit.information.reshape(-1, count, m.PARAMETERS, count)[:, own, :, own]
-    normal *= model.knowable & model.knowable[:, None]
-    ridges = noise / (PRIOR * model.resolution) ** 2 + 1e-12 * np.abs(normal.diagonal(0, 1, 2))
-    inverse = np.linalg.inv(normal + ridges[:, None] * np.eye(m.PARAMETERS))
-    steps = (inverse @ (fit.gradient.reshape(-1, count).T * model.knowable)[..., None])[..., 0]
-    return steps, 1 / np.abs(inverse.diagonal(0, 1, 2))
-
-
-@cache
-def _without_mean(frames: int) -> Array:
-    """Return the share of a tone that is left without its mean, at each padded bin."""
-    bins = np.maximum(np.abs(fft.fftfreq(PADDING * frames)) * frames, SLOWEST_BINS)
-    return np.asarray(1 - (np.sinc(bins) / np.sinc(bins / frames)) ** 2)
-
-
-def strongest_steps(model: m.Model, waveforms: Array) -> Array:
-    """Return the phase step of the strongest tone in each of waveforms [echo, frame]."""
-    if not model.knowable[m.STEP]:
-        return np.full(len(waveforms), np.pi * model.zero_mean)
-    size = PADDING * model.frames
-    matches = power(fft.fft(waveforms.astype(np.complex64), size))
-    if model.zero_mean:
-        matches = matches / _without_mean(model.frames)
-        matches[:, 0] = (matches[:, 1] + matches[:, -1]) / 2
-    peaks = [
-        peak
-        + parabola_peak(match.take([peak - 1, peak, peak + 1], mode="wrap").astype(float), 1)
-        - 1
-        for match, peak in zip(matches, matches.argmax(axis=1), strict=True)
-    ]
-    return np.asarray(wrap(2 * np.pi / size * np.array(peaks)))
+    return lone_steps(fit.information, fit.gradient, fit.model.knowable, noise / fit.model.priors)
 
 
 def may_need_more(residual: Residual, threshold: float) -> bool:
@@ -71,8 +38,8 @@ def with_optional(residual: Residual, threshold: float) -> Array:
     fit, noise = residual.fit, residual.noise
     model, echoes = fit.model, fit.echoes.copy()
     steps, information = own_steps(fit, noise)
-    wanted = np.nan_to_num(echoes) + steps
-    allowed = wanted.clip(*model.limits)
+    wanted = np.where(np.isnan(echoes), 0, echoes) + steps
+    allowed = clipped(wanted, *model.limits)
     gains = information * allowed * (2 * wanted - allowed)  # over holding each at zero
     levels = noise + np.maximum(residual.at_delays[:, None] - gains, 0) / max(model.channels - 1, 1)
     least = threshold * levels + SMOOTH * fit.energies[:, None]
@@ -80,7 +47,7 @@ def with_optional(residual: Residual, threshold: float) -> Array:
     least[:, m.CURVATURE] = RANGE_SIGMAS**2 / 2 * levels[:, m.CURVATURE]
     if not model.rx.spacing:  # its angle moves with the curvature, which counts in the deviation
         least[:, m.CURVATURE] = -np.inf
-    first = np.where(echoes, echoes, allowed.clip(-model.resolution / 4, model.resolution / 4))
+    first = np.where(echoes, echoes, clipped(allowed, -model.resolution / 4, model.resolution / 4))
     echoes[:, m.OPTIONAL] = np.where(gains > least, first, 0)[:, m.OPTIONAL]
     if (turning := fit.spread & (echoes[:, m.TURN] != 0)).any():  # only a point can follow it
         waveforms = fit.snapshots.in_frames(fit.waveforms[turning])
@@ -88,21 +55,13 @@ def with_optional(residual: Residual, threshold: float) -> Array:
     return echoes
 
 
-def _less_tones(fit: Fit, waveforms: Array, steps: Array) -> tuple[Array, Array]:
+def _less_tones(fit: Fit, waveforms: Array, steps: Array) -> Array:
     """Return what a tone near the first of steps [2, echo] leaves of waveforms, and both."""
     if has_copies := wobble(fit) > ATONAL:  # the carrier loop copies a tone to twice its Doppler
         steps = np.array([steps[0], 2 * steps[0], steps[1]])
     tones = fit.model.tones(steps.ravel()) @ fit.snapshots.reader
-    tones = tones.reshape(3, *steps.shape, -1)
-    slopes = 1j * tones[1:] * (tones[0].conj() * waveforms).sum(axis=2, keepdims=True)
-    slopes[:, 1] *= not has_copies
-    # Each tone has a complex gain, and its step and its sweep may move: [echo, value, column].
-    columns = np.concatenate([[tones[0], 1j * tones[0]], slopes]).view(float).transpose(2, 3, 1, 0)
-    columns = columns.reshape(*columns.shape[:2], -1)
-    basis = np.linalg.qr(columns[..., columns.any(axis=(0, 1))])[0]
-    parts = (waveforms.view(float)[:, None] @ basis)[:, 0] ** 2
-    left = energies(waveforms) - parts[:, : 4 + 2 * has_copies].sum(axis=1)
-    return left, energies(waveforms) - parts.sum(axis=1)
+    are_free = np.array([True, False, True] if has_copies else [True, True])
+    return left_by_tones(waveforms, tones.reshape(3, *steps.shape, -1), are_free)[-2:]
 
 
 def _as_tones(fit: Fit, which: Array, least: Array) -> tuple[Array, Array]:
@@ -114,7 +73,7 @@ def _as_tones(fit: Fit, which: Array, least: Array) -> tuple[Array, Array]:
     frames = fit.snapshots.in_frames(waveforms)
     first = strongest_steps(model, frames)
     second = strongest_steps(model, across(frames, unit_rows(model.tones(first)[0])))
-    is_one, is_two = np.array(_less_tones(fit, waveforms, np.array([first, second]))) < least
+    is_one, is_two = _less_tones(fit, waveforms, np.array([first, second])) < least
     is_two &= ~is_one & (np.abs(wrap(second - first)) > RESOLVED_BINS * model.resolution[m.STEP])
     return np.where(is_one | is_two, first, np.nan), np.where(is_two, second, np.nan)
 

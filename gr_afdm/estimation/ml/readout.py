@@ -1,7 +1,5 @@
 """From a converged fit to targets: one Doppler, wideband corrections, and honest deviations."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array, power
@@ -59,7 +57,7 @@ def _in_units(fit: Fit, echoes: Array, covariance: Array) -> tuple[Array, Array]
     stretch = 1 + radians / (2 * np.pi) * sounding.bandwidth_hz * model.rx.wavelength_m / LIGHT_MPS
     values[:, 0], values[:, 2] = model.rx.folded(values[:, 0]), model.tx.folded(values[:, 2])
     values[:, :3] /= stretch[:, None]
-    values[:, 3] -= model.element_delays(echoes).mean(axis=1) / sounding.bandwidth_hz
+    values[:, 3] -= fit.element_delays[1] / sounding.bandwidth_hz
     return values, np.sqrt(np.abs(variances))
 
 
@@ -100,7 +98,7 @@ def read_targets(
         snr, spread_hz = fit.unweighted[n] / noise, float(spreads[n] / (2 * np.pi * model.frame_s))
         found = Echo(*values[n]), Echo(*deviations[n])
         target = make_target(model.tx, model.rx, *found, snr, model.nearest_m)
-        targets.append(replace(target, doppler_spread_hz=spread_hz if spread[n] else None))
+        targets.append(target.changed(doppler_spread_hz=spread_hz if spread[n] else None))
     hidden = (spread | (spectra.floors > noise)) & (peaks < threshold * spectra.floors)
     beams = [array.beamwidth * (1 - 1 / len(array) or 1) for array in (model.rx, model.tx)]
     resolutions = np.array([*beams, 1 / model.sounding.bandwidth_hz])

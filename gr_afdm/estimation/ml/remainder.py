@@ -9,11 +9,11 @@ from gr_afdm.estimation import model as m
 from gr_afdm.estimation.factors import Factors, matched, unit_rows
 from gr_afdm.estimation.ml.fit import Fit
 from gr_afdm.estimation.ml.model_error import ModelError, of_the_loop, shares_along
-from gr_afdm.estimation.ml.orders import strongest_steps
 from gr_afdm.estimation.ml.residual import MINOR, NEIGHBOURS, Residual
 from gr_afdm.estimation.ml.search import ON_GRID, Search
 from gr_afdm.estimation.ml.snapshots import KNEE, Snapshots
 from gr_afdm.estimation.ml.thresholds import thresholds
+from gr_afdm.estimation.ml.tones import strongest_steps
 
 LEAST_NOISE = 1e-12  # of the data's energy: single precision gives no more
 IN_CELL = 0.65  # of its energy, what an echo is taken to keep once its angles are found

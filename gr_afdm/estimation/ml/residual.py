@@ -165,7 +165,7 @@ class Residual:
     def _freedom(self) -> Array:
         """Each window's size, less a value for each gain in it, and half of one for a parameter."""
         frame, _, _, symbol = self.likeness
-        free = self.fit.model.free(self.fit.echoes).T / 2
+        free = self.fit.free.T / 2
         on_rx, on_tx = free[m.SINE] + free[m.CURVATURE], free[m.TX_SINE]
         fitted = np.array([on_rx + on_tx, on_tx, on_rx, on_rx, free[m.DELAY] + free[m.DOPPLER]])
         used = (np.where(self.fit.spread, 1, frame) + frame * fitted[:, None]) * self._shared

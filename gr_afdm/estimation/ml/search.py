@@ -11,10 +11,17 @@ from scipy import fft
 
 from gr_afdm.dsp.arrays import Array, energies, neg_log_pfa, phasor, power, quantile
 from gr_afdm.dsp.fourier import planned
+from gr_afdm.dsp.matrices import principal_axes
 from gr_afdm.dsp.products import short_product
 from gr_afdm.estimation import model as m
 from gr_afdm.estimation.antennas import AntennaArray
-from gr_afdm.estimation.ml.scores import are_peaks, best_windows
+from gr_afdm.estimation.ml.scores import (
+    best_windows,
+    highest_peaks,
+    in_cells,
+    over_spurs,
+    take_waves,
+)
 from gr_afdm.estimation.ml.wavefront import DenseLocator, DictionaryLocator, is_dense
 from gr_afdm.receiver.interference import SPUR_PEAK
 from gr_afdm.system.background import shared
@@ -46,19 +53,6 @@ def _beams(tx: AntennaArray, per_beamwidth: int) -> tuple[Array, Array]:
         sines = np.linspace(-1, 1, int(2 * per_beamwidth / tx.beamwidth) + 1)
     weights = tx.responses(sines, 0 * sines)[0].conj() / np.sqrt(len(tx))
     return sines, weights.astype(np.complex64)
-
-
-def _over_spurs(totals: Array, channels: int, noise: float, spurs: float) -> Array | bool:
-    """Return which of [cell, line] stand out of a spur, which has at most the energy `spurs`.
-
-    A spur, such as a mixer's image, has one Doppler and fills all delays.
-    """
-    if not spurs:
-        return True
-    excess = totals - channels * noise
-    floors = np.minimum(quantile(excess.T), spurs / len(excess))
-    # The median of noise alone has a deviation of about a quarter of the root of the channels.
-    return np.asarray((excess > SPUR_PEAK * floors) | (floors < noise * channels**0.5 / 2))
 
 
 def _medians(totals: Array) -> Array:
@@ -111,17 +105,17 @@ class Search:
         lines = residual[..., : self._used]
         if len(lines) > 1:
             flat = lines.reshape(len(lines), -1)
-            vectors = np.linalg.eigh(flat @ flat.conj().T)[1][:, -GLANCE_COMPONENTS:]
+            vectors = principal_axes(flat @ flat.conj().T)[:, -GLANCE_COMPONENTS:]
             lines = (vectors.conj().T @ flat).reshape(-1, *lines.shape[1:])
         matched = self._matched(self._thinned(lines))
-        totals, channels = energies(matched).astype(float), matched.shape[2]
-        totals *= _over_spurs(totals, channels, noise, spurs)
+        totals, channels = energies(matched), matched.shape[2]
+        totals = (totals * over_spurs(totals, channels, noise, spurs, SPUR_PEAK)).astype(float)
         # With gaps, as components are no neighbours.
         scores = np.zeros((len(lines), 2, len(totals)), np.float32)
         scores[:, 0] = neg_log_pfa(totals.T / noise, channels)
         lowest = max(ON_GRID * threshold, TOGETHER * scores.max())
         line, cell, _ = self._peaks(scores.reshape(-1, len(totals)), lowest, most)
-        left = self._in_cells(lines, line // 2, cell)
+        left = in_cells(lines, self._cells, line // 2, cell)
         channels, found = left.shape[1] * left.shape[2], [np.zeros((0, m.PARAMETERS))]
         least = np.maximum(TOGETHER * energies(left.reshape(-1, channels)), threshold * noise)
         least += (channels + 2 * channels**0.5) * noise
@@ -147,7 +141,7 @@ class Search:
         least = channels - channels**0.5 + ON_GRID * threshold
         may_hold = (totals > levels * least) | (is_long := len(self._model.rx) > GLANCE_ELEMENTS)
         some = may_hold.any(axis=0)
-        may_hold[:, some] &= _over_spurs(totals[:, some], channels, noise, spurs)
+        may_hold[:, some] &= over_spurs(totals[:, some], channels, noise, spurs, SPUR_PEAK)
         line, cell = np.nonzero(may_hold.T)
         if is_long:
             steered = np.concatenate(
@@ -165,7 +159,7 @@ class Search:
         line, cell, beam = self._peaks(scores, 0, most)
         if not len(line):
             return np.zeros((0, m.PARAMETERS)), np.zeros(0)
-        left, curved = self._in_cells(lines, line, cell), bool(steered[:, 1].max() > 0)
+        left, curved = in_cells(lines, self._cells, line, cell), bool(steered[:, 1].max() > 0)
         echoes, strengths = self._strongest(left, self._tx_beams[beam, None], cell, noise, curved)
         echoes[:, m.STEP] = self._steps[line]
         return echoes, strengths
@@ -186,7 +180,7 @@ class Search:
         residual = self._thinned(residual)
         matched, flat = self._matched(residual), residual.reshape(len(residual), -1)
         by_cell = energies(matched.reshape(len(matched), -1)) / matched.shape[2]
-        steering = fft.fft(basis, len(self._steps)).T
+        steering = np.fft.fft(basis, len(self._steps)).T
         spectrum = ((steering @ (flat @ flat.conj().T)) * steering.conj()).sum(axis=1).real
         near = np.arange(len(spectrum)) + np.arange(REFERENCE_LINES)[:, None] - REFERENCE_LINES // 2
         by_line = spectrum.take(near, mode="wrap").max(axis=0) / (spectrum.max() + 1e-30)
@@ -196,12 +190,6 @@ class Search:
         """Return lines in each cell: [Doppler × delay, line, channel]."""
         matched = self._cells @ lines.reshape(-1, self._used).T
         return np.asarray(matched.reshape(len(matched), len(lines), -1))
-
-    def _in_cells(self, lines: Array, line: Array, cell: Array) -> Array:
-        """Return some cells of some lines: [n, tx, rx]."""
-        rows = lines.reshape(len(lines), -1, self._used)
-        cells = [rows[one] @ self._cells[at] for one, at in zip(line, cell, strict=True)]
-        return np.array(cells, np.complex64).reshape(-1, *lines.shape[1:3])
 
     def _thinned(self, lines: Array) -> Array:
         return lines[:, :, :: -(-lines.shape[2] // GLANCE_ELEMENTS), : self._used]
@@ -250,23 +238,14 @@ class Search:
 
     def _peaks(self, scores: Array, least: float, most: int) -> tuple[Array, Array, Array]:
         """Return where the highest local peaks of [line, cell, beam] over `least` are."""
-        scores, flat = scores.reshape(len(scores), *self._shape, -1), scores.ravel()
-        found = np.flatnonzero(flat > least)
-        found = found[np.argsort(-flat[found])[: 81 * most]]  # each peak has 80 neighbours
-        places = np.stack(np.unravel_index(found, scores.shape), axis=1)
-        line, doppler, delay, beam = places[are_peaks(scores, places)][:most].T
-        return line, doppler * self._shape[1] + delay, beam
+        return highest_peaks(scores.reshape(len(scores), *self._shape, -1), least, most)
 
     def _strongest(
         self, cells: Array, tx_beams: Array, which: Array, noise: float, curved: bool = True
     ) -> tuple[Array, Array]:
         """Take the strongest wave out of each of cells [n, tx, rx]. Return it, and its energy."""
         waves, (sines, beams) = self.locator(tx_beams @ cells, noise, curved), self._fine
-        rx = (self._model.rx.responses(*waves)[0] / cells.shape[2] ** 0.5).astype(np.complex64)
-        heard = (cells @ rx.conj()[..., None])[..., 0] @ beams.T
-        best = np.abs(heard).argmax(axis=1)
-        gains = heard[np.arange(len(best)), best]
-        cells -= (gains[:, None] * beams[best].conj())[..., None] * rx[:, None]
+        best, strengths = take_waves(cells, self._model.rx.responses(*waves)[0], beams)
         echoes = np.zeros((m.PARAMETERS, len(cells)))
         echoes[: m.STEP] = *waves, self._delays[which], self._dopplers[which], sines[best]
-        return echoes.T, power(gains)
+        return echoes.T, strengths

@@ -11,6 +11,7 @@ import numpy as np
 
 from gr_afdm.dsp.arrays import Array, centred, energies, energy
 from gr_afdm.dsp.fourier import transform
+from gr_afdm.dsp.matrices import orthonormal, principal_axes
 from gr_afdm.dsp.products import wide_product
 from gr_afdm.estimation.sounding import Measurement
 
@@ -27,7 +28,7 @@ WHITENING = 0.4
 
 def _principal(rows: Array) -> tuple[Array, Array]:
     """Return the combinations of rows that are orthogonal to each other, and what they give."""
-    vectors = np.linalg.eigh((rows @ rows.conj().T).astype(complex))[1].T
+    vectors = principal_axes((rows @ rows.conj().T).astype(complex)).T
     return vectors, vectors.conj().astype(np.complex64) @ rows
 
 
@@ -53,7 +54,7 @@ class Snapshots:
             lines = transform(rows.T)  # [value, bin]
             by_part = np.einsum("vl,vl->l", *[lines.view(np.float32)] * 2)
             start = lines.take(np.argsort(-by_part[::2] - by_part[1::2])[:COMPONENTS], axis=1)
-            basis = np.linalg.qr((rows @ _principal(start.T)[1].conj().T).astype(complex))[0].T
+            basis = orthonormal(_principal(start.T)[1].conj() @ rows.T)
             rows = wide_product(basis.conj(), rows)
         if frames > 1:
             vectors, rows = _principal(rows)
@@ -62,11 +63,18 @@ class Snapshots:
 
     def energy(self, data: Array) -> float:
         """Return the energy of weighted snapshots, as it was before the weights."""
+        if not self.is_whitened:
+            return energy(data)
         return float(energies(data.reshape(len(data), -1)) @ self.weights**-2)
 
     @cached_property
     def total(self) -> float:
         return energy(self.data)
+
+    @cached_property
+    def noise_gain(self) -> float:
+        """Their total if each value had unit power before the weights."""
+        return self.data[0].size * energy(self.weights)
 
     @cached_property
     def energy_outside(self) -> float:
@@ -105,13 +113,17 @@ class Snapshots:
         """What turns a waveform over the frames into one over the snapshots."""
         return np.ascontiguousarray(self.basis.conj().T * self.weights)
 
+    @cached_property
+    def _writer(self) -> Array:
+        return np.asarray(self.basis / self.weights[:, None])
+
     def in_frames(self, waveforms: Array) -> Array:
-        return np.asarray(waveforms / self.weights @ self.basis)
+        return np.asarray(waveforms @ self._writer)
 
     @cached_property
     def ramp(self) -> Array:
         """What multiplies a waveform over the snapshots by the frame's number, from the middle."""
-        numbered = self.in_frames(np.eye(len(self.basis))) * centred(len(self.reader))
+        numbered = self._writer * centred(len(self.reader))
         return np.asarray(numbered @ self.reader)
 
     def including(self, waveforms: Array) -> "Snapshots":
