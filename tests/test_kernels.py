@@ -51,7 +51,8 @@ class Draw:
 
     def against_earlier(self):
         before = self.rng.integers(self.frames, size=(self.frames, self.tx))
-        return self.complex(self.frames + 1, 2, self.tx, self.count), before
+        match = self.complex(self.frames + 1, 2, self.tx, self.count)
+        return match * 10 ** self.real(self.frames + 1, 1, self.tx, 1), before
 
     def thin_product(self):
         rows, columns = self.real(9, self.size), self.real(self.count, 2, self.size)
@@ -108,19 +109,12 @@ class Draw:
     def unit_rows(self):
         return (self.complex(self.count, self.rx),)
 
-    def inner_products(self):
-        return (self.complex(self.tx, self.count, self.rx),)
-
     def term_matches(self):
         steered = self.complex(self.frames, self.tx, 3, self.count, self.rx, dtype="c8")
         return steered, self.complex(2, self.count, self.tx), self.complex(3, self.count, self.rx)
 
     def outer_products(self):
         return tuple(self.complex(self.count, size) for size in (self.frames, self.tx, self.rx))
-
-    def term_products(self):
-        modes = (self.gram(kinds * self.count) for kinds in (2, 3, 3))
-        return *modes, self.complex(6 * self.count, self.tx - 1)
 
     def step_from(self):
         scales, size = np.abs(self.real(4, 8)) * [[-1], [1], [1], [1]], 8 * self.count
@@ -243,11 +237,6 @@ class Draw:
         scores = self.real(self.frames, self.tx, self.size, self.count).astype("f4")
         return scores, np.float32(self.real()), self.rx // 4
 
-    def in_cells(self):
-        lines = self.complex(self.frames, self.tx, self.rx, self.size + 1, dtype="c8")[..., 1:]
-        pairs = self.rng.integers([[self.frames], [3]], size=(2, self.count - 1))
-        return lines, self.complex(3, self.size, dtype="c8"), *pairs
-
     def take_waves(self):
         cells = self.complex(self.count, self.tx, self.rx, dtype="c8")
         waves = np.exp(10j * self.real(self.count, self.rx))
@@ -278,6 +267,42 @@ class Draw:
 
     def largest_changes(self):
         return tuple(self.complex(2, self.count, self.tx, self.rx))
+
+    def earlier_slots(self):
+        return self.real(self.size, self.tx) > -0.5, self.rng.integers(1, 3, self.tx)
+
+    def term_products(self):
+        modes = zip((2, 3, 3), (self.tx, self.rx, self.size), strict=True)
+        modes = (self.complex(kinds, self.count, length) for kinds, length in modes)
+        return *modes, self.complex(6 * self.count, self.tx - 1)
+
+    def likeness(self):
+        return (self.complex(self.count, self.size),)
+
+    unsteadiness = likeness
+
+    def across(self):
+        return tuple(self.complex(2, self.count, self.size))
+
+    def worth_moving(self):
+        echoes, stepped = self.real(2, self.count, 8)
+        echoes[:, 5] = stepped[:, 5] = np.where(self.real(self.count) > 0, np.nan, 1)
+        promise, least = 30 * self.rng.random((2, self.count))
+        return echoes, stepped, self.gram(8 * self.count).real / 160, promise, least
+
+    def sum_squares(self):
+        return (self.real(self.count, self.size - 4).astype(self.kernel.arguments[0].dtype),)
+
+    def weighted_sums(self):
+        parts = self.real(self.rx - 3, 2 * self.size).astype("f4")
+        return self.complex(self.count, len(parts), dtype="c8"), parts
+
+    def zero_strides(self):
+        strides = self.real(self.size, self.frames, self.tx).astype(int)  # most are zero
+        return (strides.astype(self.kernel.arguments[0].dtype),)
+
+    def moments(self):
+        return self.real(3, self.size + self.tx).astype("f4"), self.rng.random(self.size, "f4")
 
     def combine(self):
         slots, size = self.count, self.size

@@ -24,12 +24,6 @@ def scale_integers(parts, scale, out):
     out[:] = parts * scale
 
 
-def against_earlier(match, before):
-    old = match[before, :, np.arange(before.shape[1])].transpose(2, 0, 1, 3)
-    new = match[1:].swapaxes(0, 1)
-    return tuple(part.mean(axis=3) for part in (old.conj() * new, abs(new) ** 2, abs(old) ** 2))
-
-
 def thin_product(rows, which, scale, columns, out):
     out[:] = scale * rows[which] @ (columns[:, 0] + 1j * columns[:, 1]).T
 
@@ -115,7 +109,7 @@ def outer_products(frame, tx, rx):
 
 
 def term_products(tx, rx, symbol, along):
-    count = len(along) // 6
+    count, (tx, rx, symbol) = len(along) // 6, map(inner_products, (tx, rx, symbol))
 
     def by_term(products, which):
         index = (np.array(which)[:, None] * count + np.arange(count)).ravel()
@@ -192,7 +186,7 @@ def phase_step(vectors, responses):
 def shares_along(units, mode):
     bases = [np.linalg.qr(vectors.T)[0] for vectors in mode.swapaxes(0, 1)]
     shares = np.array([np.abs(units @ basis.conj()) ** 2 for basis in bases])
-    return np.array([shares[..., 0].T, shares.sum(axis=2).T])
+    return shares[..., 0].T, shares.sum(axis=2).T
 
 
 def measured_at(places_m, height_m, poses, shared_m):
@@ -327,7 +321,7 @@ def align_sums(sums, weights, by_frame, by_slot):
 
 def solve_linear(table, slow, owners, spread):
     (spreads,), (points,), terms = spread.nonzero(), (~spread).nonzero(), len(table)
-    match = table[spreads, terms:]
+    match, norms = table[spreads, terms:], abs(table.diagonal()[: len(spread)])
     sweep(table, spreads)
     linear = normal_table(slow, table, owners, 1)
     heard = linear[points, -1]
@@ -338,7 +332,10 @@ def solve_linear(table, slow, owners, spread):
     slow *= gains[owners, None]
     table[:, terms:] -= table[:, : len(owners)] @ slow[0]
     slow[0, spreads] = table[spreads, terms:]
-    return gains, np.eye(len(spread))[owners].T @ slow[0], variances.real, explained.real
+    waveforms = np.eye(len(spread))[owners].T @ slow[0]
+    powers, variances = (abs(waveforms) ** 2).sum(axis=1), variances.real
+    statistics = np.where(spread, powers, abs(gains) ** 2) / variances
+    return gains, waveforms, explained.real, (norms, powers * norms, statistics, variances)
 
 
 def linearise(table, slow, owners, spread, ramp):
@@ -367,10 +364,6 @@ def highest_peaks(scores, least, most):
     peaks = np.flatnonzero((scores == highest) & (scores > least))
     peaks = peaks[np.argsort(-scores.flat[peaks])][:most]
     return np.unravel_index(peaks, (len(scores), scores[0, ..., 0].size, scores.shape[3]))
-
-
-def in_cells(lines, cells, line, cell):
-    return np.einsum("ntrm,nm->ntr", lines[line], cells[cell])
 
 
 def take_waves(cells, waves, beams):
@@ -440,6 +433,59 @@ def largest_changes(before, after):
     turns = np.angle((after * before.conj()).sum(axis=(1, 2), keepdims=True))
     changes = (abs(after * np.exp(-1j * turns) - before) ** 2).sum(axis=1).max(axis=1)
     return np.sqrt(changes / (abs(before) ** 2).sum(axis=1).mean(axis=1))
+
+
+def earlier_slots(usable, ages):
+    index = np.arange(len(usable))[:, None]
+    before = np.maximum.accumulate(np.where(usable, index, 0))[:-1]
+    compared = usable[1:] & usable[before, range(len(ages))]
+    return before, compared, compared & (index[1:] - before + (before == 0) * (ages - 1) == 1)
+
+
+def against_earlier(match, before):
+    old = match[before, :, np.arange(before.shape[1])].transpose(2, 0, 1, 3)
+    new = match[1:].swapaxes(0, 1)
+    products, now, then = (x.mean(axis=3) for x in (old.conj() * new, abs(new) ** 2, abs(old) ** 2))
+    vanished = then[0] * (now[0] < 0.1 * then[0])
+    return products[0], products.sum(axis=0), (now + then).sum(axis=0), vanished
+
+
+def likeness(units):
+    return abs(units.conj() @ units.T) ** 2
+
+
+def unsteadiness(waveforms):
+    new, old = waveforms[:, 1:], waveforms[:, :-1]
+    turns = np.exp(1j * np.angle((new * old.conj()).sum(axis=1, keepdims=True)))
+    return (abs(new - turns * old) ** 2).sum(axis=1)
+
+
+def across(rows, units):
+    return rows - units * (units.conj() * rows).sum(axis=1, keepdims=True)
+
+
+def worth_moving(echoes, stepped, information, promise, least):
+    moves = np.nansum((stepped - echoes).T ** 2 * information.diagonal().reshape(8, -1), axis=0)
+    return np.where((np.maximum(moves, promise) < least)[:, None], echoes, stepped)
+
+
+def sum_squares(rows):
+    return (rows**2).sum(axis=1)
+
+
+def weighted_sums(weights, parts):
+    return weights @ parts.view("c8")
+
+
+def zero_strides(strides):
+    return ~strides.any(axis=1)
+
+
+def moments(grid, weights):
+    grid = grid[:, : len(weights)]
+    mean = np.average(grid, axis=1, weights=weights**2)
+    apart = grid - mean[:, None]
+    return mean, apart * weights @ apart.T / weights.sum()
 
 
 def combine(spectra, weights, ramps, turns, out):

@@ -8,7 +8,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from gr_afdm.system.compiled import kernel, reads
+
 Array: TypeAlias = np.ndarray[Any, Any]
+FEW_VALUES = 512
 
 
 @contextmanager
@@ -110,6 +113,8 @@ def flipped(matrices: Array) -> Array:
 
 def power(values: Array) -> Array:
     """Return |values|², element by element."""
+    if values.size < FEW_VALUES:  # two calls cost less than five, though a root is then wasted
+        return np.square(np.abs(values))
     return values.real**2 + values.imag**2
 
 
@@ -119,10 +124,27 @@ def energy(values: Array) -> float:
     return float(np.vdot(flat, flat).real)
 
 
+def sum_squares(rows: Array) -> Array:
+    """Return the sum of each row's squares."""
+    totals = np.zeros(len(rows), rows.dtype)
+    for at in range(len(rows)):
+        total = totals[at]
+        for n in range(rows.shape[1]):
+            total += rows[at, n] * rows[at, n]
+        totals[at] = total
+    return totals
+
+
+_sum_squares = {size: kernel(reads(f"f{size}", 2))(sum_squares) for size in (4, 8)}
+
+
 def energies(rows: Array) -> Array:
-    """Return the sum of |values|² along the last axis, which must be contiguous."""
-    parts = rows.view(rows.real.dtype)
-    return np.asarray(np.einsum("...n,...n->...", parts, parts))
+    """Return the sum of |values|² along the last axis."""
+    parts = np.ascontiguousarray(rows).view(rows.real.dtype)
+    if parts.ndim == 2:
+        return _sum_squares[parts.itemsize](parts)
+    flat = parts.reshape(math.prod(parts.shape[:-1]), parts.shape[-1])
+    return _sum_squares[parts.itemsize](flat).reshape(parts.shape[:-1])
 
 
 def decibels(ratio: float) -> float:

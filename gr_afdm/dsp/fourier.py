@@ -105,7 +105,8 @@ def transform(
     out = np.empty(values.shape, kind) if out is None else out
     before = np.asarray(before, kind)
     after = None if after is None else np.asarray(after, kind)
-    large = kind == np.complex64 and (values.size >= PIECE_VALUES or values.shape[-1] >= LONG)
+    least = PIECE_VALUES // 4 if _in_plain_rows(values, before, after, out) else PIECE_VALUES
+    large = kind == np.complex64 and (values.size >= least or values.shape[-1] >= LONG)
     with unbuffered() if large else nullcontext():
         _transform(values, before, after, inverse, out, large)
     return out

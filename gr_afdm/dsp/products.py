@@ -78,8 +78,39 @@ class ThinMatrix:
         return out
 
 
+@kernel(reads("c8", 2), reads("f4", 2))
+def weighted_sums(weights: Array, parts: Array) -> Array:
+    """Return weights @ rows, whose `parts` are I and Q in turn. Four rows go together."""
+    (count, length), last = parts.shape, len(parts) - 1
+    sums = np.zeros((len(weights), 2, length), np.float32)  # by the weights' I, and by their Q
+    own = np.zeros(
+        (len(weights), count + 3), np.complex64
+    )  # past the end, a row counts for nothing
+    for k, at in np.ndindex(weights.shape):
+        own[k, at] = weights[k, at]
+    for at in range(0, count, 4):
+        a, b = parts[at], parts[min(at + 1, last)]
+        c, d = parts[min(at + 2, last)], parts[min(at + 3, last)]
+        for k in range(len(weights)):
+            u, v, w, x = own[k, at], own[k, at + 1], own[k, at + 2], own[k, at + 3]
+            for n in range(length):
+                sums[k, 0, n] += u.real * a[n] + v.real * b[n] + w.real * c[n] + x.real * d[n]
+                sums[k, 1, n] += u.imag * a[n] + v.imag * b[n] + w.imag * c[n] + x.imag * d[n]
+    out = np.empty((len(weights), length // 2), np.complex64)
+    for k, n in np.ndindex(out.shape):
+        i, q = 2 * n, 2 * n + 1
+        out[k, n] = complex(sums[k, 0, i] - sums[k, 1, q], sums[k, 0, q] + sums[k, 1, i])
+    return out
+
+
 def wide_product(weights: Array, rows: Array) -> Array:
     """Return weights @ rows, for a few weights on many long rows. BLAS is quicker on real ones."""
+    if (
+        len(weights) * rows.shape[1] <= CACHED_VALUES
+        and rows.dtype == "c8"
+        and rows.flags.c_contiguous
+    ):
+        return weighted_sums(np.ascontiguousarray(weights, np.complex64), rows.view(np.float32))
     if rows.strides[-1] != rows.itemsize:
         return np.asarray(weights @ rows)
     real = np.concatenate([weights.real, weights.imag], dtype=rows.real.dtype)
@@ -92,12 +123,12 @@ def short_product(rows: Array, columns: Array) -> Array:
 
     As real numbers, and a few rows at a time, it takes half the time on a processor with AVX-512.
     """
+    if len(rows) < SHORT_ROWS // 2:  # which would not repay the steps below
+        return np.asarray(rows.astype(np.complex64, copy=False) @ columns.astype(np.complex64))
     pairs = np.empty((len(columns), 2, columns.shape[1]), np.complex64)
     pairs[:, 0], pairs[:, 1] = columns, 1j * columns
     parts = np.ascontiguousarray(rows, np.complex64).view(np.float32)
     real = pairs.view(np.float32).reshape(parts.shape[1], -1)
-    if len(rows) <= SHORT_ROWS:
-        return np.asarray(parts @ real).view(np.complex64)
     out = np.empty((len(rows), real.shape[1]), np.float32)
     whole = len(rows) - len(rows) % SHORT_ROWS
     blocks, outs = (a[:whole].reshape(-1, SHORT_ROWS, a.shape[1]) for a in (parts, out))

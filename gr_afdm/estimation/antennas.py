@@ -16,10 +16,11 @@ from gr_afdm.system.compiled import helper, kernel, reads
 
 @helper
 def _turn(cycles: float) -> complex:
-    """Return exp(j 2π cycles) to 1e-13. Unlike the library's sine, a series vectorises."""
-    x, cosine, sine = (cycles - np.rint(cycles)) * (np.pi / 2), 1.0, 1.0  # a quarter of the angle
-    for n in range(14, 0, -2):
-        cosine, sine = 1 - cosine * x * x / (n * (n - 1)), 1 - sine * x * x / (n * (n + 1))
+    """Return exp(j 2π cycles) to 1e-11. Unlike the library's sine, a series vectorises."""
+    x = (cycles - np.rint(cycles)) * (np.pi / 2)  # a quarter of the angle
+    y = x * x
+    cosine = 1 - y / 2 * (1 - y / 12 * (1 - y / 30 * (1 - y / 56 * (1 - y / 90 * (1 - y / 132)))))
+    sine = 1 - y / 6 * (1 - y / 20 * (1 - y / 42 * (1 - y / 72 * (1 - y / 110 * (1 - y / 156)))))
     half = complex(cosine, sine * x) * complex(cosine, sine * x)
     return half * half
 
@@ -29,21 +30,28 @@ def steering_with_slopes(
     positions_m: Array, wavelength_m: float, sines: Array, curvatures: Array
 ) -> Array:
     """Return the exact form of Eq. (5), and its derivatives by sine and by curvature."""
-    result = np.empty((3, len(sines), len(positions_m)), np.complex128)
-    wavenumber = 2 * np.pi / wavelength_m
+    count, wavenumber = len(positions_m), 2 * np.pi / wavelength_m
+    result = np.empty((3, len(sines), count), np.complex128)
+    xyz, parts = np.ascontiguousarray(positions_m.T), np.empty((4, count))  # real rows vectorise
     for wave in range(len(sines)):
         sine, curvature = sines[wave], curvatures[wave]
         cosine = np.sqrt(max(1 - sine**2, 1e-12))
-        for element in range(len(positions_m)):
-            x, y, z = positions_m[element, 0], positions_m[element, 1], positions_m[element, 2]
+        for n in range(count):
+            x, y, z = xyz[0, n], xyz[1, n], xyz[2, n]
             square = x**2 + y**2 + z**2
             bend = curvature * square - 2 * (x * sine + y * cosine)
             path = bend / (1 + np.sqrt(max(1 + curvature * bend, 1e-12)))  # as in `extra_paths`
-            response = _turn(-path / wavelength_m)
-            scaled = response * 1j * (wavenumber / max(1 + curvature * path, 1e-6))
-            result[0, wave, element] = response
-            result[1, wave, element] = scaled * (x - y * sine / cosine)
-            result[2, wave, element] = scaled * ((path**2 - square) / 2)
+            response, scale = (
+                _turn(-path / wavelength_m),
+                wavenumber / max(1 + curvature * path, 1e-6),
+            )
+            parts[0, n], parts[1, n] = response.real, response.imag
+            parts[2, n] = scale * (x - y * sine / cosine)  # the phase's slopes
+            parts[3, n] = scale * (path**2 - square) / 2
+        for n in range(count):
+            result[0, wave, n] = response = complex(parts[0, n], parts[1, n])
+            result[1, wave, n] = 1j * parts[2, n] * response
+            result[2, wave, n] = 1j * parts[3, n] * response
     return result
 
 

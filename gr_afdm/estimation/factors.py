@@ -11,12 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
-from gr_afdm.dsp.products import short_product
-from gr_afdm.system.compiled import kernel, reads
+from gr_afdm.dsp.products import ThinMatrix, short_product
+from gr_afdm.system.compiled import helper, kernel, reads
 
 # The terms are a signature, and its derivatives by sine, curvature, delay, Doppler and tx sine.
 # For the tx, the rx and the sounding's mode, this is which of its vectors enters each.
 TERMS = np.array([[0, 0, 0, 0, 0, 1], [0, 1, 2, 0, 0, 0], [0, 0, 0, 1, 2, 0]])
+LONG_ARRAY = 64  # elements, from which a sum over them fills the processor's vectors well
 
 
 @kernel(reads("c16", 2))
@@ -73,8 +74,8 @@ def outer_products(slow: Array, tx: Array, rx: Array) -> Array:
     return outer
 
 
-@kernel(reads("c16", 3))
-def inner_products(mode: Array) -> Array:
+@helper
+def _inner_products(mode: Array) -> Array:
     """Return conj(rows) @ rows.T, where the rows are all the vectors of a mode."""
     kinds, parts, length = mode.shape
     rows = mode.view(np.float64).reshape(kinds * parts, 2 * length)
@@ -91,9 +92,17 @@ def inner_products(mode: Array) -> Array:
     return products
 
 
-@kernel(*[reads("c16", 2)] * 3, reads("c16", 2, contiguous=False))
+@kernel(reads("c16", 2))
+def likeness(units: Array) -> Array:
+    """Return the squared correlations between unit rows."""
+    products = _inner_products(units.reshape(1, *units.shape))
+    return np.asarray(products.real**2 + products.imag**2)
+
+
+@kernel(*[reads("c16", 3)] * 3, reads("c16", 2, contiguous=False))
 def term_products(tx: Array, rx: Array, symbol: Array, along: Array) -> Array:
     """Return the terms' inner products from those within each mode, less the parts `along`."""
+    on_tx, on_rx, on_symbol = _inner_products(tx), _inner_products(rx), _inner_products(symbol)
     terms = len(along)
     count = terms // 6
     index = np.empty((3, terms), np.int64)  # of each term's vector in each mode
@@ -104,16 +113,24 @@ def term_products(tx: Array, rx: Array, symbol: Array, along: Array) -> Array:
     products = np.empty((terms, terms), np.complex128)
     for i in range(terms):
         for j in range(terms):
-            within = tx[t[i], t[j]] * rx[r[i], r[j]] * symbol[s[i], s[j]]
+            within = on_tx[t[i], t[j]] * on_rx[r[i], r[j]] * on_symbol[s[i], s[j]]
             for n in range(along.shape[1]):
                 within -= along[i, n] * along[j, n].conjugate()
             products[i, j] = within
     return products
 
 
+@kernel(*[reads("c16", 2)] * 2)
 def across(rows: Array, units: Array) -> Array:
     """Return rows less their parts along unit vectors, one for each."""
-    return np.asarray(rows - units * (units.conj() * rows).sum(axis=1, keepdims=True))
+    left = rows.copy()
+    for at in range(len(rows)):
+        along = 0j
+        for n in range(rows.shape[1]):
+            along += units[at, n].conjugate() * rows[at, n]
+        for n in range(rows.shape[1]):
+            left[at, n] -= along * units[at, n]
+    return left
 
 
 def matched(data: Array, vectors: Array) -> Array:
@@ -144,25 +161,9 @@ class Factors:
         count = self.owners.max() + 1
         return [unit_rows(mode[0, :count]) for mode in (self.tx, self.rx, self.symbol)]
 
-    def correlate(self, data: Array, known: dict[bytes, Array]) -> Array:
-        """Return each term's inner product with each snapshot of data: [6 · part, snapshot].
-
-        Those of places that are `known` for this data are not worked out again, and others join it.
-        """
-        keys = [place.tobytes() for place in self.places]
-        if new := [part for part, key in enumerate(keys) if key not in known]:
-            tx, rx, symbol = (mode.take(new, axis=1) for mode in (self.tx, self.rx, self.symbol))
-            steered = rx.reshape(-1, data.shape[2]).conj().astype(np.complex64) @ data
-            steered = steered.astype(np.complex64, copy=False)
-            match = term_matches(steered.reshape(*data.shape[:2], 3, len(new), -1), tx, symbol)
-            known |= {keys[part]: match[at :: len(new), None] for at, part in enumerate(new)}
-        return np.concatenate([known[key] for key in keys], axis=1).reshape(-1, len(data))
-
     def gram(self, along: Array) -> Array:
         """Return the inner products of all terms, less their parts `along` orthonormal vectors."""
-        rows = self.rx.reshape(-1, self.rx.shape[2])  # the long ones, on which BLAS is quicker
-        tx, rx, symbol = inner_products(self.tx), rows.conj() @ rows.T, inner_products(self.symbol)
-        return term_products(tx, rx, symbol, along)
+        return term_products(self.tx, self.rx, self.symbol, along)
 
     def synthesise(self, waveforms: Array, element_delays: Array | None = None) -> Array:
         """Return the sum of the parts with waveforms [part, snapshot]: [snapshot, tx, rx, size].
@@ -171,7 +172,45 @@ class Factors:
         """
         tx, rx, symbol = self.tx[0], self.rx[0], self.symbol[0]
         if element_delays is not None:
-            waveforms, tx = np.vstack([waveforms, waveforms]), np.vstack([tx, tx])
-            rx, symbol = np.vstack([rx, rx * element_delays]), np.concatenate(self.symbol[:2])
+            waveforms, tx = np.concatenate([waveforms] * 2), np.concatenate([tx] * 2)
+            rx = np.concatenate([rx, rx * element_delays])
+            symbol = self.symbol[:2].reshape(len(rx), -1)
         outer = outer_products(waveforms, tx, rx)
         return short_product(outer.reshape(-1, len(rx)), symbol).reshape(*outer.shape[:3], -1)
+
+
+class Correlator:
+    """Matches terms with data [snapshot, tx, rx, size]. A place is worked out only once."""
+
+    def __init__(self, data: Array) -> None:
+        self._data, self._known = data.astype(np.complex64, copy=False), dict[bytes, Array]()
+
+    @cached_property
+    def _along_rx(self) -> Array:
+        return np.ascontiguousarray(self._data.swapaxes(2, 3)).reshape(-1, self._data.shape[2])
+
+    def _steered(self, rx: Array) -> Array:
+        """Return the data's match with vectors [3, part, rx]: [snapshot, tx, 3, part, size]."""
+        slots, vectors = (
+            self._data.shape[:2],
+            rx.reshape(-1, rx.shape[2]).astype(np.complex64).conj(),
+        )
+        if rx.shape[2] < LONG_ARRAY:
+            steered = vectors @ self._data
+        else:
+            steered = ThinMatrix(vectors.T)(self._along_rx).reshape(*slots, -1, len(vectors))
+            steered = steered.swapaxes(2, 3).copy()
+        return np.asarray(steered.reshape(*slots, *rx.shape[:2], -1))
+
+    def __call__(self, factors: Factors) -> Array:
+        """Return each term's inner product with each snapshot: [6 · part, snapshot]."""
+        known, keys = self._known, [place.tobytes() for place in factors.places]
+        if new := [part for part, key in enumerate(keys) if key not in known]:
+            tx, rx, symbol = factors.tx, factors.rx, factors.symbol
+            if len(new) < len(keys):
+                tx, rx, symbol = tx.take(new, 1), rx.take(new, 1), symbol.take(new, 1)
+            match = term_matches(self._steered(rx), tx, symbol)
+            known |= {keys[part]: match[at :: len(new), None] for at, part in enumerate(new)}
+            if len(new) == len(keys):
+                return match
+        return np.concatenate([known[key] for key in keys], axis=1).reshape(-1, len(self._data))

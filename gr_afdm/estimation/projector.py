@@ -141,7 +141,9 @@ class Projector:
         """Return sums [echo, M] under weights [echo, frame, tx, rx] on the first frames and tx."""
         part, weights = self._values[: weights.shape[1], : weights.shape[2]], self._scaled(weights)
         if part.flags.c_contiguous:
-            steered = weights.reshape(len(weights), -1) @ part.reshape(-1, part.shape[3])
+            steered = wide_product(
+                weights.reshape(len(weights), -1), part.reshape(-1, part.shape[3])
+            )
         else:
             steered = (weights.transpose(1, 2, 0, 3) @ part).sum(axis=(0, 1))
         if self._mean is not None:

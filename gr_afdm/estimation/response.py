@@ -200,7 +200,7 @@ class Subspace:
     def still(self) -> "Subspace":
         """The part that the responses without Doppler span, which is half as large."""
         part, size = copy.copy(self), self._still_size
-        part.most_doppler, part.size, part.basis = 0.0, size, self.basis[:, :size]
+        part.most_doppler, part.size, part.basis = 0.0, size, self.basis[:, :size].copy()
         part._table = np.ascontiguousarray(self._table[..., : 2 * size])
         return part
 

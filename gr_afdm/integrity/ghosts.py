@@ -8,6 +8,7 @@ import numpy as np
 
 from gr_afdm.calibration.snapshot import wavefronts
 from gr_afdm.dsp.arrays import Array, cis, energy, parabola_peak, power
+from gr_afdm.dsp.matrices import principal_axes
 from gr_afdm.estimation.antennas import AntennaArray
 from gr_afdm.estimation.parts import arrays
 from gr_afdm.integrity.evidence import DELAY_STEP, bank, matched
@@ -45,8 +46,8 @@ class Static:
     @cached_property
     def strongest(self) -> tuple[Array, Array]:
         """Its strongest path's wavefronts on the two arrays."""
-        tx, _, rx = np.linalg.svd(self.channel, full_matrices=False)
-        return tx[:, 0], rx[0]
+        tx = principal_axes(self.channel @ self.channel.conj().T)[:, -1]
+        return tx, tx.conj() @ self.channel
 
     @cached_property
     def series(self) -> Array:
@@ -76,7 +77,8 @@ class Static:
         sines = np.sin(np.radians([(t.aod_deg, t.aoa_deg)[side] or 0 for t in near]))
         curvatures = np.array([side / (t.range_m or np.inf) for t in near])
         signatures = self._arrays[side].responses(sines, curvatures)[0]
-        return any(_are_alike(self.strongest[side], signature) for signature in signatures)
+        own = self.strongest[side]
+        return bool(power(signatures @ own.conj()).max() >= ALIKE * energy(own) * len(own))
 
     @cached_property
     def _arrays(self) -> Sequence[AntennaArray]:

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, power
+from gr_afdm.dsp.arrays import Array
 from gr_afdm.dsp.stream import SC16
 from gr_afdm.errors import named
 from gr_afdm.integrity.monitor import Finding
 from gr_afdm.integrity.remedies import dead
-from gr_afdm.receiver.levels import clipping, weak
+from gr_afdm.receiver.levels import clipping, mean_powers, weak
 from gr_afdm.settings.profile import Profile
+from gr_afdm.system.compiled import kernel, reads
 
 # Under the median channel. Empirical: test_clipping_and_a_dead_channel_are_warned_of.
 DEAD_DB = 30
@@ -47,7 +48,10 @@ def _copies(stretch: Stretch) -> Iterator[Finding]:
     """Find two channels that agree for longer than their noises would by chance."""
     raw = stretch.raw
     for apart in range(1, min(raw.shape[1], COPIES_APART + 1)):
-        same = (raw[:, apart:] == raw[:, :-apart]) & (raw[:, apart:] != 0)
+        same = raw[:, apart:] == raw[:, :-apart]
+        if not same.any():
+            continue
+        same &= raw[:, apart:] != 0
         if same.all() and not stretch.has_noise:  # an emulated wave from broadside
             return
         for first in np.flatnonzero(same.sum(axis=0) > 2).tolist():
@@ -63,10 +67,10 @@ def _copies(stretch: Stretch) -> Iterator[Finding]:
 
 
 def levels(stretch: Stretch) -> Iterator[Finding]:
-    powers = power(stretch.raw).mean(axis=0)
+    powers = mean_powers(stretch.raw)
     if not powers.any():
         yield Finding("zeros", "no signal: every sample is zero. Check the source.", "all")
-    parts = np.ascontiguousarray(stretch.raw).view(stretch.raw.real.dtype)
+    parts = np.ascontiguousarray(stretch.raw.T).view(stretch.raw.real.dtype)
     if parts.min() >= 0 < parts.std():
         yield Finding(
             "datatype",
@@ -84,6 +88,24 @@ def levels(stretch: Stretch) -> Iterator[Finding]:
         yield dead("receive channel", channels)
 
 
+def zero_strides(strides: Array) -> Array:
+    """Return which of [stride, sample, channel] are zero throughout. One sample mostly tells."""
+    count, length, channels = strides.shape
+    are_zero = np.empty((count, channels), np.bool_)
+    for at in range(count):
+        for channel in range(channels):
+            n = 0
+            while n < length and strides[at, n, channel] == 0:
+                n += 1
+            are_zero[at, channel] = n == length
+    return are_zero
+
+
+_zero_strides = {
+    np.dtype(kind): kernel(reads(kind, 3, contiguous=False))(zero_strides) for kind in ("i4", "c8")
+}
+
+
 class Zeros:
     """Finds runs of exact zeros, which no receiver's noise gives. `see` takes the whole stream."""
 
@@ -99,11 +121,12 @@ class Zeros:
         self._which = np.zeros((0, len(self._channels)), bool)
 
     def see(self, samples: Array, first: int) -> None:
-        if samples.dtype == SC16:
-            samples = samples.view(np.int32)  # which is zero where I and Q are
+        is_whole = samples.dtype == SC16  # as one integer, that is zero where I and Q are
+        samples = samples.view(np.int32) if is_whole else samples.astype(np.complex64, copy=False)
         samples, skip = samples[:, :: self._step], -first % STRIDE
         if len(self._tail) + skip == STRIDE and len(samples) >= skip:
-            self._note(np.concatenate([self._tail, samples[:skip]])[None], first + skip - STRIDE)
+            joined = np.concatenate([self._tail, samples[:skip]], dtype=np.complex64)
+            self._note(joined[None], first + skip - STRIDE)
         whole = max(len(samples) - skip, 0) // STRIDE
         self._note(
             samples[skip:][: whole * STRIDE].reshape(whole, STRIDE, -1 if whole else 1),
@@ -113,14 +136,11 @@ class Zeros:
         self._tail = rest.copy() if len(samples) >= skip else np.concatenate([self._tail, samples])
 
     def _note(self, strides: Array, first: int) -> None:
-        probes = np.equal(strides[:, 0].real.T, 0, order="C")  # in long rows, which are quicker
-        at = np.flatnonzero(probes.any(axis=0))
-        if not (len(at) and len(at := at[(strides[at, STRIDE // 2] == 0).any(axis=1)])):
-            return
-        which = ~strides[at].any(axis=1)
-        zero = which.any(axis=1)
-        self._starts = np.concatenate([self._starts, first + STRIDE * at[zero]])
-        self._which = np.concatenate([self._which, which[zero]])
+        which = _zero_strides[strides.dtype](strides)
+        if which.any():
+            at = np.flatnonzero(which.any(axis=1))
+            self._starts = np.concatenate([self._starts, first + STRIDE * at])
+            self._which = np.concatenate([self._which, which[at]])
 
     def forget(self, before: int) -> None:
         kept = self._starts + STRIDE > before

@@ -33,7 +33,7 @@ from gr_afdm.report import Report
 from gr_afdm.settings.profile import Profile
 from gr_afdm.system.background import ahead
 from gr_afdm.system.files import PathLike
-from gr_afdm.tracking import body  # noqa: F401  so that its kernels are loaded with the others
+from gr_afdm.tracking import body, survey  # noqa: F401  so that their kernels load with the others
 
 
 class Sensed(NamedTuple):

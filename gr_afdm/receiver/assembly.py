@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, centred, delay_ramp, energies
+from gr_afdm.dsp.arrays import Array, centred, energies
 from gr_afdm.receiver.carrier import carrier_step, derotate, residual_carrier, steady_offset
 from gr_afdm.receiver.fast_movers import fast_lines
 from gr_afdm.receiver.interval import Room
@@ -95,7 +95,7 @@ class Assembler:
         wave, cycles = self._profile.waveform, followed.cycles
         by_frame = cycles[:, 0] - phases / (2 * np.pi)
         delays = (followed.starts - followed.arrivals) / wave.oversampling
-        by_slot = delay_ramp(
+        by_slot = delay_ramps(
             -followed.slope * self._within / wave.oversampling,
             wave.subcarriers,
             cycles[0] - cycles[0, 0] - followed.step_cycles * self._within,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, centred, cis, power, wrap
+from gr_afdm.dsp.arrays import Array, centred, power, turn, wrap
 from gr_afdm.receiver.echo_basis import echo_basis
 from gr_afdm.settings.sections import Waveform
 
@@ -80,5 +80,5 @@ def derotate(spectra: Array, rates: Array, within: Array, symbol_frames: float) 
     if not rates.any():
         return
     times = within[:, None] + centred(spectra.shape[3]) / spectra.shape[3] * symbol_frames
-    turns = cis(-2 * np.pi * rates[:, None, None] * times).astype(np.complex64)
+    turns = turn(-rates[:, None, None] * times)
     spectra[...] = fft.fft(fft.ifft(spectra) * turns[:, :, None], overwrite_x=True)

@@ -19,23 +19,51 @@ LEAST_JUMP_DB, HEARD = 2.0, 50  # a smaller one breaks no lock; noise moves so s
 CAUSES = "a loose connector or AGC, or from an underflow of the transmitter"
 
 
+@kernel(reads("?", 2), reads("i8", 1))
+def earlier_slots(usable: Array, ages: Array) -> tuple[Array, Array, Array]:
+    """Return for each slot after the first frame, [frame, tx], its antenna's last usable frame.
+
+    Then come whether both are usable, and whether they are neighbours too.
+    """
+    frames, antennas = len(usable) - 1, usable.shape[1]
+    before = np.zeros((frames, antennas), np.int64)
+    compared, adjacent = np.zeros(before.shape, np.bool_), np.zeros(before.shape, np.bool_)
+    for tx in range(antennas):
+        last, age = 0, ages[tx]
+        for frame in range(frames):
+            before[frame, tx], compared[frame, tx] = (
+                last,
+                usable[frame + 1, tx] and usable[last, tx],
+            )
+            adjacent[frame, tx] = compared[frame, tx] and age == 1
+            last, age = (frame + 1, 1) if usable[frame + 1, tx] else (last, age + 1)
+    return before, compared, adjacent
+
+
 @kernel(reads("c16", 4), reads("i8", 2))
-def against_earlier(match: Array, before: Array) -> tuple[Array, Array, Array]:
+def against_earlier(match: Array, before: Array) -> tuple[Array, Array, Array, Array]:
     """Compare each slot after the first frame with that of the frame `before` [frame, tx].
 
-    Return their product, its power and the earlier one's, as means over the channels. Each is
-    [replica, frame, tx].
+    Return their product on the direct path, and on both replicas. Then come their power on both,
+    and whether the direct path has `VANISHED`, as its earlier power or else 0. All are means over
+    the channels.
     """
     (frames, antennas), channels = before.shape, match.shape[3]
-    products = np.zeros((2, frames, antennas), np.complex128)
-    now, then = np.zeros(products.shape), np.zeros(products.shape)
-    for replica, frame, tx in np.ndindex(2, frames, antennas):
-        for rx in range(channels):
-            new, old = match[frame + 1, replica, tx, rx], match[before[frame, tx], replica, tx, rx]
-            products[replica, frame, tx] += old.conjugate() * new * (1 / channels)
-            now[replica, frame, tx] += (new.real**2 + new.imag**2) / channels
-            then[replica, frame, tx] += (old.real**2 + old.imag**2) / channels
-    return products, now, then
+    direct, both = np.zeros(before.shape, np.complex128), np.zeros(before.shape, np.complex128)
+    totals, vanished = np.zeros(before.shape), np.zeros(before.shape)
+    for frame, tx in np.ndindex(frames, antennas):
+        for replica in (1, 0):
+            product, now, then = 0j, 0.0, 0.0
+            for rx in range(channels):
+                new = match[frame + 1, replica, tx, rx]
+                old = match[before[frame, tx], replica, tx, rx]
+                product += old.conjugate() * new * (1 / channels)
+                now += (new.real**2 + new.imag**2) / channels
+                then += (old.real**2 + old.imag**2) / channels
+            both[frame, tx] += product
+            totals[frame, tx] += now + then
+        direct[frame, tx], vanished[frame, tx] = product, then * (now < VANISHED * then)
+    return direct, both, totals, vanished
 
 
 def gain_jump(levels: Array, before: Array, noise: Array, witness: int | None) -> str | None:
@@ -76,33 +104,31 @@ class Continuity:
         `match` [frame, replica, tx, channel] is at unit power. Its first frame holds the slots to
         go on from, which are `ages` [tx] frames old. `usable` and `noise` are [frame, tx].
         """
-        index = np.arange(len(match))[:, None]
-        before = np.maximum.accumulate(np.where(usable, index, 0))[:-1]
-        antennas = np.arange(usable.shape[1])
-        compared = usable[1:] & usable[before, antennas]
-        adjacent = compared & (index[1:] - before + (before == 0) * (ages - 1) == 1)
-        (products, by_slope), now, then = against_earlier(match, before)
-        steps = np.angle((products * adjacent).sum(axis=1))[adjacent.any(axis=1)]
+        before, compared, adjacent = earlier_slots(usable, ages)
+        products, both, totals, vanished = against_earlier(match, before)
+        steps = np.angle(np.einsum("ft,ft->f", products, adjacent))[adjacent.any(axis=1)]
         if len(steps):
             self.phase_steps.append(steps)
             self._recent = [*self._recent[-3:], steps]
         usual = quantile(np.concatenate(self._recent)) if self._recent else 0.0
+        # Across a burst, any phase will do.
         phases = usual if adjacent.all() else np.where(adjacent, usual, np.angle(products))
-        alike = ((products + by_slope) * cis(-phases)).real  # across a burst, at any phase
-        changes = now[0] + now[1] + then[0] + then[1] - 2 * alike  # the difference's power
+        changes = totals - 2 * (both * cis(-phases)).real  # the difference's power
         if not compared.any():
             return False
         kept = max(REMEMBERED_STEPS, changes.size)
         self._changes = np.concatenate([self._changes, changes[adjacent]])[-kept:]
+        if changes.max() <= SLOT_JUMP and not vanished.any():  # which nothing below would fault
+            return False
         steady = float(quantile(noise[usable]))
         from_noise = 4 * steady  # two frames, two replicas
         usual_change = quantile(self._changes) if len(self._changes) else 0.0
         from_drift = max(usual_change - from_noise, 0)  # phase noise, strong movers
         # Noise gives χ² with 4 degrees per channel, and passes this with a chance under 1e-9.
         tail = 2.5 + 10 / match.shape[3]
-        bursts = np.maximum(noise - 2 * steady, 0)
+        bursts, antennas = np.maximum(noise - 2 * steady, 0), np.arange(len(ages))
         from_others = tail * from_noise + BURST_TAIL * (bursts[1:] + bursts[before, antennas])
         allowed = SLOT_JUMP + from_others + DRIFT_MULTIPLE * from_drift + ACROSS_BURST * ~adjacent
         # Whole slots that are lost put the marker in a pilot's place, however weak that pilot is.
-        replaced = (bursts[1:] > 0) & (now[0] < VANISHED * then[0]) & (then[0] > 2 * from_others)
+        replaced = (bursts[1:] > 0) & (vanished > 2 * from_others)
         return bool(((changes > allowed) | replaced)[compared].any())

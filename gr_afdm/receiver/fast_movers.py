@@ -5,6 +5,7 @@ The witness channel has every frame, so its Doppler spectrum shows them where th
 
 from collections.abc import Sequence
 from functools import cache
+from itertools import compress
 
 import numpy as np
 from scipy import fft, special
@@ -40,6 +41,12 @@ def _matched_filters(wave: Waveform) -> ThinMatrix:
     return ThinMatrix(echoes.conj().T / np.linalg.norm(pilot))
 
 
+@cache
+def _noise_levels(antennas: int) -> Array:
+    """Return the floor's level in noise of unit power on each antenna, a line's, and a flag's."""
+    return np.asarray(special.gammainccinv(antennas, [1 - FLOOR_SHARE, LINE_CHANCE, FLAG_CHANCE]))
+
+
 def _bridged(series: Array, hits: Array) -> Array:
     """Return [frame, tx, delay] with a straight line across each run of `hits` [frame, tx]."""
     for antenna in np.flatnonzero(hits.any(axis=0) & ~hits.all(axis=0)):
@@ -61,22 +68,24 @@ def fast_lines(
     frames, antennas, _, size = spectra.shape
     series = _matched_filters(profile.waveform)(spectra.reshape(-1, size))
     series = _bridged(series.reshape(frames, antennas, -1), hits).T.copy()  # [delay, tx, frame]
-    static = series.mean(axis=2, keepdims=True)
+    static = series.sum(axis=2, keepdims=True) / np.float32(frames)
     powers = power(transform(series - static, hann(frames))).sum(axis=1)
-    low, line, flag = special.gammainccinv(antennas, [1 - FLOOR_SHARE, LINE_CHANCE, FLAG_CHANCE])
+    low, line, flag = _noise_levels(antennas)
     floors = np.maximum(quantile(powers, FLOOR_SHARE) / low, noise)[:, None]
-    is_echo = powers.max(axis=0) > SPUR_PEAK * quantile(powers.T)
     excess = np.where(powers > line * floors, powers - antennas * floors, 0).max(axis=0)
     dopplers_hz = fft.fftfreq(frames, profile.frame_s)
     is_over = np.abs(dopplers_hz) > profile.fastest_hz + 0.5 / profile.interval_s
-    is_peak = is_over & (excess > np.maximum(np.roll(excess, 1), np.roll(excess, -1)))
-    is_sure = is_peak & is_echo & (powers > flag * floors).any(axis=0)
-    direct = frames * power(static).sum(axis=(1, 2)).max()
-    from_gaps = BRIDGE_ERROR * hits.mean() * powers[:, ~is_over].sum(axis=1).max()
-    is_strong = MAIN_LOBE * excess[is_sure].sum() > max(PERSON * direct, from_gaps)
+    around = excess.take(np.arange(-1, frames + 1), mode="wrap")
+    is_peak = is_over & (excess > np.maximum(around[:-2], around[2:]))
+    is_sure = is_peak & (powers > flag * floors).any(axis=0)
+    if is_sure.any():
+        is_sure &= powers.max(axis=0) > SPUR_PEAK * quantile(powers.T)
+        direct = frames * power(static).sum(axis=(1, 2)).max()
+        from_gaps = BRIDGE_ERROR * hits.mean() * powers[:, ~is_over].sum(axis=1).max()
+        is_sure &= MAIN_LOBE * excess[is_sure].sum() > max(PERSON * direct, from_gaps)
     snrs = MAIN_LOBE * excess * profile.rx.channels / noise
     return tuple(
-        DopplerLine(float(dopplers_hz[n]), float(snrs[n]), bool(is_strong and is_sure[n]))
+        DopplerLine(float(dopplers_hz[n]), float(snrs[n]), bool(is_sure[n]))
         for n in np.flatnonzero(is_peak)
     )
 
@@ -85,15 +94,14 @@ def without_folded(
     targets: list[Target], lines: Sequence[DopplerLine], profile: Profile
 ) -> list[Target]:
     """Return the targets but for those that are only what the sums have left of such lines."""
-    rate_hz, kept = 1 / profile.tensor_frame_s, []
+    rate_hz = 1 / profile.tensor_frame_s
     dopplers_hz, snrs, _ = np.array(lines).reshape(-1, 3).T
     # The gain of a mean of frames. It has nulls, so take it at the worse edge of a line's bin.
     cycles = (dopplers_hz + np.array([[-0.5], [0.5]]) / profile.interval_s) * profile.frame_s
     left = snrs * ((np.sinc(profile.summed * cycles) / np.sinc(cycles)) ** 2).max(axis=0)
-    for target in targets:
-        apart_hz = dopplers_hz - target.doppler_hz
-        reach_hz = MAIN_LOBE / profile.interval_s + (target.doppler_spread_hz or 0)
-        is_alias = (np.abs(wrap(apart_hz, rate_hz)) < reach_hz) & (np.abs(apart_hz) > rate_hz / 2)
-        if UNHEARD * left[is_alias].sum() < 10 ** ((target.snr_db or 0) / 10):
-            kept.append(target)
-    return kept
+    own_hz, spreads_hz, snrs_db = np.reshape(
+        [(t.doppler_hz, t.doppler_spread_hz or 0, t.snr_db or 0) for t in targets], (-1, 3)
+    ).T
+    apart_hz, reach_hz = dopplers_hz[:, None] - own_hz, MAIN_LOBE / profile.interval_s + spreads_hz
+    is_alias = (np.abs(wrap(apart_hz, rate_hz)) < reach_hz) & (np.abs(apart_hz) > rate_hz / 2)
+    return list(compress(targets, UNHEARD * left @ is_alias < 10 ** (snrs_db / 10)))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, decibels, energy, power
+from gr_afdm.dsp.arrays import Array, decibels, energies, energy
 from gr_afdm.errors import NOT_FINITE, AfdmError
 
 LOOKED_AT = 2048  # samples per check, spread evenly; fewer if there are many channels
@@ -22,7 +22,9 @@ def clipped_share(samples: Array) -> Array:
     top = parts.max(axis=1)
     # A pile is over 16 values within 0.1% of the top, and over 60% of those within 3%. A sine wave
     # puts √(0.1 / 3), or 18%, there. The rest is empirical: test_a_healthy_stream_gives_no_warning.
-    hits = np.count_nonzero(parts >= top[:, None] * 0.999, axis=1)
+    if np.count_nonzero(at_top := parts >= top[:, None] * 0.999) <= 16:
+        return np.zeros(len(top))
+    hits = np.count_nonzero(at_top, axis=1)
     near = np.count_nonzero(parts >= top[:, None] * 0.97, axis=1)
     return np.where((top > 0) & (hits > 16) & (hits > 0.6 * near), hits / parts.shape[1], 0.0)
 
@@ -48,8 +50,13 @@ def clipping(samples: Array) -> list[int]:
     return np.flatnonzero(clipped_share(samples) > CLIPPED_SHARE).tolist()
 
 
+def mean_powers(samples: Array) -> Array:
+    """Return the power of each channel of [sample, channel]."""
+    return energies(samples.T) / len(samples)
+
+
 def levels_db(samples: Array) -> tuple[float, ...] | None:
     """Return each channel's mean power, if the channels are few."""
     if samples.shape[1] > LISTED_LEVELS:
         return None
-    return tuple(round(decibels(level), 2) for level in power(samples).mean(axis=0))
+    return tuple(round(decibels(level), 2) for level in mean_powers(samples).tolist())

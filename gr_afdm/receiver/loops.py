@@ -72,7 +72,13 @@ class _LastSlots(NamedTuple):
 
 def _levels(spectra: Array, match: Array) -> Array:
     """Return the energy [2, frame, tx, channel] along the direct path, and in all."""
-    return np.array([power(match).sum(axis=1), power(spectra).sum(axis=3)], float)
+    return np.array([power(match).sum(axis=1), energies(spectra)], float)
+
+
+def _rows(samples: Array, which: Array) -> Array:
+    """Return some of [sample, channel]. `take` is quicker, but copies a radio's layout whole."""
+    which = clipped(which, 0, len(samples) - 1)
+    return samples.take(which, axis=0) if samples.flags.c_contiguous else samples[which]
 
 
 class TimingCarrierLoop:
@@ -155,15 +161,14 @@ class TimingCarrierLoop:
         self._cut, starts = some.stop, self._starts[some, None] - first
         spectra = self._spectra[self.collected :][some]
         looked_at = starts + self._looked_at[self.collected :][some]
-        self._raw.append(as_complex(samples[clipped(looked_at.ravel(), 0, len(samples) - 1)]))
+        self._raw.append(as_complex(_rows(samples, looked_at.ravel())))
         if self._link:
             slots = self._cutter(samples, starts + self._windows, self._link.room(len(starts)))
             keep_band(slots[:, : len(self._offsets)], spectra)
             own = self._starts[some]
             self._for_link.append((self._frames[some], own, self._cycles(own, self._windows)))
         elif self._sums:
-            frame = self.collected + some.start
-            self._sums.hold(self._cutter, samples, starts + self._offsets, frame, spectra)
+            self._sums.hold(samples, starts + self._offsets, self.collected + some.start)
         else:
             self._cutter(samples, starts + self._offsets, spectra)
 
@@ -188,6 +193,8 @@ class TimingCarrierLoop:
         wave, frames, starts = self._profile.waveform, self._frames, self._starts
         assert self._spectra is not None
         spectra = self._spectra[self.collected :][: len(frames)]
+        if self._sums:
+            self._sums.witnessed(self._cutter, self.collected, spectra)
         if not self.collected or self._timing.frames < LINE_FRAMES:
             self._interference.find_tones(
                 self._sums.glimpse(self._cutter, self.collected, len(frames))
@@ -237,7 +244,7 @@ class TimingCarrierLoop:
             return None
         self._level = level
         self.is_sure |= level > CLEAR_SNR * noise or self._timing.frames >= LINE_FRAMES
-        slopes = -np.einsum("ftc,ftc,ft->f", direct.conj(), match[:, 1], usable).imag
+        slopes = -np.einsum("ftc,ft->f", (direct.conj() * match[:, 1]).imag, usable)
         per_frame = (level - noise) * 2 * np.pi * self._replicas.rms_bandwidth * channels
         errors = slopes / np.maximum(by_frame, 1) / per_frame
         # The timing error's deviation; 1.8 is 2π / √12, the RMS bandwidth of a flat band.

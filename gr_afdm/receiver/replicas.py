@@ -5,7 +5,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from gr_afdm.dsp.arrays import Array, clipped, delay_ramp, power, turn
+from gr_afdm.dsp.arrays import Array, clipped, power, turn
+from gr_afdm.receiver.shifts import delay_ramps
 from gr_afdm.settings.sections import Waveform
 from gr_afdm.system.compiled import kernel, reads
 from gr_afdm.waveform.pilot import pilot_symbol
@@ -52,8 +53,8 @@ class Replicas:
         self._table = self._at(np.linspace(-0.5, 0.5, STEPS + 1))
 
     def _at(self, fraction: Array) -> Array:
-        ramps = delay_ramp(-LEAD - fraction / self._wave.oversampling, self._wave.subcarriers)
-        return np.asarray(ramps * self._pilot)
+        early = -LEAD - fraction / self._wave.oversampling
+        return np.asarray(delay_ramps(early, self._wave.subcarriers, 0 * early) * self._pilot)
 
     def match(self, spectra: Array, fraction: Array, cycles: Array) -> Array:
         """Return `match_frames` for frames at any fractions."""

@@ -112,13 +112,8 @@ class FrameSums:
         self._profile, self._interference, self.witness = profile, interference, witness
         self._held = np.empty(0, SC16)
 
-    def hold(
-        self, cutter: WindowCutter, samples: Array, starts: Array, first: int, out: Array
-    ) -> None:
-        """Keep the windows at `starts` [frame, tx], from the interval's frame `first` on.
-
-        `out` gets the witness's spectra.
-        """
+    def hold(self, samples: Array, starts: Array, first: int) -> None:
+        """Keep the windows at `starts` [frame, tx], from the interval's frame `first` on."""
         profile, wave, size = self._profile, self._profile.waveform, samples.itemsize
         channels, length = profile.rx.channels, wave.subcarriers * wave.oversampling
         if not self._held.size:
@@ -128,8 +123,12 @@ class FrameSums:
         stream, firsts = as_one_stream(samples, starts)
         rows = held.reshape(-1, stream.shape[1], length)
         _copy[size](stream.view(f"i{size}"), firsts.ravel(), rows.view(f"i{size}"))
-        own = length * (self.witness + channels * np.arange(len(held)))
-        cutter(held.reshape(-1, 1), own.reshape(starts.shape), out)
+
+    def witnessed(self, cutter: WindowCutter, first: int, out: Array) -> None:
+        """Fill `out` [frame, tx, 1, M] with the witness's spectra, from the frame `first` on."""
+        held = self._held[first : first + len(out)]
+        starts = np.arange(0, held.size, held.shape[3]).reshape(held.shape[:3])[..., self.witness]
+        cutter(held.reshape(-1, 1), starts, out)
 
     def _spectra(self, cutter: WindowCutter, windows: Array) -> Array:
         shape = *windows.shape[:3], self._profile.waveform.subcarriers

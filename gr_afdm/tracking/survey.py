@@ -7,6 +7,7 @@ the three errors, and echoes from different places tell them apart. The posterio
 import numpy as np
 
 from gr_afdm.dsp.arrays import Array
+from gr_afdm.system.compiled import kernel, reads
 from gr_afdm.tracking.detections import LARGEST_MISFIT, Detection
 
 # Each error is small, rough or gross, with these chances and deviations. A facing is found with a
@@ -42,6 +43,29 @@ def _exp(logs: Array) -> Array:
     return np.exp(np.maximum(logs, np.float32(-30)))
 
 
+@kernel(reads("f4", 2), reads("f4", 1))
+def moments(grid: Array, weights: Array) -> tuple[Array, Array]:
+    """Return a mean of the first points of `grid` [3, n], and the second moments about that.
+
+    The mean is under the weights' squares. They favour the mode, so that faint evidence does not
+    move a good survey.
+    """
+    a = b = c = total = np.float32(0)
+    for n in range(len(weights)):
+        square = weights[n] * weights[n]
+        a, b, c = a + square * grid[0, n], b + square * grid[1, n], c + square * grid[2, n]
+        total += square
+    a, b, c = a / total, b / total, c / total
+    xx = xy = xz = yy = yz = zz = total = np.float32(0)
+    for n in range(len(weights)):
+        x, y, z, weight = grid[0, n] - a, grid[1, n] - b, grid[2, n] - c, weights[n]
+        xx, xy, xz = xx + weight * x * x, xy + weight * x * y, xz + weight * x * z
+        yy, yz, zz = yy + weight * y * y, yz + weight * y * z, zz + weight * z * z
+        total += weight
+    second = np.array(((xx, xy, xz), (xy, yy, yz), (xz, yz, zz)), np.float64)
+    return np.array((a, b, c), np.float64), second / total
+
+
 class Survey:
     """`errors` is the estimate of the three, and `covariance` what is still in doubt."""
 
@@ -53,7 +77,6 @@ class Survey:
         self._grid = np.reshape(np.meshgrid(turns, turns, lengths), (3, -1)).astype(np.float32)
         self._prior = np.log(np.outer(both, length_masses)).ravel().astype(np.float32)
         self._ordinary = len(self._prior)
-        self._products = (self._grid * self._grid[:, None]).reshape(9, -1)
         if shares_a_clock:
             cables = np.outer([0, 0, 1], np.geomspace(*CABLES_M, 100))
             self._grid = np.hstack([self._grid, cables], dtype=np.float32)
@@ -93,14 +116,8 @@ class Survey:
 
     def _summarise(self, count: float) -> None:
         logs = self._prior + np.float32(count) * self._likelihood
-        ordinary = self._ordinary
-        grid, logs, cables = self._grid[:, :ordinary], logs[:ordinary], logs[ordinary:]
+        logs, cables = logs[: self._ordinary], logs[self._ordinary :]
         weights = _exp(logs - (best := logs.max()))
         self._has_cables = np.logaddexp.reduce(cables) > best + np.log(weights.sum())
-        # Squared, they favour the mode, so that faint evidence does not move a good survey.
-        self.errors = (grid @ weights**2 / (weights @ weights)).astype(float)
-        weights /= weights.sum()
-        mean, squares = (grid @ weights).astype(float), (self._products @ weights).reshape(3, 3)
-        off = mean - self.errors
-        self.covariance = squares - mean * mean[:, None] + off * off[:, None]
+        self.errors, self.covariance = moments(self._grid, weights)
         self.covariance += np.diag((self.errors / 10) ** 2)  # the grid's own step

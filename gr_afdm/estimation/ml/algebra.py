@@ -70,14 +70,17 @@ def normal_table(slow: Array, table: Array, owners: Array, kinds: int) -> Array:
 @kernel(writes("c16", 2), writes("c16", 3), reads("i8", 1), reads("?", 1))
 def solve_linear(
     table: Array, slow: Array, owners: Array, spread: Array
-) -> tuple[Array, Array, Array, float]:
+) -> tuple[Array, Array, float, tuple[Array, Array, Array, Array]]:
     """Solve for the spread echoes' waveforms and the points' gains, and take both out of `table`.
 
     `slow` is multiplied by the gains, and gets the waveforms. Return the gains, each echo's
-    waveform with all its parts, its variance at unit noise, and the energy that all explain.
+    waveform with all its parts, and the energy that all explain. Then come each echo's norm, its
+    energy, its statistic, and the variance of its amplitude at unit noise.
     """
     count, (terms, width), explained = len(spread), table.shape, 0.0
-    match = table[:count, terms:].copy()
+    match, norms = table[:count, terms:].copy(), np.empty(count)
+    for echo in range(count):
+        norms[echo] = abs(table[echo, echo].real)
     spreads, points = spread.nonzero()[0], (~spread).nonzero()[0]
     gains, variances = np.zeros(count, np.complex128), np.empty(count)
     _sweep(table, spreads, RIDGE)
@@ -93,14 +96,21 @@ def solve_linear(
         explained += (heard[echo].conjugate() * gains[echo]).real
     for vector, part, n in np.ndindex(slow.shape):
         slow[vector, part, n] *= gains[owners[part]]
-    for term, part, n in np.ndindex(terms, len(owners), width - terms):
+    for term, part, n in np.ndindex(terms, len(owners) if len(points) else 0, width - terms):
         table[term, terms + n] -= table[term, part] * slow[0, part, n]
     waveforms = np.zeros(match.shape, np.complex128)
     for part, n in np.ndindex(slow.shape[1:]):
         if spread[owners[part]]:
             slow[0, part, n] = table[part, terms + n]
         waveforms[owners[part], n] += slow[0, part, n]
-    return gains, waveforms, variances, explained
+    energies, statistics = np.zeros(count), np.zeros(count)
+    for echo in range(count):
+        total = 0.0
+        for value in waveforms[echo]:
+            total += value.real**2 + value.imag**2
+        energies[echo] = total * norms[echo]
+        statistics[echo] = (total if spread[echo] else abs(gains[echo]) ** 2) / variances[echo]
+    return gains, waveforms, explained, (norms, energies, statistics, variances)
 
 
 @kernel(reads("c16", 2), writes("c16", 3), reads("i8", 1), reads("?", 1), reads("c16", 2))
@@ -207,3 +217,21 @@ def step_from(
         value = echoes[echo, kind] + step[row] * LONGEST_STEP / reach[echo]
         moved[echo, kind] = min(max(value, low[kind]), high[kind])
     return moved, promise
+
+
+@kernel(*[reads("f8", 2)] * 3, *[reads("f8", 1)] * 2)
+def worth_moving(
+    echoes: Array, stepped: Array, information: Array, promise: Array, least: Array
+) -> Array:
+    """Return the `stepped` echoes, but for those whose move and `promise` are under `least`."""
+    (count, kinds), moved = echoes.shape, stepped.copy()
+    for echo in range(count):
+        move = 0.0  # as an energy
+        for kind in range(kinds):
+            at = kind * count + echo
+            own = (stepped[echo, kind] - echoes[echo, kind]) ** 2 * information[at, at]
+            move += own if own > 0 else 0.0  # which NaN is not
+        if max(move, promise[echo]) < least[echo]:
+            for kind in range(kinds):
+                moved[echo, kind] = echoes[echo, kind]
+    return moved

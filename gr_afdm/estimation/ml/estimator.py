@@ -132,8 +132,10 @@ class MaximumLikelihood:
             return False
         if reach:
             return bool(np.abs(whole.fit.echoes[:, DOPPLER]).max() > reach + DOPPLER_MARGIN / 2)
+        # The Doppler within a symbol also tells a step's aliases apart, if the limit allows any.
         aliased = 0.5 / (self._profile.tensor_frame_s * self._profile.waveform.spacing_hz)
-        return whole.are_faster(self._space(self._reaches[1]), min(SLOW, aliased))
+        least = min(SLOW, aliased) if self._reaches[-1] > aliased else SLOW
+        return whole.are_faster(self._space(self._reaches[1]), least)
 
     def _warned(self, targets: list[Target]) -> list[Target]:
         for flag in sorted(self.flags):

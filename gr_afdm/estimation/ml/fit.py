@@ -12,7 +12,13 @@ from gr_afdm.dsp.arrays import Array, energies, power
 from gr_afdm.dsp.products import project_out, short_product
 from gr_afdm.estimation import model as m
 from gr_afdm.estimation.factors import unit_rows
-from gr_afdm.estimation.ml.algebra import covariance_of, linearise, solve_linear, step_from
+from gr_afdm.estimation.ml.algebra import (
+    covariance_of,
+    linearise,
+    solve_linear,
+    step_from,
+    worth_moving,
+)
 from gr_afdm.estimation.ml.snapshots import Snapshots
 
 # The likelihood, in nats, that one more step would gain. That step is 0.8 of a deviation, and the
@@ -42,6 +48,9 @@ def without(data: Array, nuisance: Array | None) -> Array:
 class Fit:
     """Echoes at given parameters [echo, 8], with the waveforms that best explain the snapshots.
 
+    Each echo has `waveforms`, its amplitude in each snapshot, and `norms`, its signature's energy.
+    Its GLRT statistic, in `statistics`, is the energy that the others could not explain without it.
+
     `gradient` and `information` are half those of the likelihood at unit noise. Both are ordered
     by parameter, and then by echo.
     """
@@ -49,17 +58,18 @@ class Fit:
     def __init__(self, model: m.Model, snapshots: Snapshots, echoes: Array) -> None:
         self.model, self.snapshots, self.echoes = model, snapshots, np.ascontiguousarray(echoes)
         self.factors, self.spread = model.factors(self.echoes), m.is_spread(echoes)
-        count, owners = len(echoes), self.factors.owners
-        match = self.factors.correlate(snapshots.with_nuisance, snapshots.matches)
+        count, owners, spreads = len(echoes), self.factors.owners, np.count_nonzero(self.spread)
+        self.is_any_spread, self.are_all_spread = spreads > 0, spreads == count
+        match = snapshots.correlate(self.factors)
         match, along = match[:, : len(snapshots.data)], match[:, len(snapshots.data) :]
         self.gram, self.along_nuisance = self.factors.gram(along), along[:count]
         self._table = np.concatenate([self.gram, match], axis=1)
         # Each part's waveform, and its products with n and n² / 2.
         self.slow = self.factors.frame @ snapshots.reader
-        # `waveforms` are each echo's amplitude in each snapshot, all its parts together.
-        self.gains, self.waveforms, self._variances, self.explained = solve_linear(
+        self.gains, self.waveforms, self.explained, strengths = solve_linear(
             self._table, self.slow, owners, self.spread
         )
+        self.norms, self.energies, self.statistics, self._variances = strengths
         normal = linearise(self._table, self.slow, owners, self.spread, snapshots.ramp)
         self._pulls, left = normal[:count, count:-1], normal[count:, count:].real
         self.information, self.gradient = left[:, :-1].copy(), left[:, -1].copy()
@@ -72,11 +82,6 @@ class Fit:
         return Fit(self.model, self.snapshots, echoes)
 
     @cached_property
-    def norms(self) -> Array:
-        """The energy of each echo's signature."""
-        return np.abs(self.gram.diagonal()[: len(self)])
-
-    @cached_property
     def free(self) -> Array:
         """Which of its parameters each echo has."""
         return self.model.free(self.echoes)
@@ -87,17 +92,9 @@ class Fit:
         return np.asarray(self._table[: len(self), len(self._table) :] * ~self.spread[:, None])
 
     @cached_property
-    def _powers(self) -> Array:
-        return energies(self.waveforms)
-
-    @cached_property
     def units(self) -> list[Array]:
         """The echoes' vectors at unit length: over the snapshots, tx, rx and the symbol."""
         return [unit_rows(self.waveforms), *self.factors.units]
-
-    @cached_property
-    def energies(self) -> Array:
-        return np.asarray(self._powers * self.norms)
 
     @cached_property
     def unweighted(self) -> Array:
@@ -105,14 +102,8 @@ class Fit:
         return energies(self.waveforms / self.snapshots.weights) * self.norms
 
     @cached_property
-    def statistics(self) -> Array:
-        """The energy that the others could not explain without each echo: its GLRT statistic."""
-        own = np.where(self.spread, self._powers, power(self.gains))
-        return np.asarray(own / self._variances)
-
-    @cached_property
     def distinct(self) -> Array:
-        """That statistic if the others may move to take an echo's place: Wald's test."""
+        """Each echo's statistic if the others may move to take an echo's place: Wald's test."""
         count, own, (slow, *_) = len(self), range(len(self)), self.units
         # How each echo's amplitude falls with each parameter: [echo, parameter, whose].
         phases = self.gains.conj() / (np.abs(self.gains) + 1e-300)
@@ -143,6 +134,17 @@ class Fit:
             weaker = self.energies[:, None] <= self.energies
             tangled |= ((together < CANCELLED * apart) & weaker).any(axis=1)
         return np.asarray(tangled)
+
+    @cached_property
+    def wobble(self) -> float:
+        """The share of each echo that a receiver's carrier loop copies to other Dopplers.
+
+        The loop follows the static channel's phase. Echoes disturb that by their parts along it.
+        """
+        if not (static_energy := self.snapshots.measured.static_energy):
+            return 0.0
+        disturbance = self.unweighted / self.norms @ power(self.along_nuisance[:, 0])
+        return min(float(disturbance) / static_energy, 1) / 2
 
     @cached_property
     def outside(self) -> Array:
@@ -180,6 +182,8 @@ class Fit:
     @cached_property
     def in_frames(self) -> Array:
         """Each part's waveform over the frames."""
+        if self.are_all_spread:
+            return self.snapshots.in_frames(self.slow[0])
         tones = self.factors.frame[0] * self.gains[self.factors.owners, None]
         spread = self.spread[self.factors.owners, None]
         return np.where(spread, self.snapshots.in_frames(self.slow[0]), tones)
@@ -193,7 +197,7 @@ class Fit:
         explained = (explained - self.residual).reshape(len(explained), -1)
         left = short_product(-snapshots.basis.T, explained).reshape(data.shape)
         left += data
-        if not self.spread.all():  # the snapshots miss a little of a tone
+        if not self.are_all_spread:  # the snapshots miss a little of a tone
             left -= self.rebuilt(self.in_frames - snapshots.in_frames(self.slow[0]))
         return left
 
@@ -203,18 +207,12 @@ class Fit:
 
     def stepped(self, noise: float, damping: float = 1e-9) -> tuple[Array, Array]:
         """Return the echoes after one step, and the energy that each one's step should gain."""
-        model = self.model
+        scales, slowest = self.model.scales, SLOWEST_BINS * self.model.resolution[m.STEP]
         echoes, promise = step_from(
-            self.echoes,
-            self.free,
-            self.information,
-            self.gradient,
-            model.scales,
-            noise,
-            damping,
+            self.echoes, self.free, self.information, self.gradient, scales, noise, damping
         )
-        if model.zero_mean:
-            step, slowest = echoes[:, m.STEP], SLOWEST_BINS * model.resolution[m.STEP]
+        if self.model.zero_mean and not self.are_all_spread:
+            step = echoes[:, m.STEP]
             step[:] = np.copysign(np.maximum(np.abs(step), slowest), step)
         return echoes, promise
 
@@ -231,9 +229,7 @@ def refine(fit: Fit, noise: float) -> Fit:
         levels = np.maximum(SETTLED * noise, ROUGH * np.minimum(fit.excess(noise), fit.statistics))
         if (promise < levels).all() or fit.tangled.any():
             break
-        moves = (echoes - fit.echoes).T ** 2 * fit.information.diagonal().reshape(-1, len(fit))
-        stays = np.maximum(np.fmax(moves, 0).sum(axis=0), promise) < STAYS * levels
-        trial = fit.at(np.where(stays[:, None], fit.echoes, echoes))
+        trial = fit.at(worth_moving(fit.echoes, echoes, fit.information, promise, STAYS * levels))
         if trial.explained > fit.explained - rounding:
             fit, damping = trial, max(damping / 10, 1e-9)
         else:

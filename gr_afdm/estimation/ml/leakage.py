@@ -53,18 +53,21 @@ class WholeSymbols(NamedTuple):
         weights = slow[:, :, None, None] * (tx[:, :, None] * rx[:, None])[:, None]
         return cls(fit, observed.steer(weights.conj()) / np.sqrt(noises)[:, None])
 
-    def _outside(self, space: Subspace, allowed: Array | float) -> tuple[Array, Array]:
+    def _outside(
+        self, space: Subspace, inside: Array, allowed: Array | float
+    ) -> tuple[Array, Array]:
         """Return the SNR outside the subspace beyond a share `allowed`, and that less the noise."""
-        inside, others = energies(self.symbols @ space.basis), space.wave.used - space.size
-        outside = power(self.symbols).sum(axis=1) - inside * (1 + allowed)
+        others = space.wave.used - space.size
+        outside = energies(self.symbols) - energies(inside) * (1 + allowed)
         # Noise outside sums to `others`, with a deviation of its root; five are allowed.
         return outside, outside - others - 5 * np.sqrt(others)
 
     def leaked(self, space: Subspace, threshold: float) -> Array:
         """Return the SNR outside the subspace at each echo that is leakage, and 0 at the others."""
-        (outside, excess), others = self._outside(space, LEAKAGE), space.wave.used - space.size
+        inside, others = self.symbols @ space.basis, space.wave.used - space.size
+        outside, excess = self._outside(space, inside, LEAKAGE)
         share = max(1.2 * threshold / others, LEAST_SHARE) if others > 8 else 0.0
-        own = power((self.fit.units[3].conj() * (self.symbols @ space.basis)).sum(axis=1))
+        own = power((self.fit.units[3].conj() * inside).sum(axis=1))
         return np.where(own < share * excess, outside, 0.0)
 
     def are_folded(self, space: Subspace, least: float) -> bool:
@@ -73,7 +76,9 @@ class WholeSymbols(NamedTuple):
         for n in (fast := np.flatnonzero(np.abs(echoes[:, m.DOPPLER]) > least)):
             exact = responses(space.wave, echoes[n, [m.DELAY]], echoes[n, [m.DOPPLER]])
             allowed[n] = energy(exact) / energy(exact @ space.basis) - 1 + FOLDED
-        return bool(len(fast) and (self._outside(space, allowed)[1] > 0).any())
+        if not len(fast):
+            return False
+        return bool((self._outside(space, self.symbols @ space.basis, allowed)[1] > 0).any())
 
     def are_faster(self, space: Subspace, least: float) -> bool:
         """Return whether a Doppler within the symbol is clearly over `least` subcarriers."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, energies, power
+from gr_afdm.dsp.arrays import Array, power
 from gr_afdm.estimation.factors import unit_rows
 from gr_afdm.estimation.ml.fit import Fit
 from gr_afdm.estimation.model import Model
@@ -42,23 +42,38 @@ class ModelError:
         """Return the error's energy, [place, echo], at unit vectors in each of the four modes."""
         factors, count = fit.factors, len(fit)
         modes = fit.slow[:2], factors.tx, factors.rx, factors.symbol
-        (_, tx, rx, symbol), (near_frame, near_tx, near_rx, near_symbol) = np.swapaxes(
-            [shares_along(*pair) for pair in zip(places, modes, strict=True)], 0, 1
+        (_, near_frame), (tx, near_tx), (rx, near_rx), (symbol, near_symbol) = map(
+            shares_along, places, modes
         )
         near_angles = near_tx * near_rx * near_symbol
         share = self._smooth * near_angles + self._rough * near_rx
         share += near_symbol * ((tx + self._tx) * (rx + self._rx) - tx * rx)
-        share = near_frame * share + near_angles * wobble(fit) + ROUNDING
-        share += (near_frame * near_tx * near_rx) * fit.outside[factors.owners]  # it fits badly
+        share = near_frame * share + near_angles * fit.wobble + ROUNDING
+        if fit.outside.any():  # and so fits badly
+            share += (near_frame * near_tx * near_rx) * fit.outside[factors.owners]
         if fit.snapshots.measured.frames_stand_alone:
             share[:, :count] += near_angles[:, :count] * _harmonics(places[0], fit)
-        if fit.spread.any():
+        if fit.is_any_spread:
             lifted = 1 + power(places[0]) @ (fit.snapshots.weights**-2 - 1)  # without the weights
             errors = _slot_error(fit) / lifted[:, None]
             share[:, :count] += (near_tx * rx * symbol)[:, :count] * errors
-        by_echo = share[:, :count].copy()
-        np.maximum.at(by_echo.T, factors.owners[count:], share.T[count:])
-        return by_echo * fit.energies
+        for part, echo in enumerate(factors.owners[count:], count):
+            share[:, echo] = np.maximum(share[:, echo], share[:, part])
+        return np.asarray(share[:, :count] * fit.energies)
+
+
+@kernel(reads("c16", 2))
+def unsteadiness(waveforms: Array) -> Array:
+    """Return the energy of each waveform's change from frame to frame, but for a steady turn."""
+    changes = np.empty(len(waveforms))
+    for echo in range(len(waveforms)):
+        total, lagged = 0.0, 0j
+        for frame in range(1, waveforms.shape[1]):
+            new, old = waveforms[echo, frame], waveforms[echo, frame - 1]
+            total += new.real**2 + new.imag**2 + old.real**2 + old.imag**2
+            lagged += new * old.conjugate()
+        changes[echo] = total - 2 * abs(lagged)
+    return changes
 
 
 def _slot_error(fit: Fit) -> Array:
@@ -67,21 +82,8 @@ def _slot_error(fit: Fit) -> Array:
     Antennas send in turn, so each of its Dopplers has a phase step of its own along that array.
     """
     model, waveforms = fit.model, fit.snapshots.in_frames(fit.waveforms)
-    lagged = np.abs((waveforms[:, 1:] * waveforms[:, :-1].conj()).sum(axis=1))
-    steps = energies(waveforms) * 2 - power(waveforms[:, [0, -1]]).sum(axis=1) - 2 * lagged
     slots = (model.sounding.slot_s / model.frame_s) ** 2 * (len(model.tx) ** 2 - 1) / 12
-    return np.asarray(2 * slots * steps * fit.spread / energies(fit.waveforms))
-
-
-def wobble(fit: Fit) -> float:
-    """Return the share of each echo that a receiver's carrier loop copies to other Dopplers.
-
-    The loop follows the static channel's phase. Moving echoes disturb that by their parts along it.
-    """
-    if not (static_energy := fit.snapshots.measured.static_energy):
-        return 0.0
-    disturbance = fit.unweighted / fit.norms @ power(fit.along_nuisance[:, 0])
-    return min(float(disturbance) / static_energy, 1) / 2
+    return np.asarray(2 * slots * unsteadiness(waveforms) * fit.spread * fit.norms / fit.energies)
 
 
 def _harmonics(slow: Array, fit: Fit) -> Array:
@@ -108,7 +110,7 @@ def of_the_loop(fit: Fit) -> Array | float:
 
 
 @kernel(reads("c16", 2), reads("c16", 3))
-def shares_along(units: Array, mode: Array) -> Array:
+def shares_along(units: Array, mode: Array) -> tuple[Array, Array]:
     """Return the share of each unit vector along each echo, and along it or its derivatives."""
     kinds, count, length = mode.shape
     shares, basis = np.zeros((2, len(units), count)), np.empty((kinds, length), np.complex128)
@@ -135,4 +137,4 @@ def shares_along(units: Array, mode: Array) -> Array:
                     along += vector[n].conjugate() * units[place, n]
                 shares[0, place, echo] += (kind == 0) * abs(along) ** 2
                 shares[1, place, echo] += abs(along) ** 2
-    return shares
+    return shares[0], shares[1]

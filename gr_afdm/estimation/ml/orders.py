@@ -11,7 +11,7 @@ from gr_afdm.estimation import model as m
 from gr_afdm.estimation.factors import across, unit_rows
 from gr_afdm.estimation.ml.algebra import lone_steps
 from gr_afdm.estimation.ml.fit import TANGLED, Fit
-from gr_afdm.estimation.ml.model_error import SMOOTH, wobble
+from gr_afdm.estimation.ml.model_error import SMOOTH
 from gr_afdm.estimation.ml.residual import ATONAL, Residual, most_noise
 from gr_afdm.estimation.ml.tones import left_by_tones, strongest_steps
 from gr_afdm.estimation.targets import RANGE_SIGMAS
@@ -57,7 +57,7 @@ def with_optional(residual: Residual, threshold: float) -> Array:
 
 def _less_tones(fit: Fit, waveforms: Array, steps: Array) -> Array:
     """Return what a tone near the first of steps [2, echo] leaves of waveforms, and both."""
-    if has_copies := wobble(fit) > ATONAL:  # the carrier loop copies a tone to twice its Doppler
+    if has_copies := fit.wobble > ATONAL:  # the carrier loop copies a tone to twice its Doppler
         steps = np.array([steps[0], 2 * steps[0], steps[1]])
     tones = fit.model.tones(steps.ravel()) @ fit.snapshots.reader
     are_free = np.array([True, False, True] if has_copies else [True, True])
@@ -87,7 +87,7 @@ def with_spreads(residual: Residual) -> Array:
     # An echo's principal component holds its noise from all the frames, under the same weight.
     in_component = most_noise(fit.model.frames) * fit.energies / fit.unweighted
     noises = np.maximum(2 * most_noise(fit.left.shape[1]), in_component)
-    least = residual.noise * noises + (ATONAL + wobble(fit)) * fit.energies
+    least = residual.noise * noises + (ATONAL + fit.wobble) * fit.energies
     echoes[energies(fit.left) / fit.norms > least + SMOOTH * fit.energies, m.STEP] = np.nan
     seconds = echoes[which := np.flatnonzero(fit.spread)]
     if len(which):

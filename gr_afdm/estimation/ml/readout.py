@@ -25,8 +25,8 @@ def _tied(
     within_hz, across_hz = echoes[:, m.DOPPLER] * spacing_hz, echoes[:, m.STEP] * hz_per_step
     doubt_hz = np.sqrt(np.abs(covariance.diagonal())).reshape(-1, count)[m.DOPPLER] * spacing_hz
     resolved = [
-        resolve_doppler(*values, 1 / model.frame_s, fastest_hz)
-        for values in zip(within_hz, doubt_hz, across_hz, strict=True)
+        resolve_doppler(within, doubt, across, 1 / model.frame_s, fastest_hz)
+        for within, doubt, across in np.transpose([within_hz, doubt_hz, across_hz]).tolist()
     ]
     if not model.knowable[m.DOPPLER]:
         own = covariance.reshape(m.PARAMETERS, count, -1, count)
@@ -96,7 +96,7 @@ def read_targets(
     deviations[(in_beams > residual.noises) & (fit.energies < threshold * in_beams), 1] = np.inf
     for n in range(count):
         snr, spread_hz = fit.unweighted[n] / noise, float(spreads[n] / (2 * np.pi * model.frame_s))
-        found = Echo(*values[n]), Echo(*deviations[n])
+        found = Echo(*values[n].tolist()), Echo(*deviations[n].tolist())
         target = make_target(model.tx, model.rx, *found, snr, model.nearest_m)
         targets.append(target.changed(doppler_spread_hz=spread_hz if spread[n] else None))
     hidden = (spread | (spectra.floors > noise)) & (peaks < threshold * spectra.floors)

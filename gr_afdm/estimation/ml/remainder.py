@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from gr_afdm.dsp.arrays import Array, energies, energy, power
+from gr_afdm.dsp.arrays import Array, energies, energy
 from gr_afdm.estimation import model as m
-from gr_afdm.estimation.factors import Factors, matched, unit_rows
+from gr_afdm.estimation.factors import Factors, likeness, matched, unit_rows
 from gr_afdm.estimation.ml.fit import Fit
 from gr_afdm.estimation.ml.model_error import ModelError, of_the_loop, shares_along
 from gr_afdm.estimation.ml.residual import MINOR, NEIGHBOURS, Residual
@@ -84,7 +84,7 @@ class Remainder:
         allowed += (self._detector.model_error.at(fit.units, fit) * stronger).sum(axis=1)
         allowed += of_the_loop(fit)
         # With its waveform free, an echo can stand in for any error in another's parameters.
-        statistics = np.where(fit.spread, fit.distinct if fit.spread.any() else 0, fit.statistics)
+        statistics = np.where(fit.spread, fit.distinct if fit.is_any_spread else 0, fit.statistics)
         if (statistics < allowed).any():  # the fit may be a step short of its peak
             statistics = statistics + fit.stepped(self.noise)[1].clip(0, self.noise)
         return np.asarray(allowed / (statistics + 1e-300))
@@ -124,7 +124,7 @@ class Remainder:
             echoes[:, m.STEP], factors.frame = steps, self._model.tones(steps)
         elif self.fit:
             # With any waveform, a signature takes its share of all that is left at its delay.
-            levels = (power(heard).sum(axis=(0, 1, 2)) - strengths) / max(channels - 1, 1)
+            levels = (energies(heard.reshape(-1, len(echoes)).T) - strengths) / max(channels - 1, 1)
             nats = np.log(channels / self._detector.false_alarm_rate)
             # Other bodies are among that, so at first whatever is as strong as a ghost is tried.
             share = KNEE if len(self.fit) < FEW else MINOR
@@ -167,8 +167,8 @@ class Remainder:
             needed = needed + self._detector.model_error.at(places, self.residual.fit).sum(axis=1)
             needed += self.residual.beside(places, echoes[:, m.SINE]) if is_long else 0
         # A wave may be seen from two cells, or be what is left where a stronger one is not exact.
-        shares = 2 * power(rx.conj() @ rx.T) + is_long * INEXACT * shares_along(rx, factors.rx)[1]
-        shares *= shares_along(symbol, factors.symbol)[1] * power(tx.conj() @ tx.T)
+        shares = 2 * likeness(rx) + (INEXACT * shares_along(rx, factors.rx)[1] if is_long else 0)
+        shares *= shares_along(symbol, factors.symbol)[1] * likeness(tx)
         if not m.is_spread(echoes).any():
             shares *= shares_along(unit_rows(factors.frame[0]), factors.frame[:2])[1]
         taken = []

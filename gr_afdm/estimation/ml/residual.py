@@ -5,14 +5,14 @@ that holds no more than noise would counts as noise, so ideal points stay at the
 """
 
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from gr_afdm.dsp.arrays import Array, energies, energy, power
 from gr_afdm.estimation import model as m
-from gr_afdm.estimation.factors import across, matched, outer_products, unit_rows
+from gr_afdm.estimation.factors import across, likeness, matched, outer_products, unit_rows
 from gr_afdm.estimation.ml.fit import Fit
 from gr_afdm.estimation.ml.model_error import shares_along
 from gr_afdm.estimation.ml.thresholds import cfar_factor
@@ -51,9 +51,16 @@ def _slow_ripples(elements: int) -> Array:
     return np.linalg.qr(legendre.legvander(np.linspace(-1, 1, elements), orders - 1))[0].copy()
 
 
-def most_noise(count: Array | float) -> Array:
+def most_noise(count: Any) -> Any:
     """Return the sum that `count` unit noise powers seldom pass (Wilson and Hilferty, 1931)."""
-    return np.asarray(count * (1 - 1 / (9 * count) + SIGMAS / (3 * np.sqrt(count))) ** 3)
+    return count * (1 - 1 / (9 * count) + SIGMAS / (3 * count**0.5)) ** 3
+
+
+@cache
+def _window_sizes(antennas: int, elements: int, size: int) -> tuple[Array, Array]:
+    """Return each window's count of values, [window, 1], and the `most_noise` in it."""
+    sizes = np.array([antennas * elements, antennas, elements, min(NEIGHBOURS, elements), size])
+    return sizes[:, None], most_noise(sizes[:, None])
 
 
 @kernel(reads("c8", 5), reads("c16", 3), reads("c16", 2), reads("c16", 2), reads("f8", 2))
@@ -64,30 +71,39 @@ def window_energies(heard: Array, slow: Array, tx: Array, rx: Array, ripples: Ar
     The probes are these three under the waveform `slow[0]`, and the first under `slow[1]`.
     """
     snapshots, antennas, elements, _, count = heard.shape
-    totals, both = np.zeros((4, 4, count)), np.empty(elements, np.complex128)
-    on_rx, ripples = np.empty(elements, np.complex128), np.ascontiguousarray(ripples.T)
-    for echo in range(count):
-        for probe in range(4):
-            own, on_rx[:] = totals[probe, :, echo], 0
-            for t in range(antennas):
-                both[:], on_tx, total, back = 0, 0j, 0.0, tx[echo, t].conjugate()
-                for s in range(snapshots):
-                    weight = slow[probe // 3, echo, s].conjugate()
-                    for r in range(elements):
-                        both[r] += weight * heard[s, t, r, probe % 3, echo]
+    totals, ripples = np.zeros((4, 4, count)), np.ascontiguousarray(ripples.T)
+    both, on_rx = (
+        np.empty((2, elements)),
+        np.empty((2, elements)),
+    )  # I and Q apart, which vectorises
+    for echo, probe in np.ndindex(count, 4):
+        own, wave, on_rx[:] = totals[probe, :, echo], rx[echo], 0
+        for t in range(antennas):
+            both[:], back, total, along_i, along_q = 0, tx[echo, t].conjugate(), 0.0, 0.0, 0.0
+            for s in range(snapshots):
+                weight = slow[probe // 3, echo, s].conjugate()
                 for r in range(elements):
-                    total += both[r].real ** 2 + both[r].imag ** 2
-                    on_tx += rx[echo, r].conjugate() * both[r]
-                    on_rx[r] += back * both[r]
-                own[BOTH], own[TX] = own[BOTH] + total, own[TX] + abs(on_tx) ** 2
+                    value = weight * heard[s, t, r, probe % 3, echo]
+                    both[0, r], both[1, r] = both[0, r] + value.real, both[1, r] + value.imag
             for r in range(elements):
-                own[RX] += on_rx[r].real ** 2 + on_rx[r].imag ** 2
-                on_rx[r] *= rx[echo, r].conjugate()
-            for ripple in ripples:
-                along = 0j
-                for r in range(elements):
-                    along += on_rx[r] * ripple[r]
-                own[BESIDE] += elements * abs(along) ** 2
+                i, q = both[0, r], both[1, r]
+                total += i * i + q * q
+                along_i += wave[r].real * i + wave[r].imag * q
+                along_q += wave[r].real * q - wave[r].imag * i
+                on_rx[0, r] += back.real * i - back.imag * q
+                on_rx[1, r] += back.real * q + back.imag * i
+            own[BOTH], own[TX] = own[BOTH] + total, own[TX] + along_i**2 + along_q**2
+        total = 0.0
+        for r in range(elements):
+            value = complex(on_rx[0, r], on_rx[1, r])
+            total, value = total + value.real**2 + value.imag**2, value * wave[r].conjugate()
+            on_rx[0, r], on_rx[1, r] = value.real, value.imag
+        own[RX] = total
+        for order, part in np.ndindex(len(ripples), 2):
+            total = 0.0
+            for r in range(elements):
+                total += on_rx[part, r] * ripples[order, r]
+            own[BESIDE] += elements * total**2
     return totals
 
 
@@ -104,8 +120,7 @@ class Residual:
     def __init__(self, fit: Fit, noise: float) -> None:
         self.fit, self.noise = fit, noise
         _, antennas, elements, size = fit.residual.shape
-        beside = min(NEIGHBOURS, elements)
-        self._sizes = np.array([antennas * elements, antennas, elements, beside, size])[:, None]
+        self._sizes, self._most_noise = _window_sizes(antennas, elements, size)
 
     @cached_property
     def noises(self) -> Array:
@@ -137,7 +152,7 @@ class Residual:
     @cached_property
     def likeness(self) -> list[Array]:
         """The squared correlations [echo, echo] in each mode."""
-        return [power(unit.conj() @ unit.T) for unit in self.fit.units]
+        return [likeness(unit) for unit in self.fit.units]
 
     def _beams_from(self, sines: Array) -> Array:
         """Return how many beams some directions are from each echo's."""
@@ -180,7 +195,7 @@ class Residual:
         return window_energies(self.heard, waveforms, tx, rx, _slow_ripples(rx.shape[1]))
 
     def _windows(self, totals: Array, freedom: Array) -> Windows:
-        counts = totals > self.noise * most_noise(self._sizes[: totals.shape[-2]])
+        counts = totals > self.noise * self._most_noise[: totals.shape[-2]]
         freedom = np.maximum(freedom, 0.5)
         return Windows(totals / freedom * counts, freedom)
 
@@ -222,7 +237,7 @@ class Residual:
         fit, (levels, freedom), near = self.fit, self.windows, self._beams_from(sines) < BODY
         modes = {0: fit.slow[:2], 1: fit.factors.tx, 3: fit.factors.symbol}
         for at, mode in modes.items():
-            near = near * np.maximum(shares_along(places[at], mode)[1, :, : len(fit)], SIDELOBE)
+            near = near * np.maximum(shares_along(places[at], mode)[1][:, : len(fit)], SIDELOBE)
         left = np.minimum(MOST * levels[BESIDE] * freedom[BESIDE], MINOR * fit.energies)
         return np.asarray((near * left).max(axis=1))
 

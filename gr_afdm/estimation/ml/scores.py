@@ -78,18 +78,6 @@ def highest_peaks(scores: Array, least: float, most: int) -> tuple[Array, Array,
     return found // beams // cells, found // beams % cells, found % beams
 
 
-@kernel(reads("c8", 4, contiguous=False), reads("c8", 2), *[reads("i8", 1)] * 2)
-def in_cells(lines: Array, cells: Array, line: Array, cell: Array) -> Array:
-    """Return `lines` [line, tx, rx, size] matched to `cells` [cell, size], for pairs of the two."""
-    matched = np.empty((len(line), lines.shape[1], lines.shape[2]), np.complex64)
-    for pair, tx, rx in np.ndindex(matched.shape):
-        total = np.complex64(0)
-        for n in range(cells.shape[1]):
-            total += lines[line[pair], tx, rx, n] * cells[cell[pair], n]
-        matched[pair, tx, rx] = total
-    return matched
-
-
 @kernel(writes("c8", 3), reads("c16", 2), reads("c8", 2))
 def take_waves(cells: Array, waves: Array, beams: Array) -> tuple[Array, Array]:
     """Take a wave [rx] out of each of cells [n, tx, rx], in the best of the transmit `beams`.
@@ -100,8 +88,11 @@ def take_waves(cells: Array, waves: Array, beams: Array) -> tuple[Array, Array]:
     best, taken = np.zeros(count, np.int64), np.zeros(count)
     for at in range(count):
         gain, heard = 0j, np.zeros(antennas, np.complex128)
-        for tx, rx in np.ndindex(antennas, elements):
-            heard[tx] += cells[at, tx, rx] * waves[at, rx].conjugate()
+        for tx in range(antennas):
+            along = 0j
+            for rx in range(elements):
+                along += cells[at, tx, rx] * waves[at, rx].conjugate()
+            heard[tx] = along
         for beam in range(len(beams)):
             steered = 0j
             for tx in range(antennas):

@@ -18,7 +18,6 @@ from gr_afdm.estimation.antennas import AntennaArray
 from gr_afdm.estimation.ml.scores import (
     best_windows,
     highest_peaks,
-    in_cells,
     over_spurs,
     take_waves,
 )
@@ -115,7 +114,7 @@ class Search:
         scores[:, 0] = neg_log_pfa(totals.T / noise, channels)
         lowest = max(ON_GRID * threshold, TOGETHER * scores.max())
         line, cell, _ = self._peaks(scores.reshape(-1, len(totals)), lowest, most)
-        left = in_cells(lines, self._cells, line // 2, cell)
+        left = self._in_cells(lines, line // 2, cell)
         channels, found = left.shape[1] * left.shape[2], [np.zeros((0, m.PARAMETERS))]
         least = np.maximum(TOGETHER * energies(left.reshape(-1, channels)), threshold * noise)
         least += (channels + 2 * channels**0.5) * noise
@@ -159,7 +158,7 @@ class Search:
         line, cell, beam = self._peaks(scores, 0, most)
         if not len(line):
             return np.zeros((0, m.PARAMETERS)), np.zeros(0)
-        left, curved = in_cells(lines, self._cells, line, cell), bool(steered[:, 1].max() > 0)
+        left, curved = self._in_cells(lines, line, cell), bool(steered[:, 1].max() > 0)
         echoes, strengths = self._strongest(left, self._tx_beams[beam, None], cell, noise, curved)
         echoes[:, m.STEP] = self._steps[line]
         return echoes, strengths
@@ -190,6 +189,12 @@ class Search:
         """Return lines in each cell: [Doppler × delay, line, channel]."""
         matched = self._cells @ lines.reshape(-1, self._used).T
         return np.asarray(matched.reshape(len(matched), len(lines), -1))
+
+    def _in_cells(self, lines: Array, line: Array, cell: Array) -> Array:
+        """Return some cells of some lines: [n, tx, rx]."""
+        rows = lines.reshape(len(lines), -1, self._used)
+        cells = [rows[one] @ self._cells[at] for one, at in zip(line, cell, strict=True)]
+        return np.array(cells, np.complex64).reshape(-1, *lines.shape[1:3])
 
     def _thinned(self, lines: Array) -> Array:
         return lines[:, :, :: -(-lines.shape[2] // GLANCE_ELEMENTS), : self._used]

@@ -13,6 +13,7 @@ from gr_afdm.dsp.arrays import Array, centred, energies, energy
 from gr_afdm.dsp.fourier import transform
 from gr_afdm.dsp.matrices import orthonormal, principal_axes
 from gr_afdm.dsp.products import wide_product
+from gr_afdm.estimation.factors import Correlator
 from gr_afdm.estimation.sounding import Measurement
 
 # A limit of cost. Whatever lies outside is found by the scan of all frames, and then included.
@@ -87,15 +88,10 @@ class Snapshots:
         return bool((self.weights < 1).any())
 
     @cached_property
-    def with_nuisance(self) -> Array:
-        """The data, and then the vectors that have been projected out of it."""
+    def correlate(self) -> Correlator:
+        """What matches terms with the data, and then with the vectors projected out of it."""
         nuisance = self.measured.nuisance
-        return self.data if nuisance is None else np.concatenate([self.data, nuisance])
-
-    @cached_property
-    def matches(self) -> dict[bytes, Array]:
-        """What `Factors.correlate` has found of `with_nuisance`."""
-        return {}
+        return Correlator(self.data if nuisance is None else np.concatenate([self.data, nuisance]))
 
     def whitened(self, noise: float) -> "Snapshots":
         """Return the snapshots weighted for a residual that grows with their power.
