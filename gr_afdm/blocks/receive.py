@@ -36,11 +36,17 @@ from gr_afdm.system.files import PathLike
 from gr_afdm.waveform.daft import demodulate
 
 PAGE_SAMPLES = 512  # an item that is no whole number of memory pages gets a huge buffer
+WAITING_TENSORS = 4
 
 
 def tensor_length(profile: Profile) -> int:
     """Return the length of a tensor on a stream: [frame, tx, rx, M], then padding."""
     return -(-math.prod(symbols_shape(profile)) // PAGE_SAMPLES) * PAGE_SAMPLES
+
+
+def _buffer_bytes(profile: Profile) -> int:
+    """Return the room after a receiver's block. More than a few tensors only empties the cache."""
+    return min(RECEIVER_BUFFER_BYTES, max(8 * WAITING_TENSORS * tensor_length(profile), 1 << 20))
 
 
 class _FrontEnd(Block):
@@ -49,7 +55,6 @@ class _FrontEnd(Block):
     With `[link]` the data is decoded here too, and leaves the port `pdus`.
     """
 
-    buffer_bytes = RECEIVER_BUFFER_BYTES
     sync: str
     other: str
 
@@ -62,6 +67,7 @@ class _FrontEnd(Block):
                 f'the profile has processing.sync = "{profile.processing.sync}", which needs the '
                 f"{self.other} block in place of {type(self).__name__}."
             )
+        self.buffer_bytes = _buffer_bytes(profile)
         super().__init__(profile, [profile.rx.channels], [profile.waveform.subcarriers])
         self.message_port_register_out(PDUS)
         pipeline, self._inbox = Pipeline(profile, calibration), Inbox()
@@ -108,10 +114,9 @@ class Synchroniser(_FrontEnd):
 class Demodulator(Block):
     """Time samples to DAFT-domain symbols, vectors of M."""
 
-    buffer_bytes = RECEIVER_BUFFER_BYTES
-
     def __init__(self, profile: ProfileLike) -> None:
         profile = load_profile(profile)
+        self.buffer_bytes = _buffer_bytes(profile)
         super().__init__(profile, [profile.waveform.subcarriers], [profile.waveform.subcarriers])
 
     def process(self, ports: list[Array], tags: list[Tag]) -> Iterator[Piece]:
@@ -124,6 +129,7 @@ class TensorBuffer(Block):
 
     def __init__(self, profile: ProfileLike) -> None:
         profile = load_profile(profile).at_one_stop()
+        self.buffer_bytes = min(_buffer_bytes(profile), Block.buffer_bytes)
         super().__init__(profile, [profile.waveform.subcarriers], [tensor_length(profile)])
         self._item = np.zeros((1, tensor_length(profile)), np.complex64)
         *rows, size = symbols_shape(profile)

@@ -149,4 +149,4 @@ class Projector:
         if self._mean is not None:
             mean = self._mean[: weights.shape[2]].reshape(-1, part.shape[3])
             steered -= weights.sum(axis=1).reshape(len(weights), -1) @ mean
-        return steered @ remaining_steps(*self._steps) if self._steps else steered
+        return wide_product(steered, remaining_steps(*self._steps)) if self._steps else steered

@@ -63,7 +63,8 @@ class Observation:
     def mean(self) -> "Observation":
         """Return the static clutter, which MTI removes: the mean over frames, as one frame."""
         share = np.full(len(self.values), 1 / len(self.values), self.values.dtype)
-        return replace(self, values=np.tensordot(share, self.values, 1)[None])
+        mean = share @ self.values.reshape(len(share), -1)
+        return replace(self, values=mean.reshape(1, *self.values.shape[1:]))
 
     def times(self, gains: Array) -> "Observation":
         """Return it with a gain [tx, rx] on each pair of elements."""
