@@ -11,7 +11,7 @@ import numpy as np
 from gr_afdm.system.compiled import kernel, reads
 
 Array: TypeAlias = np.ndarray[Any, Any]
-FEW_VALUES = 512
+FEW_VALUES = 512  # on which NumPy's call takes longer than its arithmetic
 
 
 @contextmanager
@@ -104,11 +104,6 @@ def quantile(values: Array, share: float = 0.5) -> Any:
 def wrap(value: Any, period: float = 2 * np.pi) -> Any:
     """Return the alias of `value` that lies within half a period of zero."""
     return (value + period / 2) % period - period / 2
-
-
-def flipped(matrices: Array) -> Array:
-    """Return the transpose of each matrix in a stack."""
-    return matrices.swapaxes(-1, -2)
 
 
 def power(values: Array) -> Array:

@@ -83,9 +83,7 @@ def weighted_sums(weights: Array, parts: Array) -> Array:
     """Return weights @ rows, whose `parts` are I and Q in turn. Four rows go together."""
     (count, length), last = parts.shape, len(parts) - 1
     sums = np.zeros((len(weights), 2, length), np.float32)  # by the weights' I, and by their Q
-    own = np.zeros(
-        (len(weights), count + 3), np.complex64
-    )  # past the end, a row counts for nothing
+    own = np.zeros((len(weights), count + 3), np.complex64)  # rows past the end count for nothing
     for k, at in np.ndindex(weights.shape):
         own[k, at] = weights[k, at]
     for at in range(0, count, 4):
@@ -105,11 +103,8 @@ def weighted_sums(weights: Array, parts: Array) -> Array:
 
 def wide_product(weights: Array, rows: Array) -> Array:
     """Return weights @ rows, for a few weights on many long rows. BLAS is quicker on real ones."""
-    if (
-        len(weights) * rows.shape[1] <= CACHED_VALUES
-        and rows.dtype == "c8"
-        and rows.flags.c_contiguous
-    ):
+    is_plain = rows.dtype == np.complex64 and rows.flags.c_contiguous
+    if is_plain and len(weights) * rows.shape[1] <= CACHED_VALUES:  # the sums stay in the cache
         return weighted_sums(np.ascontiguousarray(weights, np.complex64), rows.view(np.float32))
     if rows.strides[-1] != rows.itemsize:
         return np.asarray(weights @ rows)

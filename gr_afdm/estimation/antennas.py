@@ -41,10 +41,8 @@ def steering_with_slopes(
             square = x**2 + y**2 + z**2
             bend = curvature * square - 2 * (x * sine + y * cosine)
             path = bend / (1 + np.sqrt(max(1 + curvature * bend, 1e-12)))  # as in `extra_paths`
-            response, scale = (
-                _turn(-path / wavelength_m),
-                wavenumber / max(1 + curvature * path, 1e-6),
-            )
+            response = _turn(-path / wavelength_m)
+            scale = wavenumber / max(1 + curvature * path, 1e-6)
             parts[0, n], parts[1, n] = response.real, response.imag
             parts[2, n] = scale * (x - y * sine / cosine)  # the phase's slopes
             parts[3, n] = scale * (path**2 - square) / 2

@@ -191,10 +191,7 @@ class Correlator:
 
     def _steered(self, rx: Array) -> Array:
         """Return the data's match with vectors [3, part, rx]: [snapshot, tx, 3, part, size]."""
-        slots, vectors = (
-            self._data.shape[:2],
-            rx.reshape(-1, rx.shape[2]).astype(np.complex64).conj(),
-        )
+        slots, vectors = self._data.shape[:2], rx.reshape(-1, rx.shape[2]).astype("c8").conj()
         if rx.shape[2] < LONG_ARRAY:
             steered = vectors @ self._data
         else:

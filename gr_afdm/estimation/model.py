@@ -158,10 +158,8 @@ class Model:
         sine, curvature, delay, doppler, tx_sine, step, sweep, _ = parts.T
         frame = tones(step, sweep, self.frames, self.zero_mean and not turns)
         if not self.knowable[DOPPLER]:  # the slowest that the step allows
-            per_step = 1 / (2 * np.pi * self.frame_s * self.sounding.spacing_hz)
-            doppler = np.array(
-                [0.0 if math.isnan(s) else wrap(s) * per_step for s in step.tolist()]
-            )
+            radians = np.array([0.0 if math.isnan(own) else wrap(own) for own in step.tolist()])
+            doppler = radians / (2 * np.pi * self.frame_s * self.sounding.spacing_hz)
         if turns:
             frame *= weights
             frame -= frame.mean(axis=2, keepdims=True) * self.zero_mean

@@ -31,10 +31,8 @@ def earlier_slots(usable: Array, ages: Array) -> tuple[Array, Array, Array]:
     for tx in range(antennas):
         last, age = 0, ages[tx]
         for frame in range(frames):
-            before[frame, tx], compared[frame, tx] = (
-                last,
-                usable[frame + 1, tx] and usable[last, tx],
-            )
+            before[frame, tx] = last
+            compared[frame, tx] = usable[frame + 1, tx] and usable[last, tx]
             adjacent[frame, tx] = compared[frame, tx] and age == 1
             last, age = (frame + 1, 1) if usable[frame + 1, tx] else (last, age + 1)
     return before, compared, adjacent

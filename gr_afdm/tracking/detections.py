@@ -81,10 +81,7 @@ def path_checks(
 
     `errors` are the measurements less those of their places, whose Jacobians are `slopes`.
     """
-    count, sums = (
-        len(errors),
-        np.empty(3),
-    )  # of the entries, which no move on the ground changes
+    count, sums = len(errors), np.empty(3)  # weights whose sum no move on the ground changes
     excesses, variances, misfits = np.zeros(count), np.zeros(count), np.zeros(count)
     moves = np.zeros((count, 6))
     for n in range(count):

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from gr_afdm.dsp.arrays import complex_noise, delay_ramp, phasor, quantile
 from gr_afdm.dsp.fourier import transform
+from gr_afdm.dsp.matrices import orthonormal, principal_axes
 from gr_afdm.dsp.products import CACHED_VALUES, SHORT_ROWS, ThinMatrix, short_product, wide_product
 
 rates = st.floats(-0.3, 0.3)
@@ -67,3 +68,15 @@ def test_large_transforms_match_numpy_in_any_layout(shape, swapped):
     np.testing.assert_allclose(
         transform(values, before, after), wanted, atol=1e-5 * np.abs(wanted).max()
     )
+
+
+@pytest.mark.parametrize(("count", "length"), [(1, 1), (3, 8), (8, 3)])
+@pytest.mark.parametrize("dtype", ["c8", "c16"])
+def test_small_factorisations_give_a_basis_and_the_strongest_axis_last(count, length, dtype):
+    rows = np.random.default_rng(count).standard_normal((count, 2 * length)).view(complex)
+    basis, gram = orthonormal(rows.astype(dtype)), (rows @ rows.conj().T).astype(dtype)
+    np.testing.assert_allclose(basis @ basis.conj().T, np.eye(min(count, length)), atol=1e-9)
+    np.testing.assert_allclose(np.triu(rows @ basis.conj().T, 1), 0, atol=1e-5)
+    axes = principal_axes(gram)
+    powers = np.diag(np.linalg.eigvalsh(gram))
+    np.testing.assert_allclose(axes.conj().T @ gram @ axes, powers, atol=1e-4)

@@ -1,6 +1,7 @@
 """Every way in gives what the one pipeline gives."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -84,6 +85,9 @@ def test_a_correction_reaches_the_saved_tensor(tmp_path, job):
     (report,) = cli_reports(job, *source, "--correct", "--save-tensor", tmp_path / "t.npz")
     assert_walker(report)
     assert Report.from_dict(json.loads(json.dumps(report.to_dict()))) == report
+    assert report.changed(time_s=7.0) == replace(report, time_s=7.0) != report
+    with pytest.raises(TypeError, match="Report has no time"):
+        report.changed(time=7.0)
     for frames in (
         np.load(tmp_path / "t.npz")["tensor"][0],
         *gr_afdm.tensors(recording, correct=True),

@@ -65,9 +65,8 @@ class DopplerSpectra:
         whole = m.tones(steps, 0 * steps, model.frames, False)[0]
         restored = waveforms + gains[:, None] * (whole - tone)  # with the tone's mean back
         least = OVER_NOISE * self.floors[which, None]
-        steps = steps + median_steps(
-            padded_spectra(restored * whole.conj()), model.frames * least[:, 0]
-        )
+        about_peak = padded_spectra(restored * whole.conj())
+        steps = steps + median_steps(about_peak, model.frames * least[:, 0])
         whole = m.tones(steps, 0 * steps, model.frames, False)[0]
         spectra = power(fft.fft(restored * whole.conj() * hann(model.frames)))
         spectra *= spectra > least

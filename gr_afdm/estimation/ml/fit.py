@@ -155,7 +155,7 @@ class Fit:
 
     def excess(self, noise: float) -> float:
         """Return the residual's energy beyond the noise's, whose level may be 5% too low."""
-        thermal = 1.05 * noise * self.snapshots.noise_gain
+        thermal = 1.05 * noise * self.snapshots.unit_noise
         return max(self.snapshots.total - self.explained - thermal, 0)
 
     @cached_property

@@ -72,10 +72,7 @@ def window_energies(heard: Array, slow: Array, tx: Array, rx: Array, ripples: Ar
     """
     snapshots, antennas, elements, _, count = heard.shape
     totals, ripples = np.zeros((4, 4, count)), np.ascontiguousarray(ripples.T)
-    both, on_rx = (
-        np.empty((2, elements)),
-        np.empty((2, elements)),
-    )  # I and Q apart, which vectorises
+    both, on_rx = np.empty((2, elements)), np.empty((2, elements))  # I and Q apart vectorise
     for echo, probe in np.ndindex(count, 4):
         own, wave, on_rx[:] = totals[probe, :, echo], rx[echo], 0
         for t in range(antennas):

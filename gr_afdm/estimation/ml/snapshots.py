@@ -73,7 +73,7 @@ class Snapshots:
         return energy(self.data)
 
     @cached_property
-    def noise_gain(self) -> float:
+    def unit_noise(self) -> float:
         """Their total if each value had unit power before the weights."""
         return self.data[0].size * energy(self.weights)
 
