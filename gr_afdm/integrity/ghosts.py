@@ -77,8 +77,7 @@ class Static:
         sines = np.sin(np.radians([(t.aod_deg, t.aoa_deg)[side] or 0 for t in near]))
         curvatures = np.array([side / (t.range_m or np.inf) for t in near])
         signatures = self._arrays[side].responses(sines, curvatures)[0]
-        own = self.strongest[side]
-        return bool(power(signatures @ own.conj()).max() >= ALIKE * energy(own) * len(own))
+        return any(_are_alike(self.strongest[side], signature) for signature in signatures)
 
     @cached_property
     def _arrays(self) -> Sequence[AntennaArray]:

@@ -22,11 +22,13 @@ def clipped_share(samples: Array) -> Array:
     top = parts.max(axis=1)
     # A pile is over 16 values within 0.1% of the top, and over 60% of those within 3%. A sine wave
     # puts √(0.1 / 3), or 18%, there. The rest is empirical: test_a_healthy_stream_gives_no_warning.
-    if np.count_nonzero(at_top := parts >= top[:, None] * 0.999) <= 16:
+    at_top, most_by_chance = parts >= top[:, None] * 0.999, 16
+    if np.count_nonzero(at_top) <= most_by_chance:
         return np.zeros(len(top))
     hits = np.count_nonzero(at_top, axis=1)
     near = np.count_nonzero(parts >= top[:, None] * 0.97, axis=1)
-    return np.where((top > 0) & (hits > 16) & (hits > 0.6 * near), hits / parts.shape[1], 0.0)
+    is_pile = (top > 0) & (hits > most_by_chance) & (hits > 0.6 * near)
+    return np.where(is_pile, hits / parts.shape[1], 0.0)
 
 
 def weak(powers: Array, below_db: float) -> list[int]:

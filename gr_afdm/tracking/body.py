@@ -161,7 +161,9 @@ class Body:
 
     def _as_a_followers(self, echo: Detection) -> Array | float:
         """Return each shape's likelihood of an echo as the next car's, which shows no length."""
-        apart_m = self.is_vehicle and abs((echo.place_m - self.bright_spot_m) @ self.heading)
+        if not self.is_vehicle:
+            return 0.0
+        apart_m = abs((echo.place_m - self.bright_spot_m) @ self.heading)
         if apart_m < 2 * SMALL_CAR_M:  # a car's length between bumpers
             return 0.0
         density = FOLLOWERS * (1 - is_dim(self.size_db - echo.cluster_db))

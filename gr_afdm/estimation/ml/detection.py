@@ -107,12 +107,11 @@ class Detection:
         """Return the echoes' fit, to snapshots that hold them and are whitened if any is spread."""
         echoes, snapshots = np.concatenate(some), self.left.snapshots
         spread = m.is_spread(echoes)
-        spreads = np.count_nonzero(spread)
-        if spreads < len(echoes) and self._model.frames > 1:
+        if not spread.all() and self._model.frames > 1:
             tones = self._model.factors(echoes[~spread]).frame
             snapshots = snapshots.including(tones.reshape(-1, self._model.frames))
-        if bool(spreads) != snapshots.is_whitened:
-            snapshots = snapshots.whitened(self.left.noise if spreads else np.inf)
+        if spread.any() != snapshots.is_whitened:
+            snapshots = snapshots.whitened(self.left.noise if spread.any() else np.inf)
         return Fit(self._model, snapshots, echoes)
 
     def _take(self, fit: Fit) -> None:
